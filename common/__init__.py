@@ -1,0 +1,1 @@
+"""What every layer needs: errors, file reading, the settings decoder and the compiler."""

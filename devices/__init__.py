@@ -1,0 +1,1 @@
+"""Force sensors, grippers, the rail and joysticks, with their emulators."""

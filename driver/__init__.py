@@ -1,0 +1,1 @@
+"""The servo-rate loop, its safety checks and the arm back ends."""

@@ -1,0 +1,1 @@
+"""Models, kinematics and the redundancy solver. Knows nothing of processes."""

@@ -1,0 +1,1 @@
+"""Scenarios, supervision, sequencing and the command endpoint."""

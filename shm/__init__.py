@@ -1,0 +1,1 @@
+"""Shared structures, their layouts and the tick clock."""

@@ -1,0 +1,1 @@
+"""Motion generators, behaviours and the trajectory process."""
