@@ -1,0 +1,44 @@
+"""An arm as it stands in a cell: what every process needs to know about it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Annotated
+
+from ulna.common.schema import NON_NEGATIVE, Length, NonNegative, Point
+from ulna.kinematics.model import Model
+from ulna.kinematics.parts import Capsule
+from ulna.kinematics.poses import Array, Placement
+from ulna.kinematics.spatial import position_of, vec
+
+
+class Tool(Placement, frozen=True):
+    """What is bolted to the flange. Its placement, in the flange frame, is the arm's tip."""
+
+    mass: NonNegative = 0.0
+    com: Point = (0.0, 0.0, 0.0)  # in the flange frame
+    radius: Annotated[Length, NON_NEGATIVE] = 0.02  # of a capsule from the flange to the tip
+
+
+@dataclass(frozen=True, eq=False)
+class Arm:
+    name: str
+    model: Model  # in the world frame, with the tool's centre point as its tip
+    start: Array  # where the simulated arm starts
+    tool: Tool
+    on_rail: bool = False  # joint 0 of the model is the lathe-bed
+
+    @cached_property
+    def equipped(self) -> Model:
+        """`model` with the tool's mass and capsule on its last link, for gravity and clearance."""
+        *links, last = self.model.links
+        link_T_flange = self.model.frame("flange").link_T_frame
+        if self.tool.mass:
+            mass = last.mass + self.tool.mass
+            share = self.tool.mass / mass
+            tool_com = (link_T_flange @ (*self.tool.com, 1.0))[:3]
+            com = [a + share * (b - a) for a, b in zip(last.com, tool_com, strict=True)]
+            last = replace(last, mass=mass, com=vec(com))
+        if self.tool.position and self.tool.radius:
+            ends = position_of(link_T_flange), position_of(self.model.link_T_tip)
+            last = replace(last, capsules=(*last.capsules, Capsule(*ends, self.tool.radius)))
+        return replace(self.model, links=(*links, last))

@@ -1,0 +1,212 @@
+"""An arm: its joints, links and limits, and the kinematics that follow from them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ulna.common.errors import InputError, choose_from
+from ulna.common.jit import Record
+from ulna.kinematics import chain, spatial
+from ulna.kinematics.arm_angle import arm_angle
+from ulna.kinematics.parts import Frame, Joint, Link
+from ulna.kinematics.poses import Array, pose
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A serial chain. `links[0]` is the fixed base, and the tip is fixed to the last link."""
+
+    name: str
+    joints: tuple[Joint, ...]
+    links: tuple[Link, ...]
+    link_T_tip: Array
+    shoulder: Frame
+    elbow: Frame
+    wrist: Frame
+    reference: spatial.Vec = (0.0, 0.0, 1.0)  # the arm angle's zero direction
+    frames: Mapping[str, Frame] = field(default_factory=dict)  # what users may name
+    floor: float | None = None  # its height in the base frame
+    home: tuple[float, ...] | None = None  # a comfortable posture
+    notes: tuple[str, ...] = ()  # what the loader had to assume
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.n <= chain.MAX_JOINTS or len(self.links) > chain.MAX_LINKS:
+            cure = f"Choose a chain of 1 to {chain.MAX_JOINTS} joints."
+            raise InputError(f"the model has {max(self.n, len(self.links) - 1)} joints", cure)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: {self.n} joints>"
+
+    @property
+    def n(self) -> int:
+        return len(self.joints)
+
+    def _each(self, name: str) -> Array:
+        return np.array([getattr(joint, name) for joint in self.joints])
+
+    @property
+    def lower(self) -> Array:
+        return self._each("lower")
+
+    @property
+    def upper(self) -> Array:
+        return self._each("upper")
+
+    @property
+    def max_velocity(self) -> Array:
+        return self._each("velocity")
+
+    @property
+    def max_acceleration(self) -> Array:
+        return self._each("acceleration")
+
+    @property
+    def max_jerk(self) -> Array:
+        return self._each("jerk")
+
+    @property
+    def prismatic(self) -> Array:
+        return self._each("prismatic")
+
+    @cached_property
+    def chain(self) -> Record:
+        """The model as kernels take it."""
+        record = chain.blank(chain.CHAIN)
+        record["joints"], record["links"] = self.n, len(self.links)
+        for i, link in enumerate(self.links):
+            record["parent_T_link"][i] = link.parent_T_link[:3]
+            for name in ("joint", "prismatic", "multiplier", "offset", "mass", "com"):
+                record[name][i] = getattr(link, name)
+        record["link_T_tip"] = self.link_T_tip[:3]
+        for i, frame in enumerate((self.shoulder, self.elbow, self.wrist)):
+            record["landmark_link"][i] = frame.link
+            record["landmark"][i] = frame.link_T_frame[:3, 3]
+        record["reference"] = self.reference
+        return record
+
+    def frame(self, name: str) -> Frame:
+        """A named frame: a link of the file, or tip, flange, shoulder, elbow or wrist."""
+        tip = Frame(len(self.links) - 1, self.link_T_tip)
+        landmarks = {"shoulder": self.shoulder, "elbow": self.elbow, "wrist": self.wrist}
+        known = {"tip": tip, "flange": tip, **landmarks, **self.frames}
+        for key in (name, *(key for key in known if key.lower() == name.lower())):
+            if key in known:
+                return known[key]
+        raise InputError(f"{self.name} has no frame '{name}'", choose_from(name, known))
+
+    def checked(self, q: ArrayLike, key: str = "q") -> Array:
+        """A caller's joint vector as an array, refused unless it is n finite numbers."""
+        cure = f"Give {self.n} finite numbers, one for each joint of {self.name}."
+        try:
+            values = np.array(q, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError("is not a list of numbers", cure, key=key) from None
+        if values.shape != (self.n,) or not np.isfinite(values).all():
+            raise InputError("is not a joint vector", cure, key=key)
+        return values
+
+    def placed(self, q: ArrayLike) -> Record:
+        """Every link's pose at `q`, as kernels take them."""
+        frames = chain.blank(chain.FRAMES)
+        chain.forward(self.chain, self.checked(q), frames)
+        return frames
+
+    def fk(self, q: ArrayLike, frame: str | None = None) -> Array:
+        """The 4x4 pose of the tip, or of a named frame, in the base frame."""
+        if frame is not None:
+            fixed = self.frame(frame)
+            return self.link_poses(q)[fixed.link] @ fixed.link_T_frame
+        result = np.eye(4)
+        result[:3] = self.placed(q)["tip"]
+        return result
+
+    def link_poses(self, q: ArrayLike) -> Array:
+        """The 4x4 pose of each of `links`."""
+        result = np.tile(np.eye(4), (len(self.links), 1, 1))
+        result[:, :3] = self.placed(q)["link"][: len(self.links)]
+        return result
+
+    def jacobian(self, q: ArrayLike) -> Array:
+        """6 x n, in base axes, at the tip; linear rows first."""
+        frames, result = self.placed(q), np.empty((6, self.n))
+        tip = spatial.position_of(frames["tip"])
+        chain.jacobian(self.chain, frames, len(self.links) - 1, tip, result)
+        return result
+
+    def arm_angle(self, q: ArrayLike) -> float:
+        return arm_angle(self.chain, self.placed(q), np.empty(self.n))[0]
+
+    def arm_angle_jacobian(self, q: ArrayLike) -> Array:
+        row = np.empty(self.n)
+        arm_angle(self.chain, self.placed(q), row)
+        return row
+
+    def gravity_torque(self, q: ArrayLike) -> Array:
+        """The torques that hold the arm still against gravity along -z."""
+        torque = np.empty(self.n)
+        chain.gravity_torque(self.chain, self.placed(q), torque)
+        return torque
+
+    def mounted(self, world_T_base: Array) -> "Model":
+        """The same arm with all its poses in the world frame."""
+        base = replace(self.links[0], parent_T_link=world_T_base @ self.links[0].parent_T_link)
+        upright = world_T_base[2, 2] > 1 - 1e-9
+        return replace(
+            self,
+            links=(base, *self.links[1:]),
+            reference=spatial.vec((world_T_base[:3, :3] @ self.reference).tolist()),
+            floor=self.floor + world_T_base[2, 3] if upright and self.floor is not None else None,
+        )
+
+    def with_tool(self, flange_T_tool: Array) -> "Model":
+        """The same arm with its tip moved to a tool's centre point."""
+        flange = self.frame("flange")
+        frames = {**self.frames, "flange": flange}
+        return replace(self, link_T_tip=flange.link_T_frame @ flange_T_tool, frames=frames)
+
+    def on_rail(self, rail: Joint, axis: ArrayLike) -> "Model":
+        """One chain whose first joint slides the whole arm along `axis` of the base frame."""
+        x, y, z = np.asarray(axis, dtype=float) / np.linalg.norm(axis)
+        bed = pose(rpy=(0.0, np.arccos(z), np.arctan2(y, x)))
+        base, first, *rest = self.links
+        carriage_T_base = bed.T @ base.parent_T_link
+        carriage = replace(_seen_from(base, carriage_T_base), joint=0, prismatic=True)
+        first = replace(first, parent_T_link=carriage_T_base @ first.parent_T_link)
+
+        def moved(frame: Frame) -> Frame:
+            before = carriage_T_base if frame.link == 0 else np.eye(4)
+            return Frame(frame.link + 1, before @ frame.link_T_frame)
+
+        return replace(
+            self,
+            joints=(replace(rail, prismatic=True), *self.joints),
+            links=(
+                Link("bed", np.eye(4)),
+                replace(carriage, parent_T_link=bed),
+                *(replace(link, joint=link.joint + 1) for link in (first, *rest)),
+            ),
+            shoulder=moved(self.shoulder),
+            elbow=moved(self.elbow),
+            wrist=moved(self.wrist),
+            frames={name: moved(frame) for name, frame in self.frames.items()},
+            home=self.home and (min(max(0.0, rail.lower), rail.upper), *self.home),
+        )
+
+
+def _seen_from(link: Link, new_T_old: Array) -> Link:
+    """The link's mass and shapes, expressed in another frame."""
+    r = new_T_old[:3, :3]
+
+    def point(p: spatial.Vec) -> spatial.Vec:
+        return spatial.vec((r @ p + new_T_old[:3, 3]).tolist())
+
+    return replace(
+        link,
+        com=point(link.com),
+        inertia=r @ link.inertia @ r.T,
+        capsules=tuple(replace(c, start=point(c.start), end=point(c.end)) for c in link.capsules),
+        meshes=tuple(replace(m, link_T_mesh=new_T_old @ m.link_T_mesh) for m in link.meshes),
+    )
