@@ -1,35 +1,85 @@
 """Finds and loads models."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
+from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ulna.common.errors import InputError, choose_from, located
+from ulna.common.schema import Vector, decode
+from ulna.common.text import decode_text, read_bytes
+from ulna.kinematics.formats import anatomy, dh
 from ulna.kinematics.model import Model
-from ulna.kinematics.parts import Capsule, Frame, Joint, Link
-from ulna.kinematics.poses import pose
+from ulna.kinematics.spatial import vec
+
+MAX_BYTES = 16 << 20
+_SHIPPED = Path(__file__).with_name("models")
+
+
+def shipped_models() -> list[str]:
+    """The names that `load_model` takes in place of a path."""
+    return sorted(path.stem for path in _SHIPPED.glob("*.toml"))
 
 
 def load_model(
-    source: str | PathLike[str], base: str | None = None, tip: str | None = None
+    source: str | PathLike[str],
+    base: str | None = None,
+    tip: str | None = None,
+    *,
+    shoulder: str | int | None = None,
+    elbow: str | int | None = None,
+    wrist: str | int | None = None,
+    reference: ArrayLike | None = None,
+    args: Mapping[str, str | float | bool] | None = None,
+    folder: str | PathLike[str] = "",
 ) -> Model:
-    if source != "k1207":
-        raise NotImplementedError(source)
-    alpha = np.radians([0, -90, 90, -90, 90, -90, 90])
-    a = [0, -0.12319, 0.10795, -0.07938, 0.07938, -0.0492, 0.0492]
-    d = [0, 0, 0.5461, 0, 0.5461, 0, 0]
-    ranges = np.radians([(-360, 360), (-180, 0)] * 3 + [(-1080, 1080)])
-    origins = [pose(rpy=(alpha[i], 0, 0)) @ pose((a[i], 0, d[i])) for i in range(7)] + [np.eye(4)]
-    links = [Link("base", np.eye(4))]
-    for i, mass in enumerate((12, 14, 6, 7, 3, 2, 1)):
-        end, radius = origins[i + 1][:3, 3], 0.07 - 0.005 * i
-        capsule = Capsule((0.0, 0.0, 0.0), tuple(end), radius)
-        shape: dict = {
-            "com": tuple(end / 2),
-            "inertia": np.eye(3) * mass * 0.01,
-            "capsules": (capsule,),
-        }
-        links.append(Link(f"link{i + 1}", origins[i], i, mass=mass, **shape))
-    joints = tuple(
-        Joint(f"joint{i + 1}", ranges[i, 0], ranges[i, 1], 1.2, 5.0, 100.0) for i in range(7)
-    )
-    return Model("k1207", joints, tuple(links), np.eye(4), Frame(1), Frame(4), Frame(7), floor=-0.9)
+    """Load a shipped model by name, or a DH (TOML), URDF or xacro file.
+
+    base, tip: the links at the two ends of a URDF chain, where they are not obvious.
+    shoulder, elbow, wrist: a link, a joint or a joint's number, in place of the ones found.
+    reference: the direction from which the arm angle is measured; by default the base's z.
+    args: a xacro file's arguments.
+    folder: where a relative path starts; by default the working directory.
+    """
+    path = _find(source, Path(folder))
+    with located(file=path):
+        data = read_bytes(path, MAX_BYTES)
+        suffix = path.suffix.lower()
+        if suffix in (".urdf", ".xacro", ".xml") or decode_text(data).lstrip().startswith("<"):
+            from ulna.kinematics.formats import urdf
+
+            model = urdf.read(data, path, base, tip, args or {})
+        else:
+            for key, value in (("base", base), ("tip", tip), ("args", args)):
+                if value:
+                    raise InputError("is only for URDF and xacro files", "Remove it.", key=key)
+            model = dh.read(decode_text(data), path.stem)
+        model = anatomy.with_landmarks(model, shoulder=shoulder, elbow=elbow, wrist=wrist)
+    if reference is not None:
+        with located("reference"):
+            direction = anatomy.unit(np.array(decode(reference, Vector)))
+        model = replace(model, reference=vec(direction.tolist()))
+    return model
+
+
+def _find(source: str | PathLike[str], folder: Path) -> Path:
+    if not isinstance(source, str | PathLike):
+        raise InputError(f"{source!r:.60} is not a model", "Give a name or a path.")
+    if isinstance(source, str):
+        name = "".join(c for c in source.lower() if c not in " -_")
+        if name in shipped_models():
+            return _SHIPPED / f"{name}.toml"
+        if source.lower().startswith(("http://", "https://", "ftp://")):
+            raise InputError("Ulna fetches nothing", "Download it and give its path.", file=source)
+    try:
+        for spelling in (str(source), str(source).replace("\\", "/")):
+            if (path := folder / Path(spelling).expanduser()).exists():
+                return path
+    except (OSError, RuntimeError):
+        pass
+    cure = "Give the path of a DH, URDF or xacro file, or a shipped model. "
+    cure += choose_from(str(source), shipped_models())
+    raise InputError(f"there is no model '{str(folder / source)[:300]}'", cure)

@@ -1,0 +1,1 @@
+"""Readers of robot description files. `ulna.kinematics.loading` is the way in."""

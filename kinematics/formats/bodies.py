@@ -1,0 +1,117 @@
+"""Gathers the mass, the shape and the meshes of the URDF links that move as one body."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from ulna.common.errors import InputError
+from ulna.kinematics.formats import estimates, fitting, meshes, packages
+from ulna.kinematics.formats.tree import number, numbers, origin
+from ulna.kinematics.parts import Link, Mesh
+from ulna.kinematics.poses import Array
+from ulna.kinematics.spatial import vec
+
+MAX_TRIANGLES = 2_000_000  # in all; meshes past it count as unreadable
+
+
+class MeshFiles:
+    """The mesh files of one description, each looked for and read once."""
+
+    def __init__(self, description: Path) -> None:
+        self._description = description
+        self._paths: dict[str, Path | None] = {}
+        self._triangles: dict[Path, Array | None] = {}
+        self._budget = MAX_TRIANGLES
+        self.unusable: list[str] = []
+
+    def path(self, mesh: Element) -> Path | None:
+        name = mesh.get("filename", "")
+        if name not in self._paths:
+            self._paths[name] = packages.resolve(name, self._description)
+        if self._paths[name] is None:
+            self.unusable.append(name.rpartition("/")[2])
+        return self._paths[name]
+
+    def triangles(self, mesh: Element) -> Array | None:
+        if (path := self.path(mesh)) is None:
+            return None
+        if path not in self._triangles and self._budget > 0:
+            self._triangles[path] = meshes.triangles(path)
+        if (corners := self._triangles.get(path)) is None or self._budget <= 0:
+            self.unusable.append(path.name)
+            return None
+        self._budget -= len(corners)
+        return corners * _scale(mesh)
+
+
+@dataclass
+class Body:
+    files: MeshFiles
+    masses: list[estimates.Mass] = field(default_factory=list)
+    pieces: list[Array] = field(default_factory=list)
+    meshes: list[Mesh] = field(default_factory=list)
+    lost_shape: bool = False  # a collision mesh could not be used
+
+    def add(self, link: Element, body_T_link: Array) -> None:
+        if (inertial := link.find("inertial")) is not None:
+            self.masses.append(_mass(inertial, body_T_link))
+        for collision in link.findall("collision"):
+            for shape in collision.findall("geometry/*"):
+                if (pieces := self._pieces(shape)) is None:
+                    self.lost_shape = True
+                else:
+                    self.pieces.append(fitting.moved(pieces, body_T_link @ origin(collision)))
+        for role in ("visual", "collision"):
+            drawn = [
+                Mesh(str(path), body_T_link @ origin(part), vec(_scale(mesh)))
+                for part in link.findall(role)
+                for mesh in part.findall("geometry/mesh")
+                if (path := self.files.path(mesh))
+            ]
+            self.meshes += drawn
+            if drawn:
+                break
+
+    def on(self, link: Link) -> Link:
+        mass, com, inertia = estimates.combined(self.masses)
+        return replace(
+            link,
+            mass=mass,
+            com=vec(com.tolist()),
+            inertia=inertia,
+            capsules=fitting.capsules(np.concatenate(self.pieces)) if self.pieces else (),
+            meshes=tuple(self.meshes),
+        )
+
+    def _pieces(self, shape: Element) -> Array | None:
+        if shape.tag == "mesh":
+            corners = self.files.triangles(shape)
+            return None if corners is None else fitting.from_triangles(corners)
+        if shape.tag == "box":
+            return fitting.box(*numbers(shape, "size", (0.0, 0.0, 0.0)))
+        radius, length = abs(number(shape, "radius", 0.0)), number(shape, "length", 0.0)
+        if shape.tag == "cylinder":
+            return fitting.cylinder(radius, length)
+        if shape.tag in ("sphere", "capsule"):
+            ball = fitting.sphere(radius)
+            ball[0, :2, 2] = -length / 2, length / 2
+            return ball
+        return None
+
+
+def _scale(mesh: Element) -> tuple[float, ...]:
+    if len(mesh.get("scale", "").split()) == 1:
+        return numbers(mesh, "scale", (1.0,)) * 3
+    return numbers(mesh, "scale", (1.0, 1.0, 1.0))
+
+
+def _mass(inertial: Element, body_T_link: Array) -> estimates.Mass:
+    mass = number(inertial.find("mass"), "value", 0.0)
+    if mass < 0:
+        raise InputError("is negative", "Give the mass in kilograms.", key="mass")
+    moments = inertial.find("inertia")
+    inertia = [[number(moments, f"i{min(a, b)}{max(a, b)}", 0.0) for a in "xyz"] for b in "xyz"]
+    at = body_T_link @ origin(inertial)
+    return mass, at[:3, 3], at[:3, :3] @ inertia @ at[:3, :3].T

@@ -1,0 +1,103 @@
+"""Expands xacro with the ROS package of that name.
+
+A xacro file is a program, and the package keeps its state in globals. So it runs in a process of
+its own, with a limit on time and memory.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+from collections.abc import Mapping
+from contextlib import redirect_stdout, suppress
+from pathlib import Path
+from typing import Any
+from xml.dom import minidom
+
+from ulna.common.errors import InputError
+from ulna.common.text import read_bytes
+from ulna.kinematics.formats import markup, packages
+
+MAX_SECONDS = 5  # of processor time
+MAX_MEMORY = 1 << 30
+MAX_BYTES = 16 << 20
+_ROOT = Path(__file__).absolute().parents[3]
+_CHILD = f"import sys; sys.path.insert(0, sys.argv[1]); import {__name__} as m; m.serve()"
+
+
+def expand(path: Path, args: Mapping[str, Any]) -> str:
+    """The URDF that the xacro file at `path` describes."""
+    words = {key: str(v).lower() if isinstance(v, bool) else str(v) for key, v in args.items()}
+    request = json.dumps({"path": str(path.absolute()), "args": words})
+    command = [sys.executable, "-P", "-c", _CHILD, str(_ROOT)]
+    try:
+        child = subprocess.run(
+            command, input=request.encode(), capture_output=True, timeout=20 * MAX_SECONDS
+        )
+        answer = json.loads(child.stdout)
+    except (subprocess.TimeoutExpired, ValueError):
+        problem = f"did not expand within {MAX_SECONDS} s and {MAX_MEMORY >> 30} GiB"
+        raise InputError(problem, "Look for a macro that never ends.") from None
+    if "urdf" not in answer:
+        raise InputError(answer["problem"], answer["cure"])
+    return answer["urdf"]
+
+
+def serve() -> None:
+    """The child's side of `expand`."""
+    for kind, most in ((resource.RLIMIT_CPU, MAX_SECONDS), (resource.RLIMIT_AS, MAX_MEMORY)):
+        with suppress(ValueError, OSError):  # already lower
+            resource.setrlimit(kind, (most, most))
+    request = json.load(sys.stdin)
+    try:
+        with redirect_stdout(sys.stderr):
+            answer = {"urdf": _expand(Path(request["path"]), request["args"])}
+    except (RecursionError, MemoryError):
+        answer = {"problem": "expands without end", "cure": "Look for a macro that calls itself."}
+    except Exception as error:
+        text = " ".join(str(error).split())[:400].rstrip(".")
+        cure = "Give it in `args`." if "substitution argument" in text else "Correct the file."
+        answer = {"problem": f"xacro: {text}", "cure": "" if "ROS_PACKAGE_PATH" in text else cure}
+    json.dump(answer, sys.stdout)
+
+
+def _expand(path: Path, args: dict[str, str]) -> str:
+    import xacro
+    from xacro import substitution_args
+
+    absent: list[str] = []
+
+    def find(package: str) -> str:
+        """A package that is absent is an error only if a file is read from it."""
+        if folder := next(packages.package_folders(package, path), None):
+            return str(folder)
+        absent.append(package)
+        return f"/package://{package}"  # the slash keeps xacro from taking it as relative
+
+    def parse(_: None, filename: str) -> Any:
+        file = Path(filename)
+        if "package://" in filename:
+            file = packages.resolve(filename[filename.index("package://") :], path) or file
+        if not os.path.isfile(file):
+            xacro.filestack.pop()
+            raise xacro.XacroException(f"cannot read {file}", exc=FileNotFoundError())
+        try:
+            text = markup.xml_text(read_bytes(file, MAX_BYTES))
+            markup.parse(text)
+            return minidom.parseString(text)
+        except Exception as error:
+            raise xacro.XacroException(f"{file.name}: {error}") from None
+
+    xacro.parse = parse
+    substitution_args._eval_find = substitution_args._eval_dict["find"] = find
+    try:
+        text = xacro.process_file(str(path), mappings=args).documentElement.toxml()
+    except Exception as error:
+        if absent and "package:/" in str(error):
+            cure = "Put it beside this package, or add its parent folder to ROS_PACKAGE_PATH"
+            raise InputError(f"the package '{absent[-1]}' was not found", cure) from None
+        raise
+    if len(text) > MAX_BYTES:
+        raise InputError(f"expands to more than {MAX_BYTES >> 20} MiB")
+    return text

@@ -1,0 +1,194 @@
+"""A URDF's links and joints as a checked tree, and the choice of one chain in it."""
+
+import math
+import re
+from dataclasses import dataclass, replace
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from ulna.common.errors import InputError, choose_from, located
+from ulna.common.schema import MAX_MAGNITUDE
+from ulna.kinematics.formats.anatomy import unit
+from ulna.kinematics.formats.estimates import listed
+from ulna.kinematics.poses import Array, inverse, pose
+
+MAX_LINKS = 2000
+MOVING = ("revolute", "continuous", "prismatic")
+_KINDS = (*MOVING, "fixed", "floating", "planar")
+_ARM = 5  # a branch of this many joints is an arm; a shorter one is a finger or a neck
+_TIP_NAMES = [re.compile(rf"(^|_)({w})(_link)?$") for w in ("tcp", "tool0", "ee|eef", "flange")]
+
+
+@dataclass(frozen=True, eq=False)
+class Edge:
+    """A joint: parent_T_child = before . (the motion about or along z) . after."""
+
+    name: str
+    kind: str
+    parent: str
+    child: str
+    before: Array
+    after: Array
+    element: Element
+
+    def reversed(self) -> "Edge":
+        flip = np.diag([1.0, -1.0, -1.0, 1.0])
+        before, after = inverse(self.after) @ flip, flip @ inverse(self.before)
+        return replace(self, parent=self.child, child=self.parent, before=before, after=after)
+
+
+def numbers(element: Element | None, key: str, default: tuple[float, ...]) -> tuple[float, ...]:
+    """An attribute's numbers, as many as `default` has."""
+    if element is None or not (text := element.get(key, "").strip()):
+        return default
+    try:
+        values = tuple(map(float, text.replace(", ", " ").split(maxsplit=len(default))))
+    except ValueError:
+        values = ()
+    unbounded = element.tag == "limit"  # exporters write 1e16, inf or DBL_MAX for "none"
+    if len(values) != len(default) or not all(
+        not math.isnan(v) if unbounded else abs(v) <= MAX_MAGNITUDE for v in values
+    ):
+        many = "one finite number" if len(default) == 1 else f"{len(default)} finite numbers"
+        cure = f"Give {many}, with a decimal point and no unit."
+        raise InputError(f"cannot read '{text[:60]}'", cure, key=f"{element.tag}.{key}")
+    return values
+
+
+def number(element: Element | None, key: str, default: float) -> float:
+    return numbers(element, key, (default,))[0]
+
+
+def origin(element: Element) -> Array:
+    at, zero = element.find("origin"), (0.0, 0.0, 0.0)
+    if at is not None and at.get("quat_xyzw"):
+        raise InputError("is not read", "Give rpy in its place.", key="origin.quat_xyzw")
+    return pose(numbers(at, "xyz", zero), numbers(at, "rpy", zero))
+
+
+class Tree:
+    def __init__(self, robot: Element) -> None:
+        self.links = _by_name(robot, "link")
+        if not self.links:
+            cure = "If it only defines macros, name the file that uses them."
+            raise InputError("has no links", cure)
+        self.edges: dict[str, Edge] = {}
+        self.to_parent: dict[str, Edge] = {}
+        for name, element in _by_name(robot, "joint").items():
+            with located(f"joint '{name[:80]}'"):
+                edge = self.edges[name] = self._edge(name, element)
+                if self.to_parent.setdefault(edge.child, edge) is not edge:
+                    problem = f"link '{edge.child}' has two parents"
+                    raise InputError(problem, "URDF cannot hold a closed loop; remove one joint.")
+        self.children: dict[str, list[Edge]] = {name: [] for name in self.links}
+        for edge in self.edges.values():
+            self.children[edge.parent].append(edge)
+        self.roots = [name for name in self.links if name not in self.to_parent]
+        if sum(len(self.below(root)) for root in self.roots) != len(self.edges):
+            raise InputError("has joints that form a loop", "Remove one of them.")
+
+    def _edge(self, name: str, element: Element) -> Edge:
+        kind = element.get("type", "").strip().lower()
+        if kind not in _KINDS:
+            raise InputError(f"'{kind[:60]}' is not known", choose_from(kind, _KINDS), key="type")
+        ends = []
+        for end in ("parent", "child"):
+            link = "".join(e.get("link", "").strip() for e in element.findall(end)[:1])
+            if link == "world":  # simulators supply it
+                self.links.setdefault(link, Element("link"))
+            if link not in self.links:
+                problem = f"there is no link '{link[:80]}'"
+                raise InputError(problem, choose_from(link, self.links), key=end)
+            ends.append(link)
+        turn = np.eye(4)
+        if kind in MOVING:
+            axis = np.array(numbers(element.find("axis"), "xyz", (1.0, 0.0, 0.0)))
+            with located("axis"):
+                x, y, z = unit(axis)
+            turn = pose(rpy=(0.0, math.atan2(math.hypot(x, y), z), math.atan2(y, x)))
+        return Edge(name, kind, ends[0], ends[1], origin(element) @ turn, turn.T, element)
+
+    def below(self, link: str) -> list[Edge]:
+        """Every joint under `link`, parents first."""
+        edges = list(self.children[link])
+        for edge in edges:
+            edges.extend(self.children[edge.child])
+        return edges
+
+    def seen_from(self, base: str) -> list[Edge]:
+        """Every joint, parents first, as if `base` were the root."""
+        edges, link = self.below(base), base
+        while up := self.to_parent.get(link):
+            edges.append(up.reversed())
+            for sibling in self.children[up.parent]:
+                if sibling is not up:
+                    edges += [sibling, *self.below(sibling.child)]
+            link = up.parent
+        return edges
+
+    def default_base(self, tip: str | None) -> str:
+        """The root, or the first link after a floating or planar joint."""
+        link = tip or self.default_tip(max(self.roots, key=lambda root: len(self.below(root))))
+        while (up := self.to_parent.get(link)) and up.kind in (*MOVING, "fixed"):
+            link = up.parent
+        return link
+
+    def default_tip(self, base: str) -> str:
+        """Follow the longest branch to where it ends or parts into fingers."""
+        while not any(edge.kind in MOVING for edge in self.below(base)):
+            if not (up := self.to_parent.get(base)) or up.kind != "fixed":
+                raise InputError(f"no joint moves beyond '{base}'", "Check the joints' types.")
+            base = up.parent
+        depth = dict.fromkeys(self.links, 0)
+        for edge in reversed(self.below(base)):
+            depth[edge.parent] = max(depth[edge.parent], depth[edge.child] + (edge.kind in MOVING))
+
+        def length(edge: Edge) -> int:
+            return depth[edge.child] + (edge.kind in MOVING)
+
+        link, passed = base, 0
+        while branches := sorted(filter(length, self.children[link]), key=length, reverse=True):
+            if len(branches) > 1:
+                if passed > _ARM:
+                    break
+                arms = [edge for edge in branches if length(edge) >= _ARM]
+                if len(arms) > 1 or (not passed and length(branches[0]) == length(branches[1])):
+                    ends = listed(self._deepest(edge.child, depth) for edge in arms or branches)
+                    cure = f"Name the last link of the one to use. Its branches end at: {ends}."
+                    raise InputError("the robot has several limbs", cure, key="tip")
+                if not arms and passed:
+                    break
+            link, passed = branches[0].child, passed + (branches[0].kind in MOVING)
+        return self._tool_frame(link)
+
+    def _deepest(self, link: str, depth: dict[str, int]) -> str:
+        """The end of a limb, short of its fingers."""
+        while moving := [e for e in self.children[link] if e.kind in MOVING or depth[e.child]]:
+            if len(moving) > 1 and depth[link] < _ARM:
+                break
+            link = max(moving, key=lambda edge: depth[edge.child]).child
+        return link
+
+    def _tool_frame(self, link: str) -> str:
+        rigid = [link]
+        for name in rigid:
+            rigid.extend(edge.child for edge in self.children[name] if edge.kind == "fixed")
+        for pattern in _TIP_NAMES:
+            if named := [name for name in rigid if pattern.search(name.lower())]:
+                return named[0]
+        while len(self.children[link]) == 1 and self.children[link][0].kind == "fixed":
+            link = self.children[link][0].child
+        return link
+
+
+def _by_name(robot: Element, tag: str) -> dict[str, Element]:
+    elements: dict[str, Element] = {}
+    for element in robot.findall(tag):
+        if not (name := element.get("name", "").strip()):
+            raise InputError(f"{tag} number {len(elements) + 1} has no name", "Give it one.")
+        if elements.setdefault(name, element) is not element:
+            raise InputError(f"has two {tag}s named '{name[:80]}'", "Rename one.")
+        if len(elements) > MAX_LINKS:
+            raise InputError(f"has more than {MAX_LINKS} {tag}s", "Keep only the arm.")
+    return elements

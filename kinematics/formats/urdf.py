@@ -1,0 +1,205 @@
+"""One serial chain out of a URDF or xacro file.
+
+Links that are fixed to a link of the chain, and side branches at their zero positions, become
+part of it. Of the rest of the robot, only what is bolted to the base is kept.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from ulna.common.errors import InputError, located
+from ulna.kinematics.chain import MAX_LINKS
+from ulna.kinematics.formats import anatomy, estimates, macros, markup
+from ulna.kinematics.formats.bodies import Body, MeshFiles
+from ulna.kinematics.formats.tree import MOVING, Edge, Tree, number
+from ulna.kinematics.model import Model
+from ulna.kinematics.parts import Frame, Joint, Link
+
+_OWN_FRAMES = ("tip", "flange", *anatomy.LANDMARKS)
+_ENDLESS = 1e6  # a limit beyond this is an exporter's way to write "none"
+_SHORT_BONE = 0.05  # m; a link without a shape that is shorter than this is only a frame
+
+
+def read(
+    data: bytes, path: Path, base: str | None, tip: str | None, args: Mapping[str, Any]
+) -> Model:
+    robot = _document(data, path, args)
+    tree, notes = Tree(robot), list[str]()
+    base, tip = _ends(tree, base, tip, notes)
+    edges = tree.seen_from(base)
+    chain = _chain(edges, base, tip)
+    joints, links = _joints(tree, chain, notes)
+    links.insert(0, Link(base, np.eye(4)))
+
+    frames, bolted = {base: Frame(0)}, {base}
+    for edge in edges:
+        parent = frames[edge.parent]
+        if edge in chain:
+            i = chain.index(edge) + 1
+            links[i] = replace(links[i], parent_T_link=parent.link_T_frame @ edge.before)
+            frames[edge.child] = Frame(i, edge.after)
+        else:
+            frames[edge.child] = Frame(parent.link, parent.link_T_frame @ edge.before @ edge.after)
+            if edge.kind == "fixed" and edge.parent in bolted:
+                bolted.add(edge.child)
+
+    files = MeshFiles(path)
+    bodies = [Body(files) for _ in links]
+    for name, frame in frames.items():
+        if frame.link or name in bolted:
+            with located(f"link '{name[:80]}'"):
+                bodies[frame.link].add(tree.links[name], frame.link_T_frame)
+    aside = (edge for edge in edges if edge.kind in MOVING and edge not in chain)
+    if folded := [edge.name for edge in aside if frames[edge.parent].link]:
+        notes.append(f"Held at zero, off the chain: {estimates.listed(folded)}.")
+    if files.unusable:
+        notes.append(f"Meshes not found or not readable: {estimates.listed(files.unusable)}.")
+
+    model = Model(
+        robot.get("name", "").strip() or path.stem,
+        estimates.limits(joints, notes),
+        tuple(body.on(link) for body, link in zip(bodies, links, strict=True)),
+        frames[tip].link_T_frame,
+        *(Frame(0),) * 3,
+        frames={anatomy.SHADOWED * (name in _OWN_FRAMES) + name: f for name, f in frames.items()},
+    )
+    model = _completed(model, bodies, notes)
+    return anatomy.found(replace(model, notes=tuple(notes)))
+
+
+def _document(data: bytes, path: Path, args: Mapping[str, Any]) -> Element:
+    robot = markup.parse(markup.xml_text(data))
+    if any(element.tag.startswith("xacro:") for element in robot.iter()) or (
+        path.suffix.lower() == ".xacro"
+    ):
+        robot = markup.parse(macros.expand(path, args))
+    elif args:
+        raise InputError("is only for xacro files", "Remove it.", key="args")
+    if robot.tag != "robot":
+        cure = "Give a URDF or xacro file; SDF and MJCF are not read."
+        raise InputError(f"begins with <{robot.tag[:40]}>, not <robot>", cure)
+    return robot
+
+
+def _ends(tree: Tree, base: str | None, tip: str | None, notes: list[str]) -> tuple[str, str]:
+    with located("base"):
+        base = base and anatomy.matching(str(base), list(tree.links))
+    with located("tip"):
+        tip = tip and anatomy.matching(str(tip), list(tree.links))
+    guessed = not (base and tip)
+    base = base or tree.default_base(tip)
+    tip = tip or tree.default_tip(base)
+    if guessed:
+        notes.append(f"Assumed: the chain runs from '{base}' to '{tip}'; base and tip change that.")
+    return base, tip
+
+
+def _chain(edges: list[Edge], base: str, tip: str) -> list[Edge]:
+    """The moving joints from `base` to `tip`."""
+    into, link, chain = {edge.child: edge for edge in edges}, tip, []
+    while link != base:
+        if link not in into:
+            raise InputError(f"no joints connect '{base}' to '{tip}'", "Check base and tip.")
+        edge = into[link]
+        if edge.kind in MOVING:
+            chain.append(edge)
+        elif edge.kind != "fixed":
+            cure = f"Start the chain after it, with base = '{edge.child}'."
+            raise InputError(f"joint '{edge.name}' is {edge.kind}", cure)
+        link = edge.parent
+    if not 0 < len(chain) < MAX_LINKS:
+        problem = f"there are {len(chain)} moving joints between '{base}' and '{tip}'"
+        raise InputError(problem, "Check base and tip.")
+    return chain[::-1]
+
+
+def _leader(tree: Tree, edge: Edge) -> tuple[str, float, float]:
+    """The joint that `edge` follows in the end, with the multiplier and the offset."""
+    multiplier, offset, seen = 1.0, 0.0, {edge.name}
+    while (mimic := edge.element.find("mimic")) is not None:
+        offset += multiplier * number(mimic, "offset", 0.0)
+        multiplier *= number(mimic, "multiplier", 1.0)
+        name = mimic.get("joint", "").strip()
+        if name not in tree.edges or name in seen:
+            problem = f"'{name[:80]}' " + ("leads back to it" if name in seen else "is no joint")
+            raise InputError(problem, "Name the joint that drives it.", key="mimic")
+        seen.add(name)
+        edge = tree.edges[name]
+    return edge.name, multiplier, offset
+
+
+def _joints(tree: Tree, chain: list[Edge], notes: list[str]) -> tuple[list[Joint], list[Link]]:
+    """A joint for each independent coordinate, and a link, not yet placed, for each of `chain`."""
+    leaders, own = {}, {}
+    for edge in chain:
+        with located(f"joint '{edge.name[:80]}'"):
+            leaders[edge.name], own[edge.name] = _leader(tree, edge), _joint(edge, notes)
+    # Where a leader is off the chain, its first follower takes its place.
+    driven = {name: name for name in own if leaders[name][0] == name}
+    for name, (leader, multiplier, _) in leaders.items():
+        if leader not in driven:
+            driven[leader] = name
+            leaders[name] = leader, multiplier or 1.0, leaders[name][2]
+    names = [name for name in own if name in driven.values()]
+    joints, links = [own[name] for name in names], []
+    for edge in chain:
+        leader, multiplier, offset = leaders[edge.name]
+        j = names.index(driven[leader])
+        _, driver_multiplier, driver_offset = leaders[names[j]]
+        multiplier /= driver_multiplier
+        offset -= multiplier * driver_offset
+        if edge.name != names[j] and multiplier:
+            joints[j] = _within(joints[j], own[edge.name], multiplier, offset)
+        links.append(Link(edge.child, np.eye(4), j, edge.kind == "prismatic", multiplier, offset))
+    return joints, links
+
+
+def _joint(edge: Edge, notes: list[str]) -> Joint:
+    """Rates that the file leaves out, or gives as zero, are NaN for `estimates.limits`."""
+    limit, slides = edge.element.find("limit"), edge.kind == "prismatic"
+    lower, upper = number(limit, "lower", 0.0), number(limit, "upper", 0.0)
+    if edge.kind == "continuous" or (not slides and min(-lower, upper) > _ENDLESS):
+        lower, upper = -math.inf, math.inf
+    elif lower == upper == 0 and not slides:
+        lower, upper = -math.pi, math.pi
+        notes.append(f"Assumed: {edge.name} turns 180 degrees each way; the file gives no range.")
+    else:
+        lower, upper = max(lower, -_ENDLESS), min(upper, _ENDLESS)
+        if lower >= upper and edge.element.find("mimic") is None:
+            raise InputError("leaves no range", "Give lower and upper, in order.", key="limit")
+    rates = [number(limit, key, 0.0) for key in ("velocity", "acceleration", "jerk", "effort")]
+    v, a, j, effort = (rate if 0 < rate < _ENDLESS else math.nan for rate in rates)
+    return Joint(edge.name, lower, upper, v, a, j, effort if effort > 0 else math.inf, slides)
+
+
+def _within(joint: Joint, follower: Joint, multiplier: float, offset: float) -> Joint:
+    """`joint`, narrowed so that its follower keeps to its own limits too."""
+    low, high = sorted((end - offset) / multiplier for end in (follower.lower, follower.upper))
+    if max(low, joint.lower) < min(high, joint.upper):
+        joint = replace(joint, lower=max(low, joint.lower), upper=min(high, joint.upper))
+    if follower.velocity / abs(multiplier) < joint.velocity:
+        joint = replace(joint, velocity=follower.velocity / abs(multiplier))
+    return joint
+
+
+def _completed(model: Model, bodies: list[Body], notes: list[str]) -> Model:
+    """Masses are estimated only if the file has none: a massless link among others is meant."""
+    moving = range(1, len(model.links))
+    bones = [link.parent_T_link for link in model.links[1:]] + [model.link_T_tip]
+    shapeless = not any(bodies[i].pieces for i in moving)
+    bare = [
+        i
+        for i in moving
+        if shapeless
+        or bodies[i].lost_shape
+        or (not bodies[i].pieces and np.linalg.norm(bones[i][:3, 3]) > _SHORT_BONE)
+    ]
+    model = estimates.skeleton(model, bare, notes)
+    massless = [] if any(model.links[i].mass for i in moving) else list(moving)
+    return estimates.masses(model, notes, no_mass=massless, no_com=massless)
