@@ -1,0 +1,106 @@
+"""`ulna describe`: what Ulna understood of a model file."""
+
+import json
+import math
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ulna.common.errors import InputError, printable
+
+if TYPE_CHECKING:
+    from ulna.kinematics.model import Model
+
+_Link = Annotated[str | None, typer.Option(metavar="LINK", help="A link or a joint to use for it.")]
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(describe)
+
+
+def describe(
+    model: Annotated[
+        str | None, typer.Argument(help="A shipped model, or a DH, URDF or xacro file.")
+    ] = None,
+    base: Annotated[
+        str | None, typer.Option(metavar="LINK", help="Where the chain starts.")
+    ] = None,
+    tip: Annotated[str | None, typer.Option(metavar="LINK", help="Where the chain ends.")] = None,
+    shoulder: _Link = None,
+    elbow: _Link = None,
+    wrist: _Link = None,
+    arg: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A xacro argument.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the model, in SI units.")] = False,
+    as_urdf: Annotated[bool, typer.Option("--urdf", help="Print the model as URDF.")] = False,
+) -> None:
+    """Show a model's joints, limits, landmarks and assumptions, or list the shipped models."""
+    from ulna.kinematics.export import to_urdf
+    from ulna.kinematics.loading import load_model, shipped_models
+    from ulna.kinematics.storage import model_to_dict
+
+    if as_json and as_urdf:
+        raise InputError("--json and --urdf are both given", "Keep one of them.")
+    if model is None:
+        print(json.dumps(shipped_models()) if as_json else "\n".join(shipped_models()))
+        return
+    args = dict(map(_argument, arg or ()))
+    arm = load_model(model, base, tip, shoulder=shoulder, elbow=elbow, wrist=wrist, args=args)
+    if as_json:
+        print(json.dumps(model_to_dict(arm)))
+    else:
+        print(to_urdf(arm).rstrip() if as_urdf else printable("\n".join(_lines(arm))))
+
+
+def _argument(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"'{text[:60]}' has no value", "Write NAME=VALUE.", key="--arg")
+    return name.removesuffix(":"), value
+
+
+def _lines(model: "Model") -> list[str]:
+    from ulna.kinematics.poses import rpy_of
+
+    home = model.home or (0.0,) * model.n
+    joints = [["joint", "type", "unit", "lower", "upper", "home", "/s", "/s^2", "/s^3", "effort"]]
+    for joint, rest in zip(model.joints, home, strict=True):
+        kind = "revolute" if math.isfinite(joint.lower) else "continuous"
+        kind, unit, k = ("prismatic", "m", 1) if joint.prismatic else (kind, "deg", 180 / math.pi)
+        values = joint.lower, joint.upper, rest, joint.velocity, joint.acceleration, joint.jerk
+        joints.append([joint.name, kind, unit, *(_number(k * v) for v in values)])
+        joints[-1].append(_number(joint.effort))
+    links = [["link", "moved by", "kg", "capsule radii (m)", "meshes"]]
+    for link in model.links:
+        driver = model.joints[link.joint].name if link.joint >= 0 else "-"
+        if (link.multiplier, link.offset) != (1, 0):
+            driver = f"{link.multiplier:g} * {driver} + {link.offset:g}"
+        radii = " ".join(f"{capsule.radius:.3f}" for capsule in link.capsules) or "-"
+        links.append([link.name, driver, _number(link.mass), radii, str(len(link.meshes))])
+    places = [["at home", "on link", "x (m)", "y (m)", "z (m)"]]
+    for name in ("shoulder", "elbow", "wrist", "tip"):
+        position = model.fk(home, name)[:3, 3]
+        places.append([name, model.links[model.frame(name).link].name, *map(_number, position)])
+    rpy = ", ".join(_number(math.degrees(angle)) for angle in rpy_of(model.fk(home)))
+    return [
+        f"{model.name}: {model.n} joints, {max(model.n - 6, 0)} spare",
+        *_table(joints, 3),
+        *_table(links, 2),
+        *_table(places, 2),
+        "",
+        f"Tip rpy at home: {rpy} deg",
+        f"Floor: {'none' if model.floor is None else f'z = {model.floor:g} m'}",
+        f"Frames: {', '.join(model.frames)}",
+        *model.notes,
+    ]
+
+
+def _number(value: Any) -> str:
+    return f"{round(float(value), 4) + 0.0:.6g}" if math.isfinite(value) else "-"
+
+
+def _table(rows: list[list[str]], text_columns: int) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    aligns = "<" * text_columns + ">" * len(widths)
+    return ["", *("  ".join(map("{:{}{}}".format, row, aligns, widths)) for row in rows)]
