@@ -69,5 +69,59 @@ def export(
     _tell(f"Wrote {rows} rows to {path}" for path in (csv, parquet) if path and str(path) != "-")
 
 
+def plot(
+    capture: CaptureFile,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="A .png, .svg or .pdf. Default: beside CAPTURE."
+        ),
+    ] = None,
+    channel: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--channel", "-c", metavar="NAME", help="A chart of these columns instead. Repeatable."
+        ),
+    ] = None,
+) -> None:
+    """Draw a capture as one picture."""
+    from ulna.capture.reading import Capture
+
+    run = Capture(capture)
+    _tell(run.warnings, "ulna: warning: ")
+    from ulna.capture.plot import plot
+
+    output = output or run.path.with_suffix(".png")
+    plot(run, output, channel or ())
+    _tell([f"Wrote {output}"])
+
+
+def report(
+    captures: Annotated[
+        list[Path], typer.Argument(metavar="CAPTURE...", help="One run, or several to compare.")
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Default: beside CAPTURE, or comparison.html."
+        ),
+    ] = None,
+) -> None:
+    """Write a self-contained HTML report on one run, or compare several on the same axes."""
+    from ulna.capture.files import companions
+    from ulna.capture.reading import Capture
+
+    # `*.mcap` also names each run's later parts and black boxes.
+    besides = {file.resolve() for path in captures if path.name for file in companions(path)}
+    runs = [Capture(path) for path in captures if path.resolve() not in besides]
+    _tell((text for run in runs for text in run.warnings), "ulna: warning: ")
+    from ulna.capture.report import report
+
+    output = output or (Path("comparison.html") if runs[1:] else runs[0].path.with_suffix(".html"))
+    report(runs, output)
+    _tell([f"Wrote {output}"])
+
+
 def register(app: typer.Typer) -> None:
-    app.command()(export)
+    for command in (export, plot, report):
+        app.command()(command)
