@@ -1,0 +1,170 @@
+"""The sim process: one MuJoCo world, stepped once for each servo period."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import mujoco
+import numpy as np
+
+from ulna.common.errors import InputError
+from ulna.kinematics.chain import blank
+from ulna.shm import layouts
+from ulna.shm.bus import Bus, Reader
+from ulna.shm.process import SECOND
+from ulna.sim import contact, gripper, mjcf, records, servo
+from ulna.sim.arm import SimArm
+from ulna.sim.layouts import DOOR, OBJECT
+from ulna.sim.spec import SimSpec
+
+_VELOCITY = int(layouts.ServoMode.VELOCITY)
+_XYZW = np.array([0, 1, 2, 4, 5, 6, 3])  # from MuJoCo's position and w, x, y, z
+_BEHIND = 0.04  # m behind the tip where the range sensor's ray starts, as a tip can sink in
+
+
+class _Input:
+    """A channel that the simulator reads, which stays blank if nothing in the cell writes it."""
+
+    def __init__(self, bus: Bus, owner: str, layout: layouts.Layout) -> None:
+        self.reader: Reader | None = bus.reader(owner, layout) if bus.has(owner, layout) else None
+        self.data = self.reader.data if self.reader else blank(layout.dtype)
+
+
+class _Arm:
+    """One arm's control unit, gripper and sensors."""
+
+    def __init__(self, bus: Bus, physics: Any, arm: SimArm, index: int, period: int) -> None:
+        name = arm.arm.name
+        self.unit = records.control_unit(physics, arm, index, period)
+        self.servo = _Input(bus, name, layouts.SERVO)
+        self.rail = _Input(bus, name, layouts.SIM_RAIL)
+        self.grip = _Input(bus, name, layouts.SIM_GRIPPER)
+        self.state = bus.writer(name, layouts.SIM_STATE)
+        self.range = bus.writer(name, layouts.RANGE) if arm.range_sensor else None
+        self.range_limit = arm.spec.range_limit
+        self.tip = physics.body(f"tip{index}").id
+        self.fingers = None
+        if arm.gripper_stroke is not None:
+            self.fingers = records.open_fingers(physics, arm.gripper_stroke, index)
+
+    def place(self, qpos: Any) -> None:
+        unit, first, count = self.unit, self.unit["first"], self.unit["links"]
+        travel = unit["multiplier"] * unit["reference"][unit["joint"]] + unit["offset"]
+        qpos[first : first + count] = travel[:count]
+        if self.fingers is not None:
+            qpos[self.fingers["first"] :][:2] = self.fingers["rest"]
+
+
+class Simulator:
+    def __init__(self, bus: Bus, arms: Sequence[SimArm], spec: SimSpec, period: int) -> None:
+        steps = records.steps_per_tick(spec, period)
+        self._period = period / SECOND
+        self._step = self._period / steps
+        self._remaining = [self._step * k for k in range(steps, 0, -1)]
+        try:
+            self.physics = physics = mujoco.MjModel.from_xml_string(
+                mjcf.describe(spec, arms, self._step)
+            )
+        except ValueError as error:
+            cure = "Check the models' masses and the sizes under [sim]."
+            raise InputError(f"MuJoCo refuses this world ({error})", cure, key="sim") from None
+        self.data = data = mujoco.MjData(physics)
+        self._arms = [_Arm(bus, physics, arm, i, period) for i, arm in enumerate(arms)]
+        self._inputs = [
+            port.reader for a in self._arms for port in (a.servo, a.rail, a.grip) if port.reader
+        ]
+        self._heartbeat = bus.reader("sim", layouts.HEARTBEAT)
+        self._doors = [
+            (bus.writer(door.name, DOOR), data.joint(f"door{i}"))
+            for i, door in enumerate(spec.door)
+        ]
+        self._objects = [
+            (bus.writer(thing.name, OBJECT), data.joint(f"object{i}").qpos)
+            for i, thing in enumerate(spec.object)
+        ]
+        self._springs = None
+        if spec.surface or spec.bar:
+            self._springs = (
+                *(records.touches(physics, spec, arms), records.bars(physics, spec, arms)),
+                *(self._step, data.xpos, data.xmat, data.xipos, data.xfrc_applied),
+            )
+        self._random, self._noise = np.random.default_rng(spec.seed), np.zeros(6)
+        self._motion, self._torque = (data.qpos, data.qvel), data.qfrc_applied
+        self._bias = data.qfrc_bias
+        self._readings = (*self._motion, data.qacc, self._torque, data.sensordata, self._noise)
+        self._visible = (np.arange(6) == mjcf.VISIBLE).astype(np.uint8)
+        self._normal = np.zeros(3)
+
+        self._log, self._trouble = bus.log("sim"), ""
+        self._other_handler = mujoco.get_mju_user_warning()
+        mujoco.set_mju_user_warning(self._note)  # or it leaves a log file in the user's folder
+        for arm in self._arms:
+            arm.place(data.qpos)
+        mujoco.mj_step1(physics, data)
+
+    def tick(self, now: int) -> None:
+        for reader in self._inputs:
+            reader.poll()
+        if self._paused():
+            return
+        for arm in self._arms:
+            command = arm.servo.data
+            by_velocity = int(command["mode"]) == _VELOCITY
+            servo.command(arm.unit, command, by_velocity, arm.rail.data, now)
+        for remaining in self._remaining:
+            self._advance(remaining)
+        if self._trouble:  # MuJoCo has reset the world: that is no measurement
+            self._log.fault(now, f"the simulation broke down: {self._trouble}")
+            self._trouble, self._arms = "", []
+        for arm in self._arms:
+            self._random.standard_normal(out=self._noise)
+            servo.measure(arm.unit, *self._readings, arm.state.data)
+            arm.state.publish(now)
+            if arm.range:
+                self._look(arm, arm.range.data)
+                arm.range.publish(now)
+        self._publish_world(now)
+
+    def _paused(self) -> bool:
+        """Whether this tick was missed by the drivers too: then the world stood still with them."""
+        for arm in self._arms:
+            if arm.servo.data["seq"] > arm.unit["consumed"]:
+                return False
+        started = any(arm.unit["consumed"] for arm in self._arms)
+        return started and self._heartbeat.latest()["late"] > self._period
+
+    def _advance(self, remaining: float) -> None:
+        for arm in self._arms:
+            servo.drive(arm.unit, remaining, *self._motion, self._bias, self._torque)
+            if arm.fingers is not None:
+                goal, state = arm.grip.data, arm.state.data
+                gripper.drive(arm.fingers, goal, self._step, *self._motion, self._torque, state)
+        if self._springs:
+            contact.springs(*self._springs)
+        # In this order, so that poses and gravity belong to the state that the next step starts in
+        mujoco.mj_step2(self.physics, self.data)
+        mujoco.mj_step1(self.physics, self.data)
+
+    def _look(self, arm: _Arm, reading: Any) -> None:
+        axes = self.data.xmat[arm.tip].reshape(3, 3)
+        ahead = axes[:, 2].copy()
+        origin = self.data.xpos[arm.tip] - _BEHIND * ahead
+        distance = mujoco.mj_ray(
+            self.physics, self.data, origin, ahead, self._visible, True, -1, None, self._normal
+        )
+        seen = 0 <= distance <= arm.range_limit + _BEHIND
+        reading["range"] = max(distance - _BEHIND, 0.0) if seen else np.inf
+        reading["normal"] = self._normal @ axes if seen else 0.0
+
+    def _publish_world(self, now: int) -> None:
+        for writer, hinge in self._doors:
+            writer.data["door_angle"], writer.data["door_rate"] = hinge.qpos[0], hinge.qvel[0]
+            writer.publish(now)
+        for writer, placement in self._objects:
+            writer.data["pose"] = placement[_XYZW]
+            writer.publish(now)
+
+    def _note(self, warning: str) -> None:
+        self._trouble = warning
+
+    def close(self) -> None:
+        mujoco.set_mju_user_warning(self._other_handler)

@@ -1,0 +1,43 @@
+"""A two-finger gripper with a self-locking drive.
+
+The drive moves the fingers' rest position towards the goal, and stalls when they press with the
+force asked for. Nothing pushes it back, so a load on the fingers does not open them.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ulna.common.jit import Record, kernel
+from ulna.sim.servo import DAMPING, STIFFNESS
+
+FINGER_INERTIA = 1.0  # kg, of the drive as each finger feels it
+_STALL_TIME = 0.02  # s before a stall counts as contact
+
+FINGERS = np.dtype(
+    [("first", "i8"), ("stroke", "f8"), ("rest", "f8"), ("stalled", "f8")], align=True
+)
+
+
+@kernel
+def drive(
+    fingers: Record, goal: Record, step: float, qpos: Any, qvel: Any, force: Any, state: Record
+) -> None:
+    """Set the finger forces for one physics step, and report the gripper in `state`."""
+    a, b = fingers.first, fingers.first + 1
+    half_width, before = 0.5 * (qpos[a] + qpos[b]), fingers.rest
+    if goal.seq:
+        most = 0.5 * abs(goal.speed) * step
+        wanted = 0.5 * min(max(goal.width, 0.0), fingers.stroke)
+        free = min(max(wanted, before - most), before + most)
+        give = max(goal.force, 1.0) / (FINGER_INERTIA * STIFFNESS)
+        low, high = min(before, half_width - give), max(before, half_width + give)
+        fingers.rest = min(max(free, low), high)
+        blocked = abs(fingers.rest - before) < 0.1 * abs(free - before)
+        fingers.stalled = fingers.stalled + step if blocked else 0.0
+    speed = (fingers.rest - before) / step
+    for k in (a, b):
+        force[k] = FINGER_INERTIA * (STIFFNESS * (before - qpos[k]) + DAMPING * (speed - qvel[k]))
+    state.gripper_width = 2.0 * half_width
+    state.gripper_speed = qvel[a] + qvel[b]
+    state.gripper_contact = fingers.stalled >= _STALL_TIME

@@ -1,0 +1,148 @@
+"""The simulated control unit: it turns commands into a reference, and that into torques.
+
+    torque = rotor (STIFFNESS (reference - q) + DAMPING (reference' - q')) + gravity and Coriolis
+
+A command says where the joints should be at the end of the next tick. Each moving link has a servo
+of its own, so a mimic joint needs no constraint.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ulna.common.jit import Record, inline, kernel
+from ulna.kinematics.chain import MAX_JOINTS, MAX_LINKS
+
+MAX_STEP = 0.0025  # s of physics; the gains are as high as is well damped at this step
+STIFFNESS, DAMPING = 40_000.0, 400.0  # per unit of rotor inertia
+PATIENCE = 10_000_000  # ns without a command before it brakes
+RAIL_PATIENCE = 0.05  # s for which the rail's last speed is believed
+BRAKING, CATCHING_UP = 0.9, 1.5  # shares of the acceleration limit
+NEVER = np.iinfo(np.int64).max
+
+_JOINT = ("f8", MAX_JOINTS)
+UNIT = np.dtype(
+    [
+        ("joints", "i8"),
+        ("links", "i8"),  # those that move
+        ("first", "i8"),  # of its entries in MuJoCo's qpos and qvel
+        ("sensor", "i8"),  # and in sensordata
+        ("on_rail", "i8"),
+        ("period", "i8"),
+        ("follow", "f8"),  # the share of its lag that the reference makes up in a tick
+        ("joint", "i8", MAX_LINKS),
+        ("multiplier", "f8", MAX_LINKS),
+        ("offset", "f8", MAX_LINKS),
+        ("rotor", "f8", MAX_LINKS),
+        ("link", "i8", MAX_JOINTS),  # the one that carries each joint's encoder
+        ("fails_at", "i8", MAX_JOINTS),
+        *((name, *_JOINT) for name in ("lower", "upper", "max_acceleration")),
+        ("bias", "f8", 6),
+        ("noise", "f8", 6),
+        ("consumed", "i8"),  # the last command acted on
+        ("silence", "i8"),  # ns of ticks since
+        ("failed", "i8"),
+        *((name, *_JOINT) for name in ("goal", "goal_speed", "reference", "reference_speed")),
+    ],
+    align=True,
+)
+
+
+@inline
+def _clip(value: float, limit: float) -> float:
+    return min(max(value, -limit), limit)
+
+
+@inline
+def _closing_speed(gap: float, acceleration: float, dt: float) -> float:
+    """The greatest speed from which steps of `dt` can still stop within `gap`."""
+    half = 0.5 * acceleration * dt
+    return min(gap / dt, math.sqrt(2.0 * acceleration * gap + half * half) - half)
+
+
+@inline
+def _unattended_speed(unit: Record, j: int, dt: float) -> float:
+    """Coast, then brake; sooner if the joint's range is running out."""
+    speed, most = unit.goal_speed[j], unit.max_acceleration[j]
+    if unit.silence >= PATIENCE:
+        speed -= _clip(speed, BRAKING * most * dt)
+    room = unit.upper[j] - unit.goal[j] if speed > 0.0 else unit.goal[j] - unit.lower[j]
+    return _clip(speed, _closing_speed(max(room, 0.0), BRAKING * most, dt))
+
+
+@kernel
+def command(unit: Record, servo: Record, by_velocity: bool, rail: Record, now: int) -> None:
+    """Move the reference on by one tick."""
+    dt = unit.period * 1e-9
+    fresh = servo.seq > unit.consumed
+    for j in range(unit.on_rail, unit.joints):
+        fresh = fresh and math.isfinite(servo.qd[j]) and (by_velocity or math.isfinite(servo.q[j]))
+    # While the simulator catches up, the newest command is meant for a later tick.
+    early = max(0, min(servo.seq - unit.consumed - 1, (servo.stamp - now) // unit.period + 1))
+    if fresh:
+        unit.consumed, unit.silence = servo.seq - early, 0
+    elif unit.consumed:
+        unit.silence += unit.period
+
+    for j in range(unit.joints):
+        follow, most = unit.follow, unit.max_acceleration[j]
+        if now >= unit.fails_at[j]:
+            unit.failed |= 1 << j
+            unit.reference_speed[j] = 0.0
+            continue
+        if j < unit.on_rail:
+            follow, speed = 1.0, 0.0
+            if rail.seq:
+                age = _clip((now - rail.stamp) * 1e-9, RAIL_PATIENCE)
+                speed = (rail.position + rail.speed * age - unit.goal[j]) / dt
+        elif fresh:
+            speed = servo.qd[j]
+            if not by_velocity:
+                gap = servo.q[j] - speed * dt * (early + 1) - unit.goal[j]
+                speed += math.copysign(_closing_speed(abs(gap), 0.5 * most, dt), gap)
+            speed = unit.goal_speed[j] + _clip(speed - unit.goal_speed[j], CATCHING_UP * most * dt)
+        else:
+            speed = _unattended_speed(unit, j, dt)
+        unit.goal_speed[j] = speed
+        unit.goal[j] += speed * dt
+        unit.reference_speed[j] = follow * (unit.goal[j] - unit.reference[j]) / dt
+        unit.reference[j] += unit.reference_speed[j] * dt
+
+
+@kernel
+def drive(unit: Record, remaining: float, qpos: Any, qvel: Any, bias: Any, torque: Any) -> None:
+    """Set the motor torques for a physics step that starts `remaining` s before the tick's end."""
+    for i in range(unit.links):
+        j, k = unit.joint[i], unit.first + i
+        speed = unit.multiplier[i] * unit.reference_speed[j]
+        place = unit.multiplier[i] * unit.reference[j] + unit.offset[i] - speed * remaining
+        wanted = STIFFNESS * (place - qpos[k]) + DAMPING * (speed - qvel[k])
+        torque[k] = unit.rotor[i] * wanted + bias[k]
+
+
+@kernel
+def measure(
+    unit: Record,
+    qpos: Any,
+    qvel: Any,
+    qacc: Any,
+    torque: Any,
+    sensors: Any,
+    noise: Any,
+    state: Record,
+) -> None:
+    """Read the encoders, the link-side torques and the wrist sensor into `state`."""
+    for j in range(unit.joints):
+        i = unit.link[j]
+        state.q[j] = (qpos[unit.first + i] - unit.offset[i]) / unit.multiplier[i]
+        state.qd[j] = qvel[unit.first + i] / unit.multiplier[i]
+        state.torque[j] = 0.0
+    for i in range(unit.links):
+        k = unit.first + i
+        state.torque[unit.joint[i]] += unit.multiplier[i] * (torque[k] - unit.rotor[i] * qacc[k])
+    for axis in range(6):  # MuJoCo reports what the flange exerts: the opposite of the load
+        error = unit.bias[axis] + unit.noise[axis] * noise[axis]
+        state.wrench[axis] = error - sensors[unit.sensor + axis]
+    state.failed_joints = unit.failed
+    state.braked = unit.silence >= PATIENCE

@@ -1,0 +1,75 @@
+"""How the master adds the simulator to a cell."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ulna.common.errors import InputError, choose_from
+from ulna.kinematics.chain import blank
+from ulna.shm import layouts
+from ulna.shm.bus import Bus
+from ulna.shm.process import Body, Pace, Phase, Process, Timing, history
+from ulna.sim import contact, gripper, servo
+from ulna.sim.arm import SimArm
+from ulna.sim.layouts import DOOR, OBJECT
+from ulna.sim.scenery import scenery
+from ulna.sim.spec import SimSpec
+
+__all__ = ["SimArm", "scenery", "warm", "wire"]
+
+
+def wire(bus: Bus, arms: Sequence[SimArm], spec: SimSpec, timing: Timing) -> list[Process]:
+    if not arms:
+        return []
+    _check(arms, spec)
+    slots = history(timing.servo)
+    for arm in arms:
+        bus.create(arm.arm.name, layouts.SIM_STATE)
+        if arm.range_sensor:
+            bus.create(arm.arm.name, layouts.RANGE, slots)
+    for door in spec.door:
+        bus.create(door.name, DOOR, slots)
+    for thing in spec.object:
+        bus.create(thing.name, OBJECT, slots)
+
+    def build() -> Body:
+        from ulna.sim.body import Simulator
+
+        return Simulator(bus, arms, spec, timing.servo)
+
+    return [Process("sim", "sim", build, timing.servo, timing.offset(Phase.SIM), Pace.CATCH_UP)]
+
+
+def _check(arms: Sequence[SimArm], spec: SimSpec) -> None:
+    names = [arm.arm.name for arm in arms]
+    for arm in arms:
+        n = arm.arm.model.n
+        for i, failure in enumerate(arm.spec.failures):
+            if failure.joint > n:
+                problem = f"arm '{arm.arm.name}' has no joint {failure.joint}"
+                key = f"arm.sim.failures[{i + 1}].joint"
+                raise InputError(problem, f"Give a number from 1 to {n}.", key=key)
+    for key, name in spec.names():
+        if name in names:
+            raise InputError(f"'{name}' is an arm's name", "Choose another.", key=f"sim.{key}")
+    for i, bar in enumerate(spec.bar):
+        key = f"sim.bar[{i + 1}].arms"
+        for name in bar.arms:
+            if name not in names:
+                raise InputError(f"no simulated arm is '{name}'", choose_from(name, names), key=key)
+        if bar.arms[0] == bar.arms[1]:
+            raise InputError("names one arm twice", "Name two different arms.", key=key)
+
+
+def warm() -> None:
+    """Compile or load the simulator's kernels."""
+    unit, state = blank(servo.UNIT), blank(layouts.SIM_STATE.dtype)
+    unit["period"] = 1
+    row, rows = np.zeros(6), np.zeros((0, 9))
+    servo.command(unit, blank(layouts.SERVO.dtype), False, blank(layouts.SIM_RAIL.dtype), 0)
+    servo.drive(unit, 0.0, row, row, row, row)
+    servo.measure(unit, row, row, row, row, row, row, state)
+    goal = blank(layouts.SIM_GRIPPER.dtype)
+    gripper.drive(blank(gripper.FINGERS), goal, 1.0, row, row, row, state)
+    touches, bars = np.zeros(0, contact.TOUCH), np.zeros(0, contact.BAR)
+    contact.springs(touches, bars, 1.0, rows, rows, rows, rows)
