@@ -18,7 +18,7 @@ from ulna.capture.output import replacing
 from ulna.capture.scanning import Event, Scan
 from ulna.common.errors import InputError, choose_from
 
-_ROW_GROUP = 1 << 21  # cells
+_ROW_GROUP = 1 << 20  # cells
 _NOT_FINITE = np.array(["-1e999", "1e999", "nan"], object)  # DuckDB would take "inf" for a date
 
 

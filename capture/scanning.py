@@ -1,6 +1,7 @@
 """Reads a capture's files from front to back, trusting neither their end nor their index."""
 
 import os
+import re
 import struct
 import zlib
 from collections.abc import Iterator
@@ -25,6 +26,8 @@ BLOCK = 4 << 20  # bytes of messages in a block
 _RECORD = struct.Struct("<BQ")
 _MESSAGE = struct.Struct("<BQH")
 _CHUNK = struct.Struct("<QQQII")
+_TEXT_TOPICS = (manifest.EVENTS_TOPIC, manifest.NOTES_TOPIC)
+_READ = set(Opcode) - {Opcode.MESSAGE_INDEX, Opcode.CHUNK_INDEX}
 _LEVELS = {20: "info", 30: "warning", 40: "fault"}
 _DAMAGE = (struct.error, ValueError, KeyError, IndexError, RuntimeError, zstandard.ZstdError)
 
@@ -85,6 +88,7 @@ def _open(path: Path) -> BinaryIO:
 
 def _records(stream: BinaryIO) -> Iterator[tuple[int, bytes]]:
     """Each whole record, up to the footer or to where the file stops making sense."""
+    footer = int(Opcode.FOOTER)
     left = os.fstat(stream.fileno()).st_size - len(files.MAGIC)
     while len(head := stream.read(_RECORD.size)) == _RECORD.size:
         opcode, length = _RECORD.unpack(head)
@@ -92,10 +96,11 @@ def _records(stream: BinaryIO) -> Iterator[tuple[int, bytes]]:
         if opcode == 0 or length > MAX_RECORD or left < 0:
             return
         body = stream.read(length)
-        if opcode == Opcode.FOOTER and stream.read(len(files.MAGIC)) != files.MAGIC:
+        if opcode == footer and stream.read(len(files.MAGIC)) != files.MAGIC:
             return
-        yield opcode, body
-        if opcode == Opcode.FOOTER:
+        if opcode in _READ:
+            yield opcode, body
+        if opcode == footer:
             return
 
 
@@ -161,9 +166,8 @@ class Scan:
         ]
         self._topics = {info.topic: i for i, info in enumerate(self.manifest.channels)}
         self._pieces: list[list[bytes]] = [[] for _ in self._dtypes]
-        # By the file's channel numbers: where a message goes, and the size that it must have.
-        self._sinks: dict[int, tuple[list[bytes], int]] = {}
-        self._texts: dict[int, str] = {}
+        self._channels: dict[int, str] = {}  # the topic of each channel number in this file
+        self._runs: dict[bytes, tuple[Any, list[bytes] | None]] = {}
 
     def _parts(self) -> Iterator[Path]:
         yield self.path
@@ -186,7 +190,7 @@ class Scan:
         """The records of each of the manifest's channels, a few megabytes at a time."""
         size = 0
         for path in self._parts():
-            self._sinks, self._texts = {}, {}
+            self._channels, self._runs = {}, {}
             opcode, damaged, newest = 0, 0, 0
             with _open(path) as stream:
                 for opcode, body in _records(stream):
@@ -228,36 +232,37 @@ class Scan:
 
     def _walk(self, data: bytes) -> int:
         """Sort a chunk's records by channel. This loop sets how fast a capture loads."""
-        at, size, unpack, sinks, texts = (
-            0,
-            len(data),
-            _MESSAGE.unpack_from,
-            self._sinks,
-            self._texts,
-        )
-        message = int(Opcode.MESSAGE)
-        while at < size:
-            opcode, length, channel = unpack(data, at)
-            end = at + 9 + length
-            if opcode != message:
-                if opcode == Opcode.CHANNEL:
-                    self._add_channel(channel, _text(data, at + 13)[0])
-            elif channel in sinks:
-                pieces, expected = sinks[channel]
-                if end - at != expected or end > size:
+        at, runs = 0, self._runs
+        while at < len(data):
+            head = data[at : at + _MESSAGE.size]
+            if head in runs:
+                match, pieces = runs[head]
+                if not (found := match(data, at)):
                     raise ValueError
-                pieces.append(data[at:end])
-            elif channel in texts:
-                self._add_text(texts[channel], data[at:end])
+                if pieces is not None:
+                    pieces.append(found[0])
+                at = found.end()
+                continue
+            opcode, length, channel = _MESSAGE.unpack(head)
+            end = at + _RECORD.size + length
+            topic = self._channels.get(channel)
+            if opcode == Opcode.CHANNEL:
+                self._channels[channel] = _text(data, at + 13)[0]
+            elif opcode == Opcode.MESSAGE and topic in _TEXT_TOPICS:
+                self._add_text(topic, data[at:end])
+            elif opcode == Opcode.MESSAGE and topic is not None and end <= len(data):
+                runs[head] = self._run_of(head, end - at, topic)
+                continue
             at = end
-        return size
+        return len(data)
 
-    def _add_channel(self, channel: int, topic: str) -> None:
-        if topic in self._topics:
-            index = self._topics[topic]
-            self._sinks[channel] = self._pieces[index], self._dtypes[index].itemsize
-        elif topic in (manifest.EVENTS_TOPIC, manifest.NOTES_TOPIC):
-            self._texts[channel] = topic
+    def _run_of(self, head: bytes, size: int, topic: str) -> tuple[Any, list[bytes] | None]:
+        """A pattern that takes all of a channel's next messages at once, and where they go."""
+        index = self._topics.get(topic)
+        if index is not None and size != self._dtypes[index].itemsize:
+            raise ValueError
+        pattern = re.compile(b"(?:%b.{%d})+" % (re.escape(head), size - len(head)), re.DOTALL)
+        return pattern.match, None if index is None else self._pieces[index]
 
     def _add_text(self, topic: str, record: bytes) -> None:
         stamp = np.frombuffer(record, MESSAGE_HEAD, 1)["log_time"][0]
