@@ -95,6 +95,7 @@ def test_an_empty_gripper_closes_at_its_speed():
 def test_an_object_is_picked_up_weighed_and_dropped(shape):
     arm = simulated(tool=TOOL, stroke=0.085)
     thing = {"name": "part", "shape": shape, "position": below(arm, 0, x=0.003), "mass": 0.5}
+    thing["friction"] = 0.6
     with world(arm, object=[thing], surface=[{"position": below(arm, 0.02)}]) as rig:
         part = rig.bus.reader("part", OBJECT)
         grip(rig, 0.0)
