@@ -4,6 +4,7 @@ import math
 import os
 import tempfile
 import zlib
+from collections import deque
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -104,7 +105,7 @@ class Source:
             ),
             manifest.MODELS_FILE: ("application/json", msgspec.json.encode(stored)),
         }
-        self.last_fault: int | None = None
+        self.faults: deque[int] = deque(maxlen=MAX_WAITING)  # their stamps
 
     @property
     def lost(self) -> int:
@@ -131,7 +132,7 @@ class Source:
             for _, stamp, level, text in reader.drain().tolist() if reader.pending() else ():
                 batches.append(topics.event(stamp, reader.channel.owner, level, text))
                 if level == Level.FAULT:
-                    self.last_fault = max(stamp, self.last_fault or 0)
+                    self.faults.append(stamp)
         return sorted(batches, key=lambda batch: batch.stamps[0])
 
     def newest(self) -> int:
@@ -151,13 +152,12 @@ class Source:
 
 
 def save_black_box(bus: Bus, recording: Recording) -> Path:
-    """Write every record from 5 s before the latest fault until now, beside the capture."""
+    """Write every record from 5 s before the fault until now, beside the capture."""
     if recording.path.is_char_device():
         raise UlnaError(f"no black box is saved beside {recording.path}")
     source = Source(bus, recording, black_box=True)
     texts, end = source.texts(), source.newest()
-    if source.last_fault is not None and source.last_fault > end - BLACK_BOX:
-        end = min(end, source.last_fault)
+    end = min([end, *(stamp for stamp in source.faults if stamp > end - BLACK_BOX)])
     batches = source.numbers(None, since=end - BLACK_BOX) + texts
     for path in files.black_box_names(recording.path):
         try:
