@@ -1,0 +1,1 @@
+"""The compiled step behind `Resolver`. Start reading at `step.py`."""

@@ -1,0 +1,228 @@
+"""The hand's task, which comes first: its error, its least-norm solution and its null space.
+
+Gram-Schmidt splits the Jacobian as J = L Q. The solution is Q' L^-1 e; near a singularity, or with
+something in the way, it is Q' (L'WL + lambda^2)^-1 L'W e. Damping in proportion to the error that
+remains stands in for the curvature that a linear model lacks. It is zero while the hand is on its
+target, and it makes an unreachable target a stable rest.
+"""
+
+import math
+from typing import Any
+
+from ulna.common.jit import Record, inline, kernel
+from ulna.kinematics.solver.limits import usage
+from ulna.kinematics.solver.linear import add_scaled, cholesky, ease, inner, substitute
+from ulna.kinematics.solver.state import KEEP_UP, SELF_MOTION, TO_GOALS, TO_HAND
+from ulna.kinematics.spatial import (
+    IDENTITY,
+    Rot,
+    add,
+    compose,
+    cross,
+    dot,
+    exp,
+    log,
+    norm,
+    position_of,
+    quaternion,
+    rotate,
+    rotation_of,
+    scale,
+    sub,
+    transpose,
+    unrotate,
+)
+
+SINGULAR = 0.05  # damping fades in below this singular value
+CURVATURE = 0.5  # of the hand's path, per reach and rad^2
+
+
+@inline
+def task_axes(s: Record, pose: Any) -> Rot:
+    return rotation_of(pose) if s.settings.tool_axes else IDENTITY
+
+
+@kernel
+def hand_error(s: Record, pose: Any, target: Any, out: Any) -> tuple[float, float]:
+    """Write the way from `pose` to `target` on the axes not freed. Return it in m and in rad."""
+    weights, axes = s.settings.hand_weights, task_axes(s, pose)
+    shift = sub(position_of(target), position_of(pose))
+    rotation = compose(rotation_of(target), transpose(rotation_of(pose)))
+    if (weights[3] == 0.0) + (weights[4] == 0.0) + (weights[5] == 0.0) == 1:
+        # Take out the twist about the free axis, however large, and keep the swing.
+        axis = axes[0] if weights[3] == 0.0 else axes[1] if weights[4] == 0.0 else axes[2]
+        x, y, z, w = quaternion(rotation)
+        undo = exp(scale(axis, -2.0 * math.atan2(dot((x, y, z), axis), w)))
+        first, second = (undo, rotation) if s.settings.tool_axes else (rotation, undo)
+        rotation = compose(second, first)
+    turn, straight = log(rotation), norm(shift)
+    if s.settings.scheme == SELF_MOTION:  # the screw motion, log(T_goal T^-1)
+        half = 0.5 * norm(turn)
+        bow = (1.0 - half / math.tan(half)) / (4.0 * half * half) if half > 1e-3 else 1.0 / 12.0
+        side = cross(turn, shift)
+        shift = add(sub(shift, scale(side, 0.5)), scale(cross(turn, side), bow))
+    shift, turn = unrotate(axes, shift), unrotate(axes, turn)
+    distance2 = angle2 = 0.0
+    for i in range(3):
+        along = shift[i] if weights[i] > 0.0 else 0.0
+        about = turn[i] if weights[i + 3] > 0.0 else 0.0
+        out[i], out[i + 3] = along / s.reach, about
+        distance2 += along * along
+        angle2 += about * about
+    return min(math.sqrt(distance2), straight), math.sqrt(angle2)
+
+
+@kernel
+def _orthogonalise(s: Record, i: int) -> float:
+    """Clear null[i] of the hand's basis and the null vectors before it. Return what is left."""
+    n, vector = s.n, s.null[i]
+    for j in range(n):
+        if s.failed[j]:
+            vector[j] = 0.0
+    for r in range(6):
+        add_scaled(vector, s.hand.basis[r], -inner(vector, s.hand.basis[r], n), n)
+    for r in range(i):
+        add_scaled(vector, s.null[r], -inner(vector, s.null[r], n), n)
+    length = math.sqrt(inner(vector, vector, n))
+    factor = 1.0 / (length + 1e-300)
+    for j in range(n):
+        vector[j] *= factor
+    return length
+
+
+@kernel
+def split_jacobian(s: Record) -> None:
+    """Fill the hand's rows, their factors and `sigma`, and carry the null space's basis along."""
+    n, hand, weights, jacobian = s.n, s.hand, s.settings.hand_weights, s.jacobian
+    axes, spare, per_reach = task_axes(s, s.pose), s.n, 1.0 / s.reach
+    for j in range(n):
+        spare -= s.failed[j]
+        linear = unrotate(axes, (jacobian[0, j], jacobian[1, j], jacobian[2, j]))
+        angular = unrotate(axes, (jacobian[3, j], jacobian[4, j], jacobian[5, j]))
+        for i in range(3):
+            hand.rows[i, j] = linear[i] * per_reach if weights[i] > 0.0 and not s.failed[j] else 0.0
+            hand.rows[i + 3, j] = angular[i] if weights[i + 3] > 0.0 and not s.failed[j] else 0.0
+
+    basis, triangle, inverse, spread = hand.basis, hand.triangle, s.factor, 0.0
+    for r in range(6):
+        for j in range(n):
+            basis[r, j] = hand.rows[r, j] if s.settings.hand_priority else 0.0
+    for r in range(6):
+        length = math.sqrt(inner(basis[r], basis[r], n))
+        factor = 1.0 / length if length > 1e-7 else 0.0
+        triangle[r, r] = length if length > 1e-7 else 0.0
+        for j in range(n):
+            basis[r, j] *= factor
+        for later in range(r + 1, 6):
+            triangle[later, r] = inner(basis[later], basis[r], n)
+            add_scaled(basis[later], basis[r], -triangle[later, r], n)
+        for c in range(r + 1):  # the sum of squares of L^-1 is that of 1 / singular values
+            value = 1.0 if c == r else 0.0
+            for k in range(c, r):
+                value -= triangle[r, k] * inverse[k, c]
+            inverse[r, c] = value * factor
+            spread += inverse[r, c] ** 2
+        if weights[r] > 0.0 and s.settings.hand_priority:
+            spare -= 1
+            spread += 0.0 if factor else 1e14
+    hand.sigma = 1.0 / math.sqrt(spread + 1e-6)
+
+    s.spare = max(spare, 0)
+    for i in range(s.spare):
+        for attempt in range(2 * n + 2):  # the last tick's vector, or else a joint's own direction
+            length = _orthogonalise(s, i)
+            if length > 0.5:
+                break
+            if length * length * n < 0.5:
+                for j in range(n):
+                    s.null[i, j] = 1.0 if j == attempt % n else 0.0
+
+
+@kernel
+def least_norm(s: Record, error: Any, out: Any) -> None:
+    """The joint motion that gives `error`, undamped. Overwrites `error`."""
+    triangle = s.hand.triangle
+    for j in range(s.n):
+        out[j] = 0.0
+    for r in range(6):
+        value = error[r]
+        for c in range(r):
+            value -= triangle[r, c] * error[c]
+        error[r] = value / triangle[r, r] if triangle[r, r] else 0.0
+        add_scaled(out, s.hand.basis[r], error[r], s.n)
+
+
+@inline
+def relative_weight(s: Record, axis: int) -> float:
+    weights, most = s.settings.hand_weights, 1e-300
+    for r in range(6):
+        most = max(most, weights[r])
+    return weights[axis] / most
+
+
+@kernel
+def _damped(s: Record) -> None:
+    triangle, y = s.hand.triangle, s.shadow
+    for r in range(6):
+        s.row[r] = relative_weight(s, r)
+    for a in range(6):
+        for b in range(a + 1):
+            s.factor[a, b] = s.hand.damping if a == b else 0.0
+            for r in range(a, 6):
+                s.factor[a, b] += s.row[r] * triangle[r, a] * triangle[r, b]
+    cholesky(s.factor, 6)
+    for part in range(2):
+        for a in range(6):
+            y[a] = 0.0
+            for r in range(a, 6):
+                y[a] += s.row[r] * triangle[r, a] * s.six[part, r]
+        substitute(s.factor, y, 6)
+        for j in range(s.n):
+            s.part[part, j] = 0.0
+            for r in range(6):
+                s.part[part, j] += y[r] * s.hand.basis[r, j]
+
+
+@kernel
+def solve_hand(s: Record) -> None:
+    """Split the error into the target's motion and the lag, and fill the first two `part`s."""
+    hand, motion, lag = s.hand, s.six[KEEP_UP], s.six[TO_HAND]
+    fastest = moved2 = lag2 = 0.0
+    for j in range(s.n):
+        fastest += s.max_step[j]
+        s.part[TO_GOALS, j] = 0.0
+    for r in range(6):
+        moved2 += (hand.error[r] - hand.lag[r]) ** 2
+    for r in range(6):
+        lag[r] = hand.error[r] if moved2 > fastest * fastest else hand.lag[r]  # a jump
+        motion[r] = hand.error[r] - lag[r] - hand.drift[r]
+        lag2 += lag[r] * lag[r]
+    size = math.sqrt(lag2)
+    if size > 4.0:  # beyond that, only its direction matters
+        for r in range(6):
+            lag[r] *= 4.0 / size
+        size = 4.0
+
+    near = ease(1.0 - hand.sigma / SINGULAR)
+    hand.damping = CURVATURE * size * max(near, hand.blocked) + 1e-6 * near
+    if hand.damping > 1e-12:
+        _damped(s)
+    else:
+        least_norm(s, motion, s.part[KEEP_UP])
+        least_norm(s, lag, s.part[TO_HAND])
+
+    excess = 1.0 - 2.0 / max(usage(s, s.part[KEEP_UP]), 2.0)  # what no posture could keep up with
+    if excess > 0.0:
+        for j in range(s.n):
+            s.part[TO_HAND, j] += excess * s.part[KEEP_UP, j]
+            s.part[KEEP_UP, j] *= 1.0 - excess
+
+
+@inline
+def wrench(s: Record) -> Any:
+    """The weighted error as a force and a moment in the base frame."""
+    e, axes = s.hand.error, task_axes(s, s.pose)
+    for r in range(6):
+        s.row[r] = relative_weight(s, r) * e[r]
+    force = scale((s.row[0], s.row[1], s.row[2]), 1.0 / s.reach)
+    return rotate(axes, force), rotate(axes, (s.row[3], s.row[4], s.row[5]))

@@ -1,0 +1,218 @@
+"""Everything that one resolver knows, as one record that every kernel of the step takes.
+
+Lengths of time are in ticks here: a `step` is a joint velocity times dt.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ulna.kinematics.chain import CHAIN, FRAMES, MAX_JOINTS
+from ulna.kinematics.distance import BODY, MAX_CAPSULES, OBSTACLE
+
+MAX_GOALS = 16
+MAX_SPARE = MAX_JOINTS - 6
+MAX_WALLS = 64
+MAX_OBSTACLES = 1024
+MAX_NEIGHBOURS = 512  # capsules of other arms
+
+CONFIGURATION, RESOLVED_RATE, PSEUDOINVERSE, SELF_MOTION = range(4)
+ADVANCE, FOLLOW, BRAKE, REFRESH = range(4)  # what a call of `step` does
+WITH_SELF_MOTION, WITH_POSTURE, CHECKED, KEEP_TARGETS = 4, 8, 16, 32  # flags on top of that
+JOINTS, POINT, FUNCTION, LIMITS, RATES, GRAVITY, MANIPULABILITY, OBJECTIVE = range(8)  # goals
+AT_OBSTACLE, AT_FLOOR, AT_SELF, AT_ARM = range(4)  # what a wall guards
+
+# The three parts of a step: keeping up with moving targets, and the whole way that remains to the
+# hand's target and to the other goals'. Only the first is taken in full.
+KEEP_UP, TO_HAND, TO_GOALS = range(3)
+
+_VECTOR, _MATRIX = (MAX_JOINTS,), (MAX_JOINTS, MAX_JOINTS)
+
+
+def _record(*fields: Any) -> np.dtype:
+    return np.dtype(list(fields), align=True)
+
+
+GOAL = _record(
+    ("kind", "i8"),
+    ("key", "i8"),  # the same for two goals that differ only in `weight` and `gains`
+    ("link", "i8"),
+    ("address", "i8"),  # of a user's compiled function
+    ("weight", "f8"),
+    ("value", "f8"),  # nan: whatever it is when the goal starts
+    ("point", "f8", 3),
+    ("direction", "f8", 3),
+    ("gains", "f8", _VECTOR),
+    ("target", "f8", _VECTOR),  # nan: wherever the joint is when the goal starts
+)
+
+SETTINGS = _record(
+    ("scheme", "i8"),
+    ("hand_priority", "i8"),
+    ("tool_axes", "i8"),
+    ("centre_weights", "i8"),
+    ("hand_weights", "f8", 6),
+    ("joint_weights", "f8", _VECTOR),
+    ("link_T_point", "f8", (3, 4)),
+    ("speed", "f8"),
+    ("angular_speed", "f8"),
+    ("spare_speed", "f8"),
+    ("gain", "f8"),
+    ("avoidance", "f8"),
+    ("blend", "f8"),
+    ("angle_weight", "f8"),  # 0: free unless an arm angle is given
+    ("angle_value", "f8"),  # nan: held
+    ("goal_count", "i8"),
+    ("goals", GOAL, MAX_GOALS),
+)
+
+STATUS = _record(
+    ("position_error", "f8"),
+    ("orientation_error", "f8"),
+    ("arm_angle_error", "f8"),
+    ("usage", "f8"),
+    ("scheme", "i8"),
+    ("far", "i8"),
+    ("manipulability", "f8"),
+    ("clearance", "f8"),
+    ("obstacle_weight", "f8"),
+    ("cos_mu", "f8"),
+    ("sigma", "f8"),
+    ("goal_time", "f8"),
+    ("p", "f8", MAX_SPARE),
+    ("path_q", "f8", MAX_SPARE),
+)
+
+_HAND = _record(
+    ("target", "f8", (4, 4)),
+    ("error", "f8", 6),  # to the newest target; lengths in units of the arm's reach
+    ("lag", "f8", 6),  # the same after the step
+    ("drift", "f8", 6),  # what the last step did beyond its linear prediction
+    ("rows", "f8", (6, MAX_JOINTS)),  # the Jacobian of those six: rows = triangle @ basis
+    ("triangle", "f8", (6, 6)),
+    ("basis", "f8", (6, MAX_JOINTS)),
+    ("sigma", "f8"),  # a little less than the smallest singular value of `rows`
+    ("blocked", "f8"),  # 0 to 1: a stop or a wall has been in the way lately
+    ("damping", "f8"),
+)
+
+_ANGLE = _record(
+    ("value", "f8"),
+    ("row", "f8", _VECTOR),
+    ("bend", "f8"),  # the elbow's distance from the line from shoulder to wrist
+    ("lean", "f8"),  # sine of that line's angle from the reference direction
+    ("target", "f8"),
+    ("offset", "f8"),  # added to the target, so as not to chase a spinning reference
+    ("lag", "f8"),
+    ("drift", "f8"),
+    ("share", "f8"),
+    ("held", "i8"),  # `target` is valid
+    ("given", "i8"),
+    ("literal", "i8"),  # the offset must return to 0, and not to the nearest half turn
+    ("slipping", "i8"),
+)
+
+_CHART = _record(  # self-motion coordinates: p = origin_p + rows @ (q - origin_q)
+    ("size", "i8"),
+    ("origin_q", "f8", _VECTOR),
+    ("origin_p", "f8", MAX_SPARE),
+    ("target", "f8", MAX_SPARE),
+    ("rows", "f8", (MAX_SPARE, MAX_JOINTS)),
+)
+
+_SLOT = _record(
+    ("source", "i8"),  # its place in the settings; -1 while it fades out
+    ("share", "f8"),
+    ("goal", GOAL),
+)
+
+NEIGHBOUR = _record(
+    ("ends", "f8", (2, 3)),
+    ("travel", "f8", (2, 3)),
+    ("radius", "f8"),
+    ("bound", "f8"),
+    ("carrying", "i8"),  # part of a hand that shares its load with ours
+    ("arm", "i8"),
+)
+
+_CHANGING = (  # what `save` and `restore` copy
+    ("q", "f8", _VECTOR),
+    ("qd", "f8", _VECTOR),
+    ("step", "f8", _VECTOR),
+    ("pose", "f8", (4, 4)),
+    ("status", STATUS),
+    ("last_call", "i8"),
+    ("age", "f8"),  # s since the obstacles were set
+    ("hand", _HAND),
+    ("angle", _ANGLE),
+    ("pace", "f8", (3, MAX_JOINTS)),  # how much of each part the last step meant to take
+    ("posture", "f8", _VECTOR),  # the last joint target
+    ("rest", "f8", _VECTOR),  # spare joints that no goal claims stay nearest to this
+    ("resting", "i8"),
+    ("jacobian", "f8", (6, MAX_JOINTS)),
+    ("frames", FRAMES),
+    ("ends", "f8", (MAX_CAPSULES, 2, 3)),
+    ("travel", "f8", (MAX_CAPSULES, 2, 3)),  # of each end in the last step
+    ("spare", "i8"),
+    ("null", "f8", _MATRIX),  # its first `spare` rows: an orthonormal basis of the null space
+    ("chart", _CHART),
+    ("blend_left", "f8"),
+    ("joint_weights", "f8", _VECTOR),
+    ("avoidance", "f8"),
+    ("slot_count", "i8"),
+    ("slots", _SLOT, 2 * MAX_GOALS),
+)
+_GIVEN = (
+    ("n", "i8"),
+    ("dt", "f8"),
+    ("reach", "f8"),
+    ("lower", "f8", _VECTOR),
+    ("upper", "f8", _VECTOR),
+    ("max_step", "f8", _VECTOR),
+    ("max_change", "f8", _VECTOR),  # of the step, from one tick to the next
+    ("velocity_fraction", "f8"),
+    ("acceleration_fraction", "f8"),
+    ("failed", "u1", _VECTOR),
+    ("floor", "f8"),
+    ("self_collision", "i8"),
+    ("watched", "i8"),  # keep the capsules placed, though nothing of its own needs them
+    ("obstacle_count", "i8"),
+    ("neighbour_count", "i8"),
+    ("new_target", "f8", (4, 4)),
+    ("new_posture", "f8", _VECTOR),
+    ("new_p", "f8", MAX_SPARE),
+    ("settings", SETTINGS),
+    ("chain", CHAIN),
+)
+_SCRATCH = (
+    ("low", "f8", _VECTOR),  # bounds on this step
+    ("high", "f8", _VECTOR),
+    ("stop", "i8", _VECTOR),  # bit 0: `low` is set by the joint's stop; bit 1: `high` is
+    ("wish", "f8", _VECTOR),  # the step, before and then after the constraints
+    ("part", "f8", (3, MAX_JOINTS)),
+    ("row", "f8", _VECTOR),
+    ("shadow", "f8", _VECTOR),  # of a row, on the null space
+    ("pull", "f8", (3, MAX_JOINTS)),  # the goals' normal equations, in the null space
+    ("stiffness", "f8", _MATRIX),
+    ("goal_damping", "f8"),
+    ("reluctance", "f8"),
+    ("gentle", "i8"),
+    ("factor", "f8", _MATRIX),
+    ("metric", "f8", _MATRIX),
+    ("probe_q", "f8", _VECTOR),
+    ("probe", FRAMES),
+    ("probe_rows", "f8", (6, MAX_JOINTS)),
+    ("six", "f8", (2, 6)),
+    ("side", "i8", _VECTOR),  # -1, 1: held at `low`, `high`
+    ("work", "f8", (3, MAX_JOINTS)),
+    ("wall_count", "i8"),
+    ("pressed", "i8", MAX_WALLS),
+    ("wall_least", "f8", MAX_WALLS),
+    ("wall_rows", "f8", (MAX_WALLS, MAX_JOINTS)),
+    ("wall_cause", "i8", (MAX_WALLS, 3)),  # what it guards, our link, and the other thing's index
+    ("body", BODY),
+    ("neighbours", NEIGHBOUR, MAX_NEIGHBOURS),
+    ("obstacles", OBSTACLE, MAX_OBSTACLES),
+)
+SOLVER = _record(*_CHANGING, *_GIVEN, *_SCRATCH)
+CHANGING_BYTES = _record(*_CHANGING).itemsize
