@@ -1,1 +1,5 @@
-"""The servo-rate loop, its safety checks and the arm back ends."""
+"""The servo loop: the only process that talks to the arm, and the last line of safety."""
+
+from ulna.driver.backends.base import Backend, Limits
+
+__all__ = ["Backend", "Limits"]

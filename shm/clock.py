@@ -126,7 +126,6 @@ class _Clock:
         """With the master gone, tick until the arms have stopped. The capture goes last."""
         began = moved = self.time()
         if self.process.role == "driver":
-            self.bus.log(self.process.name).fault(began, "the master process died")
             with suppress(OSError, ValueError):
                 print(f"ulna-{self.process.name}: the master died; stopping", file=sys.stderr)
         arms = [Reader(channel) for channel in self.bus if channel.layout is A_STATE]

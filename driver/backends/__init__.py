@@ -1,0 +1,1 @@
+"""What the driver can talk to. `base.py` is the interface."""

@@ -1,0 +1,84 @@
+"""The interface between the driver and an arm."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ulna.shm.layouts import FORCE, SERVO, SIM_STATE, ServoMode
+
+if TYPE_CHECKING:
+    from ulna.driver.spec import DriverSpec
+    from ulna.kinematics.arm import Arm
+    from ulna.shm.bus import Bus
+    from ulna.shm.process import Timing
+
+
+class Limits(NamedTuple):
+    """What the driver holds the arm's joints to. Each is an array that `restrict` may tighten."""
+
+    lower: Any
+    upper: Any
+    velocity: Any
+    acceleration: Any
+    approach: Any  # the deceleration with which a joint nears the end of its range
+
+
+class Backend:
+    """One arm. Each tick the driver calls `read`, works out a safe command, and calls `write`.
+
+    The arrays have an entry for each of the arm's own joints (a rail is not among them). Fill them
+    in place. An exception from `read`, `write`, `wait` or `recover` latches a fault with its text.
+    """
+
+    hardware = True  # it can move something real, so a run needs --real
+    provides_force = False  # `read` calls `report_force`
+    own_clock = False  # `wait` sets the pace, in place of the driver's timer
+
+    def __init__(self, bus: Bus, arm: Arm, spec: DriverSpec, timing: Timing, force: bool) -> None:
+        self.bus, self.arm, self.spec = bus, arm, spec
+        self.period = timing.servo / 1e9
+        self.measured = np.zeros(1, SIM_STATE.dtype)[0]
+        self.command = np.zeros(1, SERVO.dtype)[0]
+        self.joints = own = slice(int(arm.on_rail), arm.model.n)
+        self.q, self.qd, self.torque = (self.measured[name][own] for name in ("q", "qd", "torque"))
+        self.cmd, self.cmd_qd = self.command["q"][own], self.command["qd"][own]
+        self._force = bus.writer(arm.name, FORCE) if force else None
+
+    @classmethod
+    def check(cls, arm: Arm, spec: DriverSpec, timing: Timing) -> None:
+        """Raise InputError if the scenario does not suit this arm. It runs in the master."""
+
+    def open(self) -> None:
+        """Connect, without moving. It runs in the driver's process, before real time begins."""
+
+    def restrict(self, limits: Limits) -> None:
+        """Tighten the model's limits to what the control unit accepts."""
+
+    def wait(self) -> None:
+        """With `own_clock`: block until the arm wants its next command."""
+
+    def read(self, now: int) -> bool:
+        """Fill `q`, `qd` and `torque`. Return False if nothing new has arrived."""
+        raise NotImplementedError(f"{type(self).__name__} must define read")
+
+    def write(self, now: int) -> None:
+        """Send `cmd`, or `cmd_qd` if `by_velocity`. The first command is the measured posture."""
+        raise NotImplementedError(f"{type(self).__name__} must define write")
+
+    def recover(self) -> None:
+        """The operator has reset a fault: clear the arm's errors. The arm is at rest."""
+
+    def close(self) -> None:
+        """Leave the arm stopped, and disconnect."""
+
+    @property
+    def by_velocity(self) -> bool:
+        return int(self.command["mode"]) == ServoMode.VELOCITY
+
+    def report_force(self, now: int, wrench: Any, compensated: bool) -> None:
+        """Publish the load on the tool, in the flange frame, unless the arm has its own sensor."""
+        if self._force:
+            self._force.data["sensor"], self._force.data["compensated"] = wrench, compensated
+            self._force.publish(now)

@@ -1,0 +1,99 @@
+"""The driver process: the servo cycle, between a back end and the shared structures."""
+
+import time
+
+from ulna.common.errors import UlnaError
+from ulna.driver.backends.base import Backend, Limits
+from ulna.driver.cycle import REPORT, STARTING, cycle
+from ulna.driver.faults import describe
+from ulna.driver.records import Fault
+from ulna.driver.setup import driver_record
+from ulna.kinematics.chain import FRAMES, blank
+from ulna.shm import ring
+from ulna.shm.layouts import A_STATE, CONTROL, RAIL, RR_GOAL
+from ulna.shm.process import HISTORY, Timing
+
+
+class Driver:
+    def __init__(self, name: str, backend: Backend, timing: Timing) -> None:
+        self._bus = bus = backend.bus
+        self._arm = arm = backend.arm
+        self._backend, self._log = backend, bus.log(name)
+        self._goal, self._control = bus.reader(arm.name, RR_GOAL), bus.reader("cell", CONTROL)
+        self._state = bus.writer(arm.name, A_STATE)
+        self._rail = bus.reader(arm.name, RAIL) if arm.on_rail else None
+        rail_period = HISTORY / self._rail.channel.words[ring.SLOTS] if self._rail else 0.0
+        record = driver_record(arm, backend.spec, timing, min(rail_period, 0.05))
+        record["curve"]["own_clock"] = backend.own_clock
+        self._watch, self._error = record["watch"], ""
+        self._enabled = False  # there has been a measurement to start the command from
+
+        backend.open()
+        backend.restrict(Limits(*(record["motion"][key][backend.joints] for key in Limits._fields)))
+        self._records = (
+            record,
+            arm.model.chain,
+            blank(FRAMES),
+            backend.measured,
+            self._rail.data if self._rail else blank(RAIL.dtype),
+            self._goal.data,
+            self._control.data,
+            backend.command,
+            self._state.data,
+        )
+
+    def wait(self) -> None:
+        try:
+            self._backend.wait()
+        except Exception as error:
+            self._fail(error)
+            time.sleep(self._backend.period)
+
+    def tick(self, now: int) -> None:
+        try:
+            fresh = bool(self._backend.read(now))
+        except Exception as error:
+            fresh = False
+            self._fail(error)
+        self._goal.poll()
+        self._control.poll()
+        if self._rail:
+            self._rail.poll()
+
+        request = cycle(*self._records, fresh, self._bus.orphaned, now)
+
+        if self._enabled or self._enable():
+            try:
+                self._backend.write(now)
+            except Exception as error:
+                self._fail(error)
+            self._state.publish(now)
+        if request == REPORT:
+            reason = self._error or describe(self._arm, self._watch)
+            self._log.fault(now, f"{self._arm.name}: {reason}")
+        elif request:
+            self._recover()
+
+    def close(self) -> None:
+        self._backend.close()
+
+    def _enable(self) -> bool:
+        self._enabled = bool(self._state.data["generation"])
+        return self._enabled
+
+    def _fail(self, error: Exception) -> None:
+        """The next cycle brakes and reports it, unless an earlier fault is latched."""
+        if not self._watch["fault"]:
+            self._watch["fault"] = Fault.BACKEND
+            blame = f"the back end failed with {type(error).__name__}: "
+            self._error = f"{'' if isinstance(error, UlnaError) else blame}{error}"
+
+    def _recover(self) -> None:
+        """Start again from a new measurement. What is still wrong latches, and is told, anew."""
+        watch, self._error = self._watch, ""
+        watch["fault"] = watch["reset_wanted"] = watch["unmeasured"] = watch["halted"] = 0
+        self._state.data["driver_state"] = STARTING
+        try:
+            self._backend.recover()
+        except Exception as error:
+            self._fail(error)

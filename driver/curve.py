@@ -1,0 +1,67 @@
+"""Turns setpoints, which may be many ticks apart, into a point on a curve for every tick.
+
+Between two setpoints the curve is a cubic Hermite segment. Its end speed is extrapolated from the
+last two mean speeds, which is exact under constant acceleration. Outside the segment it is straight.
+"""
+
+from ulna.common.jit import Record, inline, kernel
+from ulna.driver.motion import clip
+
+_MOST_AHEAD = 2  # servo periods by which a late setpoint may be extrapolated when it arrives
+_SNAP = 20_000_000  # ns; the steady clock jumps if it is this far out, and otherwise drifts
+_DRIFT = 200  # ticks
+_OWN_DELAY = 0.5  # servo periods: ticks on the arm's clock then fall between setpoints, not beyond
+
+
+@inline
+def restart(curve: Record, motion: Record) -> None:
+    curve.stamp = -1
+    for j in range(motion.joints):
+        curve.end[j], curve.mean_speed[j], curve.end_speed[j] = motion.q[j], 0.0, 0.0
+
+
+@kernel
+def extend(curve: Record, motion: Record, goal: Record, now: int) -> None:
+    """Begin the segment that ends at `goal`."""
+    span = curve.steps * motion.dt
+    joined = curve.stamp < 0 or goal.stamp - curve.stamp == curve.steps * curve.servo
+    for j in range(motion.joints):
+        most = motion.velocity[j]
+        mean = (goal.goal_q[j] - curve.end[j]) / span if joined else goal.goal_qd[j]
+        start = end = mean = clip(mean, -most, most)
+        if joined and curve.steps > 1:
+            # Speeds of the mean's sign and at most thrice its size keep the segment monotonic.
+            low, high = max(min(0.0, 3.0 * mean), -most), min(max(0.0, 3.0 * mean), most)
+            start = curve.end_speed[j]
+            end = clip(1.5 * mean - 0.5 * curve.mean_speed[j], low, high)
+        curve.end[j], curve.mean_speed[j] = goal.goal_q[j], mean
+        curve.start_speed[j], curve.end_speed[j] = start, end
+    curve.stamp = goal.stamp
+    curve.elapsed = clip((now - goal.stamp) // curve.servo, -2, curve.steps + _MOST_AHEAD - 1)
+
+
+@inline
+def _before_end(curve: Record, j: int, elapsed: float) -> float:
+    """How far the curve is from the segment's end, per second of the segment's length."""
+    s = elapsed / curve.steps
+    if s >= 1.0:
+        return (s - 1.0) * curve.end_speed[j]
+    if s <= 0.0:
+        return s * curve.start_speed[j] - curve.mean_speed[j]
+    bend = s * curve.start_speed[j] - (1.0 + 2.0 * s) * curve.mean_speed[j]
+    return (1.0 - s) * ((1.0 - s) * bend - s * s * curve.end_speed[j])
+
+
+@kernel
+def sample(curve: Record, motion: Record, now: int) -> None:
+    """Move one tick along the curve."""
+    curve.elapsed += 1.0
+    if curve.own_clock:
+        curve.time += curve.servo
+        error = now - curve.time
+        curve.time += error if abs(error) > _SNAP else error // _DRIFT
+        curve.elapsed = (curve.time - curve.stamp) / curve.servo - _OWN_DELAY
+    for j in range(motion.joints):
+        here = _before_end(curve, j, curve.elapsed)
+        curve.q[j] = curve.end[j] + here * curve.steps * motion.dt
+        curve.qd[j] = (here - _before_end(curve, j, curve.elapsed - 1.0)) * curve.steps

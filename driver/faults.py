@@ -1,0 +1,38 @@
+"""What the driver tells the user when it latches a fault."""
+
+import math
+
+from ulna.common.jit import Record
+from ulna.driver.records import Fault
+from ulna.kinematics.arm import Arm
+
+
+def describe(arm: Arm, watch: Record) -> str:
+    fault, culprit, amount = Fault(watch["fault"]), int(watch["culprit"]), float(watch["amount"])
+    if fault is Fault.FLOOR:
+        return f"{arm.model.links[culprit].name} was about to hit the floor"
+    joint = arm.model.joints[culprit]
+    name = "the rail" if arm.on_rail and culprit == 0 else f"joint {culprit + 1}"
+    time = f"{amount * 1000:.0f} ms"
+
+    def size(value: float) -> str:
+        return f"{value * 1000:.1f} mm" if joint.prismatic else f"{math.degrees(value):.1f} deg"
+
+    return {
+        Fault.NO_MEASUREMENT: f"no measurement came from the arm for {time}",
+        Fault.BAD_MEASUREMENT: f"the measurement of {name} is not finite",
+        Fault.NO_RAIL: f"no position came from the rail for {time}, or it is in alarm",
+        Fault.NO_SETPOINT: f"no setpoint came from the trajectory process for {time}",
+        Fault.BAD_SETPOINT: f"the trajectory process sent a setpoint for {name} that is not finite",
+        Fault.FOLLOWING: (
+            f"following error: {name} is {size(amount)} from its command, and the limit is "
+            f"{size(watch['following_error'][culprit])}. Is it blocked?"
+        ),
+        Fault.OUT_OF_RANGE: (
+            f"{name} is at {size(amount)}, well outside its range of {size(joint.lower)} to "
+            f"{size(joint.upper)}. Check the model, or move the joint in by hand."
+        ),
+        Fault.HALT_IGNORED: f"the trajectory process had not stopped the arm {time} after a fault",
+        Fault.STALLED: f"the driver process stalled for {time}, and the arm braked by itself",
+        Fault.ORPHANED: "the master process died",
+    }[fault]

@@ -1,0 +1,82 @@
+"""Keeps the command inside its position, velocity and acceleration limits, whatever is asked.
+
+Velocities are steps over dt, so the limits hold exactly for the differences of the command.
+"""
+
+import math
+
+from ulna.common.jit import Record, inline, kernel
+
+CATCHING_UP = 0.5  # the share of the acceleration limit planned for closing a gap
+RETURNING = 0.02  # the share of the velocity limit at which a joint moves back into its range
+_ROUNDING = 1e-12
+
+
+@inline
+def clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+@kernel
+def stoppable_speed(gap: float, deceleration: float, dt: float) -> float:
+    """The greatest speed at which a step, and then braking, together cover no more than `gap`."""
+    drop = deceleration * dt
+    if gap <= drop * dt or gap == math.inf:
+        return gap / dt
+    steps = math.floor(0.5 * (math.sqrt(1.0 + 8.0 * gap / (drop * dt)) - 1.0))
+    return gap / (dt * (steps + 1.0)) + 0.5 * drop * steps
+
+
+@kernel
+def allowed_speed(motion: Record, j: int, wanted: float) -> float:
+    """The nearest to `wanted` that joint j can do in this tick, and still stop within its range."""
+    q, dt, change = motion.q[j], motion.dt, motion.acceleration[j] * motion.dt
+    up = stoppable_speed(max(0.0, motion.upper[j] - q), motion.approach[j], dt)
+    down = stoppable_speed(max(0.0, q - motion.lower[j]), motion.approach[j], dt)
+    speed = clip(wanted, -min(down, motion.velocity[j]), min(up, motion.velocity[j]))
+    return clip(speed, motion.qd[j] - change, motion.qd[j] + change)
+
+
+@kernel
+def follow(motion: Record, curve: Record) -> None:
+    """Propose the curve's own step, plus what closes any gap to it without overshooting."""
+    dt = motion.dt
+    for j in range(motion.joints):
+        q, deceleration = motion.q[j], CATCHING_UP * motion.acceleration[j]
+        gap = curve.q[j] - curve.qd[j] * dt - q
+        wanted = curve.qd[j] + math.copysign(stoppable_speed(abs(gap), deceleration, dt), gap)
+        outside = q - clip(q, motion.lower[j], motion.upper[j])
+        if outside != 0.0:
+            least = min(
+                RETURNING * motion.velocity[j], stoppable_speed(abs(outside), deceleration, dt)
+            )
+            wanted = min(wanted, -least) if outside > 0.0 else max(wanted, least)
+        motion.next_qd[j] = allowed_speed(motion, j, wanted)
+
+
+@inline
+def stopping_time(motion: Record, qd: Record) -> float:
+    longest = 0.0
+    for j in range(motion.joints):
+        longest = max(longest, abs(qd[j]) / motion.acceleration[j])
+    return longest
+
+
+@kernel
+def brake(motion: Record) -> None:
+    """Propose to slow all joints in proportion, so that the arm stops without changing course."""
+    time = stopping_time(motion, motion.qd)
+    share = 1.0 - motion.dt / time if time > motion.dt else 0.0
+    for j in range(motion.joints):
+        motion.next_qd[j] = allowed_speed(motion, j, share * motion.qd[j])
+
+
+@kernel
+def advance(motion: Record) -> None:
+    """Take the proposed step."""
+    for j in range(motion.joints):
+        was, speed = motion.q[j], motion.next_qd[j]
+        if abs(speed) < _ROUNDING:
+            speed = 0.0
+        low, high = min(was, motion.lower[j]), max(was, motion.upper[j])
+        motion.q[j], motion.qd[j] = clip(was + speed * motion.dt, low, high), speed

@@ -1,0 +1,100 @@
+"""The driver's settings and memory, as its kernels take them."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from ulna.kinematics.chain import MAX_JOINTS
+
+MAX_POINTS = 512  # capsule ends that are kept above the floor
+
+
+class Fault(IntEnum):
+    NONE = 0
+    BACKEND = 1
+    NO_MEASUREMENT = 2
+    BAD_MEASUREMENT = 3
+    NO_RAIL = 4
+    NO_SETPOINT = 5
+    BAD_SETPOINT = 6
+    FOLLOWING = 7
+    FLOOR = 8
+    OUT_OF_RANGE = 9
+    HALT_IGNORED = 10
+    STALLED = 11
+    ORPHANED = 12
+
+
+def _each_joint(*names: str) -> list[tuple[str, str, int]]:
+    return [(name, "f8", MAX_JOINTS) for name in names]
+
+
+# The limits, and the command that is being kept inside them.
+MOTION = np.dtype(
+    [
+        ("joints", "i8"),
+        ("dt", "f8"),
+        *_each_joint("lower", "upper", "velocity", "acceleration", "approach"),
+        *_each_joint("q", "qd"),  # qd is the step that led to q, over dt
+        *_each_joint("next_qd"),  # proposed for this tick
+    ],
+    align=True,
+)
+
+# The curve through the setpoints: a cubic that reaches `end` one trajectory period after `stamp`.
+CURVE = np.dtype(
+    [
+        ("servo", "i8"),  # ns
+        ("steps", "i8"),  # servo periods in one of the trajectory's
+        ("own_clock", "i8"),
+        ("time", "i8"),  # a steady clock, for ticks that come with the arm's jitter
+        ("seq", "i8"),
+        ("stamp", "i8"),  # or -1 before the first setpoint
+        ("elapsed", "f8"),  # servo periods from `stamp` to the end of this tick
+        *_each_joint("end", "mean_speed", "start_speed", "end_speed"),
+        *_each_joint("q", "qd"),  # on the curve at this tick
+    ],
+    align=True,
+)
+
+FLOOR = np.dtype(
+    [
+        ("points", "i8"),
+        ("link", "i8", MAX_POINTS),
+        ("local", "f8", (MAX_POINTS, 3)),
+        ("touching", "f8", MAX_POINTS),  # the point's height when its capsule is on the floor
+        ("lowest", "f8", MAX_POINTS),  # the same, or less for a point that began lower
+        *_each_joint("rest"),  # where the arm would come to rest
+    ],
+    align=True,
+)
+
+# Counts are in the driver's own ticks, so that a pause of the whole machine is not a fault.
+WATCH = np.dtype(
+    [
+        ("on_rail", "i8"),
+        ("by_velocity", "i8"),
+        ("grace", "i8"),  # how long data may be overdue before the arm brakes
+        ("timeout", "i8"),  # and before a fault latches
+        ("first_timeout", "i8"),  # for the very first measurement
+        ("rail_interval", "i8"),  # the most between a healthy rail's samples
+        ("halt_timeout", "i8"),  # how long the trajectory may take to stop the arm
+        *_each_joint("following_error", "tolerance"),
+        ("unmeasured", "i8"),
+        ("measured_seq", "i8"),
+        ("rail_silence", "i8"),
+        ("rail_seq", "i8"),
+        ("unguided", "i8"),
+        ("straying", "i8"),
+        ("halted", "i8"),
+        ("resets", "i8"),
+        ("reset_wanted", "i8"),
+        ("fault", "i8"),
+        ("culprit", "i8"),  # a joint, or for the floor a link
+        ("amount", "f8"),
+        *_each_joint("row"),  # for the arm angle's Jacobian, which the driver does not use
+    ],
+    align=True,
+)
+
+DRIVER = np.dtype([("motion", MOTION), ("curve", CURVE), ("floor", FLOOR), ("watch", WATCH)], True)

@@ -1,0 +1,63 @@
+"""A scenario's `[arm.driver]` table."""
+
+import re
+from importlib import import_module
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from ulna.common.errors import InputError, choose_from
+from ulna.common.schema import POSITIVE, Angle, Length, Spec, normal
+from ulna.driver.backends.base import Backend
+
+BACKENDS = {
+    "sim": "ulna.driver.backends.sim:Sim",
+    "ideal": "ulna.driver.backends.ideal:Ideal",
+    "franka": "ulna.driver.backends.franka:Franka",
+}
+_CLASS_PATH = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d]\w*")
+
+Text = Annotated[str, Meta(max_length=255)]
+
+
+class DriverSpec(Spec, frozen=True):
+    backend: Text = "sim"  # one of BACKENDS, or "package.module:Class"
+    address: Text | None = None  # where the back end finds its arm
+    mode: Literal["position", "velocity"] = "position"
+    timeout: Annotated[float, Meta(ge=0.01, le=10)] = 0.1  # s without data before a fault latches
+    following_error: Annotated[Angle, POSITIVE] = 0.1  # between command and measurement
+    prismatic_following_error: Annotated[Length, POSITIVE] = 0.03
+    rail_following_error: Annotated[Length, POSITIVE] = 0.15
+
+    def __post_init__(self) -> None:
+        if normal(self.backend) not in BACKENDS and not _CLASS_PATH.fullmatch(self.backend):
+            cure = f'{choose_from(self.backend, BACKENDS)} Your own is "package.module:Class".'
+            raise InputError(f"'{self.backend}' is not a back end", cure, key="backend")
+
+    @property
+    def backend_class(self) -> type[Backend]:
+        """Imported on demand: merely reading a scenario, or a capture of one, runs no code."""
+        module, name = BACKENDS.get(normal(self.backend), self.backend).split(":")
+        try:
+            found = getattr(import_module(module), name, None)
+        except Exception as error:
+            problem = f"cannot import {module} ({type(error).__name__}: {error})"
+            cure = "Install it, or put its folder on PYTHONPATH."
+            raise InputError(problem, cure, key="driver.backend") from None
+        if not (isinstance(found, type) and issubclass(found, Backend)):
+            cure = "Name a subclass of ulna.driver.Backend."
+            raise InputError(f"{module} has no back end '{name}'", cure, key="driver.backend")
+        return found
+
+    @property
+    def simulated(self) -> bool:
+        """The arm lives in the MuJoCo process."""
+        return normal(self.backend) == "sim"
+
+    @property
+    def hardware(self) -> bool:
+        return self.backend_class.hardware
+
+    @property
+    def provides_force(self) -> bool:
+        return self.backend_class.provides_force
