@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from msgspec import Meta
+from msgspec import Meta, structs
 
 from ulna.common.errors import InputError, located
 from ulna.common.schema import NON_NEGATIVE, Angle, Length, Point, Spec, Vector, decode
@@ -71,6 +71,15 @@ class Obstacle(Spec, frozen=True):
         if self.size is not None:
             return "box"
         return "sphere" if self.normal is None else "plane"
+
+    def after(self, seconds: float) -> "Obstacle":
+        """The same obstacle, where its velocity will have taken it."""
+        moved = {
+            key: tuple(x + v * seconds for x, v in zip(point, self.velocity, strict=True))
+            for key in ("center", "start", "end")
+            if (point := getattr(self, key)) is not None
+        }
+        return structs.replace(self, **moved)
 
     def rotation(self) -> Any:
         """A box's axes, as the columns of a 3x3 matrix."""

@@ -20,10 +20,10 @@ from ulna.kinematics.poses import Array, checked_pose
 from ulna.kinematics.redundancy import Redundancy, pack
 from ulna.kinematics.solver import blend, clearance, diagnostics, state, step
 from ulna.kinematics.solver.chart import UNANCHORED
-from ulna.kinematics.solver.explain import explain
+from ulna.kinematics.solver.explain import explain, out_of_reach
 from ulna.kinematics.solver.state import ADVANCE, BRAKE, CHECKED, FOLLOW, REFRESH, SELF_MOTION
 
-_INSIDE = 1.0 - 1e-9  # keeps rounding from carrying a command over a limit
+_INSIDE = 1.0 - 1e-9  # keeps rounding from hands_touch a command over a limit
 _STEP = ADVANCE | CHECKED
 
 
@@ -79,6 +79,8 @@ class Resolver:
         self._step = self._kernels.step
         self._memory = np.zeros(1, state.SOLVER)
         s = self._s = self._memory[0]
+        # Numba takes a record's address from `.data`, for which NumPy describes every field anew.
+        self._handle = SimpleNamespace(data=self._memory.view(np.uint8).data)
         n = s["n"] = model.n
         s["dt"], s["reach"], s["chain"], s["body"] = dt, _reach(model), model.chain, body_of(model)
         s["lower"][:n], s["upper"][:n] = model.lower, model.upper
@@ -100,7 +102,7 @@ class Resolver:
         self._q[:] = start
         self.apply(settings)
         s["blend_left"] = 1.0
-        self._kernels.blend(s)
+        self._kernels.blend(self._handle)
         self.reset(start)
         self.set_obstacles(packed)
         self.diagnose()
@@ -123,7 +125,7 @@ class Resolver:
             try:
                 self._target[...] = pose
                 angle = math.nan if arm_angle is None else arm_angle
-                if arm_angle == arm_angle and self._step(self._s, _STEP, angle):
+                if arm_angle == arm_angle and self._step(self._handle, _STEP, angle):
                     return self._q.copy()
             except (TypeError, ValueError, OverflowError):
                 pass  # the checks below say what is wrong
@@ -163,9 +165,14 @@ class Resolver:
         """What held the arm back in its last step, in words; empty if nothing did."""
         return explain(self._s, self.model)
 
+    @property
+    def out_of_reach(self) -> bool:
+        """Whether reach or a singularity holds the hand back, and no stop or obstacle."""
+        return out_of_reach(self._s)
+
     def diagnose(self) -> Record:
         """Fill in `manipulability`, `sigma` and `cos_mu` of `status`, and return it."""
-        self._kernels.diagnose(self._s)
+        self._kernels.diagnose(self._handle)
         return self.status
 
     # What follows is for a real-time tick: it checks little, and allocates nothing that lasts.
@@ -186,18 +193,18 @@ class Resolver:
             call |= state.WITH_POSTURE
         if self._watching:
             self._observe()
-        self._step(self._s, call, arm_angle)
+        self._step(self._handle, call, arm_angle)
 
     def follow(self, q: Any) -> None:
         """One step towards the joints `q`: exactly there if the limits and walls allow it."""
         self._posture[:] = q[: len(self._q)]
         if self._watching:
             self._observe()
-        self._step(self._s, FOLLOW, math.nan)
+        self._step(self._handle, FOLLOW, math.nan)
 
     def brake(self) -> None:
         """One step of the quickest stop that keeps the direction of motion."""
-        self._step(self._s, BRAKE, math.nan)
+        self._step(self._handle, BRAKE, math.nan)
 
     def apply(self, settings: Record) -> None:
         """Blend to packed settings."""
@@ -206,24 +213,24 @@ class Resolver:
         same_point = (settings["link_T_point"] == s["chain"]["link_T_tip"]).all()
         s["settings"], s["chain"]["link_T_tip"] = settings, settings["link_T_point"]
         self.status["scheme"] = settings["scheme"]
-        self._kernels.adopt(s)
+        self._kernels.adopt(self._handle)
         if entering:
             s["chart"]["size"] = UNANCHORED
         self._refresh(keep_targets=same_point)
 
     def reset(self, q: ArrayLike, qd: ArrayLike | None = None) -> None:
-        """Start again from `q`, at rest or moving at `qd`. Settings and obstacles stay."""
+        """Start again from `q`, at rest or moving at `qd`. Failed joints work again."""
         s, n = self._s, self.model.n
         q, speeds = self.model.checked(q), 0.0 if qd is None else self.model.checked(qd, "qd")
         self._q[:], s["qd"][:n], s["step"][:n] = q, speeds, speeds * self.dt
         s["pace"] = s["null"] = s["hand"]["blocked"] = s["resting"] = s["wall_count"] = s[
             "side"
         ] = 0
-        s["chart"]["size"] = UNANCHORED
+        s["chart"]["size"], s["failed"] = UNANCHORED, 0
         self.status["clearance"], self.status["goal_time"] = math.inf, 0.0
         self.status["usage"] = np.abs(s["step"][:n] / s["max_step"][:n]).max()
         self._refresh(keep_targets=False)
-        self._kernels.start_capsules(s)
+        self._kernels.start_capsules(self._handle)
 
     def hold(self) -> None:
         """Forget the targets so far, and hold the arm angle or self-motion that the arm has now."""
@@ -244,15 +251,15 @@ class Resolver:
             s["q"][joint] = _number(position, "position")
         s["failed"][joint], s["step"][joint], s["qd"][joint] = 1, 0.0, 0.0
         self._refresh(keep_targets=True)
-        self._kernels.start_capsules(s)
+        self._kernels.start_capsules(self._handle)
 
-    def watch(self, other: "Resolver", *, carrying: bool = False) -> None:
-        """Keep clear of another arm in the same frame. `carrying` exempts the two hands."""
+    def watch(self, other: "Resolver", *, hands_touch: bool = False) -> None:
+        """Keep clear of another arm in the same frame. `hands_touch` exempts the two hands."""
         watching = [entry for entry in self._watching if entry[0] is not other]
         if len(watching) < len(self._watching):
-            watching = [(arm, carrying if arm is other else was) for arm, was in self._watching]
+            watching = [(arm, hands_touch if arm is other else was) for arm, was in self._watching]
         else:
-            watching.append((other, carrying))
+            watching.append((other, hands_touch))
         if other is self:
             raise InputError("an arm cannot watch itself", "Use self_collision=True.")
         if sum(arm._s["body"]["capsules"] for arm, _ in watching) > state.MAX_NEIGHBOURS:
@@ -276,17 +283,17 @@ class Resolver:
         self._changing[:] = self._saved
 
     def _refresh(self, keep_targets: bool) -> None:
-        self._step(self._s, REFRESH | (state.KEEP_TARGETS if keep_targets else 0), math.nan)
+        self._step(self._handle, REFRESH | (state.KEEP_TARGETS if keep_targets else 0), math.nan)
 
     def _place_capsules(self) -> None:
         if not self._s["watched"]:
             self._s["watched"] = 1
-            self._kernels.start_capsules(self._s)
+            self._kernels.start_capsules(self._handle)
 
     def _observe(self) -> None:
         self._s["neighbour_count"] = 0
-        for index, (other, carrying) in enumerate(self._watching):
-            self._kernels.observe(self._s, other._s, index, carrying)
+        for index, (other, hands_touch) in enumerate(self._watching):
+            self._kernels.observe(self._handle, other._handle, index, hands_touch)
 
     def _enter_self_motion(self) -> None:
         settings = self._s["settings"].copy()

@@ -10,6 +10,13 @@ if TYPE_CHECKING:
     from ulna.kinematics.model import Model
 
 
+def out_of_reach(s: Record) -> bool:
+    n = s["n"]
+    stopped = s["stop"][:n] & ((s["side"][:n] < 0) + 2 * (s["side"][:n] > 0))
+    blocked = stopped.any() or s["pressed"][: s["wall_count"]].any()
+    return bool(s["hand"]["sigma"] < SINGULAR and not blocked)
+
+
 def explain(s: Record, model: "Model") -> str:
     reasons = [_wall(s, w, model) for w in range(s["wall_count"]) if s["pressed"][w]]
     saturated = []
@@ -25,7 +32,7 @@ def explain(s: Record, model: "Model") -> str:
         elif side:
             fast = abs(s["step"][j]) > 0.999 * s["max_step"][j] * s["velocity_fraction"]
             saturated.append(f"{name} is at its {'speed' if fast else 'acceleration'} limit")
-    if not reasons and s["hand"]["sigma"] < 0.5 * SINGULAR:
+    if not reasons and s["hand"]["sigma"] < SINGULAR and s["hand"]["damping"] > 1e-5:
         reasons.append("the target is out of reach, or beyond a singular posture")
     if not reasons and s["status"]["obstacle_weight"] > 0.0:
         reasons.append("the spare joints are giving way to an obstacle")
