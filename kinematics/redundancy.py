@@ -89,11 +89,6 @@ class Redundancy(Spec, frozen=True):
             cure = 'Use scheme = "configuration".'
             raise InputError("this scheme always puts the hand first", cure, key="hand_priority")
 
-    @property
-    def hand_first(self) -> bool:
-        """Whether the hand can be expected to reach its goal, whatever the other goals are."""
-        return self.hand_priority
-
 
 def pack(
     redundancy: Redundancy | Mapping[str, Any] | None,

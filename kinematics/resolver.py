@@ -23,7 +23,7 @@ from ulna.kinematics.solver.chart import UNANCHORED
 from ulna.kinematics.solver.explain import explain, out_of_reach
 from ulna.kinematics.solver.state import ADVANCE, BRAKE, CHECKED, FOLLOW, REFRESH, SELF_MOTION
 
-_INSIDE = 1.0 - 1e-9  # keeps rounding from hands_touch a command over a limit
+_INSIDE = 1.0 - 1e-9  # keeps rounding from carrying a command over a limit
 _STEP = ADVANCE | CHECKED
 
 
@@ -97,6 +97,7 @@ class Resolver:
         self._watching: list[tuple[Resolver, bool]] = []
         self.q, self.qd, self.pose = map(_read_only, (self._q, s["qd"][:n], s["pose"]))
         self.self_motion = _read_only(s["status"]["p"][: len(self._p)])
+        self.raw_status: Record = s["status"]  # the same memory, by key only, and much faster
         self.status: Record = self._memory["status"].view(np.recarray)[0]
 
         self._q[:] = start
@@ -184,7 +185,7 @@ class Resolver:
         call = ADVANCE
         self._target[...] = pose
         if self_motion is not None:
-            if self.status["scheme"] != SELF_MOTION:
+            if self.raw_status["scheme"] != SELF_MOTION:
                 self._enter_self_motion()
             self._p[:] = self_motion[: len(self._p)]
             call |= state.WITH_SELF_MOTION
@@ -253,13 +254,13 @@ class Resolver:
         self._refresh(keep_targets=True)
         self._kernels.start_capsules(self._handle)
 
-    def watch(self, other: "Resolver", *, hands_touch: bool = False) -> None:
-        """Keep clear of another arm in the same frame. `hands_touch` exempts the two hands."""
+    def watch(self, other: "Resolver", *, carrying: bool = False) -> None:
+        """Keep clear of another arm in the same frame. `carrying` exempts the two hands."""
         watching = [entry for entry in self._watching if entry[0] is not other]
         if len(watching) < len(self._watching):
-            watching = [(arm, hands_touch if arm is other else was) for arm, was in self._watching]
+            watching = [(arm, carrying if arm is other else was) for arm, was in self._watching]
         else:
-            watching.append((other, hands_touch))
+            watching.append((other, carrying))
         if other is self:
             raise InputError("an arm cannot watch itself", "Use self_collision=True.")
         if sum(arm._s["body"]["capsules"] for arm, _ in watching) > state.MAX_NEIGHBOURS:
@@ -292,8 +293,8 @@ class Resolver:
 
     def _observe(self) -> None:
         self._s["neighbour_count"] = 0
-        for index, (other, hands_touch) in enumerate(self._watching):
-            self._kernels.observe(self._handle, other._handle, index, hands_touch)
+        for index, (other, carrying) in enumerate(self._watching):
+            self._kernels.observe(self._handle, other._handle, index, carrying)
 
     def _enter_self_motion(self) -> None:
         settings = self._s["settings"].copy()
