@@ -1,1 +1,1 @@
-"""Force sensors, grippers, the rail and joysticks, with their emulators."""
+"""Force sensor, gripper, rail and joystick: a process each, on the device's own protocol."""

@@ -1,20 +1,22 @@
 """The devices of an `[[arm]]` table. One without a `port` or an `address` is emulated."""
 
 import math
+import re
+from itertools import pairwise
 from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from ulna.common.errors import InputError
+from ulna.common.errors import InputError, located
 from ulna.common.schema import POSITIVE, Length, NonNegative, Positive, Spec, Vector
+from ulna.devices.mapping import AXES, controls
 from ulna.kinematics.parts import Joint
 from ulna.kinematics.poses import Placement
 
 Size = Annotated[Length, POSITIVE]
 Name = Annotated[str, Meta(min_length=1, max_length=1024)]
+Byte = Annotated[int, Meta(ge=0, le=255)]
 Deflection = Annotated[float, Meta(ge=-1, le=1)]
-
-STICK = ("x", "y", "z", "rx", "ry", "rz", "arm_angle")
 
 
 class Misbehaviour(Spec, frozen=True):
@@ -37,6 +39,12 @@ class _Device(Spec, frozen=True, kw_only=True):
         if self.misbehave and self.real:
             cure = "Remove it, or leave out the device's port or address to emulate the device."
             raise InputError("only an emulator can be told to misbehave", cure, key="misbehave")
+
+    def _cannot(self, *types: str) -> None:
+        for wrong in self.misbehave:
+            if wrong.type in types:
+                problem = f"this device has no way to show '{wrong.type}'"
+                raise InputError(problem, "Choose another type.", key="misbehave")
 
 
 class ForceSensor(_Device, frozen=True, kw_only=True):
@@ -67,6 +75,13 @@ class ForceSensor(_Device, frozen=True, kw_only=True):
                 raise InputError(f"does not apply to the type {self.type}", cure, key=key)
         if (self.counts_per_force is None) != (self.counts_per_torque is None):
             raise InputError("has only one of its two scales", "Give both counts, or neither.")
+        if self.address and not re.fullmatch(
+            r"[\w-]{1,63}(\.[\w-]{1,63})*(:\d{1,5})?", self.address
+        ):
+            raise InputError("is not an address", 'Write "host" or "host:port".', key="address")
+        if self.address and int(self.address.partition(":")[2] or 1) not in range(1, 65536):
+            raise InputError("has no such port", "Give one from 1 to 65535.", key="address")
+        self._cannot("alarm" if self.type == "ft300" else "")
 
 
 class Gripper(_Device, frozen=True, kw_only=True):
@@ -80,6 +95,7 @@ class Gripper(_Device, frozen=True, kw_only=True):
     max_speed: Size = 0.15
     min_force: Positive = 20.0
     max_force: Positive = 235.0
+    counts: tuple[Byte, Byte] = (0, 255)  # the positions that it reports when open and when shut
 
     @property
     def real(self) -> bool:
@@ -90,6 +106,8 @@ class Gripper(_Device, frozen=True, kw_only=True):
         for name in ("speed", "force"):
             if getattr(self, f"min_{name}") >= getattr(self, f"max_{name}"):
                 raise InputError(f"is not below max_{name}", "Lower it.", key=f"min_{name}")
+        if self.counts[0] >= self.counts[1]:
+            raise InputError("does not rise", "Give the open count first.", key="counts")
 
 
 class Rail(_Device, frozen=True, kw_only=True):
@@ -139,6 +157,11 @@ class Input(Spec, frozen=True):
     dead_man: bool = True
     buttons: tuple[Annotated[int, Meta(ge=1, le=32)], ...] = ()
 
+    def values(self) -> dict[str, float]:
+        """By the names of the mapping table."""
+        held = {name: float(getattr(self, name)) for name in (*AXES, "dead_man")}
+        return held | {f"button{number}": 1.0 for number in self.buttons}
+
 
 class Joystick(_Device, frozen=True, kw_only=True):
     type: Literal["gamepad", "spacemouse", "two_sticks", "keyboard"] = "gamepad"
@@ -157,6 +180,31 @@ class Joystick(_Device, frozen=True, kw_only=True):
     @property
     def period(self) -> float:
         return 0.01
+
+    @property
+    def sticks(self) -> int:
+        return len(self.ports) or 1 + (self.type == "two_sticks")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._cannot("silence", "bad_checksum", "delay", "frozen", "alarm")
+        if self.type == "two_sticks" and self.sticks != 2:
+            raise InputError("does not name two devices", "List both.", key="port")
+        if self.script and self.real:
+            raise InputError("has both a port and a script", "Keep one of them.")
+        for i, (first, second) in enumerate(pairwise(self.script)):
+            if second.at <= first.at:
+                cure = "List the inputs in the order of their times."
+                raise InputError("is not after the one before", cure, key=f"script[{i + 2}].at")
+        with located("mapping"):
+            table = controls(self.type, self.mapping, self.sticks)
+        for i, held in enumerate(self.script):
+            for name, value in held.values().items():
+                if value and name not in table:
+                    cure = "Add it to `mapping`."
+                    raise InputError(
+                        f"uses {name}, which is not mapped", cure, key=f"script[{i + 1}]"
+                    )
 
 
 class Devices(Spec, frozen=True, kw_only=True):

@@ -1,15 +1,135 @@
-"""An arm's device processes, and the emulators of those that are not real."""
+"""An arm's device processes, and one more for the emulators of those that are not real."""
 
-from ulna.devices.spec import Devices
+from collections.abc import Callable
+from functools import partial
+
+from ulna.devices import joystick, mapping
+from ulna.devices.device import MS, Device, Place
+from ulna.devices.emulators.base import Emulator, Emulators
+from ulna.devices.emulators.force import Ft300Emulator, NetFtEmulator
+from ulna.devices.emulators.grbl import GrblEmulator
+from ulna.devices.emulators.gripper import RobotiqEmulator
+from ulna.devices.emulators.joystick import ScriptedStick
+from ulna.devices.emulators.ports import Announce, Mischief, Pty, Udp
+from ulna.devices.ft300 import Ft300
+from ulna.devices.gripper import Robotiq
+from ulna.devices.link import Locator
+from ulna.devices.netft import NetFt
+from ulna.devices.rail import Grbl
+from ulna.devices.spec import Devices, ForceSensor, Gripper, Joystick, Rail
 from ulna.kinematics.arm import Arm
-from ulna.shm.bus import Bus
-from ulna.shm.process import Process, Timing
+from ulna.shm import layouts
+from ulna.shm.bus import Bus, Reader
+from ulna.shm.layouts import Field, Layout
+from ulna.shm.process import Phase, Process, Timing, history
 
 
 def wire(bus: Bus, arm: Arm, devices: Devices, timing: Timing, suffix: str = "") -> list[Process]:
     """Create the channels that the arm's devices write, and return their processes."""
-    return []
+    rack = _Rack(bus, arm, timing, suffix)
+    if devices.force_sensor:
+        rack.add_force_sensor(devices.force_sensor)
+    if devices.gripper:
+        rack.add_gripper(devices.gripper)
+    if devices.rail:
+        rack.add_rail(devices.rail)
+    if devices.joystick:
+        rack.add_joystick(devices.joystick)
+    if not rack.emulators:
+        return rack.processes
+    build, offset = partial(Emulators, rack.emulators), timing.offset(Phase.EMULATOR)
+    return [Process(f"emulator{suffix}", "emulator", build, timing.servo, offset), *rack.processes]
 
 
 def warm() -> None:
     """The devices have no kernels of their own."""
+
+
+def plug_layout(key: str) -> Layout:
+    """Where an emulator listens. Passing a name, not a descriptor, lets it really be unplugged."""
+    return Layout(f"{key}_plug", (Field("where", "S64"),))
+
+
+class _Rack:
+    def __init__(self, bus: Bus, arm: Arm, timing: Timing, suffix: str) -> None:
+        self._bus, self._arm, self._timing, self._suffix = bus, arm, timing, suffix
+        self.processes: list[Process] = []
+        self.emulators: list[Callable[[], Emulator]] = []
+
+    def add_force_sensor(self, spec: ForceSensor) -> None:
+        def emulator(announce: Announce) -> Emulator:
+            mischief = Mischief(spec.misbehave)
+            if spec.type == "ft300":
+                return Ft300Emulator(Pty(announce, mischief), self._world(), spec)
+            return NetFtEmulator(Udp(announce, mischief, self._timing.preview), self._world(), spec)
+
+        place = self._place("force_sensor", layouts.FORCE, 0, spec.port or spec.address)
+        driver = Ft300 if spec.type == "ft300" else NetFt
+        self._add(place, partial(driver, place, self._cable(place, emulator), spec))
+
+    def add_gripper(self, spec: Gripper) -> None:
+        def emulator(announce: Announce) -> Emulator:
+            fingers = self._bus.writer(place.arm, layouts.SIM_GRIPPER)
+            port = Pty(announce, Mischief(spec.misbehave))
+            return RobotiqEmulator(port, self._world(), fingers, spec)
+
+        place = self._place("gripper", layouts.GRIPPER, 20 * MS, spec.port)
+        self._bus.create(place.arm, layouts.SIM_GRIPPER)
+        self._add(place, partial(Robotiq, place, self._cable(place, emulator), spec))
+
+    def add_rail(self, spec: Rail) -> None:
+        def emulator(announce: Announce) -> Emulator:
+            carriage = self._bus.writer(place.arm, layouts.SIM_RAIL)
+            port = Pty(announce, Mischief(spec.misbehave))
+            return GrblEmulator(port, carriage, spec, float(self._arm.start[0]))
+
+        place = self._place("rail", layouts.RAIL, 5 * MS // 2, spec.port)
+        self._bus.create(place.arm, layouts.SIM_RAIL)
+        self._add(place, partial(Grbl, place, self._cable(place, emulator), spec))
+
+    def add_joystick(self, spec: Joystick) -> None:
+        def driver() -> Device:
+            table = mapping.controls(spec.type, spec.mapping, spec.sticks)
+            if place.where:
+                return joystick.HandController(place, joystick.hardware(spec, table), table)
+            sticks = [ScriptedStick(spec, table, stick) for stick in range(spec.sticks)]
+            return joystick.HandController(place, sticks, table)
+
+        place = self._place("joystick", layouts.JOYSTICK, 10 * MS, " and ".join(spec.ports))
+        self._add(place, driver)
+
+    def _world(self) -> Reader:
+        return self._bus.reader(self._arm.name, layouts.SIM_STATE)
+
+    def _place(self, key: str, layout: Layout, interval: int, where: str | None) -> Place:
+        """Create a device's channel. It ticks in step with the servo, at least each `interval`."""
+        period = self._timing.servo * max(interval // self._timing.servo, 1)
+        self._bus.create(self._arm.name, layout, history(period))
+        where = "" if self._timing.preview else where or ""
+        return Place(self._bus, self._arm.name, key, layout.name + self._suffix, period, where)
+
+    def _cable(self, place: Place, emulator: Callable[[Announce], Emulator]) -> Locator:
+        """Where the driver is to connect: to the hardware, or else to a new emulator."""
+        if place.where:
+            return lambda: place.where
+        layout = plug_layout(place.key)
+        self._bus.create(place.arm, layout)
+        writer, reader = self._bus.writer(place.arm, layout), self._bus.reader(place.arm, layout)
+
+        def announce(where: str) -> None:
+            writer.data["where"] = where.encode()
+            writer.publish(0)
+
+        self.emulators.append(partial(emulator, announce))
+        # Each name is tried once: if its emulator has died, it may be somebody else's by now.
+        return lambda: reader.data["where"].decode() if reader.poll() else ""
+
+    def _add(self, place: Place, driver: Callable[[], Device]) -> None:
+        def build() -> Device:
+            device = driver()
+            if place.where:
+                device.greet()
+            return device
+
+        offset = self._timing.offset(Phase.DEVICE)
+        self.processes.append(Process(place.process, "device", build, place.period, offset))

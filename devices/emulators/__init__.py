@@ -1,0 +1,1 @@
+"""The devices' side of each protocol, acted out from the simulated world."""
