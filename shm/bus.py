@@ -35,14 +35,14 @@ class Channel:
 
 
 class _Port:
-    """A private record, `data`, which kernels take by reference."""
+    """A private record, `data`. Kernels take `array`, its one-element array: that is far faster."""
 
     def __init__(self, channel: Channel) -> None:
         self.channel = channel
         self._ring = channel.words
-        buffer = np.zeros(1, channel.layout.dtype)
-        self._words = buffer.view(np.int64)
-        self.data: Record = buffer[0]
+        self.array = np.zeros(1, channel.layout.dtype)
+        self._words = self.array.view(np.int64)
+        self.data: Record = self.array[0]
 
 
 class Writer(_Port):
@@ -68,6 +68,11 @@ class Reader(_Port):
     def latest(self) -> Record:
         self.poll()
         return self.data
+
+    def seek(self, seq: int) -> bool:
+        """Read record number `seq` into `data`, and say whether the ring still had it."""
+        ring.read_since(self._ring, seq - 1, self._words.reshape(1, -1))
+        return self._words[0] == seq
 
     def pending(self) -> int:
         return int(self._ring[ring.HEAD]) - self._drained

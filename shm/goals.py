@@ -1,0 +1,78 @@
+"""What the master asks of the trajectory process, and its answers.
+
+A *unit* is an arm, or a group of arms that carry one object. The master writes a unit's structures
+first and `cell.control` last, so the trajectory process polls that alone, and orders that were
+written together take effect on the same tick.
+"""
+
+from enum import IntEnum
+
+from ulna.shm.layouts import MAX_JOINTS, MAX_SPARE, Field, Layout, layout
+
+MAX_WAYPOINTS = 256
+MAX_KNOTS = 16_384
+
+
+class Kind(IntEnum):
+    STOP = 0  # brake, and stay still
+    HOLD = 1  # keep the pose, while redundancy goals and behaviours act
+    LINE = 2  # straight lines through the waypoints
+    DIRECT = 3  # the goal itself is the reference: the scheme or a spring finds the way
+    JOINTS = 4
+    ROUTE = 5  # a planned joint path, in `route`
+    STREAM = 6  # targets arrive in `stream`
+
+
+A_GOAL = layout(
+    "aGoal",  # its `seq` is the goal's id
+    Field("kind", "i8"),
+    Field("step", "i8"),
+    Field("duration", "f8"),  # inf: until it is ended
+    Field("settle", "f8"),  # s to wait after that for the unit to come to rest
+    Field("hand_matters", "?"),  # missing the pose is a failure
+    Field("arm_angle_matters", "?"),
+    # LINE and DIRECT. Waypoint 0 is where the master saw the unit.
+    Field("waypoints", "i8"),
+    Field("pose", "f8", (MAX_WAYPOINTS + 1, 3, 4)),
+    Field("arm_angle", "f8", (MAX_WAYPOINTS + 1,)),  # unwrapped; nan leaves it to the solver
+    Field("knot", "f8", (MAX_WAYPOINTS + 1,)),  # when each blend begins, as a part of `duration`
+    Field("blend", "f8"),  # how long each takes, likewise
+    Field("has_self_motion", "?"),
+    Field("self_motion", "f8", (MAX_SPARE,)),
+    Field("joints", "f8", (MAX_JOINTS,)),  # JOINTS
+    Field("first_knot", "i8"),  # ROUTE: the first and last `seq` in `route`
+    Field("last_knot", "i8"),
+    Field("hand_T_object", "f8", (4, 4)),  # a group: the object, from its first arm's hand
+)
+
+
+class Result(IntEnum):
+    DONE = 0
+    ENDED = 1  # as planned, by a bound
+    STOPPED = 2
+    UNREACHABLE = 3
+    BOUND = 4  # by a bound that stops the run
+    FAULT = 5
+
+
+OUTCOME = layout("outcome", Field("goal_id", "i8"), Field("result", "i8"), Field("text", "S480"))
+
+STREAM = layout(
+    "stream",
+    Field("is_twist", "?"),
+    Field("tool_axes", "?"),  # of the twist
+    Field("pose", "f8", (4, 4)),
+    Field("twist", "f8", (6,)),
+    Field("arm_angle", "f8"),  # or its rate, with a twist; nan leaves it to the solver
+    Field("interval", "f8"),  # s between targets, lately
+    Field("timeout", "f8"),
+    Field("speed", "f8"),
+    Field("angular_speed", "f8"),
+)
+
+
+def route_layout(joints: int) -> Layout:
+    """One knot of a planned joint path."""
+    return layout(
+        "route", Field("t", "f8"), Field("q", "f8", (joints,)), Field("qd", "f8", (joints,))
+    )

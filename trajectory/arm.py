@@ -1,0 +1,160 @@
+"""One arm inside the trajectory process: its solver, between `aState` and `rrGoal`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ulna.kinematics.arm import Arm
+from ulna.kinematics.poses import Array
+from ulna.kinematics.resolver import Resolver
+from ulna.shm.bus import Bus
+from ulna.shm.layouts import A_STATE, RR_GOAL, TRACKING, DriverState, ServoMode
+from ulna.shm.process import SECOND, Timing
+from ulna.trajectory import records
+from ulna.trajectory.channels import REDUNDANCY
+from ulna.trajectory.rail import RailCompensator
+
+STILL = 1e-4  # of a joint's speed limit
+_OVERDUE = 5_000_000  # ns, beyond its period, before a silent driver slows the whole cell
+_RAIL_SETTLED = 2e-4  # m
+_FAULT, _POSITION, _VELOCITY = map(int, (DriverState.FAULT, ServoMode.POSITION, ServoMode.VELOCITY))
+
+
+@dataclass(frozen=True)
+class ArmSetup:
+    arm: Arm
+    self_collision: bool
+
+    def resolver(self, q: Array, dt: float) -> Resolver:
+        model = self.arm.equipped
+        return Resolver(model, q, dt, self_collision=self.self_collision, floor=model.floor)
+
+
+class ArmControl:
+    """Moves as a unit by itself, or as one hand of a `Grasp`."""
+
+    def __init__(self, bus: Bus, setup: ArmSetup, timing: Timing) -> None:
+        self.arm = arm = setup.arm
+        self.name = arm.name
+        dt = timing.trajectory / SECOND
+        self.resolver = resolver = setup.resolver(arm.start, dt)
+        self.pose, self.q, self.qd, self.status = (
+            resolver.pose,
+            resolver.q,
+            resolver.qd,
+            resolver.raw_status,
+        )
+        self._status = np.frombuffer(self.status, self.status.dtype)
+        self.state = bus.reader(arm.name, A_STATE)
+        self.tracking = bus.writer(arm.name, TRACKING)
+        self.generation = 0  # nothing is published before the driver's first
+        self.faulted = False
+        self._setpoint = bus.writer(arm.name, RR_GOAL)
+        self._redundancy = bus.reader(arm.name, REDUNDANCY)
+        self._rail = RailCompensator(arm, resolver, dt) if arm.on_rail else None
+        self._patience = timing.servo + _OVERDUE
+        self._max_velocity, self._max_acceleration = (
+            arm.model.max_velocity,
+            arm.model.max_acceleration,
+        )
+        self._spare = max(arm.model.n - 6, 0)
+        self._failed = 0
+        self._cartesian = False
+        self._far = False
+
+    @property
+    def arms(self) -> tuple["ArmControl", ...]:
+        return (self,)
+
+    @property
+    def arm_angle(self) -> float:
+        return self.resolver.arm_angle
+
+    @property
+    def self_motion(self) -> Array:
+        return self.resolver.self_motion
+
+    @property
+    def still(self) -> bool:
+        if self._rail and abs(self._rail.lag) > _RAIL_SETTLED and not self.faulted:
+            return False
+        return records.greatest_ratio(self.qd, self._max_velocity) < STILL
+
+    @property
+    def stopping_time(self) -> float:
+        return records.greatest_ratio(self.qd, self._max_acceleration)
+
+    def sense(self, now: int) -> bool:
+        """Read the driver's news, and say whether it is overdue."""
+        state = self.state.data
+        if not self.state.poll():
+            return now - state["stamp"] > self._patience
+        self.faulted = state["driver_state"] == _FAULT
+        if self.faulted or state["generation"] != self.generation:
+            self._start_from(state)
+        if state["failed_joints"] != self._failed:
+            self._lock_failed(state)
+        return False
+
+    def _start_from(self, state: Array) -> None:
+        n = len(self.q)
+        self.resolver.reset(state["cmd"][:n], state["cmd_qd"][:n])
+        self.generation = self._setpoint.data["generation"] = int(state["generation"])
+        self._failed = 0
+        if self._rail:
+            self._rail.reset()
+
+    def _lock_failed(self, state: Array) -> None:
+        newly, self._failed = (
+            int(state["failed_joints"]) & ~self._failed,
+            int(state["failed_joints"]),
+        )
+        for joint in range(len(self.q)):
+            if newly >> joint & 1:
+                self.resolver.fail(joint, state["q"][joint])
+                if self._rail:
+                    self._rail.resolver.fail(joint, state["q"][joint])
+
+    def take_settings(self) -> None:
+        if self._redundancy.poll():
+            self.resolver.apply(self._redundancy.data["settings"])
+
+    def begin(self, goal: Array) -> None:
+        self.resolver.hold()
+
+    def advance(self, pose: Array, angle: float, p: Array | None, posture: Array | None) -> float:
+        """One step towards the pose. Returns how far short it fell."""
+        self.resolver.advance(pose, angle, p, posture)
+        status = self.status
+        self._cartesian, self._far = True, status["far"]
+        return max(status["position_error"], records.LEVER * status["orientation_error"])
+
+    def follow(self, q: Array) -> float:
+        self.resolver.follow(q)
+        self._cartesian = self._far = False
+        return records.joint_gap(q, self.q)
+
+    def brake(self) -> None:
+        self.resolver.brake()
+        self._far = False
+
+    @property
+    def out_of_reach(self) -> bool:
+        return self.resolver.out_of_reach
+
+    def why_stuck(self) -> str:
+        return self.resolver.why_stuck()
+
+    def publish(self, now: int, diagnose: bool) -> None:
+        if not self.generation:
+            return
+        q, qd = self.q, self.qd
+        if self._rail:
+            self._rail.update(now, self.state.data, self._cartesian)
+            q, qd = self._rail.q, self._rail.qd
+        records.fill_setpoint(self._setpoint.array, q, qd, _VELOCITY if self._far else _POSITION)
+        self._setpoint.publish(now)
+        if diagnose:  # after the setpoint is out, since the driver is waiting for that
+            self.resolver.diagnose()
+        records.fill_diagnostics(self.tracking.array, self._status, self._spare)
+        self.tracking.publish(now)

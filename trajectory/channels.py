@@ -1,0 +1,8 @@
+"""The master's structures whose records the solver and the behaviours define."""
+
+from ulna.kinematics.obstacles import MAX_OBSTACLES, OBSTACLE
+from ulna.kinematics.redundancy import SETTINGS
+from ulna.shm.layouts import Field, layout
+
+REDUNDANCY = layout("redundancy", Field("settings", SETTINGS))
+OBSTACLES = layout("obstacles", Field("count", "i8"), Field("all", OBSTACLE, (MAX_OBSTACLES,)))

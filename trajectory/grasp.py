@@ -1,0 +1,173 @@
+"""Several arms that carry one object.
+
+Each arm first tries its share of the object's motion within reduced limits. If one falls short, the
+object is taken to be where that hand got to, and the others redo their step to match it, with their
+full limits in hand. So all slow together, whatever holds one back, and the grasp does not stretch.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ulna.kinematics import spatial
+from ulna.kinematics.poses import Array, inverse, matrix
+from ulna.shm.bus import Bus
+from ulna.shm.layouts import GRASP, TRACKING
+from ulna.trajectory import records, smoothing
+from ulna.trajectory.arm import ArmControl
+
+VELOCITY_SHARE, ACCELERATION_SHARE = 0.9, 0.6  # of each joint's limits, for the first try
+_MATCHED = 2e-6  # m
+
+
+def _measured_hand(arm: ArmControl) -> Array:
+    hand = arm.state.data["hand"].tolist()
+    return matrix(spatial.from_quaternion(*hand[3:]), hand[:3])
+
+
+class Grasp:
+    arm_angle = 0.0  # each arm resolves its own
+    self_motion = q = qd = np.zeros(0)
+
+    def __init__(self, bus: Bus, name: str, arms: Sequence[ArmControl], dt: float) -> None:
+        self.name, self.arms, self._dt = name, tuple(arms), dt
+        self.tracking = bus.writer(name, TRACKING)
+        self._report = bus.writer(name, GRASP)
+        self.pose, self._before = np.eye(4), np.eye(4)
+        self.offsets = np.zeros((len(arms), 3))  # of each hand, in the world, for the squeeze
+        self._object_T_hand = [np.eye(4) for _ in arms]
+        self._hand_T_object = [np.eye(4) for _ in arms]
+        self._targets = [np.eye(4) for _ in arms]
+        self._taken: list[Array] = []  # each hand, from the first, when they took hold
+        self._braking = 0  # ticks left
+        self._twist = (spatial.ZERO, spatial.ZERO)  # lost at each of them
+        self._slowest = self.arms[0]
+
+    @property
+    def still(self) -> bool:
+        return all(arm.still for arm in self.arms)
+
+    @property
+    def stopping_time(self) -> float:
+        return max(arm.stopping_time for arm in self.arms) / ACCELERATION_SHARE
+
+    def begin(self, goal: Array) -> None:
+        self.pose[:] = self._before[:] = self.arms[0].pose @ goal["hand_T_object"]
+        self.offsets[:] = 0.0
+        self._braking = 0
+        for i, arm in enumerate(self.arms):
+            arm.begin(goal)
+            self._object_T_hand[i] = inverse(self.pose) @ arm.pose
+            self._hand_T_object[i] = inverse(self._object_T_hand[i])
+        if not self._taken:
+            self._taken = self._relative([arm.arm.model.fk(arm.q) for arm in self.arms])
+            self._set_contact(True)
+
+    def release(self) -> None:
+        """One of the arms goes its own way."""
+        if self._taken:
+            self._taken = []
+            self._set_contact(False)
+
+    def _set_contact(self, holding: bool) -> None:
+        for arm in self.arms:
+            for other in self.arms:
+                if other is not arm:
+                    arm.resolver.watch(other.resolver, carrying=holding)
+
+    def advance(self, pose: Array, angle: float, p: Array | None, posture: Array | None) -> float:
+        self._braking = 0
+        return self._share(pose)
+
+    def _share(self, pose: Array) -> float:
+        self._before[:] = self.pose
+        shortfalls = []
+        for i, arm in enumerate(self.arms):
+            arm.resolver.save()
+            arm.resolver.derate(VELOCITY_SHARE, ACCELERATION_SHARE)
+            shortfalls.append(self._move_hand(i, pose))
+            arm.resolver.derate(1.0, 1.0)
+        lag = max(shortfalls)
+        self.pose[:] = pose
+        for _ in self.arms:
+            if max(shortfalls) < _MATCHED:
+                break
+            leader = shortfalls.index(max(shortfalls))
+            shortfalls = self._match(leader)
+        return lag
+
+    def _move_hand(self, i: int, pose: Array) -> float:
+        target = np.dot(pose, self._object_T_hand[i], self._targets[i])
+        target[:3, 3] += self.offsets[i]
+        return self.arms[i].advance(target, math.nan, None, None)
+
+    def _match(self, leader: int) -> list[float]:
+        """Redo the others' steps for the object pose that the leader's hand implies."""
+        self._slowest = self.arms[leader]
+        np.dot(self._slowest.pose, self._hand_T_object[leader], self.pose)
+        self.pose[:3, 3] -= self.offsets[leader]
+        shortfalls = [0.0] * len(self.arms)
+        for i, arm in enumerate(self.arms):
+            if i != leader:
+                arm.resolver.restore()
+                shortfalls[i] = self._move_hand(i, self.pose)
+        return shortfalls
+
+    def follow(self, q: Array) -> float:
+        raise TypeError("an object has no joints")
+
+    def brake(self) -> None:
+        """Slow the object along the way it is going."""
+        if not self._braking:
+            self._braking = math.ceil(self.stopping_time / 0.9 / self._dt) + 1
+            shift, turn = smoothing.gap(self._before, self.pose)
+            share = 1.0 / self._braking
+            self._twist = spatial.scale(shift, share), spatial.scale(turn, share)
+            self._stop = self.pose.copy()
+        if self._braking > 1:
+            self._braking -= 1
+            shift, turn = (spatial.scale(part, self._braking) for part in self._twist)
+            smoothing.displace(self._stop, shift, turn)
+            self._share_among_working(self._stop)
+        else:
+            self._before[:] = self.pose
+            for arm in self.arms:
+                arm.brake()
+
+    def _share_among_working(self, pose: Array) -> None:
+        if not any(arm.faulted for arm in self.arms):
+            self._share(pose)
+            return
+        self.pose[:] = pose
+        for i, arm in enumerate(self.arms):
+            if not arm.faulted:
+                self._move_hand(i, pose)
+
+    @property
+    def out_of_reach(self) -> bool:
+        return False  # a carried object never leaves its path
+
+    def why_stuck(self) -> str:
+        return f"{self._slowest.name}: {self._slowest.why_stuck()}"
+
+    @staticmethod
+    def _relative(hands: Sequence[Array]) -> list[Array]:
+        first = inverse(hands[0])
+        return [first @ hand for hand in hands[1:]]
+
+    def _strain(self, hands: Sequence[Array]) -> tuple[float, float]:
+        gaps = [
+            records.pose_gap(a, b) for a, b in zip(self._relative(hands), self._taken, strict=True)
+        ]
+        return max(gap[0] for gap in gaps), max(gap[1] for gap in gaps)
+
+    def publish(self, now: int, diagnose: bool, squeeze: float) -> None:
+        self.tracking.publish(now)
+        if diagnose and self._taken:
+            report = self._report.data
+            commanded = [arm.arm.model.fk(arm.q) for arm in self.arms]
+            report["stretch_cmd"], report["twist_cmd"] = self._strain(commanded)
+            report["stretch"], report["twist"] = self._strain([*map(_measured_hand, self.arms)])
+            report["squeeze"] = squeeze
+            self._report.publish(now)

@@ -1,0 +1,57 @@
+"""Straight lines in position, orientation and arm angle, blended through via points.
+
+Each leg runs at constant speed between two half-cosine ramps, and its last ramp overlaps the next
+leg's first. A single leg whose ramps meet in the middle is the cycloid
+
+    s = t/T - sin(2 pi t/T) / (2 pi)
+
+Orientation turns about a fixed axis on each leg, so it has no Euler singularity.
+"""
+
+import math
+from typing import Any
+
+from ulna.common.jit import inline, kernel
+from ulna.kinematics.spatial import (
+    add,
+    compose,
+    exp,
+    position_of,
+    put_pose,
+    rotation_of,
+    scale,
+    sub,
+    turn_between,
+)
+
+
+@inline
+def _ramp_travel(t: float, ramp: float) -> float:
+    """Distance after time t, at a speed that rises from 0 to 1 along a half cosine."""
+    if t <= 0.0:
+        return 0.0
+    if t >= ramp:
+        return t - 0.5 * ramp
+    return 0.5 * (t - ramp / math.pi * math.sin(math.pi * t / ramp))
+
+
+@kernel
+def sample(goals: Any, t: float, pose: Any) -> tuple[float, float]:
+    """Write the pose at fraction t of the time. Return the arm angle and the part done."""
+    goal, leg = goals[0], 0
+    while leg < goal.waypoints and t >= goal.knot[leg + 1] + goal.blend:
+        leg += 1
+    rotation, position = rotation_of(goal.pose[leg]), position_of(goal.pose[leg])
+    arm_angle, done = goal.arm_angle[leg], goal.knot[leg]
+    while leg < goal.waypoints and t > goal.knot[leg]:
+        begin, end = goal.knot[leg], goal.knot[leg + 1]
+        travel = _ramp_travel(t - begin, goal.blend) - _ramp_travel(t - end, goal.blend)
+        s = travel / (end - begin)
+        a, b = goal.pose[leg], goal.pose[leg + 1]
+        position = add(position, scale(sub(position_of(b), position_of(a)), s))
+        rotation = compose(exp(scale(turn_between(rotation_of(a), rotation_of(b)), s)), rotation)
+        arm_angle += s * (goal.arm_angle[leg + 1] - goal.arm_angle[leg])
+        done += travel
+        leg += 1
+    put_pose(pose, rotation, position)
+    return arm_angle, done / goal.knot[goal.waypoints]

@@ -1,0 +1,118 @@
+"""The trajectory process: turns every unit's `aGoal` into every arm's `rrGoal`, on one clock."""
+
+from collections.abc import Mapping, Sequence
+from itertools import permutations
+
+from ulna.shm.bus import Bus
+from ulna.shm.goals import Result
+from ulna.shm.layouts import CONTROL, HEARTBEAT
+from ulna.shm.process import SECOND, Timing
+from ulna.trajectory.arm import ArmControl, ArmSetup
+from ulna.trajectory.channels import OBSTACLES
+from ulna.trajectory.grasp import Grasp
+from ulna.trajectory.mover import Mover
+
+NAME = "trajectory"
+_MASTER_TIMEOUT = SECOND
+_MOST_REPLAYED = SECOND // 10  # after longer than this, the driver has latched a fault anyway
+
+
+class Trajectory:
+    def __init__(
+        self,
+        bus: Bus,
+        setups: Sequence[ArmSetup],
+        groups: Mapping[str, Sequence[str]],
+        timing: Timing,
+        diagnose_period: int,
+    ) -> None:
+        self._bus, self._log, self._timing = bus, bus.log(NAME), timing
+        self._control = bus.reader("cell", CONTROL)
+        self._obstacles = bus.reader("cell", OBSTACLES)
+        self._master = bus.reader("master", HEARTBEAT)
+        dt = timing.trajectory / SECOND
+        arms = {setup.arm.name: ArmControl(bus, setup, timing) for setup in setups}
+        self._arms = list(arms.values())
+        for arm, other in permutations(self._arms, 2):
+            arm.resolver.watch(other.resolver)
+        self._grasps = [
+            Grasp(bus, name, [arms[a] for a in group], dt) for name, group in groups.items()
+        ]
+        self._movers = [Mover(bus, unit, dt) for unit in (*self._arms, *self._grasps)]
+        self._own = dict(zip(self._arms, self._movers, strict=False))
+        self._active = list(self._own.values())  # between them, they move each arm once
+        self._diagnose_period = diagnose_period
+        self._last = self._driver_ticks = self._master_silence = self._unwatched = 0
+        self._halted = self._master_lost = False
+
+    def tick(self, now: int) -> None:
+        overdue = faulted = False
+        for arm in self._arms:
+            overdue |= arm.sense(now)
+            faulted |= arm.faulted
+        if self._control.poll():
+            self._take_orders()
+        self._watch_master(now)
+        if faulted or self._halted or self._master_lost:
+            for mover in self._active:
+                mover.stop(Result.STOPPED, "stopped")
+
+        for _ in range(self._steps_due(now)):
+            for mover in self._active:
+                mover.step(now, overdue)
+
+        diagnose = now % self._diagnose_period < self._timing.trajectory
+        for arm in self._arms:
+            arm.publish(now, diagnose)
+        for grasp in self._grasps:
+            grasp.publish(now, diagnose, 0.0)
+
+    def _take_orders(self) -> None:
+        self._halted = bool(self._control.data["halt"])
+        if self._obstacles.poll():
+            scene = self._obstacles.data
+            for arm in self._arms:
+                arm.resolver.set_obstacles(scene["all"][: scene["count"]])
+        for arm in self._arms:
+            arm.take_settings()
+        for mover in self._movers:
+            if mover.take_orders() and mover not in self._active:
+                self._hand_over(mover)
+
+    def _hand_over(self, mover: Mover) -> None:
+        """Give the mover its arms. A group that loses one lets go with all."""
+        wanted = set(mover.unit.arms)
+        for other in [m for m in self._active if wanted.intersection(m.unit.arms)]:
+            self._active.remove(other)
+            other.stop(Result.STOPPED, "stopped")
+            if isinstance(other.unit, Grasp):
+                other.unit.release()
+                self._active += [self._own[arm] for arm in other.unit.arms if arm not in wanted]
+        self._active.append(mover)
+
+    def _watch_master(self, now: int) -> None:
+        """Counted in this process's own ticks, so a pause of the whole machine does not count."""
+        self._unwatched += self._timing.trajectory
+        if self._unwatched >= _MASTER_TIMEOUT // 20:
+            self._master_silence = (
+                0 if self._master.poll() else self._master_silence + self._unwatched
+            )
+            self._unwatched = 0
+        lost = self._bus.orphaned or self._master_silence > _MASTER_TIMEOUT
+        if lost and not self._master_lost:
+            what = "died" if self._bus.orphaned else "stopped responding"
+            self._log.fault(now, f"the master process {what}")
+        self._master_lost = lost
+
+    def _steps_due(self, now: int) -> int:
+        """One, and one for each tick that this process slept through while the driver did not."""
+        period = self._timing.trajectory
+        slept, self._last = now - self._last, now
+        ticks = self._arms[0].state.data["seq"]
+        driven, self._driver_ticks = ticks - self._driver_ticks, ticks
+        if slept <= period:
+            return 1
+        return max(1, round(min(slept, driven * self._timing.servo, _MOST_REPLAYED) / period))
+
+    def close(self) -> None:
+        pass

@@ -1,0 +1,96 @@
+"""Small kernels that fill and read the shared records, so that a tick makes few Python calls.
+
+Each takes a record as its one-element array, which Numba unpacks many times faster.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ulna.common.jit import inline, kernel
+from ulna.kinematics import chain, spatial
+from ulna.kinematics.model import Model
+
+LEVER = 0.3  # m: what a radian counts for, where a turn and a distance are compared
+
+
+@inline
+def _put_pose(out: Any, pose: Any) -> None:
+    spatial.put(out, spatial.position_of(pose))
+    out[3], out[4], out[5], out[6] = spatial.quaternion(spatial.rotation_of(pose))
+
+
+@kernel
+def fill_setpoint(array: Any, q: Any, qd: Any, servo_mode: int) -> None:
+    setpoint = array[0]
+    setpoint.servo_mode = servo_mode
+    for j in range(len(q)):
+        setpoint.goal_q[j], setpoint.goal_qd[j] = q[j], qd[j]
+
+
+@kernel
+def fill_progress(
+    array: Any, desired: Any, arm_angle: float, t: float, duration: float, rate: float
+) -> None:
+    tracking = array[0]
+    _put_pose(tracking.desired, desired)
+    tracking.desired_arm_angle = arm_angle
+    tracking.progress = min(t / duration, 1.0) if duration > 0.0 else 1.0
+    tracking.time_left = max(duration - t, 0.0)
+    tracking.time_scale = rate
+
+
+@kernel
+def fill_diagnostics(array: Any, status_array: Any, spare: int) -> None:
+    tracking, status = array[0], status_array[0]
+    tracking.position_error = status.position_error
+    tracking.orientation_error = status.orientation_error
+    tracking.scheme = status.scheme
+    tracking.manipulability = status.manipulability
+    tracking.clearance = status.clearance
+    tracking.obstacle_weight = status.obstacle_weight
+    tracking.cos_mu = status.cos_mu
+    tracking.sigma = status.sigma
+    tracking.goal_time = status.goal_time
+    for i in range(spare):
+        tracking.p[i], tracking.path_q[i] = status.p[i], status.path_q[i]
+
+
+@kernel
+def greatest_ratio(values: Any, limits: Any) -> float:
+    worst = 0.0
+    for j in range(len(values)):
+        worst = max(worst, abs(values[j]) / limits[j])
+    return worst
+
+
+@kernel
+def joint_gap(a: Any, b: Any) -> float:
+    worst = 0.0
+    for j in range(len(a)):
+        worst = max(worst, abs(a[j] - b[j]))
+    return LEVER * worst
+
+
+@kernel
+def pose_gap(a: Any, b: Any) -> tuple[float, float]:
+    """Metres and radians between two poses."""
+    turn = spatial.turn_between(spatial.rotation_of(a), spatial.rotation_of(b))
+    shift = spatial.sub(spatial.position_of(a), spatial.position_of(b))
+    return spatial.norm(shift), spatial.norm(turn)
+
+
+@kernel
+def _place_tip(chains: Any, q: Any, frames: Any, pose: Any) -> None:
+    chain.forward(chains[0], q, frames[0])
+    spatial.put_pose(pose, spatial.rotation_of(frames[0].tip), spatial.position_of(frames[0].tip))
+
+
+class Tip:
+    """`model.fk` for a tick: unchecked, and into an array that exists."""
+
+    def __init__(self, model: Model) -> None:
+        self._chain, self._frames = np.array([model.chain]), np.zeros(1, chain.FRAMES)
+
+    def place(self, q: Any, pose: Any) -> None:
+        _place_tip(self._chain, q, self._frames, pose)

@@ -1,0 +1,30 @@
+"""Calls each of the trajectory's kernels once, with the types that a tick passes."""
+
+import numpy as np
+
+from ulna.kinematics import resolver
+from ulna.kinematics.loading import load_model
+from ulna.shm.goals import A_GOAL, STREAM
+from ulna.shm.layouts import RR_GOAL, TRACKING
+from ulna.trajectory import line, records, smoothing
+
+
+def warm() -> None:
+    resolver.warm()
+    model = load_model("k1207")
+    pose, q = np.eye(4), np.zeros(model.n)
+    arm = resolver.Resolver(model, q)  # its views are read-only, which is a type of its own
+    goal, stream = np.zeros(1, A_GOAL.dtype), np.zeros(1, STREAM.dtype)
+    tracking = np.zeros(1, TRACKING.dtype)
+    model.fk(q)
+    records.Tip(model).place(q, np.eye(4))
+    line.sample(goal, 0.0, pose)
+    smoothing.smooth(np.zeros(1, smoothing.SMOOTHER), stream, np.eye(4), 0.0, 1.0)
+    smoothing.displace(pose, *smoothing.gap(pose, pose))
+    records.fill_diagnostics(tracking, np.frombuffer(arm.raw_status, arm.raw_status.dtype), 0)
+    records.greatest_ratio(arm.qd, q)
+    records.joint_gap(q, arm.q)
+    for some_q, some_pose in ((q, pose), (arm.q, arm.pose)):
+        records.fill_setpoint(np.zeros(1, RR_GOAL.dtype), some_q, some_q, 0)
+        records.fill_progress(tracking, some_pose, 0.0, 0.0, 0.0, 0.0)
+        records.pose_gap(pose, some_pose)
