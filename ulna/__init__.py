@@ -4,18 +4,43 @@ Names load on first use, so that a client script or `ulna --help` never pays for
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ulna.capture.reading import load_capture as load_capture
+    from ulna.client import CellError as CellError
+    from ulna.client import Client as Client
+    from ulna.client import MotionError as MotionError
+    from ulna.client import connect as connect
+    from ulna.common.errors import InputError as InputError
+    from ulna.common.errors import UlnaError as UlnaError
+    from ulna.kinematics.functions import kinematic_function as kinematic_function
+    from ulna.kinematics.loading import load_model as load_model
+    from ulna.kinematics.model import Model as Model
+    from ulna.kinematics.obstacles import Obstacle as Obstacle
+    from ulna.kinematics.poses import pose as pose
+    from ulna.kinematics.redundancy import Redundancy as Redundancy
+    from ulna.kinematics.resolver import Resolver as Resolver
+    from ulna.master.running import run as run
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "CellError": "ulna.client",
+    "Client": "ulna.client",
     "InputError": "ulna.common.errors",
     "Model": "ulna.kinematics.model",
+    "MotionError": "ulna.client",
     "Obstacle": "ulna.kinematics.obstacles",
     "Redundancy": "ulna.kinematics.redundancy",
     "Resolver": "ulna.kinematics.resolver",
     "UlnaError": "ulna.common.errors",
+    "connect": "ulna.client",
+    "kinematic_function": "ulna.kinematics.functions",
+    "load_capture": "ulna.capture.reading",
     "load_model": "ulna.kinematics.loading",
+    "pose": "ulna.kinematics.poses",
+    "run": "ulna.master.running",
 }
 __all__ = sorted(_HOMES)
 

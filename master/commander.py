@@ -1,0 +1,208 @@
+"""Writes one unit's `aGoal` and parameters: a step, made absolute and timed."""
+
+import math
+from types import SimpleNamespace
+from typing import Any, Literal
+
+import numpy as np
+from msgspec.structs import replace
+
+from ulna.common.errors import located
+from ulna.common.schema import SI
+from ulna.kinematics import spatial
+from ulna.kinematics.poses import Array, inverse
+from ulna.kinematics.redundancy import Redundancy, pack
+from ulna.master.arms import check_range
+from ulna.master.rehearsal import Performer, leg_lengths, shortest_duration
+from ulna.master.scenario import Scenario
+from ulna.master.steps import Grip, Move, Parameters, Step
+from ulna.shm.bus import Bus
+from ulna.shm.goals import A_GOAL, OUTCOME, STREAM, Kind, Result
+from ulna.shm.layouts import GRIPPER, GRIPPER_GOAL, RR_GOAL, TRACKING
+from ulna.trajectory import grasp
+from ulna.trajectory.channels import REDUNDANCY
+from ulna.trajectory.motions import JointMove
+
+_SETTLE = 0.25  # s that a finished move waits for the spare joints
+
+
+class ArmPorts:
+    """The master's ends of one arm's structures, shared by the units that the arm is in."""
+
+    def __init__(self, bus: Bus, name: str) -> None:
+        self.setpoint = bus.reader(name, RR_GOAL)
+        self.redundancy = bus.writer(name, REDUNDANCY)
+        self.driven_by = name  # the unit that gave it its last goal
+        self.in_self_motion = False  # p is being controlled, and later moves hold it
+        if bus.has(name, GRIPPER):
+            self.gripper_goal = bus.writer(name, GRIPPER_GOAL)
+            self.gripper = bus.reader(name, GRIPPER)
+
+
+class Commander:
+    def __init__(self, bus: Bus, scenario: Scenario, name: str, ports: dict[str, ArmPorts]) -> None:
+        self.name, self._scenario = name, scenario
+        self._members = scenario.arms_of(name)
+        self.arms = frozenset(member.arm.name for member in self._members)
+        self._ports = [ports[member.arm.name] for member in self._members]
+        self._goal, self._outcome = bus.writer(name, A_GOAL), bus.reader(name, OUTCOME)
+        self._tracking = bus.reader(name, TRACKING)
+        self.stream = bus.writer(name, STREAM)
+        self._hand_T_object = np.eye(4)
+        self._redundancies: list[Redundancy] = []
+
+    def start(self, now: int, step: Step, number: int, streaming: bool = False) -> str:
+        """Send the step's goal. Returns a remark if it had to be slowed."""
+        self._redundancies = [self._redundancy(i, step) for i in range(len(self._members))]
+        performers = self._cast()
+        goal, remark = self._goal.data, ""
+        goal["step"], goal["settle"] = number, _SETTLE
+        goal["hand_matters"] = all(r.hand_priority for r in self._redundancies)
+        goal["arm_angle_matters"] = goal["has_self_motion"] = False
+        goal["hand_T_object"] = self._hand_T_object
+        if streaming:
+            goal["kind"], goal["duration"] = Kind.STREAM, math.inf
+        elif step.move is None:
+            open_ended = math.inf if step.wait is None else step.wait
+            goal["kind"], goal["duration"] = Kind.HOLD, step.duration or open_ended
+            goal["settle"], goal["hand_matters"] = 0.0, False
+        else:
+            compose = self._joint_move if step.move.joints is not None else self._pose_move
+            least, cause = compose(step.move, performers)
+            goal["duration"] = max(step.duration or 0.0, least)
+            if step.duration and least > step.duration:
+                remark = f"slowed from {step.duration:g} s to {least:.2f} s by {cause}"
+
+        self._publish_parameters(now)
+        for ports, redundancy in zip(self._ports, self._redundancies, strict=True):
+            ports.driven_by, ports.in_self_motion = self.name, redundancy.scheme == "self_motion"
+        if step.gripper:
+            self._grip(now, step.gripper)
+        self._goal.publish(now)
+        return remark
+
+    def change(self, now: int, parameters: Parameters) -> None:
+        if parameters.redundancy is not None:
+            self._redundancies = [parameters.redundancy] * len(self._members)
+            self._publish_parameters(now)
+
+    def stop(self, now: int) -> None:
+        self._goal.data["kind"] = Kind.STOP
+        self._goal.publish(now)
+
+    def outcome(self) -> tuple[Result, str] | None:
+        """How the last goal ended, once it has."""
+        outcome = self._outcome.latest()
+        if outcome["goal_id"] != self._goal.data["seq"]:
+            return None
+        return Result(outcome["result"]), outcome["text"].decode(errors="replace")
+
+    def gripped(self) -> bool:
+        readings = ((ports.gripper.latest(), ports.gripper_goal.data) for ports in self._ports)
+        return all(r["goal_seq"] == goal["seq"] and not r["gripper_moving"] for r, goal in readings)
+
+    def _grip(self, now: int, grip: Grip) -> None:
+        for ports in self._ports:
+            for key in ("width", "speed", "force"):
+                ports.gripper_goal.data[key] = getattr(grip, key)
+            ports.gripper_goal.publish(now)
+
+    def _redundancy(self, i: int, step: Step) -> Redundancy:
+        chosen = step.redundancy or self._members[i].spec.redundancy
+        move = step.move
+        if move and move.self_motion is not None:
+            return replace(chosen, scheme="self_motion")
+        places_elbow = move and (
+            move.joints or any(p.arm_angle is not None for p in move.waypoints)
+        )
+        if self._ports[i].in_self_motion and not places_elbow and step.redundancy is None:
+            return replace(chosen, scheme="self_motion")
+        return chosen
+
+    def _settings(self, i: int) -> Any:
+        arm = self._members[i].arm
+        return pack(self._redundancies[i], arm.equipped, self._scenario.functions[arm.name])
+
+    def _publish_parameters(self, now: int) -> None:
+        for i, ports in enumerate(self._ports):
+            ports.redundancy.data["settings"] = self._settings(i)
+            ports.redundancy.publish(now)
+
+    def _cast(self) -> list[Performer]:
+        performers = []
+        for i, (member, ports) in enumerate(zip(self._members, self._ports, strict=True)):
+            model = member.arm.equipped
+            q = ports.setpoint.latest()["goal_q"][: model.n].copy()
+            performers.append(Performer(member.arm.name, model, q, self._settings(i)))
+        if group := self._scenario.groups.get(self.name):
+            if any(ports.driven_by != self.name for ports in self._ports):
+                world_T_object = group.frame.matrix()
+                world_T_object[:3, 3] += np.mean([p.pose[:3, 3] for p in performers], axis=0)
+                self._hand_T_object = inverse(performers[0].pose) @ world_T_object
+            object_T_world = inverse(performers[0].pose @ self._hand_T_object)
+            for performer in performers:
+                performer.object_T_hand = object_T_world @ performer.pose
+                performer.velocity_share *= grasp.VELOCITY_SHARE
+                performer.acceleration_share *= grasp.ACCELERATION_SHARE
+        return performers
+
+    def _joint_move(self, move: Move, performers: list[Performer]) -> tuple[float, str]:
+        goal, arm = self._goal.data, performers[0]
+        target = np.array(move.joints) + (arm.q if move.relative else 0.0)
+        with located("move.joints"):
+            check_range(arm.model, target, SI)
+        goal["kind"], goal["duration"], goal["hand_matters"] = Kind.JOINTS, 0.0, True
+        goal["joints"][: len(target)] = target
+        trial = JointMove(arm.model)
+        at_rest: Any = SimpleNamespace(q=arm.q, qd=np.zeros_like(arm.q))
+        trial.start(goal, at_rest)
+        return trial.duration, f"the joint limits of {arm.name}"
+
+    def _pose_move(self, move: Move, performers: list[Performer]) -> tuple[float, str]:
+        goal, points = self._goal.data, move.waypoints
+        steers_elbow = any(point.arm_angle is not None for point in points)
+        pose = performers[0].pose @ self._hand_T_object
+        angle = performers[0].arm_angle if steers_elbow else math.nan
+        goal["waypoints"], goal["pose"][0], goal["arm_angle"][0] = len(points), pose[:3], angle
+        for i, point in enumerate(points, start=1):
+            pose = point.after(pose, move.relative)
+            angle += _swing(angle, point.arm_angle, move.relative)
+            goal["pose"][i], goal["arm_angle"][i] = pose[:3], angle
+        self_motion = self._aim_self_motion(move)
+        has_rivals = any(redundancy.goals for redundancy in self._redundancies)
+        goal["arm_angle_matters"] = (steers_elbow or self_motion is not None) and not has_rivals
+        if move.profile != "cycloid":
+            goal["kind"] = Kind.DIRECT
+            return 0.0, ""
+
+        lengths = leg_lengths(goal)
+        lengths = np.maximum(lengths, 1e-3 * lengths.max() + 1e-9)
+        blend = lengths.min() * (move.blend if move.via else 1.0)
+        total = lengths.sum() + blend
+        goal["kind"], goal["blend"] = Kind.LINE, blend / total
+        goal["knot"][: len(points) + 1] = np.append(0.0, lengths.cumsum()) / total
+        return shortest_duration(goal, performers, self_motion)
+
+    def _aim_self_motion(self, move: Move) -> Array | None:
+        """Put the goal for p in `aGoal`, and return how far p has to go."""
+        if move.self_motion is None:
+            return None
+        given = np.atleast_1d(move.self_motion)
+        present = self._tracking.latest()["p"][: len(given)] * self._ports[0].in_self_motion
+        target = given + present if move.relative else given
+        self._goal.data["has_self_motion"] = True
+        self._goal.data["self_motion"][: len(given)] = target
+        return target - present
+
+
+def _swing(
+    present: float, wanted: float | None, relative: bool | Literal["world", "tool"]
+) -> float:
+    """An absolute arm angle is reached the short way round; half a turn goes as it is written."""
+    if wanted is None or relative:
+        return wanted or 0.0
+    return (
+        wanted - present
+        if abs(wanted - present) < math.pi + 1e-3
+        else spatial.wrap(wanted - present)
+    )

@@ -1,0 +1,246 @@
+"""Decodes and carries out clients' requests. One client commands; any may watch, or stop."""
+
+import math
+from typing import Annotated, Any, Literal
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+
+from ulna.common.endpoints import PROTOCOL
+from ulna.common.errors import InputError, UlnaError, choose_from
+from ulna.common.schema import Positive, Spec, decode, table
+from ulna.master.body import Master
+from ulna.master.cell import MASTER_PERIOD
+from ulna.master.scenario import MAX_STEPS
+from ulna.master.sequencer import Job
+from ulna.master.steps import Label, Parameters, Step, Waypoint
+from ulna.master.telemetry import Telemetry
+from ulna.shm.process import SECOND
+
+LEASE = SECOND // 2  # a commanding client that is silent for this long is taken for dead
+MAX_BATCH = 1000  # steps in one request
+
+_Six = tuple[float, float, float, float, float, float]
+
+
+class _Envelope(msgspec.Struct):
+    op: str
+    id: int = 0
+    protocol: int = PROTOCOL
+    args: dict[str, Any] = {}
+
+
+class _Nothing(Spec, frozen=True):
+    pass
+
+
+class _Submit(Spec, frozen=True):
+    steps: Annotated[tuple[Any, ...], Meta(min_length=1, max_length=MAX_BATCH)]
+
+
+class _Number(Spec, frozen=True):
+    number: int = 0
+
+
+class _Unit(Spec, frozen=True):
+    arm: str | None = None
+
+
+class _Set(_Unit, frozen=True):
+    parameters: Any = None
+
+
+class _Stop(Spec, frozen=True):
+    reason: Label = "stopped by an operator"
+
+
+class _Target(_Unit, frozen=True):
+    pose: Waypoint | None = None
+    twist: _Six | None = None
+    axes: Literal["world", "tool"] = "world"
+    arm_angle: float | None = None
+    timeout: Annotated[float, Meta(ge=0.01, le=5)] = 0.3
+    speed: Positive = 0.5
+    angular_speed: Positive = 1.5
+    parameters: Any = None
+
+    def __post_init__(self) -> None:
+        if (self.pose is None) == (self.twist is None):
+            raise InputError("a target is a pose or a twist", "Give one of the two.")
+        if self.pose and not self.pose.pose and not (self.pose.position and self.pose.rotation()):
+            raise InputError("is incomplete", "Give a position and an orientation.", key="pose")
+
+
+class Commands:
+    def __init__(self, master: Master, telemetry: Telemetry, serving: bool) -> None:
+        self._master, self._telemetry, self._serving = master, telemetry, serving
+        self._scenario, self._sequencer = master.cell.scenario, master.sequencer
+        self._commander: bytes | None = None
+        self._silence = 0
+        self._streams: dict[str, tuple[Job, int]] = {}  # and when the last target came
+        self._peer = b""
+        self._operations: dict[str, tuple[type, Any]] = {
+            "ping": (_Nothing, lambda _: {"commanding": self._peer == self._commander}),
+            "describe": (_Nothing, lambda _: telemetry.description()),
+            "state": (_Nothing, lambda _: telemetry.state()),
+            "status": (_Nothing, self._status),
+            "events": (_Number, lambda request: telemetry.events(request.number)),
+            "obstacles": (_Nothing, lambda _: telemetry.obstacles()),
+            "step": (_Number, self._step),
+            "stop": (_Stop, lambda request: master.stop("stopped", request.reason)),
+            "reset": (_Nothing, self._reset),
+            "submit": (_Submit, self._submit),
+            "cancel": (_Unit, self._cancel),
+            "set": (_Set, self._set),
+            "stream": (_Target, self._stream),
+            "release": (_Nothing, self._release),
+        }
+
+    def answer(self, peer: bytes, message: bytes) -> bytes:
+        """The reply to any bytes at all."""
+        number = 0
+        try:
+            try:
+                envelope = msgspec.msgpack.decode(message, type=_Envelope)
+            except (msgspec.MsgspecError, RecursionError, ValueError, OverflowError) as error:
+                cure = "Send a MessagePack map with op, id and args."
+                raise InputError(f"malformed message ({str(error)[:200]})", cure) from None
+            number = envelope.id
+            reply = {"id": number, "result": self._carry_out(peer, envelope)}
+        except UlnaError as error:
+            reply = {"id": number, "error": str(error), "bad_input": isinstance(error, InputError)}
+        except Exception as error:  # no request may take the master down with the arms moving
+            reply = {
+                "id": number,
+                "error": f"the request failed: {error!r:.300}",
+                "bad_input": False,
+            }
+        return msgspec.msgpack.encode(reply)
+
+    def _carry_out(self, peer: bytes, envelope: _Envelope) -> Any:
+        if envelope.protocol != PROTOCOL and envelope.op != "stop":
+            cure = "Use the same release of Ulna on both sides."
+            raise InputError(f"the cell speaks protocol {PROTOCOL}, not {envelope.protocol}", cure)
+        if envelope.op not in self._operations:
+            cure = choose_from(envelope.op, self._operations)
+            raise InputError(f"{envelope.op[:40]!r} is not known", cure, key="op")
+        self._peer = peer
+        if peer == self._commander:
+            self._silence = 0
+        kind, operation = self._operations[envelope.op]
+        return operation(decode(envelope.args, kind))
+
+    def tick(self) -> None:
+        self._silence += MASTER_PERIOD
+        if self._commander and self._silence > LEASE:
+            self._let_go("the commanding client fell silent")
+
+    def _let_go(self, reason: str) -> None:
+        self._commander = None
+        if not self._sequencer.idle:
+            self._master.log.warn(self._master.now, reason)
+            self._sequencer.cancel(self._master.now, reason)
+
+    def _take_command(self, to_move: bool = True) -> None:
+        if not self._serving:
+            raise UlnaError("this cell is running a scenario. Use `ulna serve` to command one.")
+        if self._commander not in (None, self._peer):
+            raise UlnaError("another client is commanding this cell. Wait until it lets go.")
+        if to_move and (halt := self._master.halt):
+            raise UlnaError(f"the cell is stopped ({halt.reason}). Reset it first.")
+        self._commander, self._silence = self._peer, 0
+
+    def _release(self, _: _Nothing) -> None:
+        if self._peer == self._commander:
+            self._let_go("the commanding client left")
+
+    def _reset(self, _: _Nothing) -> None:
+        if not self._serving:
+            raise UlnaError("a scenario's run ends at a stop. Run it again.")
+        self._master.reset()
+
+    def _status(self, _: _Nothing) -> dict[str, Any]:
+        master = self._master
+        return {
+            "t": master.now / SECOND,
+            "state": master.state,
+            "reason": master.halt.reason if master.halt else "",
+            "at_rest": master.at_rest,
+            "commanded": self._commander is not None,
+            "waiting": len(self._sequencer.waiting),
+            "running": [job.summary() for job in self._sequencer.running],
+            "processes": self._telemetry.processes(),
+            "faults": [e for e in self._telemetry.events(0) if e["level"] == "fault"][-10:],
+            "black_box": str(master.black_box.absolute()) if master.black_box else None,
+        }
+
+    def _step(self, request: _Number) -> dict[str, Any]:
+        if job := self._sequencer.job(request.number):
+            return job.summary()
+        raise InputError(f"step {request.number} is unknown, or long finished", "Ask sooner.")
+
+    def _submit(self, request: _Submit) -> list[int]:
+        steps = self._scenario.read_steps(request.steps, self._sequencer.foreseen_obstacles())
+        if len(self._sequencer.waiting) + len(steps) > MAX_STEPS:
+            raise UlnaError(f"{MAX_STEPS} steps are waiting. Let some finish first.")
+        self._take_command()
+        self._end_streams()
+        return [self._sequencer.submit(step).number for step in steps]
+
+    def _cancel(self, request: _Unit) -> None:
+        self._take_command(to_move=False)
+        unit = request.arm and self._scenario.unit_named(request.arm)
+        arms = self._sequencer.commanders[unit].arms if unit else None
+        self._sequencer.cancel(self._master.now, "cancelled", arms)
+
+    def _set(self, request: _Set) -> None:
+        parameters: Parameters = decode(request.parameters, Parameters)
+        unit = self._scenario.unit_named(request.arm) if parameters.concerns_arm else None
+        if unit:
+            units = self._scenario.units_of(unit)
+            parameters = decode(request.parameters, Parameters, units)
+            self._scenario.check_parameters(unit, parameters)
+            if not any(job.step.arm == unit for job in self._sequencer.running):
+                raise UlnaError(f"{unit} is not running a step. Give the parameters with the next.")
+        self._take_command(to_move=False)
+        self._sequencer.change(self._master.now, unit, parameters)
+
+    def _end_streams(self) -> None:
+        for job, _ in self._streams.values():
+            if job.status in ("waiting", "running"):
+                self._sequencer.cancel(self._master.now, "replaced by a step", job.arms)
+        self._streams.clear()
+
+    def _stream(self, request: _Target) -> int:
+        unit, now = self._scenario.unit_named(request.arm), self._master.now
+        commander = self._sequencer.commanders[unit]
+        pose = request.pose.after(np.eye(4)) if request.pose else None
+        self._take_command()
+        job, last = self._streams.get(unit, (None, now))
+        target = commander.stream.data
+        if job is None or job.status not in ("waiting", "running"):
+            if any(
+                other.arms & commander.arms and not other.streaming
+                for other in self._sequencer.unfinished
+            ):
+                raise UlnaError(f"{unit} is busy with a step. Wait for it, or cancel it.")
+            parameters = table(request.parameters or {})
+            if unknown := set(parameters) - set(Parameters.__struct_fields__):
+                raise InputError(
+                    "unknown key", choose_from("", Parameters.__struct_fields__), key=unknown.pop()
+                )
+            step: Step = self._scenario.read_step(
+                {**parameters, "arm": unit, "parallel": True, "duration": 1}
+            )
+            job, target["interval"] = self._sequencer.submit(step, streaming=True), 0.1
+        else:
+            target["interval"] += 0.2 * (max(now - last, 1) / SECOND - target["interval"])
+        self._streams[unit] = job, now
+        target["is_twist"], target["tool_axes"] = pose is None, request.axes == "tool"
+        target["twist" if pose is None else "pose"] = request.twist if pose is None else pose
+        target["arm_angle"] = math.nan if request.arm_angle is None else request.arm_angle
+        for key in ("timeout", "speed", "angular_speed"):
+            target[key] = getattr(request, key)
+        commander.stream.publish(now)
+        return job.number

@@ -1,0 +1,250 @@
+"""Runs a cell on either clock: forked processes in real time, or their bodies in lockstep."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+from ulna.capture import wiring as capture
+from ulna.common.endpoints import Lodging
+from ulna.common.errors import InputError, UlnaError
+from ulna.master import cell as cells
+from ulna.master.body import Event, Master
+from ulna.master.cell import MASTER_PERIOD, Cell
+from ulna.master.scenario import Scenario, load_scenario
+from ulna.master.server import Remote, Server
+from ulna.master.summary import Summary, summarise
+from ulna.master.supervisor import Supervisor
+from ulna.shm import realtime, systemd
+from ulna.shm.process import SECOND, Lockstep
+
+_READY_TIMEOUT = 120.0  # s for a process to open its devices
+_LEAD = 30_000_000  # ns from the last process being ready to the first tick
+MAX_PREVIEW = 24 * 3600 * SECOND
+
+
+class Observer:
+    """Override these to follow a run."""
+
+    def event(self, event: Event) -> None:
+        pass
+
+    def started(self, master: Master, name: str | None) -> None:
+        """The processes are up. `name` is the one that clients connect to."""
+
+    def tick(self, master: Master) -> None:
+        pass
+
+
+@dataclass
+class _Interrupt:
+    signal: str = ""
+
+
+@contextmanager
+def _catching_signals() -> Iterator[_Interrupt]:
+    """Turn Ctrl-C and its kin into a flag, so that the arms are braked and the capture closed."""
+    caught = _Interrupt()
+
+    def handle(number: int, _: object) -> None:
+        caught.signal = "Ctrl-C" if number == signal.SIGINT else signal.Signals(number).name
+
+    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    is_main = threading.current_thread() is threading.main_thread()
+    before = {number: signal.signal(number, handle) for number in numbers if is_main}
+    try:
+        yield caught
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def run(
+    scenario: Scenario | str | PathLike[str],
+    *,
+    preview: bool = False,
+    capture: str | PathLike[str] | bool = False,
+    overwrite: bool = False,
+    real: bool = False,
+    name: str | None = None,
+    observer: Observer | None = None,
+) -> Summary:
+    """Run a scenario's steps to their end.
+
+    `capture` is a file, or True for a fresh name in the current folder. `real` allows real hardware
+    to move. Bad input raises `InputError`; anything that stops the arms is in the summary.
+    """
+    if not isinstance(scenario, Scenario):
+        scenario = load_scenario(scenario)
+    if not scenario.steps:
+        cure = "Add a [[step]], or start it with `ulna serve` and command it from a client."
+        raise InputError("is missing", cure, key="step", file=scenario.file)
+    session = _Session(scenario, observer or Observer(), serving=False)
+    return session.run(preview, capture, overwrite, real, name or f"run-{os.getpid()}", None)
+
+
+def serve(
+    scenario: Scenario | str | PathLike[str],
+    *,
+    name: str = "cell",
+    capture: str | PathLike[str] | bool = False,
+    overwrite: bool = False,
+    real: bool = False,
+    remote: Remote | None = None,
+    observer: Observer | None = None,
+) -> Summary:
+    """Start a scenario's cell and wait for clients, until a signal. Its steps are not run."""
+    if not isinstance(scenario, Scenario):
+        scenario = load_scenario(scenario)
+    session = _Session(scenario, observer or Observer(), serving=True)
+    return session.run(False, capture, overwrite, real, name, remote)
+
+
+class _Session:
+    def __init__(self, scenario: Scenario, observer: Observer, serving: bool) -> None:
+        self._scenario, self._observer, self._serving = scenario, observer, serving
+        self._began = self._first_tick = time.monotonic()
+        self._ticking = False
+        self._crippled = False  # an essential process is gone, so no reset can help
+
+    def run(
+        self,
+        preview: bool,
+        target: str | PathLike[str] | bool,
+        overwrite: bool,
+        real: bool,
+        name: str,
+        remote: Remote | None,
+    ) -> Summary:
+        scenario = self._scenario
+        if not preview and not real:
+            _refuse_hardware(scenario)
+        with ExitStack() as stack:
+            lodging = None if preview else stack.enter_context(Lodging(name))
+            path = None
+            if target:
+                path = capture.claim(
+                    None if target is True else Path(target), scenario.name, overwrite
+                )
+                stack.callback(lambda: self._ticking or capture.release(path))
+            cells.warm()
+            self._interrupt = stack.enter_context(_catching_signals())
+            cell = stack.enter_context(Cell(scenario, preview, path, overwrite))
+            master = Master(cell, self._observer.event)
+            for step in () if self._serving else scenario.steps:
+                master.sequencer.submit(step)
+            summary = (
+                self._in_real_time(master, lodging, remote)
+                if lodging
+                else self._in_lockstep(master)
+            )
+        summary.startup = self._first_tick - self._began
+        summary.elapsed = time.monotonic() - self._first_tick
+        return summary
+
+    def _over(self, master: Master) -> bool:
+        if self._interrupt.signal:
+            master.stop("interrupted", f"interrupted by {self._interrupt.signal}")
+        if self._serving:
+            return master.at_rest and bool(self._interrupt.signal or self._crippled)
+        return master.at_rest and bool(master.halt or master.sequencer.idle)
+
+    def _start(self, master: Master, epoch: int, name: str | None) -> None:
+        master.begin(epoch)
+        self._ticking, self._first_tick = True, time.monotonic()
+        self._observer.started(master, name)
+
+    def _conclude(self, master: Master) -> None:
+        master.gather_events()
+        summary = summarise(master).to_dict()
+        del summary["capture"], summary["black_box"]  # a capture may be moved
+        master.note("summary", summary)
+
+    def _in_lockstep(self, master: Master) -> Summary:
+        with Lockstep(master.cell.processes) as lockstep:
+            self._start(master, 1, None)
+            now = master.cell.master_offset
+            while not self._over(master):
+                lockstep.run_until(now)
+                master.tick(now)
+                self._observer.tick(master)
+                now += MASTER_PERIOD
+                if now > MAX_PREVIEW:
+                    master.stop("stopped", "a preview ends after a day of control time")
+            self._conclude(master)
+        master.gather_events()
+        return summarise(master)
+
+    def _in_real_time(self, master: Master, lodging: Lodging, remote: Remote | None) -> Summary:
+        supervisor = Supervisor(master.cell)
+        try:
+            supervisor.start()
+            with Server(master, supervisor, lodging, remote, self._serving) as server:
+                self._await_ready(master, supervisor)
+                if missing := realtime.missing(self._scenario.realtime):
+                    master.log.warn(0, missing)
+                epoch = time.monotonic_ns() + _LEAD
+                self._start(master, epoch, lodging.name)
+                self._supervise(master, supervisor, server, epoch)
+            self._conclude(master)
+        finally:
+            systemd.notify("STOPPING=1")
+            master.quit()
+            supervisor.join()
+        master.gather_events()
+        return summarise(master)
+
+    def _await_ready(self, master: Master, supervisor: Supervisor) -> None:
+        deadline = time.monotonic() + _READY_TIMEOUT
+        while True:
+            unready = supervisor.unready()
+            for process, text in supervisor.losses(running=False):
+                said = master.last_fault(process.name)
+                raise InputError(said, file=self._scenario.file) if said else UlnaError(text)
+            if not unready:
+                return
+            if self._interrupt.signal:
+                raise UlnaError(f"interrupted by {self._interrupt.signal} before anything moved")
+            if time.monotonic() > deadline:
+                raise UlnaError(f"the {unready[0].process.name} process did not start")
+            time.sleep(0.005)
+
+    def _supervise(
+        self, master: Master, supervisor: Supervisor, server: Server, epoch: int
+    ) -> None:
+        due, announced, fed = master.cell.master_offset, False, 0
+        while not self._over(master):
+            server.attend_until(epoch + due)
+            late = time.monotonic_ns() - epoch - due
+            master.now = due = due + late // MASTER_PERIOD * MASTER_PERIOD
+            for process, text in supervisor.losses():
+                master.gather_events()  # a process's own last words say more than its exit status
+                if process.essential:
+                    master.fault(text)
+                else:
+                    master.log.warn(due, f"{text}; the arms go on without it")
+            self._crippled = any(c.end and c.process.essential for c in supervisor.children)
+            master.tick(due, late / SECOND)
+            server.tick()
+            self._observer.tick(master)
+            if master.ready and not announced:
+                announced = True
+                systemd.notify("READY=1")
+            if due - fed > SECOND // 4:
+                fed = due
+                systemd.notify("WATCHDOG=1")
+            due += MASTER_PERIOD
+
+
+def _refuse_hardware(scenario: Scenario) -> None:
+    for index, (name, member) in enumerate(scenario.arms.items()):
+        if member.spec.driver.hardware or member.spec.moves_hardware:
+            cure = "Clear the cell, keep the emergency stop at hand, and add --real."
+            raise InputError(
+                f"{name} is real hardware", cure, key=f"arm[{index + 1}]", file=scenario.file
+            )

@@ -1,0 +1,267 @@
+"""Loads a scenario and checks all of it, so that bad input is refused before anything moves."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from msgspec import Meta
+
+from ulna import examples
+from ulna.capture.spec import CaptureSpec
+from ulna.common.errors import InputError, choose_from, located
+from ulna.common.schema import SI, Spec, UnitNames, Units, decode, table
+from ulna.common.text import parse_toml, read_text
+from ulna.kinematics.model import Model
+from ulna.kinematics.obstacles import MAX_OBSTACLES, Obstacle
+from ulna.kinematics.poses import Placement
+from ulna.kinematics.redundancy import pack
+from ulna.master.arms import CellArm, beside, check_range, checked_unit_name, read_arm
+from ulna.master.scene import changed
+from ulna.master.steps import SCENE_ACTIONS, Parameters, Step
+from ulna.shm.process import SECOND, Timing
+from ulna.shm.realtime import RealtimeSpec
+from ulna.sim.spec import SimSpec
+
+VERSION = 1
+MAX_ARMS, MAX_STEPS = 32, 20_000
+
+
+class ControlSpec(Spec, frozen=True):
+    rate: Annotated[float, Meta(ge=50, le=10_000)] = 400.0  # Hz, of the driver
+    trajectory_rate: Annotated[float, Meta(ge=5)] | None = None
+
+    def __post_init__(self) -> None:
+        ratio = self.rate / (self.trajectory_rate or self.rate)
+        if abs(ratio - round(ratio)) > 1e-4 * ratio or ratio < 0.5:
+            nearest = self.rate / max(round(ratio), 1)
+            cure = f"Use {self.rate:g} over a whole number, such as {nearest:g}."
+            raise InputError("does not divide the driver's rate", cure, key="trajectory_rate")
+
+    def timing(self, preview: bool) -> Timing:
+        servo = round(SECOND / self.rate)
+        return Timing(
+            servo, servo * round(self.rate / (self.trajectory_rate or self.rate)), preview
+        )
+
+
+class Group(Spec, frozen=True):
+    """Arms that carry one object."""
+
+    name: str
+    arms: Annotated[tuple[str, ...], Meta(min_length=2)]
+    frame: Placement = Placement()  # the object's, from midway between the hands as they take hold
+
+
+class Function(Spec, frozen=True):
+    name: str
+    file: str
+
+
+class _File(Spec, frozen=True):
+    version: Annotated[int, Meta(ge=1)] = VERSION
+    description: str = ""
+    units: UnitNames = UnitNames()
+    control: ControlSpec = ControlSpec()
+    realtime: RealtimeSpec = RealtimeSpec()
+    capture: CaptureSpec = CaptureSpec()
+    sim: SimSpec = SimSpec()
+    arm: Annotated[tuple[Any, ...], Meta(max_length=MAX_ARMS)] = ()
+    group: tuple[Group, ...] = ()
+    obstacle: Annotated[tuple[Obstacle, ...], Meta(max_length=MAX_OBSTACLES)] = ()
+    function: tuple[Function, ...] = ()
+    step: Annotated[tuple[Any, ...], Meta(max_length=MAX_STEPS)] = ()
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A cell and its program, in SI units."""
+
+    file: Path
+    text: str
+    control: ControlSpec
+    realtime: RealtimeSpec
+    capture: CaptureSpec
+    sim: SimSpec
+    arms: Mapping[str, CellArm]
+    groups: Mapping[str, Group]
+    obstacles: tuple[Obstacle, ...]
+    functions: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by arm, then name
+    steps: tuple[Step, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return self.file.stem
+
+    def arms_of(self, unit: str) -> list[CellArm]:
+        names = self.groups[unit].arms if unit in self.groups else (unit,)
+        return [self.arms[name] for name in names]
+
+    def unit_named(self, name: Any) -> str:
+        """An arm or a group. The name may be left out where there is only one arm."""
+        known = [*self.arms, *self.groups]
+        with located("arm"):
+            if name is None and len(known) > 1:
+                raise InputError("is missing, and there are several", choose_from("", known))
+            return known[0] if name is None else _spelled(decode(name, str), known)
+
+    def units_of(self, unit: str, units: Units = SI) -> Units:
+        return units.for_joints(self.arms_of(unit)[0].arm.model.prismatic)
+
+    def read_steps(
+        self, tables: Iterable[Any], obstacles: tuple[Obstacle, ...], units: Units = SI
+    ) -> tuple[Step, ...]:
+        """`obstacles` are those that the first step finds."""
+        steps = []
+        for index, raw in enumerate(tables):
+            with located(f"step[{index + 1}]"):
+                steps.append(step := self.read_step(raw, units))
+                for change in (step, *sorted(step.changes, key=lambda change: change.at)):
+                    obstacles = changed(obstacles, change)
+        return tuple(steps)
+
+    def read_step(self, raw: Any, units: Units = SI) -> Step:
+        given = table(raw)
+        if "arm" not in given and any(given.get(key) for key in SCENE_ACTIONS):
+            return decode(given, Step, units)
+        if "arm" not in given and set(given) <= {"wait", "name"} and len(self.arms) > 1:
+            return decode(given, Step, units)  # the whole cell waits
+        given["arm"] = unit = self.unit_named(given.get("arm"))
+        units = self.units_of(unit, units)
+        step = decode(given, Step, units)
+        self.check_parameters(unit, step)
+        for index, change in enumerate(step.changes):
+            with located(f"changes[{index + 1}]"):
+                self.check_parameters(unit, change)
+        with located(step.action):
+            self._check_action(unit, step, units)
+        return step
+
+    def check_parameters(self, unit: str, parameters: Parameters) -> None:
+        for member in self.arms_of(unit):
+            if parameters.redundancy is not None:
+                with located("redundancy"):
+                    pack(
+                        parameters.redundancy, member.arm.equipped, self.functions[member.arm.name]
+                    )
+
+    def _check_action(self, unit: str, step: Step, units: Units) -> None:
+        members = self.arms_of(unit)
+        model, move = members[0].arm.model, step.move
+        for member in members if step.gripper else ():
+            if member.spec.gripper is None:
+                raise InputError(f"{member.arm.name} has no gripper", "Add [arm.gripper] to it.")
+        if move is None:
+            return
+        elbow = move.self_motion is not None or any(p.arm_angle is not None for p in move.waypoints)
+        if unit in self.groups and (elbow or move.joints is not None):
+            raise InputError(
+                "a group takes only a pose", "Set the elbows in each arm's redundancy."
+            )
+        if elbow and model.n < 7:
+            raise InputError(f"{unit} has no spare joint", "Leave out arm_angle and self_motion.")
+        if move.self_motion is not None and np.size(move.self_motion) != model.n - 6:
+            cure = f"Give {model.n - 6}, one for each spare joint."
+            raise InputError(f"has {np.size(move.self_motion)} values", cure, key="self_motion")
+        if move.joints is not None and not move.relative:
+            with located("joints"):
+                check_range(model, np.array(move.joints), units)
+
+
+def _spelled(name: str, known: list[str]) -> str:
+    for candidate in known:
+        if candidate.lower() == name.strip().lower():
+            return candidate
+    raise InputError(f"there is no {name[:40]!r}", choose_from(name, known))
+
+
+def load_scenario(source: str | PathLike[str]) -> Scenario:
+    """Read a scenario file, or the shipped example of that name."""
+    path = examples.find(source)
+    return parse_scenario(read_text(path), path)
+
+
+def parse_scenario(
+    text: str,
+    file: str | PathLike[str] = "scenario.toml",
+    models: Mapping[str, Model] | None = None,
+) -> Scenario:
+    with located(file=file):
+        given = table(parse_toml(text, file))
+        with located("version"):
+            if (version := decode(given.get("version", VERSION), int)) > VERSION:
+                raise InputError(f"is {version}, and this release reads {VERSION}", "Upgrade Ulna.")
+        with located("units"):
+            units = decode(given.get("units", {}), UnitNames).units()
+        spec: _File = decode(given, _File, units)
+        if spec.capture.rate > spec.control.rate * (1 + 1e-9):
+            cure = f"Use {spec.control.rate:g} for every tick."
+            raise InputError("is above the driver's rate", cure, key="capture.rate")
+
+        folder = Path(file).absolute().parent
+        arms = _read_arms(spec, units, folder, models or {})
+        groups = _read_groups(spec, arms)
+        functions = {name: _read_functions(spec, folder, arm) for name, arm in arms.items()}
+        scenario = Scenario(
+            Path(file), text, spec.control, spec.realtime, spec.capture, spec.sim,
+            arms, groups, _read_obstacles(spec), functions,
+        )  # fmt: skip
+        for index, (name, arm) in enumerate(arms.items()):
+            with located(f"arm[{index + 1}]"):
+                scenario.check_parameters(name, Parameters(redundancy=arm.spec.redundancy))
+        return replace(scenario, steps=scenario.read_steps(spec.step, scenario.obstacles, units))
+
+
+def _check_new(name: str, taken: list[str]) -> None:
+    if name.lower() in map(str.lower, taken):
+        raise InputError(f"'{name}' is used twice", "Give each its own name.", key="name")
+
+
+def _read_arms(
+    spec: _File, units: Units, folder: Path, models: Mapping[str, Model]
+) -> dict[str, CellArm]:
+    if not spec.arm:
+        raise InputError("is missing", 'Add an [[arm]] table with model = "k1207".', key="arm")
+    arms: dict[str, CellArm] = {}
+    for index, raw in enumerate(spec.arm):
+        with located(f"arm[{index + 1}]"):
+            arm = read_arm(raw, units, folder, models)
+            _check_new(arm.arm.name, list(arms))
+            arms[arm.arm.name] = arm
+    return arms
+
+
+def _read_groups(spec: _File, arms: Mapping[str, CellArm]) -> dict[str, Group]:
+    groups: dict[str, Group] = {}
+    for index, group in enumerate(spec.group):
+        with located(f"group[{index + 1}]"):
+            _check_new(checked_unit_name(group.name), [*arms, *groups])
+            with located("arms"):
+                members = tuple(_spelled(name, list(arms)) for name in group.arms)
+                if len(set(members)) < len(members):
+                    raise InputError("names an arm twice", "List each once.")
+            groups[group.name] = Group(group.name, members, group.frame)
+    return groups
+
+
+def _read_obstacles(spec: _File) -> tuple[Obstacle, ...]:
+    names: list[str] = []
+    for index, obstacle in enumerate(spec.obstacle):
+        if obstacle.name:
+            with located(f"obstacle[{index + 1}]"):
+                _check_new(obstacle.name, names)
+            names.append(obstacle.name)
+    return spec.obstacle
+
+
+def _read_functions(spec: _File, folder: Path, arm: CellArm) -> dict[str, Any]:
+    functions = {}
+    for index, function in enumerate(spec.function):
+        from ulna.kinematics.functions import load_function
+
+        with located(f"function[{index + 1}]"):
+            file = beside(folder, function.file)
+            functions[function.name] = load_function(file, function.name, arm.arm.equipped)
+    return functions

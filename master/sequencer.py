@@ -1,0 +1,215 @@
+"""Runs steps in order: one after another, or side by side on different arms."""
+
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import msgspec
+
+from ulna.common.errors import UlnaError
+from ulna.kinematics.obstacles import Obstacle
+from ulna.master.commander import ArmPorts, Commander
+from ulna.master.scenario import Scenario
+from ulna.master.scene import Scene, changed
+from ulna.master.steps import SCENE_ACTIONS, Change, Parameters, Step
+from ulna.shm.bus import Bus, Log
+from ulna.shm.goals import Result
+from ulna.shm.process import SECOND
+
+_GRIP_TIMEOUT = 20.0  # s
+_LOOK_AHEAD = 1000  # waiting steps among which one may start beside the running ones
+FINE = ("done", "ended")
+
+
+@dataclass(eq=False)
+class Job:
+    """A step on its way through the sequencer."""
+
+    number: int
+    step: Step
+    arms: frozenset[str]
+    streaming: bool = False
+    status: str = "waiting"  # then "running", then a `Result` in lower case
+    reason: str = ""
+    started: int = 0
+    ended: int = 0
+    changes: deque[Change] = field(default_factory=deque)
+
+    @property
+    def title(self) -> str:
+        return f"step {self.number}" + (f" ({self.step.name})" if self.step.name else "")
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "step": self.number,
+            "name": self.step.name,
+            "arm": self.step.arm,
+            "action": "stream" if self.streaming else self.step.action,
+            "status": self.status,
+            "reason": self.reason,
+            "start": self.started / SECOND,
+            "duration": max(self.ended - self.started, 0) / SECOND,
+        }
+
+
+class Sequencer:
+    def __init__(
+        self, bus: Bus, scenario: Scenario, log: Log, note: Callable[[str, Any], None]
+    ) -> None:
+        self._log, self._note = log, note
+        self._all_arms = frozenset(scenario.arms)
+        ports = {name: ArmPorts(bus, name) for name in scenario.arms}
+        names = (*scenario.arms, *scenario.groups)
+        self.commanders = {name: Commander(bus, scenario, name, ports) for name in names}
+        self.scene = Scene(bus, scenario.obstacles)
+        self.waiting: deque[Job] = deque()
+        self.running: list[Job] = []
+        self.finished: deque[Job] = deque(maxlen=max(len(scenario.steps), 1000))
+        self.failure: Job | None = None  # the first step that did not end as planned
+        self.wrote = True  # the trajectory process has news
+        self._count = 0
+
+    @property
+    def idle(self) -> bool:
+        return not self.waiting and not self.running
+
+    @property
+    def unfinished(self) -> list[Job]:
+        return [*self.running, *self.waiting]
+
+    def foreseen_obstacles(self) -> tuple[Obstacle, ...]:
+        """As they will be once the waiting steps have run."""
+        obstacles = self.scene.at(0)
+        with suppress(UlnaError):
+            for job in self.waiting:
+                obstacles = changed(obstacles, job.step)
+        return obstacles
+
+    def submit(self, step: Step, streaming: bool = False) -> Job:
+        self._count += 1
+        arms = self.commanders[step.arm].arms if step.arm else self._all_arms
+        if step.action in SCENE_ACTIONS and step.parallel and not step.arm:
+            arms = frozenset()
+        self.waiting.append(Job(self._count, step, arms, streaming))
+        return self.waiting[-1]
+
+    def job(self, number: int) -> Job | None:
+        jobs = (*self.running, *reversed(self.finished), *self.waiting)
+        return next((job for job in jobs if job.number == number), None)
+
+    def change(self, now: int, unit: str | None, parameters: Parameters) -> None:
+        if parameters.obstacle is not None or parameters.remove_obstacle is not None:
+            self.scene.apply(now, parameters)
+            self._note("obstacles", msgspec.to_builtins(self.scene.at(now)))
+        if unit is not None:
+            self.commanders[unit].change(now, parameters)
+        self.wrote = True
+
+    def cancel(self, now: int, reason: str, arms: frozenset[str] | None = None) -> None:
+        """Drop the waiting steps of those arms, and brake their running ones."""
+        for job in [job for job in self.waiting if arms is None or job.arms & arms]:
+            self.waiting.remove(job)
+            job.status, job.reason = "skipped", reason
+            self.finished.append(job)
+        for job in list(self.running):
+            if (arms is None or job.arms & arms) and job.status == "running":
+                job.status, job.reason = "stopping", reason
+                self._rest(now, job)
+
+    def abandon(self, now: int) -> None:
+        """Stop waiting for outcomes that a dead process will never give."""
+        for job in list(self.running):
+            self._finish(now, job, Result.STOPPED, "")
+
+    def tick(self, now: int) -> None:
+        ended = [job for job in list(self.running) if self._attend(now, job)]
+        self._start_due(now)
+        busy = frozenset().union(*(job.arms for job in self.running if job.step.arm))
+        for job in ended:
+            if not job.arms & busy:
+                self._rest(now, job)  # so that no behaviour outlives its step
+
+    def _rest(self, now: int, job: Job) -> None:
+        if job.step.arm:
+            self.commanders[job.step.arm].stop(now)
+            self.wrote = True
+
+    def _attend(self, now: int, job: Job) -> bool:
+        """Say whether the job has ended."""
+        step, elapsed = job.step, (now - job.started) / SECOND
+        if step.arm is None:
+            over = job.status == "stopping" or elapsed >= (step.wait or 0.0)
+            return over and self._finish(now, job, Result.DONE, "")
+        commander = self.commanders[step.arm]
+        if outcome := commander.outcome():
+            return self._finish(now, job, *outcome)
+        if job.status == "running":
+            while job.changes and job.changes[0].at <= elapsed:
+                try:
+                    self.change(now, step.arm, job.changes.popleft())
+                except UlnaError as error:
+                    return self._finish(now, job, Result.FAULT, str(error))
+            if step.gripper and step.duration is None and commander.gripped():
+                return self._finish(now, job, Result.DONE, "")
+            if step.gripper and step.duration is None and elapsed > _GRIP_TIMEOUT:
+                text = f"the gripper of {step.arm} did not finish in {_GRIP_TIMEOUT:g} s"
+                return self._finish(now, job, Result.FAULT, text)
+        return False
+
+    def _start_due(self, now: int) -> None:
+        taken = set().union(*(job.arms for job in self.running))
+        earlier, started = bool(self.running), []
+        for job in islice(self.waiting, _LOOK_AHEAD):
+            if earlier and not job.step.parallel:
+                break
+            if not job.arms & taken:
+                started.append(job)
+            taken |= job.arms
+            earlier = True
+        for job in started:
+            if job.status == "waiting":
+                self.waiting.remove(job)
+                self._start(now, job)
+
+    def _start(self, now: int, job: Job) -> None:
+        step = job.step
+        job.status, job.started = "running", now
+        job.changes = deque(sorted(step.changes, key=lambda change: change.at))
+        self.running.append(job)
+        if not job.streaming:
+            self._log.info(
+                now, f"{job.title}: {step.action}" + (f" {step.arm}" if step.arm else "")
+            )
+        try:
+            if step.action in SCENE_ACTIONS:
+                self.change(now, None, step)
+                self._finish(now, job, Result.DONE, "")
+            elif step.arm:
+                job.reason = self.commanders[step.arm].start(now, step, job.number, job.streaming)
+                self.wrote = True
+        except UlnaError as error:
+            self._finish(now, job, Result.UNREACHABLE, str(error))
+        if job.status == "running" and job.reason:
+            self._log.warn(now, f"{job.title}: {job.reason}")
+
+    def _finish(self, now: int, job: Job, result: Result, text: str) -> bool:
+        if job.status == "stopping":
+            result, text = Result.STOPPED, ""
+        job.status, job.ended = result.name.lower(), now
+        job.reason = "; ".join(filter(None, (text, job.reason)))
+        self.running.remove(job)
+        self.finished.append(job)
+        if result in (Result.BOUND, Result.FAULT):
+            self._log.fault(now, f"{job.title}: {text}")
+        elif text and text != "stopped":
+            (self._log.info if result is Result.ENDED else self._log.warn)(
+                now, f"{job.title}: {text}"
+            )
+        if job.status not in FINE:
+            self.failure = self.failure or job
+        if result is Result.UNREACHABLE:
+            self.cancel(now, f"{job.title} failed")
+        return True

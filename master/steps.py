@@ -1,0 +1,144 @@
+"""A step of a program, as a scenario file or a client writes it."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from msgspec import Meta
+
+from ulna.common.errors import InputError
+from ulna.common.schema import NON_NEGATIVE, POSITIVE, Angle, Joints, Length, Positive, Spec
+from ulna.kinematics import spatial
+from ulna.kinematics.obstacles import Obstacle
+from ulna.kinematics.poses import Array, Placement, checked_pose, matrix
+from ulna.kinematics.redundancy import Redundancy
+from ulna.shm.goals import MAX_WAYPOINTS
+
+Seconds = Annotated[float, Meta(ge=0, le=1e7)]
+Duration = Annotated[float, Meta(gt=0, le=1e7)]
+Label = Annotated[str, Meta(max_length=200)]
+_Row = tuple[float, float, float, Length]
+Relative = bool | Literal["world", "tool"]
+
+
+class Waypoint(Placement, frozen=True):
+    """Whatever it leaves out is held."""
+
+    pose: tuple[_Row, _Row, _Row, tuple[float, float, float, float]] | None = None
+    arm_angle: Angle | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.pose is not None:
+            checked_pose(self.pose)
+            if self.position is not None or super().rotation() is not None:
+                raise InputError(
+                    "is given with a position or an orientation", "Keep one.", key="pose"
+                )
+
+    def rotation(self) -> spatial.Rot | None:
+        if self.pose is None:
+            return super().rotation()
+        return spatial.from_quaternion(
+            *spatial.quaternion(spatial.rotation_of(np.array(self.pose)))
+        )
+
+    def after(self, start: Array, relative: Relative = False) -> Array:
+        """The pose that it stands for, to a hand at `start`."""
+        position = self.position if self.pose is None else spatial.position_of(np.array(self.pose))
+        given = matrix(self.rotation() or spatial.IDENTITY, position or spatial.ZERO)
+        if relative == "tool":
+            return start @ given
+        if relative:
+            given[:3, :3] = given[:3, :3] @ start[:3, :3]
+            given[:3, 3] += start[:3, 3]
+            return given
+        if position is None:
+            given[:3, 3] = start[:3, 3]
+        if self.rotation() is None:
+            given[:3, :3] = start[:3, :3]
+        return given
+
+
+class Move(Waypoint, frozen=True):
+    self_motion: Angle | tuple[Angle, ...] | None = None
+    joints: Joints | None = None
+    relative: Relative = False
+    profile: Literal["cycloid", "direct", "spring"] = "cycloid"
+    via: Annotated[tuple[Waypoint, ...], Meta(max_length=MAX_WAYPOINTS - 1)] = ()
+    blend: Annotated[float, Meta(gt=0, le=1)] = 0.5  # of the shortest leg's time
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        steers_elbow = any(point.arm_angle is not None for point in self.waypoints)
+        cartesian = self.position or self.pose or self.rotation() or self.via or steers_elbow
+        if self.joints is not None and (cartesian or self.self_motion is not None):
+            raise InputError("mixes joints with a pose", "Make it two steps.", key="joints")
+        if self.joints is None and not cartesian and self.self_motion is None:
+            raise InputError("has no goal", "Give position, rpy, arm_angle, self_motion or joints.")
+        if steers_elbow and self.self_motion is not None:
+            raise InputError(
+                "has both arm_angle and self_motion", "Both place the elbow: keep one."
+            )
+        if self.profile != "cycloid" and (self.via or self.joints is not None):
+            raise InputError("goes with a single pose only", "Remove it.", key="profile")
+
+    @property
+    def waypoints(self) -> tuple[Waypoint, ...]:
+        return (*self.via, self)
+
+
+class Grip(Spec, frozen=True):
+    width: Annotated[Length, NON_NEGATIVE]
+    speed: Annotated[Length, POSITIVE] = 0.05
+    force: Positive = 40.0
+
+
+class Parameters(Spec, frozen=True):
+    """What can be changed while a step runs."""
+
+    redundancy: Redundancy | None = None
+    obstacle: Obstacle | None = None  # adds it, or replaces the one of its name
+    remove_obstacle: str | None = None
+
+    @property
+    def concerns_arm(self) -> bool:
+        return self.redundancy is not None
+
+
+class Change(Parameters, frozen=True, kw_only=True):
+    at: Seconds  # after the step begins
+
+
+class Step(Parameters, frozen=True):
+    name: Label = ""
+    arm: str | None = None  # or a group
+    parallel: bool = False  # do not wait for other arms' steps
+    duration: Duration | None = None
+    move: Move | None = None
+    wait: Seconds | None = None
+    gripper: Grip | None = None
+    sync: bool = False
+    changes: Annotated[tuple[Change, ...], Meta(max_length=1000)] = ()
+
+    def __post_init__(self) -> None:
+        given = self._actions()
+        if len(given) > 1:
+            raise InputError(f"has both {given[0]} and {given[1]}", "Make it two steps.")
+        if not given and self.duration is None:
+            raise InputError("does nothing", f"Give one of: {', '.join(ACTIONS)}.")
+        if self.duration is not None and self.action in ("wait", *SCENE_ACTIONS):
+            raise InputError(f"does not go with {self.action}", "Remove it.", key="duration")
+        if self.sync and self.parallel:
+            raise InputError("does not go with sync", "Remove one of them.", key="parallel")
+
+    def _actions(self) -> list[str]:
+        values = {key: getattr(self, key) for key in ACTIONS}
+        return [key for key, value in values.items() if value is not None and value is not False]
+
+    @property
+    def action(self) -> str:
+        return next(iter(self._actions()), "hold")
+
+
+SCENE_ACTIONS = ("obstacle", "remove_obstacle", "sync")  # these belong to no arm
+ACTIONS = ("move", "wait", "gripper", *SCENE_ACTIONS)

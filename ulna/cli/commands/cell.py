@@ -1,0 +1,91 @@
+"""`ulna status`, `ulna stop`, `ulna reset` and `ulna keys`: commands for a running cell."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ulna.common.errors import UlnaError, printable
+
+Cell = Annotated[
+    str | None, typer.Argument(help="A cell's name, or tcp://HOST:PORT. By default, the only one.")
+]
+Key = Annotated[Path | None, typer.Option(metavar="FILE", help="Your .key_secret, for TCP.")]
+ServerKey = Annotated[Path | None, typer.Option(metavar="FILE", help="The cell's .key, for TCP.")]
+
+
+def register(app: typer.Typer) -> None:
+    for command in (status, stop, reset, keys):
+        app.command()(command)
+
+
+def status(
+    cell: Cell = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print it as JSON.")] = False,
+    key: Key = None,
+    server_key: ServerKey = None,
+) -> None:
+    """Show a cell's processes, rates, lateness and faults."""
+    from ulna.client import Client
+
+    with Client(cell, key=key, server_key=server_key) as client:
+        report = client.status()
+    print(json.dumps(report) if as_json else printable("\n".join(_lines(report))))
+
+
+def _lines(report: dict[str, Any]) -> list[str]:
+    reason = f": {report['reason']}" if report["reason"] else ""
+    owner = "a client is commanding" if report["commanded"] else "no client is commanding"
+    lines = [f"{report['state']}{reason}", f"up {report['t']:.0f} s; {owner}"]
+    lines += [f"step {s['step']}: {s['action']} {s['arm'] or ''}" for s in report["running"]]
+    lines += [
+        "",
+        "process                pid      Hz  busy us  p99 late us  worst us  missed",
+    ]
+    for p in report["processes"]:
+        timing = f"{1e6 * p['busy']:>9.0f}{1e6 * p['late']:>13.0f}{1e6 * p['worst']:>10.0f}"
+        condition = "" if p["condition"] == "running" else f"  {p['condition']}"
+        lines.append(
+            f"{p['name']:<18}{p['pid']:>8}{p['rate']:>8.0f}{timing}{p['missed']:>8}{condition}"
+        )
+    lines += [f"fault at {fault['t']:.2f} s: {fault['text']}" for fault in report["faults"]]
+    return lines + ([f"black box: {report['black_box']}"] if report["black_box"] else [])
+
+
+def stop(
+    cell: Annotated[str | None, typer.Argument(help="By default, all of your cells.")] = None,
+    key: Key = None,
+    server_key: ServerKey = None,
+) -> None:
+    """Brake every arm. Nothing moves again until `ulna reset`."""
+    from ulna.client import Client
+    from ulna.client.link import find_cell
+    from ulna.common.endpoints import live_cells
+
+    failures = []
+    for name in [cell] if cell else live_cells() or [find_cell(None)]:
+        try:
+            with Client(name, key=key, server_key=server_key, timeout=2.0) as client:
+                client.stop()
+            print(f"{name}: stopped")
+        except UlnaError as error:  # the other cells must still be stopped
+            failures.append(error)
+    if failures:
+        raise failures[0]
+
+
+def reset(cell: Cell = None, key: Key = None, server_key: ServerKey = None) -> None:
+    """Clear a stop or a fault. No motion resumes."""
+    from ulna.client import Client
+
+    with Client(cell, key=key, server_key=server_key) as client:
+        client.reset()
+        print(client.status()["state"])
+
+
+def keys(name: Annotated[Path, typer.Argument(help="Such as `cell` or `clients/desk`.")]) -> None:
+    """Make a CURVE key pair for TCP: NAME.key to hand out, NAME.key_secret to keep."""
+    from ulna.common.keys import create
+
+    print(*create(name), sep="\n")

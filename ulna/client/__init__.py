@@ -1,0 +1,7 @@
+"""The Python client of a running cell. It imports nothing compiled, so it starts at once."""
+
+from ulna.client.client import Client, Motion, MotionError, connect
+from ulna.client.link import CellError
+from ulna.client.state import ArmState, State
+
+__all__ = ["ArmState", "CellError", "Client", "Motion", "MotionError", "State", "connect"]

@@ -1,0 +1,326 @@
+"""Commands a cell. Steps and parameters are a scenario's tables, as dicts, in SI units."""
+
+import threading
+import time
+import weakref
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Literal
+
+import zmq
+from numpy.typing import ArrayLike
+
+from ulna.client.link import CellError, KeyFile, Link
+from ulna.client.state import State
+from ulna.common.errors import UlnaError
+
+if TYPE_CHECKING:
+    from ulna.kinematics.model import Model
+    from ulna.master.preview import Preview
+
+Table = Mapping[str, Any]
+_POLL, _PULSE = 0.01, 0.1  # s
+_UNFINISHED = ("waiting", "running", "stopping")
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not None}
+
+
+class MotionError(CellError):
+    """A step did not end as planned. `result` is its summary."""
+
+    def __init__(self, result: Table) -> None:
+        super().__init__(f"step {result['step']} {result['status']}: {result['reason']}")
+        self.result = result
+
+
+class Motion:
+    """Steps that the cell has accepted."""
+
+    def __init__(self, client: "Client", numbers: Sequence[int], arm: str | None) -> None:
+        self._client, self.numbers, self._arm = client, tuple(numbers), arm
+        self._results: list[Table] = []
+
+    @property
+    def done(self) -> bool:
+        """Whether they have ended, well or not."""
+        for number in self.numbers[len(self._results) :]:
+            result = self._client.request("step", number=number)
+            if result["status"] in _UNFINISHED:
+                return False
+            self._results.append(result)
+        return True
+
+    def wait(self, timeout: float | None = None) -> Table:
+        """The last step's summary. Raises `MotionError` if one fell short, or `TimeoutError`."""
+        began = time.monotonic()
+        try:
+            while not self.done:
+                if timeout is not None and time.monotonic() - began > timeout:
+                    raise TimeoutError(f"still moving after {timeout:g} s")
+                time.sleep(_POLL)
+        except KeyboardInterrupt:
+            self._client.cancel(self._arm)
+            raise
+        for result in sorted(self._results, key=lambda result: result["status"] == "skipped"):
+            if result["status"] not in ("done", "ended"):
+                raise MotionError(result)
+        return self._results[-1]
+
+    def cancel(self) -> None:
+        """Brake, drop the arm's waiting steps, and return once it is at rest."""
+        if not self.done:
+            self._client.cancel(self._arm)
+        with suppress(MotionError):
+            self.wait()
+
+
+def _pulse(link: Link, commanding: threading.Event, closed: threading.Event) -> None:
+    while not closed.wait(_PULSE):
+        with suppress(UlnaError):
+            if commanding.is_set():
+                link.request("ping")
+
+
+def _hang_up(link: Link, commanding: threading.Event, closed: threading.Event) -> None:
+    closed.set()
+    with suppress(UlnaError):
+        if commanding.is_set():
+            link.request("release")
+    link.close()
+
+
+class Client:
+    """A connection to a cell, by its name or its `tcp://host:port`.
+
+    The first request to move takes command of the cell, until `release` or `close`. Whatever it
+    started stops when the client closes or dies.
+    """
+
+    def __init__(
+        self,
+        cell: str | None = None,
+        *,
+        key: KeyFile = None,
+        server_key: KeyFile = None,
+        timeout: float = 5.0,
+    ) -> None:
+        self._link = Link(cell, key, server_key, timeout)
+        self._commanding = threading.Event()
+        shared = (self._link, self._commanding, threading.Event())
+        self._finalizer = weakref.finalize(self, _hang_up, *shared)
+        threading.Thread(target=_pulse, args=shared, daemon=True).start()
+
+    def close(self) -> None:
+        self._finalizer()
+
+    def __enter__(self) -> "Client":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def request(self, op: str, **args: Any) -> Any:
+        """One request of the wire protocol."""
+        return self._link.request(op, **args)
+
+    def _command(self, op: str, **args: Any) -> Any:
+        self._commanding.set()
+        return self.request(op, **args)
+
+    # Watching
+
+    def state(self) -> State:
+        return State.from_message(self.request("state"))
+
+    def watch(self) -> Iterator[State]:
+        """The newest state, up to 50 times a second."""
+        with self._link.open(zmq.SUB, self._link.telemetry) as socket:
+            while True:
+                yield State.from_message(self._link.receive(socket))
+
+    def status(self) -> dict[str, Any]:
+        """Processes, rates, lateness and faults."""
+        return self.request("status")
+
+    def events(self, after: int = 0) -> list[dict[str, Any]]:
+        return self.request("events", number=after)
+
+    def obstacles(self) -> list[dict[str, Any]]:
+        return self.request("obstacles")
+
+    @cached_property
+    def description(self) -> dict[str, Any]:
+        """The cell's name, scenario, models, groups, scenery and capture file."""
+        return self.request("describe")
+
+    @cached_property
+    def models(self) -> dict[str, "Model"]:
+        """Each arm's model, in the world frame."""
+        from ulna.kinematics.storage import model_from_dict
+
+        return {name: model_from_dict(d) for name, d in self.description["models"].items()}
+
+    def preview(self, steps: Iterable[Table]) -> "Preview":
+        """Simulate steps in this process, from where the arms are now. Nothing moves."""
+        from ulna.master.preview import preview
+
+        starts = {name: arm.cmd for name, arm in self.state().arms.items()}
+        return preview(self.description, self.models, starts, self.obstacles(), list(steps))
+
+    # Anyone may stop
+
+    def stop(self, reason: str | None = None) -> None:
+        """Brake every arm. The cell refuses to move again until `reset`."""
+        self.request("stop", reason=reason)
+
+    def reset(self, timeout: float = 10.0) -> None:
+        """Clear a stop or a fault, once the arms are at rest. Nothing resumes."""
+        deadline = time.monotonic() + timeout
+        while (
+            (now := self.status())["reason"] and not now["at_rest"] and time.monotonic() < deadline
+        ):
+            time.sleep(_POLL)
+        self.request("reset")
+        while (now := self.status())["state"] == "starting" and time.monotonic() < deadline:
+            time.sleep(_POLL)
+        if now["reason"] or now["state"] == "starting":
+            raise CellError(f"the cell did not recover: {now['reason'] or 'it is still starting'}")
+
+    # Commanding
+
+    def submit(self, steps: Iterable[Table], *, block: bool = True) -> Motion:
+        """Queue steps, all or none. They run as they would in a scenario."""
+        tables = list(steps)
+        arms = {table.get("arm") for table in tables if isinstance(table, Mapping)}
+        numbers = self._command("submit", steps=tables)
+        motion = Motion(self, numbers, arms.pop() if len(arms) == 1 else None)
+        if block:
+            motion.wait()
+        return motion
+
+    def step(self, *, block: bool = True, **keys: Any) -> Motion:
+        """One step, with a scenario's keys. It waits only for earlier steps of its own arms."""
+        return self.submit([{"parallel": not keys.get("sync"), **_given(**keys)}], block=block)
+
+    def move(
+        self,
+        pose: ArrayLike | None = None,
+        *,
+        position: ArrayLike | None = None,
+        rpy: ArrayLike | None = None,
+        quaternion_xyzw: ArrayLike | None = None,
+        quaternion_wxyz: ArrayLike | None = None,
+        arm_angle: float | None = None,
+        self_motion: ArrayLike | None = None,
+        joints: ArrayLike | None = None,
+        relative: bool | Literal["world", "tool"] = False,
+        via: Sequence[Table] | None = None,
+        blend: float | None = None,
+        profile: Literal["cycloid", "direct", "spring"] | None = None,
+        duration: float | None = None,
+        arm: str | None = None,
+        block: bool = True,
+        **keys: Any,
+    ) -> Motion:
+        """Move to a 4x4 pose, or to its parts, or to joints. What is left out is held."""
+        move = _given(
+            pose=pose, position=position, rpy=rpy, quaternion_xyzw=quaternion_xyzw,
+            quaternion_wxyz=quaternion_wxyz, arm_angle=arm_angle, self_motion=self_motion,
+            joints=joints, relative=relative, via=via, blend=blend, profile=profile,
+        )  # fmt: skip
+        return self.step(move=move, duration=duration, arm=arm, block=block, **keys)
+
+    def follow(self, path: ArrayLike | str | PathLike[str], **keys: Any) -> Motion:
+        """Plan the elbow over a hand path, given as 4x4 poses or a CSV file, and run it."""
+        if isinstance(path, str | PathLike):
+            from ulna.kinematics.planning import read_path
+
+            path = read_path(path)
+        poses: Any = path
+        return self.step(path={"poses": [{"pose": pose} for pose in poses]}, **keys)
+
+    def gripper(
+        self, width: float, *, speed: float | None = None, force: float | None = None, **keys: Any
+    ) -> Motion:
+        return self.step(gripper=_given(width=width, speed=speed, force=force), **keys)
+
+    def cancel(self, arm: str | None = None) -> None:
+        """Brake one arm or all, and drop their waiting steps. No reset is needed."""
+        self._command("cancel", arm=arm)
+
+    def set(self, arm: str | None = None, **parameters: Any) -> None:
+        """Change the running step's redundancy, behaviours, impedance or bounds, with no jump."""
+        self._command("set", arm=arm, parameters=parameters)
+
+    def set_obstacle(self, name: str, **shape: Any) -> None:
+        """Add an obstacle at once, or replace the one of that name."""
+        self.set(obstacle={"name": name, **shape})
+
+    def remove_obstacle(self, name: str) -> None:
+        self.set(remove_obstacle=name)
+
+    def stream_pose(
+        self,
+        pose: ArrayLike,
+        arm_angle: float | None = None,
+        *,
+        arm: str | None = None,
+        timeout: float | None = None,
+        speed: float | None = None,
+        angular_speed: float | None = None,
+        **parameters: Any,
+    ) -> None:
+        """Send the next 4x4 target. The arm stops if none follows within `timeout`."""
+        self._command(
+            "stream", pose={"pose": pose}, arm_angle=arm_angle, arm=arm, timeout=timeout,
+            speed=speed, angular_speed=angular_speed, parameters=parameters,
+        )  # fmt: skip
+
+    def stream_twist(
+        self,
+        twist: ArrayLike,
+        arm_angle_rate: float | None = None,
+        *,
+        axes: Literal["world", "tool"] = "world",
+        arm: str | None = None,
+        timeout: float | None = None,
+        speed: float | None = None,
+        angular_speed: float | None = None,
+        **parameters: Any,
+    ) -> None:
+        """Send the next velocity, linear then angular. The arm stops if none follows in time."""
+        self._command(
+            "stream", twist=twist, arm_angle=arm_angle_rate, axes=axes, arm=arm, timeout=timeout,
+            speed=speed, angular_speed=angular_speed, parameters=parameters,
+        )  # fmt: skip
+
+    def release(self) -> None:
+        """Stop what this client started, and let another command."""
+        self.request("release")
+        self._commanding.clear()
+
+
+def connect(
+    cell: str | None = None,
+    *,
+    key: KeyFile = None,
+    server_key: KeyFile = None,
+    timeout: float = 5.0,
+) -> Client:
+    """Connect to the named cell, or to the only one. Waits up to `timeout` for it to be up."""
+    deadline = time.monotonic() + timeout
+    while True:
+        try:
+            client = Client(cell, key=key, server_key=server_key, timeout=timeout)
+            break
+        except CellError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.05)
+    while client.request("state")["state"] == "starting" and time.monotonic() < deadline:
+        time.sleep(_POLL)
+    return client

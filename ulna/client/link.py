@@ -1,0 +1,120 @@
+"""Requests and replies over ZeroMQ."""
+
+import os
+import threading
+import time
+from os import PathLike
+from typing import Any
+
+import msgspec
+import zmq
+
+from ulna.common import endpoints, keys
+from ulna.common.errors import InputError, UlnaError, choose_from
+
+KeyFile = str | PathLike[str] | None
+
+
+class CellError(UlnaError):
+    """The cell refused a request, or did not answer."""
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, PathLike):
+        return os.fspath(value)
+    raise InputError(f"a {type(value).__name__} cannot be sent", "Pass numbers, lists and dicts.")
+
+
+def find_cell(cell: str | None) -> str:
+    """The named cell, or else the only one that this user is running."""
+    if cell and "://" in cell:
+        return cell
+    live = endpoints.live_cells()
+    if not live or (cell and cell not in live):
+        named = f" named {cell[:40]!r}" if cell else ""
+        others = choose_from(cell or "", live) if live else "Start one with `ulna serve SCENARIO`."
+        raise CellError(f"no cell{named} is running. {others}")
+    if not cell and len(live) > 1:
+        raise InputError("several cells are running", choose_from("", live))
+    return cell or live[0]
+
+
+class Link:
+    """Safe to share between threads."""
+
+    def __init__(self, cell: str | None, key: KeyFile, server_key: KeyFile, timeout: float) -> None:
+        self.cell, self._timeout = find_cell(cell), timeout
+        command, self.telemetry = endpoints.addresses(self.cell)
+        self._curve = None
+        if command.startswith("tcp://"):
+            if key is None or server_key is None:
+                cure = (
+                    "Give your .key_secret file and the cell's .key file; `ulna keys` makes them."
+                )
+                raise InputError("a TCP connection needs keys", cure)
+            self._curve = (*keys.read_secret(key), keys.read_public(server_key))
+        self._lock = threading.Lock()
+        self._requests = 0
+        self._socket = self.open(zmq.DEALER, command)
+
+    def open(self, kind: int, address: str) -> zmq.Socket:
+        socket = zmq.Context.instance().socket(kind)
+        socket.linger = 0
+        socket.immediate = True  # a request must never wait in a queue for a cell to come back
+        socket.sndtimeo = round(1000 * self._timeout)
+        if kind == zmq.SUB:
+            socket.conflate = True
+            socket.subscribe(b"")
+        if self._curve:
+            socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = self._curve
+        try:
+            socket.connect(address)
+        except zmq.ZMQError as error:
+            socket.close()
+            raise InputError(
+                f"cannot connect to {address} ({error.strerror})", "Check it."
+            ) from None
+        return socket
+
+    def receive(self, socket: zmq.Socket, deadline: float | None = None) -> Any:
+        wait = self._timeout if deadline is None else max(deadline - time.monotonic(), 0)
+        if not socket.poll(round(1000 * wait)):
+            raise self._silence()
+        return msgspec.msgpack.decode(socket.recv())
+
+    def _silence(self) -> CellError:
+        hint = "that it is running, and admits your key" if self._curve else "that it is running"
+        return CellError(f"{self.cell} did not answer in {self._timeout:g} s. Check {hint}.")
+
+    def request(self, op: str, **args: Any) -> Any:
+        args = {key: value for key, value in args.items() if value is not None}
+        with self._lock:
+            if self._socket.closed:
+                raise CellError("this client is closed. Connect again.")
+            self._requests += 1
+            envelope = {
+                "op": op,
+                "id": self._requests,
+                "protocol": endpoints.PROTOCOL,
+                "args": args,
+            }
+            message = msgspec.msgpack.encode(envelope, enc_hook=_plain)
+            if len(message) > endpoints.MAX_MESSAGE:
+                limit = endpoints.MAX_MESSAGE >> 20
+                raise InputError(f"the request is larger than {limit} MiB", "Send it in parts.")
+            try:
+                self._socket.send(message)
+            except zmq.Again:
+                raise self._silence() from None
+            deadline = time.monotonic() + self._timeout
+            while (reply := self.receive(self._socket, deadline))["id"] not in (self._requests, 0):
+                pass  # the answer to a request that timed out
+        if "error" in reply:
+            raise (InputError if reply["bad_input"] else CellError)(reply["error"])
+        return reply["result"]
+
+    def close(self) -> None:
+        with self._lock:
+            self._socket.close()

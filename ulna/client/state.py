@@ -1,0 +1,72 @@
+"""A snapshot of a cell, in SI units and the world frame."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ulna.common.errors import InputError, choose_from
+
+Array = NDArray[np.float64]
+
+
+def _matrix(pose: Array) -> Array:
+    """From x, y, z and a quaternion x, y, z, w."""
+    x, y, z = pose[3:6]
+    skew = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+    result = np.eye(4)
+    result[:3, :3] += 2 * pose[6] * skew + 2 * skew @ skew
+    result[:3, 3] = pose[:3]
+    return result
+
+
+@dataclass(frozen=True)
+class ArmState:
+    q: Array  # measured
+    qd: Array
+    cmd: Array  # commanded
+    pose: Array  # 4x4, of the tip at `q`
+    arm_angle: float
+    values: Mapping[str, Any]  # every captured field, by its name in the capture
+
+    def __getitem__(self, name: str) -> Any:
+        return self.values[name]
+
+    @property
+    def position(self) -> Array:
+        return self.pose[:3, 3]
+
+
+@dataclass(frozen=True)
+class State:
+    t: float
+    state: str  # starting, idle, running, stopped or fault
+    reason: str
+    running: tuple[int, ...]  # the steps under way
+    last_event: int
+    arms: Mapping[str, ArmState]
+    others: Mapping[str, Mapping[str, Any]]  # groups, and the simulated world
+
+    @property
+    def arm(self) -> ArmState:
+        """The only arm."""
+        if len(self.arms) != 1:
+            raise InputError(
+                "there are several arms", f"Use .arms[name]. {choose_from('', self.arms)}"
+            )
+        return next(iter(self.arms.values()))
+
+    @classmethod
+    def from_message(cls, message: dict[str, Any]) -> "State":
+        arms, others = {}, {}
+        for name, fields in message["owners"].items():
+            values = {k: np.array(v) if isinstance(v, list) else v for k, v in fields.items()}
+            if "cmd" in values:
+                joints = (values[key] for key in ("q", "qd", "cmd"))
+                arms[name] = ArmState(*joints, _matrix(values["hand"]), values["arm_angle"], values)
+            else:
+                others[name] = values
+        head = (message[key] for key in ("t", "state", "reason"))
+        return cls(*head, tuple(message["running"]), message["last_event"], arms, others)
