@@ -1,0 +1,93 @@
+"""Running scenarios from tests: in lockstep, or as real processes."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from msgspec.structs import replace as replace_spec
+
+import ulna
+from ulna.common.endpoints import live_cells
+from ulna.master.scenario import load_scenario, parse_scenario
+
+ULNA = [sys.executable, "-m", "ulna"]
+K1207 = """
+[units]
+angle = "deg"
+[[arm]]
+model = "k1207"
+start = [-90, -43.3, 0, -101, -180, -54.3, -90]
+"""
+
+
+def preview(source, folder, rate=None):
+    """Preview an example or a scenario's text, captured at every tick: (summary, capture)."""
+    scenario = parse_scenario(source) if "\n" in source else load_scenario(source)
+    capture = replace_spec(scenario.capture, rate=rate or scenario.control.rate)
+    path = Path(folder) / f"run{len(list(Path(folder).iterdir()))}.mcap"
+    summary = ulna.run(replace(scenario, capture=capture), preview=True, capture=path)
+    return summary, ulna.load_capture(path)
+
+
+def assert_within_limits(cmd, model, dt=0.0025):
+    assert np.isfinite(cmd).all()
+    assert (cmd >= model.lower - 1e-9).all() and (cmd <= model.upper + 1e-9).all()
+    assert (np.abs(np.diff(cmd, axis=0)) / dt <= model.max_velocity * (1 + 1e-6)).all()
+    assert (np.abs(np.diff(cmd, 2, axis=0)) / dt**2 <= model.max_acceleration * (1 + 1e-6)).all()
+
+
+def hand_path(model, q):
+    return np.array([model.fk(row) for row in q])
+
+
+def distance_from_line(points, start, end):
+    direction = (end - start) / np.linalg.norm(end - start)
+    return np.linalg.norm(np.cross(points - start, direction), axis=1)
+
+
+def cli(*args, cwd=None):
+    return subprocess.run(
+        [*ULNA, *map(str, args)], cwd=cwd, capture_output=True, text=True, timeout=600
+    )
+
+
+def until(condition, timeout=60):
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.01)
+    return result
+
+
+@contextmanager
+def started(*args, cwd):
+    """A real `ulna run` or `ulna serve`, with a client connected. Yields (process, client)."""
+    name = f"t{time.monotonic_ns()}"
+    with open(Path(cwd) / f"{name}.log", "w") as log:
+        command = [*ULNA, *map(str, args), "--name", name]
+        process = subprocess.Popen(command, cwd=cwd, stdout=subprocess.PIPE, stderr=log, text=True)
+    try:
+        until(lambda: process.poll() is not None or name in live_cells(), 300)
+        assert process.poll() is None, (Path(cwd) / f"{name}.log").read_text()
+        with ulna.connect(name, timeout=300) as client:
+            yield process, client
+    finally:
+        if process.poll() is None:
+            process.send_signal(signal.SIGTERM)
+        try:
+            process.wait(60)
+        finally:
+            process.kill()
+            process.stdout.close()
+
+
+def summary_of(process):
+    output = process.stdout.read()
+    process.wait(60)
+    return json.loads(output)
