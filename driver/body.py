@@ -3,11 +3,12 @@
 import time
 
 from ulna.common.errors import UlnaError
-from ulna.driver.backends.base import Backend, Limits
+from ulna.driver.backends.base import Backend
 from ulna.driver.cycle import REPORT, STARTING, cycle
 from ulna.driver.faults import describe
 from ulna.driver.records import Fault
 from ulna.driver.setup import driver_record
+from ulna.driver.steady import SteadyClock
 from ulna.kinematics.chain import FRAMES, blank
 from ulna.shm import ring
 from ulna.shm.layouts import A_STATE, CONTROL, RAIL, RR_GOAL
@@ -26,10 +27,11 @@ class Driver:
         record = driver_record(arm, backend.spec, timing, min(rail_period, 0.05))
         record["curve"]["own_clock"] = backend.own_clock
         self._watch, self._error = record["watch"], ""
-        self._enabled = False  # there has been a measurement to start the command from
+        self._steady = SteadyClock(timing.servo) if backend.own_clock else None
+        self._enabled = False  # the command has started from a measurement since the last reset
+        self._generation = 0
 
         backend.open()
-        backend.restrict(Limits(*(record["motion"][key][backend.joints] for key in Limits._fields)))
         self._records = (
             record,
             arm.model.chain,
@@ -50,6 +52,8 @@ class Driver:
             time.sleep(self._backend.period)
 
     def tick(self, now: int) -> None:
+        if self._steady:
+            now = self._steady.advance(now)
         try:
             fresh = bool(self._backend.read(now))
         except Exception as error:
@@ -67,6 +71,7 @@ class Driver:
                 self._backend.write(now)
             except Exception as error:
                 self._fail(error)
+        if self._generation:
             self._state.publish(now)
         if request == REPORT:
             reason = self._error or describe(self._arm, self._watch)
@@ -78,7 +83,8 @@ class Driver:
         self._backend.close()
 
     def _enable(self) -> bool:
-        self._enabled = bool(self._state.data["generation"])
+        generation = int(self._state.data["generation"])
+        self._enabled, self._generation = generation > self._generation, generation
         return self._enabled
 
     def _fail(self, error: Exception) -> None:
@@ -90,7 +96,7 @@ class Driver:
 
     def _recover(self) -> None:
         """Start again from a new measurement. What is still wrong latches, and is told, anew."""
-        watch, self._error = self._watch, ""
+        watch, self._error, self._enabled = self._watch, "", False
         watch["fault"] = watch["reset_wanted"] = watch["unmeasured"] = watch["halted"] = 0
         self._state.data["driver_state"] = STARTING
         try:

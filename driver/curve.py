@@ -1,15 +1,13 @@
 """Turns setpoints, which may be many ticks apart, into a point on a curve for every tick.
 
 Between two setpoints the curve is a cubic Hermite segment. Its end speed is extrapolated from the
-last two mean speeds, which is exact under constant acceleration. Outside the segment it is straight.
+last two mean speeds, which is exact under constant acceleration. Beyond its ends it is straight.
 """
 
 from ulna.common.jit import Record, inline, kernel
 from ulna.driver.motion import clip
 
 _MOST_AHEAD = 2  # servo periods by which a late setpoint may be extrapolated when it arrives
-_SNAP = 20_000_000  # ns; the steady clock jumps if it is this far out, and otherwise drifts
-_DRIFT = 200  # ticks
 _OWN_DELAY = 0.5  # servo periods: ticks on the arm's clock then fall between setpoints, not beyond
 
 
@@ -30,10 +28,9 @@ def extend(curve: Record, motion: Record, goal: Record, now: int) -> None:
         mean = (goal.goal_q[j] - curve.end[j]) / span if joined else goal.goal_qd[j]
         start = end = mean = clip(mean, -most, most)
         if joined and curve.steps > 1:
-            # Speeds of the mean's sign and at most thrice its size keep the segment monotonic.
-            low, high = max(min(0.0, 3.0 * mean), -most), min(max(0.0, 3.0 * mean), most)
             start = curve.end_speed[j]
-            end = clip(1.5 * mean - 0.5 * curve.mean_speed[j], low, high)
+            if mean != 0.0:  # a joint that has stopped is not about to turn back
+                end = clip(1.5 * mean - 0.5 * curve.mean_speed[j], -most, most)
         curve.end[j], curve.mean_speed[j] = goal.goal_q[j], mean
         curve.start_speed[j], curve.end_speed[j] = start, end
     curve.stamp = goal.stamp
@@ -55,13 +52,12 @@ def _before_end(curve: Record, j: int, elapsed: float) -> float:
 @kernel
 def sample(curve: Record, motion: Record, now: int) -> None:
     """Move one tick along the curve."""
-    curve.elapsed += 1.0
+    stride = 1.0
+    curve.elapsed += stride
     if curve.own_clock:
-        curve.time += curve.servo
-        error = now - curve.time
-        curve.time += error if abs(error) > _SNAP else error // _DRIFT
-        curve.elapsed = (curve.time - curve.stamp) / curve.servo - _OWN_DELAY
+        stride = min((now - curve.time) / curve.servo, 2.0)
+        curve.time, curve.elapsed = now, (now - curve.stamp) / curve.servo - _OWN_DELAY
     for j in range(motion.joints):
         here = _before_end(curve, j, curve.elapsed)
         curve.q[j] = curve.end[j] + here * curve.steps * motion.dt
-        curve.qd[j] = (here - _before_end(curve, j, curve.elapsed - 1.0)) * curve.steps
+        curve.qd[j] = (here - _before_end(curve, j, curve.elapsed - stride)) * curve.steps

@@ -72,7 +72,7 @@ def _read_goal(driver: Record, goal: Record, state: Record, now: int) -> None:
                 return
         extend(curve, motion, goal, now)
     elif curve.stamp >= 0:
-        watch.unguided += 1
+        watch.unguided += curve.elapsed > 0.0  # not while it catches up with the last one
         if watch.unguided >= curve.steps + watch.timeout:
             _latch(watch, Fault.NO_SETPOINT, 0, watch.unguided * motion.dt)
 

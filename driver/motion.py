@@ -28,13 +28,21 @@ def stoppable_speed(gap: float, deceleration: float, dt: float) -> float:
 
 
 @kernel
+def _speed_towards_end(motion: Record, j: int, distance: float) -> float:
+    gap, creep = max(0.0, distance), motion.creep[j]
+    most = min(motion.velocity[j], stoppable_speed(gap, motion.acceleration[j], motion.dt))
+    if creep > 0.0:
+        most = min(most, math.sqrt(2.0 * motion.approach[j] * gap + creep * creep) - creep)
+    return most
+
+
+@kernel
 def allowed_speed(motion: Record, j: int, wanted: float) -> float:
     """The nearest to `wanted` that joint j can do in this tick, and still stop within its range."""
-    q, dt, change = motion.q[j], motion.dt, motion.acceleration[j] * motion.dt
-    up = stoppable_speed(max(0.0, motion.upper[j] - q), motion.approach[j], dt)
-    down = stoppable_speed(max(0.0, q - motion.lower[j]), motion.approach[j], dt)
-    speed = clip(wanted, -min(down, motion.velocity[j]), min(up, motion.velocity[j]))
-    return clip(speed, motion.qd[j] - change, motion.qd[j] + change)
+    up = _speed_towards_end(motion, j, motion.upper[j] - motion.q[j])
+    down = _speed_towards_end(motion, j, motion.q[j] - motion.lower[j])
+    change = motion.acceleration[j] * motion.dt
+    return clip(clip(wanted, -down, up), motion.qd[j] - change, motion.qd[j] + change)
 
 
 @kernel

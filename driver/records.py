@@ -34,7 +34,7 @@ MOTION = np.dtype(
     [
         ("joints", "i8"),
         ("dt", "f8"),
-        *_each_joint("lower", "upper", "velocity", "acceleration", "approach"),
+        *_each_joint("lower", "upper", "velocity", "acceleration", "approach", "creep"),
         *_each_joint("q", "qd"),  # qd is the step that led to q, over dt
         *_each_joint("next_qd"),  # proposed for this tick
     ],
@@ -47,7 +47,7 @@ CURVE = np.dtype(
         ("servo", "i8"),  # ns
         ("steps", "i8"),  # servo periods in one of the trajectory's
         ("own_clock", "i8"),
-        ("time", "i8"),  # a steady clock, for ticks that come with the arm's jitter
+        ("time", "i8"),  # of the last tick
         ("seq", "i8"),
         ("stamp", "i8"),  # or -1 before the first setpoint
         ("elapsed", "f8"),  # servo periods from `stamp` to the end of this tick

@@ -28,9 +28,8 @@ def driver_record(arm: Arm, spec: DriverSpec, timing: Timing, rail_period: float
         return math.floor(seconds / dt + 1e-6)
 
     motion["joints"], motion["dt"] = n, dt
-    motion["lower"][:n], motion["upper"][:n] = model.lower, model.upper
-    motion["velocity"][:n] = model.max_velocity
-    motion["acceleration"][:n] = motion["approach"][:n] = model.max_acceleration
+    for name, values in spec.limits(model, arm.on_rail)._asdict().items():
+        motion[name][:n] = values
 
     curve["servo"], curve["steps"] = timing.servo, timing.trajectory // timing.servo
     curve["stamp"] = -1

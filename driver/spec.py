@@ -1,14 +1,17 @@
 """A scenario's `[arm.driver]` table."""
 
 import re
+from dataclasses import replace
 from importlib import import_module
 from typing import Annotated, Literal
 
+import numpy as np
 from msgspec import Meta
 
 from ulna.common.errors import InputError, choose_from
 from ulna.common.schema import POSITIVE, Angle, Length, Spec, normal
-from ulna.driver.backends.base import Backend
+from ulna.driver.backends.base import Backend, Limits
+from ulna.kinematics.model import Model
 
 BACKENDS = {
     "sim": "ulna.driver.backends.sim:Sim",
@@ -61,3 +64,21 @@ class DriverSpec(Spec, frozen=True):
     @property
     def provides_force(self) -> bool:
         return self.backend_class.provides_force
+
+    def limits(self, model: Model, on_rail: bool = False) -> Limits:
+        """The model's limits, within what the arm's control unit accepts."""
+        own = (model.lower, model.upper, model.max_velocity, model.max_acceleration)
+        limits = Limits(*np.array([*own, model.max_acceleration, np.zeros(model.n)], dtype=float))
+        self.backend_class.restrict(Limits(*(values[int(on_rail) :] for values in limits)))
+        return limits
+
+    def narrow(self, model: Model, on_rail: bool = False) -> Model:
+        """`model` with those limits, so that no move is planned that the driver would hold back."""
+        rows = np.transpose(self.limits(model, on_rail)[:4]).tolist()
+        joints = (
+            replace(joint, lower=lower, upper=upper, velocity=velocity, acceleration=acceleration)
+            for joint, (lower, upper, velocity, acceleration) in zip(
+                model.joints, rows, strict=True
+            )
+        )
+        return replace(model, joints=tuple(joints))

@@ -33,7 +33,7 @@ def wire(bus: Bus, arm: Arm, spec: DriverSpec, timing: Timing, name: str = "") -
 
 
 def warm() -> None:
-    """Compile or load the servo cycle."""
+    """Compile or load the servo cycle. A back end with kernels of its own loads them in `open`."""
     shared = (SIM_STATE, RAIL, RR_GOAL, CONTROL, SERVO, A_STATE)
     dtypes = (DRIVER, CHAIN, FRAMES, *(layout.dtype for layout in shared))
     cycle(*map(blank, dtypes), False, False, 0)

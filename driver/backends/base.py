@@ -22,7 +22,10 @@ class Limits(NamedTuple):
     upper: Any
     velocity: Any
     acceleration: Any
-    approach: Any  # the deceleration with which a joint nears the end of its range
+    # At a distance d from the end of its range, a joint's speed towards that end is at most
+    # sqrt(2 approach d + creep^2) - creep. Where creep is 0, only the need to brake limits it.
+    approach: Any
+    creep: Any
 
 
 class Backend:
@@ -50,11 +53,12 @@ class Backend:
     def check(cls, arm: Arm, spec: DriverSpec, timing: Timing) -> None:
         """Raise InputError if the scenario does not suit this arm. It runs in the master."""
 
+    @classmethod
+    def restrict(cls, limits: Limits) -> None:
+        """Tighten the model's limits to what the control unit accepts. Twice must equal once."""
+
     def open(self) -> None:
         """Connect, without moving. It runs in the driver's process, before real time begins."""
-
-    def restrict(self, limits: Limits) -> None:
-        """Tighten the model's limits to what the control unit accepts."""
 
     def wait(self) -> None:
         """With `own_clock`: block until the arm wants its next command."""

@@ -1,0 +1,188 @@
+"""A Franka Research 3, through libfranka. The arm sets the pace, at 1 kHz."""
+
+import ctypes
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from ulna.common.errors import InputError, UlnaError
+from ulna.driver.backends import fr3_stream
+from ulna.driver.backends.base import Backend, Limits
+from ulna.driver.spec import DriverSpec
+from ulna.kinematics.arm import Arm
+from ulna.kinematics.chain import blank
+from ulna.shm.process import Timing
+
+_SPANS = (0.0, 0.316, 0.0825, 0.39276, 0.0, 0.088)  # m from each of the FR3's joints to the next
+_LONGEST_GAP = 20  # cycles; after as many without a command, the control unit stops the arm
+_WRONG_ARM = 'Use model = "fr3", or the URDF of an FR3 up to its flange.'
+
+
+class Franka(Backend):
+    provides_force = True
+    own_clock = True
+
+    @classmethod
+    def check(cls, arm: Arm, spec: DriverSpec, timing: Timing) -> None:
+        spans = [np.linalg.norm(link.parent_T_link[:3, 3]) for link in arm.model.links[-6:]]
+        if arm.model.n - arm.on_rail != 7 or not np.allclose(spans, _SPANS, atol=0.005):
+            raise InputError(f"{arm.model.name} is not an FR3", _WRONG_ARM, key="model")
+        if timing.servo != 1_000_000:
+            cure = "Set rate = 1000 under [control]."
+            raise InputError("a Franka arm runs at 1000 Hz", cure, key="driver.backend")
+        if timing.preview:
+            return
+        if not spec.address:
+            raise InputError("is missing", "Give the control unit's.", key="driver.address")
+        if not find_spec("pylibfranka"):
+            cure = "Run: pip install 'ulna[franka]'"
+            raise InputError("pylibfranka is not installed", cure, key="driver.backend")
+
+    @classmethod
+    def restrict(cls, limits: Limits) -> None:
+        if len(limits.lower) != fr3_stream.JOINTS:
+            raise InputError(f"has {len(limits.lower)} joints", _WRONG_ARM, key="model")
+        fr3_stream.restrict(limits)
+
+    def open(self) -> None:
+        import pylibfranka
+
+        self._lib: Any = pylibfranka
+        self._stream = blank(fr3_stream.STREAM)
+        self._sent, self._reported = self._stream["sent"], self._stream["reported"]
+        fr3_stream.account(self._stream, 0)
+        fr3_stream.feed(self._stream, self.cmd)
+        fr3_stream.answer(self._stream)
+        self._positions = self.spec.mode == "position"
+        self._robot: Any = None  # None while the link is down
+        self._control: Any = None  # None unless a motion is running
+        self._stopped = False  # by an error: no motion starts until a reset
+        self._begun = False  # the stream of this motion
+        self._owed = 0  # cycles that passed unanswered, which the driver must still work through
+        self._connect()
+        self._clear_reflex()  # starting a run is the operator's consent, as a reset is
+
+    def wait(self) -> None:
+        if self._owed:
+            self._owed -= 1
+        elif self._control:
+            with self._errors():
+                self._state, elapsed = self._control.readOnce()
+            self._account(round(elapsed.to_sec() / self.period))
+        elif self._robot:
+            with self._errors():
+                self._state = self._robot.read_once()
+        else:
+            time.sleep(self.period)
+
+    def read(self, now: int) -> bool:
+        if not self._robot:
+            return False
+        state = self._state
+        self.q[:], self.qd[:], self.torque[:] = state.q, state.dq, state.tau_J
+        if self._force:
+            wrench = self._flange_from_stiffness @ state.K_F_ext_hat_K
+            if np.isfinite(wrench).all():
+                self.report_force(now, wrench, compensated=True)
+        return True
+
+    def write(self, now: int) -> None:
+        if self._control:
+            fr3_stream.feed(self._stream, self.cmd)
+            if not self._owed:
+                fr3_stream.answer(self._stream)
+                with self._errors():
+                    self._control.writeOnce(self._packet())
+        elif not self._stopped:
+            kind = "position" if self._positions else "velocity"
+            with self._errors():
+                start = getattr(self._robot, f"start_joint_{kind}_control")
+                self._control, self._begun = start(self._lib.ControllerMode.JointImpedance), False
+
+    def recover(self) -> None:
+        self._end_motion()
+        if not self._robot:
+            self._connect()
+        self._clear_reflex()
+
+    def close(self) -> None:
+        with suppress(UlnaError):
+            self._end_motion()
+        self._robot = None
+
+    def _connect(self) -> None:
+        scheduling = os.sched_getscheduler(0), os.sched_getparam(0)
+        try:
+            self._robot = self._lib.Robot(self.spec.address, self._lib.RealtimeConfig.kIgnore)
+            self._state = state = self._robot.read_once()
+        except Exception as error:
+            self._robot = None
+            cure = "Check the cable and the address, and activate FCI in Desk."
+            problem = f"cannot reach the Franka arm at {self.spec.address} ({_plain(error)})"
+            raise UlnaError(f"{problem}. {cure}") from None
+        finally:
+            os.sched_setscheduler(0, *scheduling)  # libfranka takes priority 99 if it can
+        flange_T_hand, hand_T_k = (np.reshape(m, (4, 4)).T for m in (state.F_T_EE, state.EE_T_K))
+        self._flange_from_stiffness = load_transform(flange_T_hand @ hand_T_k)
+
+    def _clear_reflex(self) -> None:
+        with self._errors():
+            if self._robot.read_once().robot_mode == self._lib.RobotMode.Reflex:
+                self._robot.automatic_error_recovery()
+        self._stopped = False
+
+    def _account(self, cycles: int) -> None:
+        state = self._state
+        if not self._begun:
+            fr3_stream.begin(self._stream, state.q_d, self.cmd)
+            self._begun = True
+            return
+        self._reported[1], self._reported[2] = state.dq_d, state.ddq_d
+        cycles = min(max(cycles, 1), _LONGEST_GAP)
+        fr3_stream.account(self._stream, cycles)
+        self._owed = cycles - 1
+
+    def _packet(self) -> Any:
+        if self._positions:
+            return self._lib.JointPositions(self._sent[0].tolist())
+        return self._lib.JointVelocities(self._sent[1].tolist())
+
+    def _end_motion(self) -> None:
+        """Finish if the arm is at rest. Otherwise dropping the motion makes the arm stop itself."""
+        if self._control and self._begun and abs(self._sent[1:]).max() < 1e-3:
+            packet = self._packet()
+            packet.motion_finished = True
+            with suppress(UlnaError), self._errors():
+                self._control.writeOnce(packet)
+        self._control, self._owed = None, 0
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._stopped, self._owed, why = True, 0, _plain(error)
+            if isinstance(error, self._lib.NetworkException):
+                # libfranka's destructor would wait on the dead link, and then abort the process.
+                ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._control))
+                self._robot = self._control = None
+                raise UlnaError(f"lost the link to the Franka arm ({why})") from None
+            self._control = None
+            cure = "Remove the cause, then reset the cell or run again."
+            raise UlnaError(f"the Franka arm stopped: {why}. {cure}") from None
+
+
+def load_transform(flange_T_stiffness: Any) -> Any:
+    """From the wrench that the arm exerts, in its stiffness frame, to the load on its flange."""
+    rotation, lever = flange_T_stiffness[:3, :3], flange_T_stiffness[:3, 3]
+    moment = np.cross(lever, rotation, axis=0)
+    return -np.block([[rotation, np.zeros((3, 3))], [moment, rotation]])
+
+
+def _plain(error: Exception) -> str:
+    return " ".join(str(error).replace("libfranka: ", "").split()).rstrip(".!")
