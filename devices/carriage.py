@@ -49,6 +49,12 @@ class Carriage:
     def moving(self) -> bool:
         return self._model.moving or self._sent is not None
 
+    def reach(self) -> tuple[float, float]:
+        """The span in which it can end up, if it gets no more jogs."""
+        model = self._model
+        places = [model.position, model.end, *(block.target for block in model.blocks)]
+        return min(places) - MAX_SURPRISE, max(places) + MAX_SURPRISE
+
     def advance(self, now: float) -> None:
         elapsed, self._now = 0.0 if self._now is None else now - self._now, now
         fade = math.exp(-elapsed / SETTLE)

@@ -78,6 +78,7 @@ class Device:
         try:
             if not self.connected and now >= self._reopen_at and self.link.open():
                 self.connected = True
+                self.was_reset()  # one from while it was away must not start anything now
                 self.begin(now)
             if self.connected:
                 self.exchange(now, self.link.read(now))

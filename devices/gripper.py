@@ -8,6 +8,7 @@ from ulna.devices.device import MS, Device, Place
 from ulna.devices.link import Locator, SerialLink
 from ulna.devices.spec import Gripper
 from ulna.shm.layouts import GRIPPER, GRIPPER_GOAL
+from ulna.shm.process import SECOND
 
 REQUEST_REGISTER, STATUS_REGISTER = 0x03E8, 0x07D0
 ACTIVATE, GO = 0x01, 0x08  # rACT and rGTO, which the status echoes as gACT and gGTO
@@ -154,12 +155,18 @@ class Robotiq(Device):
         self._may_activate = False
         if status.fault in FAULTS:
             self.warn(now, FAULTS[status.fault])
+        width, spec = width_of(status.position, self._spec), self._spec
+        # The reading before may have been a slow answer.
+        reach = spec.max_speed * (now - out["stamp"] + TIMEOUT // 2) / SECOND
+        if out["seq"] and abs(width - out["gripper_width"]) > 1.5 * reach:
+            self.warn(now, "jumped further than its fingers can move")
+            return
         if self._wanted and self._written == self._wanted and status.echo == self._wanted[3]:
             out["goal_seq"], self._wanted = self._wanted_seq, b""
         self._next = self._wanted
         if self.control.data["halt"] and status.fingers == MOVING:
             self._next = bytes((ACTIVATE, 0))
-        out["gripper_width"] = width_of(status.position, self._spec)
+        out["gripper_width"] = width
         out["gripper_moving"] = status.fingers == MOVING
         out["gripper_holding"] = status.fingers in (MET_OPENING, MET_CLOSING)
         self._out.publish(now)

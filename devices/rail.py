@@ -16,7 +16,8 @@ from ulna.shm.process import SECOND
 POLL = 50 * MS  # between status reports
 STALE_COMMAND = 25 * MS
 MAX_HOMING = 120 * SECOND
-UNANSWERED = 3  # jogs: so many fit in GRBL's 128-byte receive buffer
+UNANSWERED = 4  # jogs: so many fit in GRBL's 128-byte receive buffer
+_ANYWHERE = (-math.inf, math.inf)
 _LOCKED = "Set home = true, or home it with another program first."
 
 
@@ -30,6 +31,9 @@ class Stage(Enum):
 
 def check_settings(parser: grbl.Parser, spec: Rail, place: Place) -> None:
     """Refuse a scenario that asks for more than GRBL will do."""
+    if not parser.settings[grbl.HOMING]:
+        cure = "Fit a home switch, and set $22=1."
+        raise place.refuse("cannot be homed, so its position means nothing", cure)
     for key, wanted, first, unit in (
         ("speed", spec.speed, grbl.MAX_RATE, 6e4),
         ("acceleration", spec.acceleration, grbl.ACCELERATION, 1e3),
@@ -57,6 +61,7 @@ class Grbl(Device):
         self._asked, self._ask_at = deque[int](maxlen=8), 0  # status queries with no report yet
         self._jogs = deque[int]()  # when those with no answer yet were sent
         self._still_at: float | None = None
+        self._reach = _ANYWHERE  # where it can be, when it is found again
         self._alarm = 0
         self._may_home = True  # only at the start, and when the operator resets
         self._just_homed = False
@@ -87,6 +92,8 @@ class Grbl(Device):
             self._enter(now, Stage.FINDING if self._parser.knows_settings else Stage.SETTINGS)
 
     def _enter(self, now: int, stage: Stage) -> None:
+        if self._stage is Stage.READY:
+            self._reach = self._carriage.reach()
         self._stage, self._entered, self._ask_at = stage, now, now
         self._still_at, self._generation, self._stopping = None, 0, False
         self._asked.clear()
@@ -100,10 +107,12 @@ class Grbl(Device):
             self._publish(now)
 
     def exchange(self, now: int, received: list[bytes]) -> None:
-        if self.was_reset() and self._stage is Stage.LOCKED:
+        # It may be silent because it hit a limit while we could not hear.
+        if self.was_reset() and (self._stage is Stage.LOCKED or self.quiet > self.patience):
             self.link.write(grbl.SOFT_RESET)
             self._may_home = True
             self._enter(now, Stage.SETTINGS)
+            self._reach = _ANYWHERE
             self._ask_at += POLL  # a reset empties its receive buffer
         self._carriage.advance(now / SECOND)
         for message in self._parser.feed(b"".join(received)) if received else ():
@@ -171,8 +180,13 @@ class Grbl(Device):
         latest = max(now / SECOND - 10 * report.size / self._spec.baud, earliest)
         self._asked.clear()
         if self._stage is Stage.FINDING:
-            self.heard(now)
-            self._find(now, report)
+            if report.state != "Idle" or self._reach[0] < report.position < self._reach[1]:
+                self.heard(now)
+                self._find(now, report)
+            else:
+                self.warn(
+                    now, "reports a position that it cannot have reached. A reset accepts it."
+                )
         elif self._stage is not Stage.READY:
             return
         elif report.state not in ("Idle", "Jog"):
@@ -205,6 +219,8 @@ class Grbl(Device):
             step = 1e-3 / parser.setting(grbl.STEPS_PER_MM)
             self._carriage = Carriage(report.position, spec.speed, acceleration, step)
             self._may_home = self._just_homed = False
+            if not parser.settings[grbl.SOFT_LIMITS]:
+                self.warn(now, "has GRBL's own soft limits switched off: set $20=1")
             self._enter(now, Stage.READY)
 
     def _unlock(self, now: int) -> None:

@@ -36,6 +36,8 @@ class _Device(Spec, frozen=True, kw_only=True):
         raise NotImplementedError
 
     def __post_init__(self) -> None:
+        if "\0" in "".join(getattr(self, "port", None) or ""):
+            raise InputError("is not a path", "Remove its control characters.", key="port")
         if self.misbehave and self.real:
             cure = "Remove it, or leave out the device's port or address to emulate the device."
             raise InputError("only an emulator can be told to misbehave", cure, key="misbehave")

@@ -71,16 +71,16 @@ class RobotiqEmulator(Emulator):
             self._fault = 0
         elif not before[0] & ACTIVATE:
             self._active_at = now + ACTIVATION
-            self._drive(now, spec.stroke)
+            self._drive(now, spec.stroke, 255)
         if self._request == before or self._fault:
             return
         if action & ACTIVATE and action & GO:
-            self._drive(now, gripper.width_of(self._request[3], spec))
+            self._drive(now, gripper.width_of(self._request[3], spec), self._request[4])
         elif before[0] & GO and self._state == gripper.MOVING:
-            self._drive(now, self._world.data["gripper_width"])
+            self._drive(now, self._world.data["gripper_width"], self._request[4])
 
-    def _drive(self, now: int, width: float) -> None:
-        goal, spec, (speed, force) = self._fingers.data, self._spec, self._request[4:6]
+    def _drive(self, now: int, width: float, speed: int) -> None:
+        goal, spec, force = self._fingers.data, self._spec, self._request[5]
         goal["width"] = width
         goal["speed"] = spec.min_speed + (spec.max_speed - spec.min_speed) * speed / 255
         goal["force"] = spec.min_force + (spec.max_force - spec.min_force) * force / 255
@@ -109,7 +109,8 @@ class RobotiqEmulator(Emulator):
         else:
             flags, fault = action | stage << 4 | (self._state << 6) * bool(action & GO), self._fault
         position = gripper.count_of(self._world.data["gripper_width"], self._spec)
-        position ^= 0x80 * ("jump" in self.mischief)
+        if "jump" in self.mischief:
+            position = 255 * (position < 128)
         current = 16 * (self._state == gripper.MOVING)
         return bytes((flags, 0, fault, self._request[3], position, current)).ljust(_SIZE, b"\0")
 

@@ -78,6 +78,14 @@ class Bench:
         self.clock.run_until(round(until * SECOND))
         return self
 
+    def run_while(self, waiting):
+        """Keep pace with a device in another thread."""
+        deadline = time.monotonic() + 30
+        while waiting():
+            assert time.monotonic() < deadline, self.said()
+            self.run(self.clock.now / SECOND + DT)
+            time.sleep(DT)
+
     def records(self, layout):
         return self.bus.reader("arm", layout).drain()
 
