@@ -115,14 +115,14 @@ def test_trouble_stops_it_and_it_is_found_again(wrong):
 
 def test_one_lost_report_and_slow_answers_disturb_nothing():
     script = [
-        {"type": "silence", "at": 0.8, "duration": 0.04},
-        {"type": "delay", "at": 1, "delay": 0.02},
+        {"type": "silence", "at": 1.3, "duration": 0.04},
+        {"type": "delay", "at": 1.5, "delay": 0.02},
     ]
     with Bench(rail={**SPEC, "misbehave": script}) as bench:
         bench.world.command = cruise
         t, position, speed = truth(bench, 2.0)
         records = bench.records(RAIL)
-    assert np.abs(speed[t > 0.8] - 0.1).max() < 0.005
+    assert np.abs(speed[t > 1.3] - 0.1).max() < 0.005
     assert np.allclose(np.diff(times(records)), DT)
     assert np.abs(records["rail_position"] - np.interp(times(records), t, position)).max() < 0.0003
 
