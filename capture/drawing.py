@@ -20,11 +20,12 @@ COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#5d3a9b", "#4
 ALARM = "#c8281e"
 MAX_POINTS = 1600
 _MAX_MARKS = 60
+_LEAST_SPAN = 0.002  # of a vertical axis: rounding noise should look flat
 
 _STYLE: dict[Any, Any] = {
     "axes.prop_cycle": cycler(color=COLOURS),
     "axes.edgecolor": "#999999",
-    "axes.formatter.limits": (-4, 5),
+    "axes.formatter.limits": (-7, 7),
     "axes.formatter.useoffset": False,
     "axes.grid": True,
     "axes.grid.axis": "y",
@@ -70,6 +71,9 @@ def label(axes: Axes, name: str, unit: str, end: float) -> None:
     title = printable(name if len(name) <= 48 else name[:45] + "...")
     axes.set_title(f"{title} ({unit})" if unit else title, y=1.03)
     axes.set_xlim(right=max(end, axes.get_xlim()[0] + 1e-3))
+    low, high = axes.get_ylim()
+    if high - low < _LEAST_SPAN:
+        axes.set_ylim((low + high - _LEAST_SPAN) / 2, (low + high + _LEAST_SPAN) / 2)
     axes.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
 

@@ -51,6 +51,6 @@ def key_figures(capture: Capture) -> dict[str, str]:
             add(f"{owner}: worst stretch", abs(table[f"{owner}.stretch"]) * MM, "mm")
             add(f"{owner}: worst twist", abs(table[f"{owner}.twist"]) * DEG, "deg")
         elif info.layout == "heartbeat" and owner.startswith(("driver", "trajectory")):
-            add(f"{owner}: latest tick", table[f"{owner}.worst_late"] * 1000, "ms late")
+            add(f"{owner}: worst lateness", table[f"{owner}.worst_late"] * 1000, "ms")
             add(f"{owner}: missed", table[f"{owner}.missed"], "ticks")
     return {name: text for name, text in figures.items() if text}
