@@ -7,7 +7,6 @@ import mujoco
 import numpy as np
 
 from ulna.common.errors import InputError
-from ulna.kinematics.chain import blank
 from ulna.shm import layouts
 from ulna.shm.bus import Bus, Reader
 from ulna.shm.process import SECOND
@@ -16,7 +15,6 @@ from ulna.sim.arm import SimArm
 from ulna.sim.layouts import DOOR, OBJECT
 from ulna.sim.spec import SimSpec
 
-_VELOCITY = int(layouts.ServoMode.VELOCITY)
 _XYZW = np.array([0, 1, 2, 4, 5, 6, 3])  # from MuJoCo's position and w, x, y, z
 _BEHIND = 0.04  # m behind the tip where the range sensor's ray starts, as a tip can sink in
 
@@ -26,7 +24,7 @@ class _Input:
 
     def __init__(self, bus: Bus, owner: str, layout: layouts.Layout) -> None:
         self.reader: Reader | None = bus.reader(owner, layout) if bus.has(owner, layout) else None
-        self.data = self.reader.data if self.reader else blank(layout.dtype)
+        self.array = self.reader.array if self.reader else np.zeros(1, layout.dtype)
 
 
 class _Arm:
@@ -47,11 +45,12 @@ class _Arm:
             self.fingers = records.open_fingers(physics, arm.gripper_stroke, index)
 
     def place(self, qpos: Any) -> None:
-        unit, first, count = self.unit, self.unit["first"], self.unit["links"]
+        unit = self.unit[0]
+        first, count = unit["first"], unit["links"]
         travel = unit["multiplier"] * unit["reference"][unit["joint"]] + unit["offset"]
         qpos[first : first + count] = travel[:count]
         if self.fingers is not None:
-            qpos[self.fingers["first"] :][:2] = self.fingers["rest"]
+            qpos[self.fingers["first"][0] :][:2] = self.fingers["rest"]
 
 
 class Simulator:
@@ -107,9 +106,7 @@ class Simulator:
         if self._paused():
             return
         for arm in self._arms:
-            command = arm.servo.data
-            by_velocity = int(command["mode"]) == _VELOCITY
-            servo.command(arm.unit, command, by_velocity, arm.rail.data, now)
+            servo.command(arm.unit, arm.servo.array, arm.rail.array, now)
         for remaining in self._remaining:
             self._advance(remaining)
         if self._trouble:  # MuJoCo has reset the world: that is no measurement
@@ -117,7 +114,7 @@ class Simulator:
             self._trouble, self._arms = "", []
         for arm in self._arms:
             self._random.standard_normal(out=self._noise)
-            servo.measure(arm.unit, *self._readings, arm.state.data)
+            servo.measure(arm.unit, *self._readings, arm.state.array)
             arm.state.publish(now)
             if arm.range:
                 self._look(arm, arm.range.data)
@@ -127,16 +124,15 @@ class Simulator:
     def _paused(self) -> bool:
         """Whether this tick was missed by the drivers too: then the world stood still with them."""
         for arm in self._arms:
-            if arm.servo.data["seq"] > arm.unit["consumed"]:
+            if not servo.waiting(arm.unit, arm.servo.array):
                 return False
-        started = any(arm.unit["consumed"] for arm in self._arms)
-        return started and self._heartbeat.latest()["late"] > self._period
+        return self._heartbeat.latest()["late"] > self._period
 
     def _advance(self, remaining: float) -> None:
         for arm in self._arms:
             servo.drive(arm.unit, remaining, *self._motion, self._bias, self._torque)
             if arm.fingers is not None:
-                goal, state = arm.grip.data, arm.state.data
+                goal, state = arm.grip.array, arm.state.array
                 gripper.drive(arm.fingers, goal, self._step, *self._motion, self._torque, state)
         if self._springs:
             contact.springs(*self._springs)

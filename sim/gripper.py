@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ulna.common.jit import Record, kernel
+from ulna.common.jit import kernel
 from ulna.sim.servo import DAMPING, STIFFNESS
 
 FINGER_INERTIA = 1.0  # kg, of the drive as each finger feels it
@@ -21,9 +21,10 @@ FINGERS = np.dtype(
 
 @kernel
 def drive(
-    fingers: Record, goal: Record, step: float, qpos: Any, qvel: Any, force: Any, state: Record
+    pairs: Any, goals: Any, step: float, qpos: Any, qvel: Any, force: Any, states: Any
 ) -> None:
     """Set the finger forces for one physics step, and report the gripper in `state`."""
+    fingers, goal, state = pairs[0], goals[0], states[0]
     a, b = fingers.first, fingers.first + 1
     half_width, before = 0.5 * (qpos[a] + qpos[b]), fingers.rest
     if goal.seq:

@@ -123,7 +123,12 @@ def _door(world: Element, door: Door, index: int) -> None:
     half = (door.width / 2, LEAF_THICKNESS / 2, door.height / 2)
     _add(body, "geom", type="box", size=half, pos=(half[0], 0, 0), mass=door.mass, **_DOOR)
     bar = (door.handle_radius, door.handle_length / 2)
-    _add(body, "geom", type="capsule", size=bar, pos=door.handle, mass=0, **_DOOR)
+    handle = _add(body, "body", pos=door.handle)
+    _add(handle, "geom", type="capsule", size=bar, mass=1e-4, **_DOOR)
+    k = door.handle_stiffness
+    for axis in np.eye(3):  # it rings at 150 rad/s whatever its stiffness, so it is always stable
+        spring = {"stiffness": k, "armature": k / 150**2, "damping": k / 300}
+        _add(handle, "joint", type="slide", axis=axis, **spring)
 
 
 def _object(world: Element, thing: Object, index: int) -> None:

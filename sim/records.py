@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ulna.common.jit import Record
 from ulna.kinematics.chain import blank
 from ulna.kinematics.poses import inverse, pose
 from ulna.shm.process import SECOND
@@ -15,7 +14,7 @@ from ulna.sim.arm import FINGER, SimArm
 from ulna.sim.spec import SimSpec
 
 
-def control_unit(physics: Any, simulated: SimArm, index: int, period: int) -> Record:
+def control_unit(physics: Any, simulated: SimArm, index: int, period: int) -> Any:
     arm, spec, model = simulated.arm, simulated.spec, simulated.arm.model
     links, unit = model.links[1:], blank(servo.UNIT)
     unit["joints"], unit["links"], unit["on_rail"] = model.n, len(links), arm.on_rail
@@ -37,14 +36,14 @@ def control_unit(physics: Any, simulated: SimArm, index: int, period: int) -> Re
         unit["fails_at"][failure.joint - 1] = round(failure.time * SECOND)
     unit["bias"] = (*spec.force_bias, *spec.torque_bias)
     unit["noise"] = np.repeat((spec.force_noise, spec.torque_noise), 3)
-    return unit
+    return np.array([unit], servo.UNIT)
 
 
-def open_fingers(physics: Any, stroke: float, index: int) -> Record:
+def open_fingers(physics: Any, stroke: float, index: int) -> Any:
     fingers = blank(gripper.FINGERS)
     fingers["first"] = physics.joint(f"finger{index}_0").dofadr[0]
     fingers["stroke"], fingers["rest"] = stroke, stroke / 2
-    return fingers
+    return np.array([fingers], gripper.FINGERS)
 
 
 def touches(physics: Any, spec: SimSpec, arms: Sequence[SimArm]) -> Any:

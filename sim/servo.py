@@ -3,7 +3,7 @@
     torque = rotor (STIFFNESS (reference - q) + DAMPING (reference' - q')) + gravity and Coriolis
 
 A command says where the joints should be at the end of the next tick. Each moving link has a servo
-of its own, so a mimic joint needs no constraint.
+of its own, so a mimic joint needs no constraint. Kernels take each record as a one-element array.
 """
 
 import math
@@ -13,12 +13,14 @@ import numpy as np
 
 from ulna.common.jit import Record, inline, kernel
 from ulna.kinematics.chain import MAX_JOINTS, MAX_LINKS
+from ulna.shm.layouts import ServoMode
 
 MAX_STEP = 0.0025  # s of physics; the gains are as high as is well damped at this step
 STIFFNESS, DAMPING = 40_000.0, 400.0  # per unit of rotor inertia
 PATIENCE = 10_000_000  # ns without a command before it brakes
 RAIL_PATIENCE = 0.05  # s for which the rail's last speed is believed
 BRAKING, CATCHING_UP = 0.9, 1.5  # shares of the acceleration limit
+_VELOCITY = int(ServoMode.VELOCITY)
 NEVER = np.iinfo(np.int64).max
 
 _JOINT = ("f8", MAX_JOINTS)
@@ -72,8 +74,16 @@ def _unattended_speed(unit: Record, j: int, dt: float) -> float:
 
 
 @kernel
-def command(unit: Record, servo: Record, by_velocity: bool, rail: Record, now: int) -> None:
+def waiting(units: Any, servos: Any) -> bool:
+    """Whether commands have begun, and the next one has not come."""
+    return 0 < units[0].consumed >= servos[0].seq
+
+
+@kernel
+def command(units: Any, servos: Any, rails: Any, now: int) -> None:
     """Move the reference on by one tick."""
+    unit, servo, rail = units[0], servos[0], rails[0]
+    by_velocity = servo.mode == _VELOCITY
     dt = unit.period * 1e-9
     fresh = servo.seq > unit.consumed
     for j in range(unit.on_rail, unit.joints):
@@ -111,8 +121,9 @@ def command(unit: Record, servo: Record, by_velocity: bool, rail: Record, now: i
 
 
 @kernel
-def drive(unit: Record, remaining: float, qpos: Any, qvel: Any, bias: Any, torque: Any) -> None:
+def drive(units: Any, remaining: float, qpos: Any, qvel: Any, bias: Any, torque: Any) -> None:
     """Set the motor torques for a physics step that starts `remaining` s before the tick's end."""
+    unit = units[0]
     for i in range(unit.links):
         j, k = unit.joint[i], unit.first + i
         speed = unit.multiplier[i] * unit.reference_speed[j]
@@ -123,16 +134,17 @@ def drive(unit: Record, remaining: float, qpos: Any, qvel: Any, bias: Any, torqu
 
 @kernel
 def measure(
-    unit: Record,
+    units: Any,
     qpos: Any,
     qvel: Any,
     qacc: Any,
     torque: Any,
     sensors: Any,
     noise: Any,
-    state: Record,
+    states: Any,
 ) -> None:
     """Read the encoders, the link-side torques and the wrist sensor into `state`."""
+    unit, state = units[0], states[0]
     for j in range(unit.joints):
         i = unit.link[j]
         state.q[j] = (qpos[unit.first + i] - unit.offset[i]) / unit.multiplier[i]

@@ -78,6 +78,7 @@ class Door(Placement, frozen=True):
     handle: Point = (0.45, 0.08, 0.0)  # the middle of a bar parallel to the hinge
     handle_radius: Size = 0.012
     handle_length: Size = 0.15
+    handle_stiffness: Stiffness = 5000.0  # N/m, of its mounting on the leaf
     swing: tuple[Angle, Angle] = (0.0, math.radians(120))  # its stops, about z
     damping: Amount = 1.0  # N m s/rad
     friction: Amount = 0.2  # N m

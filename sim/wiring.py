@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ulna.common.errors import InputError, choose_from
-from ulna.kinematics.chain import blank
 from ulna.shm import layouts
 from ulna.shm.bus import Bus
 from ulna.shm.process import Body, Pace, Phase, Process, Timing, history
@@ -63,13 +62,17 @@ def _check(arms: Sequence[SimArm], spec: SimSpec) -> None:
 
 def warm() -> None:
     """Compile or load the simulator's kernels."""
-    unit, state = blank(servo.UNIT), blank(layouts.SIM_STATE.dtype)
+    unit, fingers = np.zeros(1, servo.UNIT), np.zeros(1, gripper.FINGERS)
+    state, command, rail, goal = (
+        np.zeros(1, layout.dtype)
+        for layout in (layouts.SIM_STATE, layouts.SERVO, layouts.SIM_RAIL, layouts.SIM_GRIPPER)
+    )
     unit["period"] = 1
     row, rows = np.zeros(6), np.zeros((0, 9))
-    servo.command(unit, blank(layouts.SERVO.dtype), False, blank(layouts.SIM_RAIL.dtype), 0)
+    servo.waiting(unit, command)
+    servo.command(unit, command, rail, 0)
     servo.drive(unit, 0.0, row, row, row, row)
     servo.measure(unit, row, row, row, row, row, row, state)
-    goal = blank(layouts.SIM_GRIPPER.dtype)
-    gripper.drive(blank(gripper.FINGERS), goal, 1.0, row, row, row, state)
+    gripper.drive(fingers, goal, 1.0, row, row, row, state)
     touches, bars = np.zeros(0, contact.TOUCH), np.zeros(0, contact.BAR)
     contact.springs(touches, bars, 1.0, rows, rows, rows, rows)
