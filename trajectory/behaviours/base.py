@@ -1,0 +1,68 @@
+"""What the settings of all behaviours have in common."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Literal, get_args
+
+import numpy as np
+from msgspec import Meta
+
+from ulna.common.errors import InputError
+from ulna.common.jit import Record
+from ulna.common.schema import POSITIVE, Angle, Length, Spec
+from ulna.kinematics.arm import Arm
+from ulna.shm.layouts import FORCE, JOYSTICK, RANGE, Layout
+from ulna.trajectory.behaviours.state import floats, record
+
+Axis = Literal["x", "y", "z", "rx", "ry", "rz", "arm_angle"]
+AXES: tuple[Axis, ...] = get_args(Axis)
+Axes = Annotated[tuple[Axis, ...], Meta(min_length=1, max_length=len(AXES))]
+Distance = Annotated[Length, POSITIVE]  # or that per second
+Turn = Annotated[Angle, POSITIVE]
+Gain = Annotated[float, Meta(ge=0, le=100)]  # 1/s
+
+# The seconds between an arm's samples of a kind, or None if the arm has no such device
+Periods = Callable[[str, Layout], float | None]
+
+DEVICES = {
+    FORCE.name: ("force sensor", "[arm.force_sensor]"),
+    JOYSTICK.name: ("joystick", "[arm.joystick]"),
+    RANGE.name: ("range sensor", "range_sensor = true"),
+}
+
+
+@dataclass(frozen=True)
+class Unit:
+    """The arm, or the arms on one object, that the settings are for."""
+
+    arms: Sequence[Arm]
+    periods: Periods
+
+    def period(self, layout: Layout) -> float:
+        """Of a device that is needed: a force sensor on every arm, any other on one of them."""
+        found = {arm.name: self.periods(arm.name, layout) for arm in self.arms}
+        lacking = [name for name, period in found.items() if period is None]
+        if lacking and (layout is FORCE or len(lacking) == len(found)):
+            device, setting = DEVICES[layout.name]
+            raise InputError(f"{lacking[0]} has no {device}", f"Add {setting} to the arm.")
+        return max(period for period in found.values() if period is not None)
+
+
+class BehaviourSpec(Spec, frozen=True, kw_only=True):
+    needs: ClassVar[Layout | None] = None
+    axes: Axes = AXES  # of the MOTION frame, on which it acts
+
+    def fill(self, part: Record, unit: Unit) -> None:
+        """Write the settings to the behaviour's record; by default, field by field."""
+        for name in part.dtype.names:
+            if name not in ("on", "axes") and (value := getattr(self, name, None)) is not None:
+                part[name] = value
+
+
+def part(*fields: Any) -> np.dtype:
+    """A behaviour's record."""
+    return record(("on", "i8"), floats("axes", len(AXES)), *fields)
+
+
+def mask(axes: Sequence[str]) -> list[bool]:
+    return [axis in axes for axis in AXES]

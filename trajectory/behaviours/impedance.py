@@ -1,0 +1,234 @@
+"""The equation in which all behaviours meet, for each axis of the MOTION frame and the arm angle:
+
+    M x'' + B (x' - pace) + K clip(x) = push,    x = command - reference
+
+The acceleration form takes x'' from it, and integrates velocity first, then position. The velocity
+form solves it for the new x' implicitly; differencing past velocities would diverge as soon as
+M / (B dt) exceeds 0.5. Both take SUBSTEPS steps in a tick, which keeps them within 1% of the exact
+response.
+"""
+
+import math
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta
+
+from ulna.common.errors import InputError
+from ulna.common.jit import Record, inline, kernel
+from ulna.common.schema import NonNegative, Point, Spec
+from ulna.kinematics.poses import Placement
+from ulna.kinematics.spatial import (
+    Vec,
+    add,
+    compose,
+    cross,
+    exp,
+    log,
+    norm,
+    position_of,
+    put,
+    rotate,
+    rotation_of,
+    scale,
+    sub,
+    unrotate,
+    vec,
+)
+from ulna.trajectory.behaviours.base import Distance, Turn
+from ulna.trajectory.behaviours.state import (
+    SWING,
+    angular,
+    clip,
+    floats,
+    lever,
+    put_twist,
+    record,
+)
+
+SUBSTEPS = 16
+_BRAKING = 0.02  # s, the time constant of the stop when a sensor is overdue
+_SPRING_RATE = 3.0  # K / B, in 1/s, of a spring trajectory that is given no stiffness,
+_SPRING_LENGTHS = (0.03, 0.1, 0.1)  # and its lengths
+
+Damping = Annotated[float, Meta(ge=1e-3)]
+Amounts = NonNegative | tuple[NonNegative, NonNegative, NonNegative]
+Dampings = Damping | tuple[Damping, Damping, Damping]
+
+IMPEDANCE = record(
+    *((name, "i8") for name in ("implicit", "in_tool", "at_tip", "tare")),
+    floats("frame", 3, 4),
+    *(floats(name, 7) for name in ("mass", "damping", "stiffness", "max_spring")),
+    *("max_speed", "max_angular_speed", "blend", "payload"),
+    floats("payload_com", 3),
+)
+
+
+class MotionFrame(Placement, frozen=True):
+    """In the world without a position, it keeps the world's axes but travels with the tip."""
+
+    fixed_in: Literal["world", "tool"] = "world"
+
+
+class Impedance(Spec, frozen=True):
+    """Gains are one number or one for each axis, always in SI units."""
+
+    formulation: Literal["acceleration", "velocity"] = "acceleration"
+    frame: MotionFrame = MotionFrame()
+    mass: Amounts = 5.0
+    damping: Dampings = 800.0
+    stiffness: Amounts | None = None
+    inertia: Amounts = 0.5
+    angular_damping: Dampings = 40.0
+    angular_stiffness: Amounts | None = None
+    arm_inertia: NonNegative = 2.0
+    arm_damping: Damping = 40.0
+    arm_stiffness: NonNegative | None = None
+    max_spring: Distance | tuple[Distance, Distance, Distance] | None = None
+    max_angular_spring: Turn | None = None
+    max_arm_spring: Turn | None = None
+    max_speed: Distance = 0.25  # of the tip, beside the reference's own
+    max_angular_speed: Turn = 1.0
+    blend: Annotated[float, Meta(ge=0, le=10)] = 0.05  # s, the time constant of a change
+    payload: NonNegative = 0.0  # kg held, whose weight is no contact
+    payload_com: Point = (0.0, 0.0, 0.0)  # in the tip's frame
+    tare: bool = False  # take what the sensors feel as the step begins for their bias
+
+    def __post_init__(self) -> None:
+        if self.tare and self.payload:
+            raise InputError(
+                "would take out the payload twice", "Tare before grasping.", key="tare"
+            )
+
+    def fill(self, p: Record, spring: bool) -> None:
+        p["implicit"] = self.formulation == "velocity"
+        p["in_tool"], p["at_tip"] = self.frame.fixed_in == "tool", self.frame.position is None
+        p["frame"] = self.frame.matrix()[:3]
+        for name in ("max_speed", "max_angular_speed", "blend", "payload", "payload_com", "tare"):
+            p[name] = getattr(self, name)
+        groups = zip(
+            (slice(0, 3), slice(3, 6), SWING),
+            (self.mass, self.inertia, self.arm_inertia),
+            (self.damping, self.angular_damping, self.arm_damping),
+            (self.stiffness, self.angular_stiffness, self.arm_stiffness),
+            (self.max_spring, self.max_angular_spring, self.max_arm_spring),
+            _SPRING_LENGTHS,
+            strict=True,
+        )
+        for axes, mass, damping, stiffness, length, usual_length in groups:
+            p["mass"][axes], p["damping"][axes] = mass, damping
+            if spring and stiffness is None:
+                stiffness, length = _SPRING_RATE * p["damping"][axes], length or usual_length
+            p["stiffness"][axes] = 0.0 if stiffness is None else stiffness
+            p["max_spring"][axes] = length or math.inf
+
+
+@inline
+def place_frame(m: Record, p: Record) -> None:
+    """Find the MOTION frame, and the offset as seen in it."""
+    axes, origin, tip = rotation_of(p.frame), position_of(p.frame), position_of(m.pose)
+    if p.in_tool:
+        tool = rotation_of(m.pose)
+        axes, origin = compose(tool, axes), add(tip, rotate(tool, origin))
+    elif p.at_tip:
+        origin = tip
+    for row in range(3):
+        put(m.axes[row], (axes[0][row], axes[1][row], axes[2][row]))
+    put(m.origin, origin)
+    turn, arm = rotation_of(m.turn), sub(origin, tip)
+    moved = add(vec(m.shift), sub(arm, unrotate(turn, arm)))  # of the tool's point at the origin
+    put_twist(m.stretch, unrotate(axes, moved), unrotate(axes, log(turn)))
+    m.stretch[SWING] = m.swing
+
+
+@inline
+def to_frame(m: Record, twist: Any) -> tuple[Vec, Vec]:
+    """A twist at the tip in world axes, as one of the MOTION frame."""
+    axes, turn = rotation_of(m.axes), angular(twist)
+    return unrotate(axes, add(vec(twist), cross(lever(m), turn))), unrotate(axes, turn)
+
+
+@inline
+def to_world(m: Record, twist: Any) -> tuple[Vec, Vec]:
+    axes = rotation_of(m.axes)
+    turn = rotate(axes, angular(twist))
+    return sub(rotate(axes, vec(twist)), cross(lever(m), turn)), turn
+
+
+@inline
+def _spring(m: Record, p: Record, axis: int) -> tuple[float, bool]:
+    """The spring's length on one axis, and whether it is at its longest."""
+    x, most = m.stretch[axis], p.max_spring[axis]
+    size = norm(angular(m.stretch)) if 3 <= axis < SWING else abs(x)
+    return (x * most / size, True) if size > most else (x, False)
+
+
+@kernel
+def add_terminal_velocity(m: Record, p: Record, sign: float) -> None:
+    """Add to `carry` the velocity that this tick's inputs tend to."""
+    for i in range(7):
+        force = m.push[i] + p.damping[i] * m.pace[i]
+        pull = p.stiffness[i] * _spring(m, p, i)[0]
+        m.row[i] = (force / (1.0 + m.drag) - pull) / p.damping[i]
+    linear, turn = to_world(m, m.row)
+    put_twist(m.row, linear, turn)
+    for i in range(7):
+        m.carry[i] += sign * m.row[i]
+
+
+@inline
+def _respond(
+    mass: float, damping: float, stiffness: float, force: float, v: float, h: float, implicit: bool
+) -> tuple[float, float]:
+    """The way gone and the velocity after a tick, under `force` less the spring's growth."""
+    # A mass too light for the explicit step to be stable is solved implicitly too.
+    if implicit or h * (damping + h * stiffness) > 0.5 * mass:
+        gain = h / (mass + h * (damping + h * stiffness))
+        keep = mass * gain / h
+    else:
+        gain = h / mass
+        keep = 1.0 - gain * damping
+    x, push, spring = 0.0, gain * force, gain * stiffness
+    for _ in range(SUBSTEPS):
+        v = keep * v + (push - spring * x)
+        x += h * v
+    return x, v
+
+
+@kernel
+def integrate(m: Record, p: Record, braking: bool) -> None:
+    """Move the offset on by one tick."""
+    dt, velocity, stride = m.dt, m.velocity, m.stride
+    fade = p.blend / (p.blend + dt)
+    for i in range(7):
+        m.carry[i] *= 0.0 if braking or abs(m.carry[i]) < 1e-12 else fade
+    linear, turn = to_frame(m, m.carry)
+    put_twist(m.row, linear, turn)
+    m.row[SWING] = m.carry[SWING]
+    linear, turn = to_frame(m, velocity)
+    put_twist(velocity, linear, turn)
+
+    for i in range(7):
+        if braking:
+            velocity[i] *= _BRAKING / (_BRAKING + dt)
+            stride[i] = velocity[i] * dt
+            continue
+        b, k = p.damping[i], p.stiffness[i]
+        length, taut = _spring(m, p, i)
+        force = (m.push[i] + b * m.pace[i]) / (1.0 + m.drag) + b * m.row[i] - k * length
+        v = velocity[i] if abs(velocity[i]) > 1e-15 else 0.0  # subnormal numbers are slow
+        stride[i], velocity[i] = _respond(
+            p.mass[i], b, 0.0 if taut else k, force, v, dt / SUBSTEPS, p.implicit != 0
+        )
+
+    linear, turn = to_world(m, velocity)
+    slow = 1.0 / max(1.0, norm(linear) / p.max_speed, norm(turn) / p.max_angular_speed)
+    put_twist(velocity, scale(linear, slow), scale(turn, slow))
+    velocity[SWING] = clip(velocity[SWING], p.max_angular_speed)
+
+    linear, turn = to_world(m, stride)
+    slow = 1.0 / max(1.0, norm(linear) / p.max_speed / dt, norm(turn) / p.max_angular_speed / dt)
+    axes, arm, turn = rotation_of(m.axes), lever(m), scale(turn, slow)
+    swept = sub(rotate(exp(turn), arm), arm)  # the tip goes round the origin, not along a tangent
+    put_twist(stride, add(rotate(axes, scale(vec(stride), slow)), swept), turn)
+    put(velocity, add(vec(velocity), cross(angular(velocity), swept)))
+    stride[SWING] = clip(stride[SWING], p.max_angular_speed * dt)

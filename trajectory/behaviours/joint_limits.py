@@ -1,0 +1,45 @@
+"""Joint-limit avoidance:  qdot = gain (margin / d - 1),  d being the way left to a limit.
+
+That is k / d, faded in from the margin, and capped. The elbow takes what it can of it, and the rest
+is mapped to motion space by the Jacobians of the hand and of the arm angle.
+"""
+
+import math
+
+from ulna.common.jit import Record, inline
+from ulna.kinematics.spatial import add, cross, position_of, scale, sub
+from ulna.trajectory.behaviours.base import BehaviourSpec, Turn, part
+from ulna.trajectory.behaviours.self_motion import elbow_first
+from ulna.trajectory.behaviours.state import LEVER, add_tip_motion
+
+_WEAK = 0.3  # rad of the joint per rad of arm angle
+
+PART = part("margin", "gain", "speed")
+
+
+class JointLimits(BehaviourSpec, frozen=True, kw_only=True, tag="joint_limits"):
+    margin: Turn = math.radians(15)
+    gain: Turn = 0.2  # the joint's speed half-way into the margin
+    speed: Turn = 0.8  # at most
+
+
+@inline
+def avoid_joint_limits(m: Record, p: Record, s: Record) -> None:
+    for link in range(1, s.chain.links):
+        j = s.chain.joint[link]
+        if link > 1 and s.chain.joint[link - 1] == j:  # a mimic joint
+            continue
+        unit = LEVER if s.chain.prismatic[link] else 1.0
+        margin = min(p.margin * unit, 0.25 * (s.upper[j] - s.lower[j]))
+        below, above = s.q[j] - s.lower[j], s.upper[j] - s.q[j]
+        gap = min(below, above)
+        if gap >= margin or s.failed[j]:
+            continue
+        rate = unit * min(p.gain * (margin / max(gap, 1e-9) - 1.0), p.speed)
+        rate = rate if below < above else -rate
+        swing, rest = elbow_first(p, m.per_swing[j], _WEAK * unit)
+        column = s.jacobian
+        linear = scale((column[0, j], column[1, j], column[2, j]), rate * rest)
+        turn = scale((column[3, j], column[4, j], column[5, j]), rate * rest)
+        linear = add(linear, cross(turn, sub(position_of(m.pose), position_of(s.pose))))
+        add_tip_motion(m, p.axes, linear, turn, rate * (swing + rest * s.angle.row[j]))

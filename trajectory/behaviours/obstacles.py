@@ -1,0 +1,50 @@
+"""Obstacle avoidance:  v = gain (band / gap - 1)  along the normal, for each link in the band.
+
+It fades in from the obstacle's influence, and is capped. The elbow takes what it can of it, and the
+hand gives way by the rest. With or without it, the solver lets no link into an obstacle.
+"""
+
+from ulna.common.jit import Record, inline
+from ulna.kinematics.chain import add_gradient
+from ulna.kinematics.distance import obstacle_gap
+from ulna.kinematics.solver.linear import inner
+from ulna.kinematics.spatial import ZERO, add, norm, scale, sub, vec
+from ulna.trajectory.behaviours.base import BehaviourSpec, Distance, part
+from ulna.trajectory.behaviours.self_motion import elbow_first
+from ulna.trajectory.behaviours.state import add_motion
+
+_WEAK = 0.08  # m of gap per rad of arm angle
+
+PART = part("gain", "speed")
+
+
+class Obstacles(BehaviourSpec, frozen=True, kw_only=True, tag="obstacles"):
+    gain: Distance = 0.05  # the link's speed half-way into the band of influence
+    speed: Distance = 0.2  # at most
+
+
+@inline
+def avoid_obstacles(m: Record, p: Record, s: Record) -> None:
+    for i in range(s.obstacle_count):
+        obstacle = s.obstacles[i]
+        centre = add(vec(obstacle.center), scale(vec(obstacle.velocity), s.age))
+        # The links share the push by how deep each is, so it does not jump from one to the next.
+        total, fastest, swing, retreat = 0.0, 0.0, 0.0, ZERO
+        for c in range(s.body.capsules):
+            start, end, link = vec(s.ends[c, 0]), vec(s.ends[c, 1]), s.body.link[c]
+            apart = norm(sub(scale(add(start, end), 0.5), centre))
+            if link == 0 or apart > s.body.bound[c] + obstacle.bound + obstacle.band:
+                continue
+            gap, point, normal = obstacle_gap(start, end, s.body.radius[c], obstacle, s.age)
+            if gap >= obstacle.band:
+                continue
+            rate = min(p.gain * (obstacle.band / max(gap, 1e-9) - 1.0), p.speed)
+            for j in range(s.n):
+                m.row[j] = 0.0
+            add_gradient(s.chain, s.frames, link, point, normal, m.row)
+            by_elbow, rest = elbow_first(p, inner(m.row, m.per_swing, s.n), _WEAK)
+            rest *= min(inner(m.row, m.row, s.n) / _WEAK**2, 1.0)  # no retreat helps a shoulder
+            total, fastest = total + rate, max(fastest, rate)
+            swing, retreat = swing + rate * by_elbow, add(retreat, scale(normal, rate * rest))
+        if total > 0.0:
+            add_motion(m, p.axes, scale(retreat, fastest / total), ZERO, swing * fastest / total)

@@ -1,0 +1,145 @@
+"""What a unit's behaviours share in a tick, and how each adds its part.
+
+Seven-vectors are x, y, z, rx, ry, rz and the arm angle. The *tip* is the point that the unit
+commands: an arm's tool centre, or the frame of a carried object.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ulna.common.jit import Record, inline
+from ulna.kinematics.chain import FRAMES, MAX_JOINTS
+from ulna.kinematics.spatial import (
+    Vec,
+    add,
+    cross,
+    norm,
+    position_of,
+    rotation_of,
+    scale,
+    sub,
+    unrotate,
+    vec,
+)
+
+MAX_HANDS = 32
+SWING = 6  # the arm angle's place in a seven-vector
+LEVER = 0.3  # m: what a radian counts for, where a turn and a distance are compared
+
+
+def record(*fields: Any) -> np.dtype:
+    """A record of these fields, of which a bare name is one float."""
+    return np.dtype([(f, "f8") if isinstance(f, str) else f for f in fields], align=True)
+
+
+def floats(name: str, *shape: int) -> tuple[str, str, tuple[int, ...]]:
+    return name, "f8", shape
+
+
+HAND = record(
+    floats("tip_T_flange", 3, 4),
+    "mass",
+    floats("com", 3),
+    floats("bias", 6),
+    "tared",  # samples so far in this tare
+    # The contact at the last sample, in world axes, about the tip as it then was
+    *(floats(name, 3) for name in ("force", "torque", "position")),
+    floats("give", 3),  # how far the squeeze has moved it, in the object's axes
+)
+
+MERGE = record(
+    "dt",
+    "elapsed",  # s of this step
+    "taring",  # s left
+    ("hand_count", "i8"),
+    ("hands", HAND, MAX_HANDS),
+    floats("stick", 7),
+    ("dead_man", "i8"),
+    "range",
+    floats("sight", 3),  # along which the range was measured, in the world
+    floats("normal", 3),
+    floats("target", 3, 4),
+    ("has_target", "i8"),
+    # The command is the reference, moved by the offset: `shift`, `turn` and `swing`.
+    floats("reference", 3, 4),
+    "reference_angle",
+    "base_angle",  # the reference's arm angle or, if it has none, the one that was found
+    floats("shift", 3),
+    floats("turn", 3, 3),
+    "swing",
+    floats("pose", 4, 4),
+    floats("grip_offset", MAX_HANDS, 3),
+    floats("joints", MAX_JOINTS),
+    floats("joint_speeds", MAX_JOINTS),
+    ("sprung", "i8"),  # the next reference is a spring's far end, and the command stays put
+    floats("strayed", 6),  # the tip that was reached, from its reference, in world axes
+    # Twists of the offset, in world axes at the tip, so that they outlive a change of frame
+    floats("velocity", 7),
+    floats("stride", 7),  # the last tick's motion
+    floats("drift", 7),  # the velocity that was reached, smoothed
+    floats("carry", 7),  # hides a change of parameters, and fades
+    "calm",  # s for which it has been at rest
+    # The MOTION frame, and this tick's sums in it
+    floats("axes", 3, 3),
+    floats("origin", 3),
+    floats("wrench", 6),
+    floats("pace", 7),  # velocity inputs
+    floats("push", 7),  # force inputs
+    floats("stretch", 7),  # the offset
+    "drag",  # slows all inputs, by 1 / (1 + drag)
+    "squeeze",
+    floats("phase", 6),  # of the dither
+    ("swings", "i8"),  # the arm angle can be commanded
+    floats("per_swing", MAX_JOINTS),  # the self-motion that turns it by a radian
+    "tripped_value",
+    floats("row", MAX_JOINTS),
+    floats("probe_rows", 6, MAX_JOINTS),
+    floats("factor", 6, 6),
+    ("probe", FRAMES),
+)
+
+
+@inline
+def angular(twist: Any) -> Vec:
+    return (twist[3], twist[4], twist[5])
+
+
+@inline
+def put_twist(twist: Any, linear: Vec, turn: Vec) -> None:
+    twist[0], twist[1], twist[2] = linear
+    twist[3], twist[4], twist[5] = turn
+
+
+@inline
+def clip(value: float, limit: float) -> float:
+    return min(max(value, -limit), limit)
+
+
+@inline
+def at_most(v: Vec, length: float) -> Vec:
+    size = norm(v)
+    return scale(v, length / size) if size > length else v
+
+
+@inline
+def lever(m: Record) -> Vec:
+    """From the MOTION frame's origin to the tip."""
+    return sub(position_of(m.pose), vec(m.origin))
+
+
+@inline
+def add_motion(m: Record, axes: Any, linear: Vec, turn: Vec, swing: float) -> None:
+    """Add a velocity input of the MOTION frame's origin, given in world axes."""
+    frame = rotation_of(m.axes)
+    linear, turn = unrotate(frame, linear), unrotate(frame, turn)
+    for i in range(3):
+        m.pace[i] += axes[i] * linear[i]
+        m.pace[i + 3] += axes[i + 3] * turn[i]
+    m.pace[SWING] += axes[SWING] * swing * m.swings
+
+
+@inline
+def add_tip_motion(m: Record, axes: Any, linear: Vec, turn: Vec, swing: float) -> None:
+    """The same, given at the tip."""
+    add_motion(m, axes, add(linear, cross(lever(m), turn)), turn, swing)

@@ -1,0 +1,128 @@
+"""Teleoperation:  pace = speed R stick,  and the force to reflect is  R' F.
+
+R is the operator's frame: the tool's, the world's or a camera's. The stick turns the tool about the
+MOTION frame's origin. In joint mode each axis of the stick drives one joint instead.
+"""
+
+import math
+from typing import Annotated, ClassVar, Literal
+
+from msgspec import Meta
+
+from ulna.common.errors import InputError
+from ulna.common.jit import Record, inline, kernel
+from ulna.common.schema import NonNegative
+from ulna.kinematics.poses import Placement
+from ulna.kinematics.spatial import Rot, add, rotate, rotation_of, scale, unrotate, vec
+from ulna.shm.layouts import JOYSTICK, Layout
+from ulna.trajectory.behaviours.base import AXES, BehaviourSpec, Distance, Turn, Unit, part
+from ulna.trajectory.behaviours.state import SWING, add_motion, angular, clip, floats, put_twist
+
+_JOINT_ACCELERATION = 0.7  # of the limit
+
+PART = part(
+    *((name, "i8") for name in ("in_tool", "in_joints", "dead_man", "reflects_error")),
+    floats("operator", 3, 3),
+    *("speed", "angular_speed", "arm_angle_speed", "dead_band", "reflect_gain"),
+    ("joint", "i8", len(AXES)),  # that each axis drives; -1 for none
+    floats("joint_speed", len(AXES)),
+)
+
+
+class Teleoperation(BehaviourSpec, frozen=True, kw_only=True, tag="teleoperation"):
+    needs: ClassVar[Layout | None] = JOYSTICK
+    mode: Literal["world", "tool", "camera", "joint"] = "world"
+    camera: Placement | None = None  # in the world: it looks along its x axis, and z is up
+    joints: Annotated[tuple[Annotated[int, Meta(ge=0)], ...], Meta(max_length=7)] | None = None
+    speed: Distance = 0.1  # at full deflection
+    angular_speed: Turn = 0.3
+    arm_angle_speed: Turn = 0.3
+    dead_band: Annotated[float, Meta(ge=0, lt=1)] = 0.05
+    dead_man: bool = True  # nothing moves unless its button is held
+    reflect: Literal["force", "error"] = "force"
+    reflect_gain: NonNegative = 1.0
+
+    def __post_init__(self) -> None:
+        if (self.mode == "camera") != (self.camera is not None):
+            cure = 'Give both mode = "camera" and camera = { rpy = [...] }, or neither.'
+            raise InputError("does not fit the mode", cure, key="camera")
+        if self.joints is not None and self.mode != "joint":
+            raise InputError("does not fit the mode", 'Add mode = "joint".', key="joints")
+
+    def fill(self, part: Record, unit: Unit) -> None:
+        super().fill(part, unit)
+        part["in_tool"], part["in_joints"] = self.mode == "tool", self.mode == "joint"
+        part["operator"] = (self.camera or Placement()).matrix()[:3, :3]
+        part["reflects_error"], part["joint"] = self.reflect == "error", -1
+        if self.mode != "joint":
+            return
+        if len(unit.arms) > 1:
+            raise InputError("an object has no joints", "Choose another mode.", key="mode")
+        model = unit.arms[0].model
+        numbers = range(1, min(model.n, 7) + 1) if self.joints is None else self.joints
+        for axis, number in enumerate(numbers):
+            if number > model.n:
+                cure = f"Give numbers from 1 to {model.n}, or 0 for an unused axis."
+                raise InputError(f"there is no joint {number}", cure, key="joints")
+            if number:
+                joint = model.joints[number - 1]
+                speed = self.speed if joint.prismatic else self.angular_speed
+                part["joint"][axis] = number - 1
+                part["joint_speed"][axis] = min(speed, joint.velocity)
+
+
+@kernel
+def take_stick(m: Record, sample: Record) -> bool:
+    for i in range(7):
+        if not math.isfinite(sample.stick[i]):
+            return False
+    for i in range(7):
+        m.stick[i] = clip(sample.stick[i], 1.0)
+    m.dead_man = sample.dead_man
+    return True
+
+
+@inline
+def _deflection(m: Record, p: Record, axis: int) -> float:
+    """Rises from zero at the edge of the dead band, so nothing jumps there."""
+    if p.dead_man and not m.dead_man:
+        return 0.0
+    return (m.stick[axis] - clip(m.stick[axis], p.dead_band)) / (1.0 - p.dead_band)
+
+
+@inline
+def _view(m: Record, p: Record) -> Rot:
+    return rotation_of(m.pose) if p.in_tool else rotation_of(p.operator)
+
+
+@inline
+def teleoperate(m: Record, p: Record) -> None:
+    for axis in range(7):
+        m.row[axis] = _deflection(m, p, axis)
+    view = _view(m, p)
+    linear = rotate(view, scale(vec(m.row), p.speed))
+    turn = rotate(view, scale(angular(m.row), p.angular_speed))
+    add_motion(m, p.axes, linear, turn, m.row[SWING] * p.arm_angle_speed)
+
+
+@inline
+def jog_joints(m: Record, p: Record, s: Record, braking: bool) -> None:
+    """Always from where the joints are, so that a stop or a wall winds nothing up."""
+    for j in range(s.n):
+        wanted = 0.0
+        for axis in range(7):
+            if p.joint[axis] == j and not braking:
+                wanted += p.axes[axis] * p.joint_speed[axis] * _deflection(m, p, axis)
+        most = _JOINT_ACCELERATION * s.max_change[j] / m.dt
+        m.joint_speeds[j] = s.qd[j] + clip(wanted - s.qd[j], most)
+        m.joints[j] = s.q[j] + m.joint_speeds[j] * m.dt
+
+
+@inline
+def reflect(m: Record, p: Record, force: Record, out: Record) -> None:
+    linear, turn = vec(m.wrench), angular(m.wrench)
+    if p.reflects_error:
+        linear, turn = add(linear, vec(force.force)), add(turn, vec(force.torque))
+    axes, view = rotation_of(m.axes), _view(m, p)
+    linear, turn = unrotate(view, rotate(axes, linear)), unrotate(view, rotate(axes, turn))
+    put_twist(out, scale(linear, p.reflect_gain), scale(turn, p.reflect_gain))

@@ -1,0 +1,69 @@
+"""From the wrist sensors' readings to the contact wrench in the MOTION frame.
+
+    f = R (f_sensor - f_bias) - m g,    t = R (t_sensor - t_bias) - R c x m g
+    F = sum f,                          T = sum (t + (flange - origin) x f)
+
+R is the flange's orientation when the sample came, m the tool's mass and c its centre.
+"""
+
+import math
+
+from ulna.common.jit import Record, inline, kernel
+from ulna.kinematics.chain import GRAVITY
+from ulna.kinematics.spatial import (
+    ZERO,
+    add,
+    compose,
+    cross,
+    from_quaternion,
+    position_of,
+    put,
+    rotate,
+    rotation_of,
+    sub,
+    unrotate,
+    vec,
+)
+from ulna.trajectory.behaviours.state import angular, lever, put_twist
+
+TARE_TIME = 0.1  # s over which a tare averages
+
+
+@kernel
+def take_force(m: Record, index: int, sample: Record, state: Record) -> bool:
+    """Take in one hand's sample, given that arm's `aState`. False if it is not finite."""
+    hand, raw, tip = m.hands[index], sample.sensor, state.hand
+    if not math.isfinite(raw[0] + raw[1] + raw[2] + raw[3] + raw[4] + raw[5]):
+        return False
+    tip_axes = from_quaternion(tip[3], tip[4], tip[5], tip[6])
+    flange = compose(tip_axes, rotation_of(hand.tip_T_flange))
+    weight = unrotate(flange, (0.0, 0.0, 0.0 if sample.compensated else -GRAVITY * hand.mass))
+    force, torque = sub(vec(raw), weight), sub(angular(raw), cross(vec(hand.com), weight))
+    if m.taring > 0.0:
+        hand.tared += 1.0
+        for i in range(3):
+            hand.bias[i] += (force[i] - hand.bias[i]) / hand.tared
+            hand.bias[i + 3] += (torque[i] - hand.bias[i + 3]) / hand.tared
+    force = rotate(flange, sub(force, vec(hand.bias)))
+    torque = rotate(flange, sub(torque, angular(hand.bias)))
+    put(hand.force, force)
+    put(hand.torque, add(torque, cross(rotate(tip_axes, position_of(hand.tip_T_flange)), force)))
+    put(hand.position, vec(tip))
+    return True
+
+
+@inline
+def sum_wrenches(m: Record, impedance: Record) -> None:
+    """The net wrench on the unit, less its payload's weight."""
+    force = (0.0, 0.0, GRAVITY * impedance.payload)
+    centre = add(lever(m), rotate(rotation_of(m.pose), vec(impedance.payload_com)))
+    torque = cross(centre, force)
+    for i in range(m.hand_count):
+        hand = m.hands[i]
+        force = add(force, vec(hand.force))
+        moment = cross(sub(vec(hand.position), vec(m.origin)), vec(hand.force))
+        torque = add(torque, add(vec(hand.torque), moment))
+    if m.taring > 0.0:
+        force = torque = ZERO
+    axes = rotation_of(m.axes)
+    put_twist(m.wrench, unrotate(axes, force), unrotate(axes, torque))
