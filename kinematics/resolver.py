@@ -30,11 +30,10 @@ _STEP = ADVANCE | CHECKED
 @cache
 def _kernels() -> Any:
     """The compiled entry points. Calling them directly saves Numba's dispatch on every tick."""
-    solver, whole, flag = numba.from_dtype(state.SOLVER), numba.int64, numba.boolean
+    solver, whole, flag = numba.from_dtype(state.SOLVER)[::1], numba.int64, numba.boolean
     return SimpleNamespace(
         step=step.step.compile((solver, whole, numba.float64)),
-        adopt=blend.adopt.compile((solver,)),
-        blend=blend.blend.compile((solver,)),
+        adopt=blend.adopt.compile((solver, flag)),
         observe=clearance.observe.compile((solver, solver, whole, flag)),
         start_capsules=clearance.start_capsules.compile((solver,)),
         diagnose=diagnostics.diagnose.compile((solver,)),
@@ -77,15 +76,14 @@ class Resolver:
 
         self._kernels = _kernels()
         self._step = self._kernels.step
-        self._memory = np.zeros(1, state.SOLVER)
+        self._memory = state.new_solver()
         s = self._s = self._memory[0]
-        # Numba takes a record's address from `.data`, for which NumPy describes every field anew.
-        self._handle = SimpleNamespace(data=self._memory.view(np.uint8).data)
         n = s["n"] = model.n
         s["dt"], s["reach"], s["chain"], s["body"] = dt, _reach(model), model.chain, body_of(model)
         s["lower"][:n], s["upper"][:n] = model.lower, model.upper
         s["max_step"][:n] = np.minimum(model.max_velocity * dt * _INSIDE, 1e6)
         s["max_change"][:n] = np.minimum(model.max_acceleration * dt * dt * _INSIDE, 1e6)
+        s["per_step"][:n], s["per_change"][:n] = 1 / s["max_step"][:n], 1 / s["max_change"][:n]
         s["velocity_fraction"] = s["acceleration_fraction"] = s["pose"][3, 3] = 1.0
         s["floor"] = -math.inf if floor is None else _number(floor, "floor")
         s["self_collision"], s["joint_weights"] = bool(self_collision), 1.0
@@ -101,9 +99,7 @@ class Resolver:
         self.status: Record = self._memory["status"].view(np.recarray)[0]
 
         self._q[:] = start
-        self.apply(settings)
-        s["blend_left"] = 1.0
-        self._kernels.blend(self._handle)
+        self.apply(settings, at_once=True)
         self.reset(start)
         self.set_obstacles(packed)
         self.diagnose()
@@ -126,7 +122,7 @@ class Resolver:
             try:
                 self._target[...] = pose
                 angle = math.nan if arm_angle is None else arm_angle
-                if arm_angle == arm_angle and self._step(self._handle, _STEP, angle):
+                if arm_angle == arm_angle and self._step(self._memory, _STEP, angle):
                     return self._q.copy()
             except (TypeError, ValueError, OverflowError):
                 pass  # the checks below say what is wrong
@@ -173,7 +169,7 @@ class Resolver:
 
     def diagnose(self) -> Record:
         """Fill in `manipulability`, `sigma` and `cos_mu` of `status`, and return it."""
-        self._kernels.diagnose(self._handle)
+        self._kernels.diagnose(self._memory)
         return self.status
 
     # What follows is for a real-time tick: it checks little, and allocates nothing that lasts.
@@ -194,27 +190,27 @@ class Resolver:
             call |= state.WITH_POSTURE
         if self._watching:
             self._observe()
-        self._step(self._handle, call, arm_angle)
+        self._step(self._memory, call, arm_angle)
 
     def follow(self, q: Any) -> None:
         """One step towards the joints `q`: exactly there if the limits and walls allow it."""
         self._posture[:] = q[: len(self._q)]
         if self._watching:
             self._observe()
-        self._step(self._handle, FOLLOW, math.nan)
+        self._step(self._memory, FOLLOW, math.nan)
 
     def brake(self) -> None:
         """One step of the quickest stop that keeps the direction of motion."""
-        self._step(self._handle, BRAKE, math.nan)
+        self._step(self._memory, BRAKE, math.nan)
 
-    def apply(self, settings: Record) -> None:
+    def apply(self, settings: Record, *, at_once: bool = False) -> None:
         """Blend to packed settings."""
         s = self._s
         entering = settings["scheme"] == SELF_MOTION != s["settings"]["scheme"]
         same_point = (settings["link_T_point"] == s["chain"]["link_T_tip"]).all()
         s["settings"], s["chain"]["link_T_tip"] = settings, settings["link_T_point"]
         self.status["scheme"] = settings["scheme"]
-        self._kernels.adopt(self._handle)
+        self._kernels.adopt(self._memory, at_once)
         if entering:
             s["chart"]["size"] = UNANCHORED
         self._refresh(keep_targets=same_point)
@@ -227,11 +223,12 @@ class Resolver:
         s["pace"] = s["null"] = s["hand"]["blocked"] = s["resting"] = s["wall_count"] = s[
             "side"
         ] = 0
-        s["chart"]["size"], s["failed"] = UNANCHORED, 0
+        s["failed"] = s["failures"] = s["scout"]["wanted"] = 0
+        s["chart"]["size"] = UNANCHORED
         self.status["clearance"], self.status["goal_time"] = math.inf, 0.0
         self.status["usage"] = np.abs(s["step"][:n] / s["max_step"][:n]).max()
         self._refresh(keep_targets=False)
-        self._kernels.start_capsules(self._handle)
+        self._kernels.start_capsules(self._memory)
 
     def hold(self) -> None:
         """Forget the targets so far, and hold the arm angle or self-motion that the arm has now."""
@@ -251,8 +248,9 @@ class Resolver:
         if position is not None:
             s["q"][joint] = _number(position, "position")
         s["failed"][joint], s["step"][joint], s["qd"][joint] = 1, 0.0, 0.0
+        s["failures"] = s["failed"].sum()
         self._refresh(keep_targets=True)
-        self._kernels.start_capsules(self._handle)
+        self._kernels.start_capsules(self._memory)
 
     def watch(self, other: "Resolver", *, carrying: bool = False) -> None:
         """Keep clear of another arm in the same frame. `carrying` exempts the two hands."""
@@ -284,17 +282,17 @@ class Resolver:
         self._changing[:] = self._saved
 
     def _refresh(self, keep_targets: bool) -> None:
-        self._step(self._handle, REFRESH | (state.KEEP_TARGETS if keep_targets else 0), math.nan)
+        self._step(self._memory, REFRESH | (state.KEEP_TARGETS if keep_targets else 0), math.nan)
 
     def _place_capsules(self) -> None:
         if not self._s["watched"]:
             self._s["watched"] = 1
-            self._kernels.start_capsules(self._handle)
+            self._kernels.start_capsules(self._memory)
 
     def _observe(self) -> None:
         self._s["neighbour_count"] = 0
         for index, (other, carrying) in enumerate(self._watching):
-            self._kernels.observe(self._handle, other._handle, index, carrying)
+            self._kernels.observe(self._memory, other._memory, index, carrying)
 
     def _enter_self_motion(self) -> None:
         settings = self._s["settings"].copy()

@@ -14,7 +14,8 @@ from ulna.kinematics.arm_angle import landmark
 from ulna.kinematics.chain import SHOULDER, WRIST, add_gradient
 from ulna.kinematics.distance import clamp
 from ulna.kinematics.goals.base import Goal
-from ulna.kinematics.solver.linear import add_scaled, ease, inner
+from ulna.kinematics.solver.lanes import add_scaled, inner
+from ulna.kinematics.solver.linear import ease
 from ulna.kinematics.solver.spare import add_row
 from ulna.kinematics.solver.state import KEEP_UP, TO_HAND
 from ulna.kinematics.spatial import cross, dot, norm, scale, sub, vec, wrap

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 from ulna.common.jit import Record, inline
 from ulna.kinematics.chain import jacobian
 from ulna.kinematics.goals.base import Functions, Goal
-from ulna.kinematics.solver.linear import cholesky, inner
+from ulna.kinematics.solver.lanes import inner
+from ulna.kinematics.solver.linear import cholesky
 from ulna.kinematics.solver.state import MANIPULABILITY
 from ulna.kinematics.spatial import position_of
 

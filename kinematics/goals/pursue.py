@@ -17,7 +17,8 @@ from ulna.kinematics.goals.joints import pull_joints
 from ulna.kinematics.goals.manipulability import manipulability_cost
 from ulna.kinematics.goals.point import place_point
 from ulna.kinematics.solver.hand import hand_error, least_norm
-from ulna.kinematics.solver.linear import add_scaled, ease, inner
+from ulna.kinematics.solver.lanes import add_scaled, inner
+from ulna.kinematics.solver.linear import ease
 from ulna.kinematics.solver.state import (
     FUNCTION,
     GRAVITY,

@@ -1,12 +1,15 @@
-"""Changes of settings. Old goals fade out, new ones fade in, and weights slide to their new values."""
+"""Changes of settings. Old goals fade out, new ones fade in, and weights slide across."""
+
+from typing import Any
 
 from ulna.common.jit import Record, kernel
 from ulna.kinematics.solver.state import MAX_GOALS
 
 
 @kernel
-def adopt(s: Record) -> None:
+def adopt(memory: Any, at_once: bool) -> None:
     """Match `settings.goals` to the goals in play. One that stays keeps what it was holding."""
+    s = memory[0]
     settings = s.settings
     for i in range(s.slot_count):
         s.slots[i].source = -1
@@ -30,7 +33,9 @@ def adopt(s: Record) -> None:
             s.slot_count += 1
         slot = s.slots[faintest]
         slot.source, slot.share, slot.goal = g, 0.0, settings.goals[g]
-    s.blend_left = max(settings.blend / s.dt, 1.0)
+    s.blend_left = 1.0 if at_once else max(settings.blend / s.dt, 1.0)
+    if at_once:
+        blend(s)
 
 
 @kernel

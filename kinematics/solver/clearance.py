@@ -6,15 +6,18 @@ T being the ticks that the arm needs to stop, so braking takes half the accelera
 """
 
 import math
+from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
-from ulna.kinematics.chain import WRIST, add_gradient, forward
+from ulna.kinematics.chain import WRIST, add_gradient, forward, link_point
 from ulna.kinematics.distance import BOX, PLANE, capsule_gap, obstacle_gap, place_capsules
 from ulna.kinematics.goals.avoidance import avoid
+from ulna.kinematics.solver.lanes import inner
 from ulna.kinematics.solver.state import AT_ARM, AT_FLOOR, AT_OBSTACLE, AT_SELF, MAX_WALLS
 from ulna.kinematics.spatial import Vec, add, dot, norm, scale, sub, vec
 
 MARGIN = 0.003  # m that the links stop short by
+FLOOR_MARGIN = 0.01  # leaves the driver's own check of the floor nothing to do
 ARM_BAND = 0.1  # m from another arm at which avoidance fades in
 _SOFTEST_STOP = 0.04  # s
 
@@ -43,7 +46,7 @@ def _wall(
         moving += abs(row[j] * s.step[j])
     # Inside the margin, back out only as fast as the arm moves anyway: a still arm stays still.
     least = shift - max(allowed, -0.05 * moving)
-    if worst >= least or (moving == 0.0 and worst == 0.0 and shift == 0.0):
+    if (worst >= least and not s.hand.blocked) or inner(row, row, n) < 1e-12:
         return
     w = s.wall_count
     if w < MAX_WALLS:
@@ -168,26 +171,43 @@ def _own_links(s: Record, ticks: float, spurt: float) -> None:
 
 
 @kernel
+def _floor(s: Record, ticks: float, spurt: float) -> None:
+    """Also allow for the curve that each end would follow if all joints braked together."""
+    slowest, turn, placed = ticks, 0.0, False
+    for j in range(s.n):
+        slowest = max(slowest, s.max_step[j] * s.per_change[j])
+        s.probe_q[j] = s.q[j] + 0.5 * ticks * s.step[j]
+        turn += 0.5 * ticks * abs(s.step[j])
+    for c in range(s.body.capsules):
+        link = s.body.link[c]
+        for end in range(2 if link else 0):
+            height, sinking = s.ends[c, end, 2], -s.travel[c, end, 2]
+            gap = height - s.body.radius[c] - s.floor - FLOOR_MARGIN
+            if gap - 0.5 * s.reach * turn**2 > slowest * (max(sinking, 0.0) + spurt):
+                continue
+            if not placed:
+                forward(s.chain, s.probe_q, s.probe)
+                placed = True
+            stopped = link_point(s.probe, link, vec(s.body.local[c, end]))[2]
+            gap -= max(height - 0.5 * ticks * sinking - stopped, 0.0)
+            _wall(s, AT_FLOOR, link, 0, vec(s.ends[c, end]), (0.0, 0.0, 1.0), gap / slowest, 0.0)
+
+
+@kernel
 def survey(s: Record, avoiding: bool) -> None:
     """Raise the walls for this step, add the avoidance rows, and note the clearance."""
     ticks, spurt = max(_SOFTEST_STOP / s.dt, 1.0), 0.0
     for j in range(s.n):
-        ticks = max(ticks, 1.0 + abs(s.step[j]) / (s.max_change[j] * s.acceleration_fraction))
+        ticks = max(ticks, 1.0 + abs(s.step[j]) * s.per_change[j] / s.acceleration_fraction)
         spurt += s.max_change[j] * max(s.reach, 1.0)
-    up = (0.0, 0.0, 1.0)
-    for c in range(s.body.capsules):
-        link = s.body.link[c]
-        if link == 0:
-            continue
-        stride = _farthest(s.travel[c]) + spurt  # the most that it can move in this step
-        if s.obstacle_count:
+    s.stopping_ticks = ticks
+    for c in range(s.body.capsules if s.obstacle_count or s.neighbour_count else 0):
+        if s.body.link[c]:
+            stride = _farthest(s.travel[c]) + spurt  # the most that it can move in this step
             _obstacles(s, c, ticks, stride, avoiding)
-        if s.neighbour_count:
             _other_arms(s, c, ticks, stride, avoiding)
-        for end in range(2):
-            allowed = (s.ends[c, end, 2] - s.body.radius[c] - s.floor - MARGIN) / ticks
-            if allowed < stride:
-                _wall(s, AT_FLOOR, link, link, vec(s.ends[c, end]), up, allowed, 0.0)
+    if s.floor > -math.inf:
+        _floor(s, ticks, spurt)
     if s.self_collision:
         _own_links(s, ticks, spurt)
 
@@ -207,8 +227,9 @@ def move_capsules(s: Record) -> None:
 
 
 @kernel
-def start_capsules(s: Record) -> None:
+def start_capsules(memory: Any) -> None:
     """Place the capsules afresh, as if the arm had come here by its present step."""
+    s = memory[0]
     for j in range(s.n):
         s.probe_q[j] = s.q[j] - s.step[j]
     forward(s.chain, s.probe_q, s.probe)
@@ -217,8 +238,9 @@ def start_capsules(s: Record) -> None:
 
 
 @kernel
-def observe(s: Record, other: Record, arm: int, carrying: bool) -> None:
+def observe(memory: Any, others: Any, arm: int, carrying: bool) -> None:
     """Append the other arm's capsules to `neighbours`."""
+    s, other = memory[0], others[0]
     for c in range(other.body.capsules):
         seen = s.neighbours[s.neighbour_count]
         s.neighbour_count += 1

@@ -1,15 +1,18 @@
 """The figures that the step itself does not need."""
 
 import math
+from typing import Any
 
-from ulna.common.jit import Record, kernel
+from ulna.common.jit import kernel
 from ulna.kinematics.solver.chart import cos_mu
-from ulna.kinematics.solver.linear import inner, least_eigenvalue
+from ulna.kinematics.solver.lanes import inner
+from ulna.kinematics.solver.linear import least_eigenvalue
 
 
 @kernel
-def diagnose(s: Record) -> None:
+def diagnose(memory: Any) -> None:
     """Fill in the manipulability sqrt(det JJ'), J's least singular value, and cos mu."""
+    s = memory[0]
     for a in range(6):
         for b in range(a + 1):
             s.factor[a, b] = inner(s.jacobian[a], s.jacobian[b], s.n)

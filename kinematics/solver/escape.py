@@ -15,7 +15,8 @@ from ulna.common.jit import Record, kernel
 from ulna.kinematics.chain import forward
 from ulna.kinematics.distance import clamp
 from ulna.kinematics.solver.hand import hand_error, relative_weight, wrench
-from ulna.kinematics.solver.linear import add_scaled, cholesky
+from ulna.kinematics.solver.lanes import add_scaled
+from ulna.kinematics.solver.linear import cholesky
 from ulna.kinematics.solver.state import TO_HAND
 from ulna.kinematics.spatial import add, cross, dot, scale
 

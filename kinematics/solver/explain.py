@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 def out_of_reach(s: Record) -> bool:
     n = s["n"]
     stopped = s["stop"][:n] & ((s["side"][:n] < 0) + 2 * (s["side"][:n] > 0))
-    blocked = stopped.any() or s["pressed"][: s["wall_count"]].any()
+    blocked = stopped.any() or s["hand"]["hindered"] or s["pressed"][: s["wall_count"]].any()
     return bool(s["hand"]["sigma"] < SINGULAR and not blocked)
 
 

@@ -10,8 +10,9 @@ import math
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
+from ulna.kinematics.solver.lanes import add_scaled, inner, put_scaled
 from ulna.kinematics.solver.limits import usage
-from ulna.kinematics.solver.linear import add_scaled, cholesky, ease, inner, substitute
+from ulna.kinematics.solver.linear import cholesky, ease, substitute
 from ulna.kinematics.solver.state import KEEP_UP, SELF_MOTION, TO_GOALS, TO_HAND
 from ulna.kinematics.spatial import (
     IDENTITY,
@@ -76,46 +77,57 @@ def hand_error(s: Record, pose: Any, target: Any, out: Any) -> tuple[float, floa
 def _orthogonalise(s: Record, i: int) -> float:
     """Clear null[i] of the hand's basis and the null vectors before it. Return what is left."""
     n, vector = s.n, s.null[i]
-    for j in range(n):
+    for j in range(n if s.failures else 0):
         if s.failed[j]:
             vector[j] = 0.0
     for r in range(6):
-        add_scaled(vector, s.hand.basis[r], -inner(vector, s.hand.basis[r], n), n)
+        s.shadow[r] = inner(vector, s.hand.basis[r], n)
+    for r in range(6):
+        add_scaled(vector, s.hand.basis[r], -s.shadow[r], n)
     for r in range(i):
         add_scaled(vector, s.null[r], -inner(vector, s.null[r], n), n)
     length = math.sqrt(inner(vector, vector, n))
     factor = 1.0 / (length + 1e-300)
-    for j in range(n):
-        vector[j] *= factor
+    put_scaled(vector, vector, factor, n)
     return length
+
+
+@kernel
+def task_rows(s: Record, pose: Any, jacobian: Any, rows: Any) -> None:
+    """The Jacobian of `hand_error`: in the task's axes and units, without what is freed or failed."""
+    if s.settings.tool_axes:
+        axes = rotation_of(pose)
+        for r in range(0, 6, 3):
+            for j in range(s.n):
+                column = (jacobian[r, j], jacobian[r + 1, j], jacobian[r + 2, j])
+                rows[r, j], rows[r + 1, j], rows[r + 2, j] = unrotate(axes, column)
+        jacobian = rows
+    for r in range(6):
+        unit = 1.0 / s.reach if r < 3 else 1.0
+        put_scaled(rows[r], jacobian[r], unit if s.settings.hand_weights[r] else 0.0, s.n)
+    for j in range(s.n if s.failures else 0):
+        for r in range(6 if s.failed[j] else 0):
+            rows[r, j] = 0.0
 
 
 @kernel
 def split_jacobian(s: Record) -> None:
     """Fill the hand's rows, their factors and `sigma`, and carry the null space's basis along."""
-    n, hand, weights, jacobian = s.n, s.hand, s.settings.hand_weights, s.jacobian
-    axes, spare, per_reach = task_axes(s, s.pose), s.n, 1.0 / s.reach
-    for j in range(n):
-        spare -= s.failed[j]
-        linear = unrotate(axes, (jacobian[0, j], jacobian[1, j], jacobian[2, j]))
-        angular = unrotate(axes, (jacobian[3, j], jacobian[4, j], jacobian[5, j]))
-        for i in range(3):
-            hand.rows[i, j] = linear[i] * per_reach if weights[i] > 0.0 and not s.failed[j] else 0.0
-            hand.rows[i + 3, j] = angular[i] if weights[i + 3] > 0.0 and not s.failed[j] else 0.0
-
+    n, hand, weights, spare = s.n, s.hand, s.settings.hand_weights, s.n - s.failures
+    task_rows(s, s.frames.tip, s.jacobian, hand.rows)
     basis, triangle, inverse, spread = hand.basis, hand.triangle, s.factor, 0.0
     for r in range(6):
-        for j in range(n):
-            basis[r, j] = hand.rows[r, j] if s.settings.hand_priority else 0.0
+        put_scaled(basis[r], hand.rows[r], 1.0 if s.settings.hand_priority else 0.0, n)
     for r in range(6):
-        length = math.sqrt(inner(basis[r], basis[r], n))
-        factor = 1.0 / length if length > 1e-7 else 0.0
-        triangle[r, r] = length if length > 1e-7 else 0.0
-        for j in range(n):
-            basis[r, j] *= factor
+        length2 = inner(basis[r], basis[r], n)
+        factor2 = 1.0 / length2 if length2 > 1e-14 else 0.0
+        factor = math.sqrt(factor2)
         for later in range(r + 1, 6):
-            triangle[later, r] = inner(basis[later], basis[r], n)
-            add_scaled(basis[later], basis[r], -triangle[later, r], n)
+            overlap = inner(basis[later], basis[r], n)
+            add_scaled(basis[later], basis[r], -overlap * factor2, n)
+            triangle[later, r] = overlap * factor
+        put_scaled(basis[r], basis[r], factor, n)
+        triangle[r, r], hand.per_diagonal[r] = length2 * factor, factor
         for c in range(r + 1):  # the sum of squares of L^-1 is that of 1 / singular values
             value = 1.0 if c == r else 0.0
             for k in range(c, r):
@@ -142,13 +154,12 @@ def split_jacobian(s: Record) -> None:
 def least_norm(s: Record, error: Any, out: Any) -> None:
     """The joint motion that gives `error`, undamped. Overwrites `error`."""
     triangle = s.hand.triangle
-    for j in range(s.n):
-        out[j] = 0.0
+    put_scaled(out, s.hand.basis[0], 0.0, s.n)
     for r in range(6):
         value = error[r]
         for c in range(r):
             value -= triangle[r, c] * error[c]
-        error[r] = value / triangle[r, r] if triangle[r, r] else 0.0
+        error[r] = value * s.hand.per_diagonal[r]
         add_scaled(out, s.hand.basis[r], error[r], s.n)
 
 
@@ -177,10 +188,9 @@ def _damped(s: Record) -> None:
             for r in range(a, 6):
                 y[a] += s.row[r] * triangle[r, a] * s.six[part, r]
         substitute(s.factor, y, 6)
-        for j in range(s.n):
-            s.part[part, j] = 0.0
-            for r in range(6):
-                s.part[part, j] += y[r] * s.hand.basis[r, j]
+        put_scaled(s.part[part], s.hand.basis[0], y[0], s.n)
+        for r in range(1, 6):
+            add_scaled(s.part[part], s.hand.basis[r], y[r], s.n)
 
 
 @kernel
@@ -197,7 +207,7 @@ def solve_hand(s: Record) -> None:
         lag[r] = hand.error[r] if moved2 > fastest * fastest else hand.lag[r]  # a jump
         motion[r] = hand.error[r] - lag[r] - hand.drift[r]
         lag2 += lag[r] * lag[r]
-    size = math.sqrt(lag2)
+    size, hand.still = math.sqrt(lag2), moved2 < 1e-24
     if size > 4.0:  # beyond that, only its direction matters
         for r in range(6):
             lag[r] *= 4.0 / size
@@ -213,9 +223,8 @@ def solve_hand(s: Record) -> None:
 
     excess = 1.0 - 2.0 / max(usage(s, s.part[KEEP_UP]), 2.0)  # what no posture could keep up with
     if excess > 0.0:
-        for j in range(s.n):
-            s.part[TO_HAND, j] += excess * s.part[KEEP_UP, j]
-            s.part[KEEP_UP, j] *= 1.0 - excess
+        add_scaled(s.part[TO_HAND], s.part[KEEP_UP], excess, s.n)
+        put_scaled(s.part[KEEP_UP], s.part[KEEP_UP], 1.0 - excess, s.n)
 
 
 @inline

@@ -5,6 +5,7 @@ from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
 from ulna.kinematics.distance import clamp
+from ulna.kinematics.solver.lanes import add_scaled, put_scaled
 
 # Shares of the acceleration limit. What is left over pays for the curvature of the path, and lets
 # the other joints keep the hand on it while one brakes.
@@ -61,7 +62,7 @@ def usage(s: Record, step: Any) -> float:
     """The largest share of a joint's speed limit that `step` takes."""
     most = 0.0
     for j in range(s.n):
-        most = max(most, abs(step[j]) / s.max_step[j])
+        most = max(most, abs(step[j]) * s.per_step[j])
     return most
 
 
@@ -75,14 +76,14 @@ def approach(s: Record, part: int, horizon: float, speed: float, most: float) ->
     way, pace = s.part[part], s.pace[part]
     ticks2 = longest = length2 = meant = actual = 0.0
     for j in range(s.n):
-        size = abs(way[j])
-        ticks2 = max(ticks2, size / s.max_change[j])
-        longest = max(longest, size)
-        length2 += size * size
-        meant += way[j] * pace[j]
-        actual += way[j] * (s.step[j] - s.wish[j])
-    ticks2 /= s.acceleration_fraction
-    if ticks2 > BRAKING:
+        ticks2 = max(ticks2, abs(way[j]) * s.per_change[j])
+    if ticks2 > BRAKING * s.acceleration_fraction:
+        ticks2 /= s.acceleration_fraction
+        for j in range(s.n):
+            longest = max(longest, abs(way[j]))
+            length2 += way[j] * way[j]
+            meant += way[j] * pace[j]
+            actual += way[j] * (s.step[j] - s.wish[j])
         seen = ticks2 * min(1.0, horizon / longest)
         most = min(most, stopping_step(seen, BRAKING) / ticks2)
         most = min(most, max(0.0, max(meant, actual)) / length2 + SPEEDING / ticks2)
@@ -94,6 +95,5 @@ def approach(s: Record, part: int, horizon: float, speed: float, most: float) ->
                 room = max(room, abs(s.wish[j]) - 0.9 * top)
             if most * abs(way[j]) > room:
                 most = room / abs(way[j])
-    for j in range(s.n):
-        pace[j] = most * way[j]
-        s.wish[j] += pace[j]
+    put_scaled(pace, way, most, s.n)
+    add_scaled(s.wish, way, most, s.n)

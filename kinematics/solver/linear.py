@@ -4,20 +4,7 @@ import math
 from typing import Any
 
 from ulna.common.jit import inline, kernel
-
-
-@inline
-def inner(a: Any, b: Any, n: int) -> float:
-    total = 0.0
-    for j in range(n):
-        total += a[j] * b[j]
-    return total
-
-
-@inline
-def add_scaled(target: Any, source: Any, factor: float, n: int) -> None:
-    for j in range(n):
-        target[j] += factor * source[j]
+from ulna.kinematics.solver.lanes import inner
 
 
 @inline

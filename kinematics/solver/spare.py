@@ -12,8 +12,9 @@ import math
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
+from ulna.kinematics.solver.lanes import add_scaled, inner, put_scaled
 from ulna.kinematics.solver.limits import usage
-from ulna.kinematics.solver.linear import add_scaled, cholesky, inner, substitute
+from ulna.kinematics.solver.linear import cholesky, substitute
 from ulna.kinematics.solver.state import KEEP_UP, PSEUDOINVERSE, TO_GOALS, TO_HAND
 
 _LEAST_RELUCTANCE = 1e-9
@@ -34,17 +35,17 @@ def add_row(s: Record, row: Any, weight: float, motion: float, lag: float, bend:
 
     `bend` is about how much the row's value curves, per rad^2 of self-motion.
     """
-    fastest = by_keeping_up = by_hand = 0.0
-    for j in range(s.n):
+    by_keeping_up, by_hand = inner(row, s.part[KEEP_UP], s.n), inner(row, s.part[TO_HAND], s.n)
+    fastest = 0.0
+    for j in range(s.n if motion else 0):
         fastest += abs(row[j]) * s.max_step[j]
-        by_keeping_up += row[j] * s.part[KEEP_UP, j]
-        by_hand += row[j] * s.part[TO_HAND, j]
     if abs(motion) > 2.0 * fastest:  # a jump
         motion, lag = 0.0, lag + motion
     for a in range(s.spare):
         s.shadow[a] = inner(row, s.null[a], s.n)
         weighted = weight * s.shadow[a]
-        add_scaled(s.stiffness[a], s.shadow, weighted, a + 1)
+        for b in range(a + 1):
+            s.stiffness[a, b] += weighted * s.shadow[b]
         s.pull[KEEP_UP, a] += weighted * (motion - by_keeping_up)
         s.pull[TO_HAND, a] -= weighted * by_hand
         s.pull[TO_GOALS, a] += weighted * lag
@@ -75,32 +76,23 @@ def soften(s: Record, weight: float) -> None:
 
 
 @kernel
-def _joint_weights(s: Record, out: Any) -> None:
-    """A, scaled so that its largest entry is 1."""
+def _from_centre(s: Record, out: Any) -> None:
+    """Weights from 0.01 to 1, in proportion to each joint's distance from mid-range."""
     least, most = math.inf, 0.0
     for j in range(s.n):
-        out[j] = 0.0
-        if s.settings.centre_weights:
-            span = s.upper[j] - s.lower[j]
-            if 0.0 < span < math.inf:
-                out[j] = abs(2.0 * s.q[j] - s.lower[j] - s.upper[j]) / span
+        span = s.upper[j] - s.lower[j]
+        bounded = 0.0 < span < math.inf
+        out[j] = abs(2.0 * s.q[j] - s.lower[j] - s.upper[j]) / span if bounded else 0.0
         least, most = min(least, out[j]), max(most, out[j])
-    slope, heaviest = 99.0 / max(most - least, 1e-3), 0.0
     for j in range(s.n):
-        out[j] = s.joint_weights[j] * (1.0 + slope * (out[j] - least))
-        heaviest = max(heaviest, out[j])
-    for j in range(s.n):
-        out[j] /= heaviest
+        out[j] = s.joint_weights[j] * (0.01 + 0.99 * (out[j] - least) / max(most - least, 1e-3))
 
 
 @kernel
-def _factor(s: Record, weights: Any, damping: float) -> None:
+def _factor(s: Record, damping: float) -> None:
     for a in range(s.spare):
         for b in range(a + 1):
-            value = 0.0
-            for j in range(s.n):
-                value += s.null[a, j] * weights[j] * s.null[b, j]
-            s.factor[a, b] = s.stiffness[a, b] + s.reluctance * value
+            s.factor[a, b] = s.stiffness[a, b] + inner(s.reluctant[a], s.null[b], s.n)
         s.factor[a, a] += damping
     cholesky(s.factor, s.spare)
 
@@ -111,15 +103,19 @@ def solve_goals(s: Record, attention: float, resting: bool) -> float:
 
     While `resting`, whatever freedom the goals leave goes to staying near `rest`.
     """
-    n, k, weights, motion = s.n, s.spare, s.work[0], s.work[1]
-    _joint_weights(s, weights)
+    n, k, weights, motion = s.n, s.spare, s.joint_weights[:], s.work[1]
+    if s.settings.centre_weights:
+        weights = s.work[0]
+        _from_centre(s, weights)
     total = 1e-300
     for a in range(k):
-        total += s.stiffness[a, a] / k
-    most = max(1.0 / (1.0 + 20.0 * s.goal_damping / total), 0.1) if not s.gentle else 0.1
+        total += s.stiffness[a, a]
+        for j in range(n):
+            s.reluctant[a, j] = s.reluctance * weights[j] * s.null[a, j]
+    most = 0.1 if s.gentle else max(total / (total + 20.0 * k * s.goal_damping), 0.1)
 
     if s.settings.scheme == PSEUDOINVERSE:  # plain gradient descent, at most as far as Newton goes
-        rate = min(s.settings.gain * s.dt, 0.1 / (k * total + s.goal_damping))
+        rate = min(s.settings.gain * s.dt, 0.1 / (total + s.goal_damping))
         ticks = max(0.25 / s.dt, 1.0)
         for a in range(k):
             add_scaled(
@@ -128,32 +124,30 @@ def solve_goals(s: Record, attention: float, resting: bool) -> float:
         return 1.0 / ticks
 
     if resting:
-        _factor(s, weights, 0.0)
+        _factor(s, 0.0)
+        put_scaled(motion, s.rest, 1.0, n)
+        add_scaled(motion, s.q, -1.0, n)
         for a in range(k):
-            s.shadow[a] = 0.0
-            for j in range(n):
-                s.shadow[a] += s.reluctance * s.null[a, j] * weights[j] * (s.rest[j] - s.q[j])
+            s.shadow[a] = inner(s.reluctant[a], motion, n)
         substitute(s.factor, s.shadow, k)
         for a in range(k):
             add_scaled(s.part[TO_GOALS], s.null[a], 0.2 * attention * s.shadow[a], n)
 
-    _factor(s, weights, s.goal_damping)
+    _factor(s, s.goal_damping)
     for part in range(3):
         way, pull = s.part[part], s.pull[part]
         if part != TO_GOALS:
             for a in range(k):
-                for j in range(n):
-                    pull[a] -= s.reluctance * s.null[a, j] * weights[j] * way[j]
+                pull[a] -= inner(s.reluctant[a], way, n)
         substitute(s.factor, pull, k)
-        for j in range(n):
-            motion[j] = 0.0
-            for a in range(k):
-                motion[j] += pull[a] * s.null[a, j]
+        put_scaled(motion, s.null[0], pull[0], n)
+        for a in range(1, k):
+            add_scaled(motion, s.null[a], pull[a], n)
         # Where a goal's row loses rank, holding it would take any speed, and the hand would wait.
-        share = attention
+        excess = 0.0
         if part == KEEP_UP:
-            share /= max(1.0, 0.5 * usage(s, motion))
+            excess = 0.5 * usage(s, motion)
         elif part == TO_HAND:
-            share /= max(1.0, 0.2 * math.sqrt(inner(pull, pull, k) / (inner(way, way, n) + 1e-300)))
-        add_scaled(way, motion, share, n)
+            excess = 0.2 * math.sqrt(inner(motion, motion, n) / (inner(way, way, n) + 1e-300))
+        add_scaled(way, motion, attention / excess if excess > 1.0 else attention, n)
     return most

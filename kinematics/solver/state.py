@@ -10,6 +10,7 @@ import numpy as np
 from ulna.kinematics.chain import CHAIN, FRAMES, MAX_JOINTS
 from ulna.kinematics.distance import BODY, MAX_CAPSULES, OBSTACLE
 
+CACHE_LINE = 64
 MAX_GOALS = 16
 MAX_SPARE = MAX_JOINTS - 6
 MAX_WALLS = 64
@@ -30,7 +31,15 @@ _VECTOR, _MATRIX = (MAX_JOINTS,), (MAX_JOINTS, MAX_JOINTS)
 
 
 def _record(*fields: Any) -> np.dtype:
-    return np.dtype(list(fields), align=True)
+    """A record whose large members start on a cache line, so that no block of joints is split."""
+    names, formats = [field[0] for field in fields], []
+    offsets, end = [], 0
+    for _, kind, *shape in fields:
+        formats.append(np.dtype((kind, *shape)) if shape else np.dtype(kind))
+        offsets.append(end + -end % (CACHE_LINE if formats[-1].itemsize >= CACHE_LINE else 8))
+        end = offsets[-1] + formats[-1].itemsize
+    layout: Any = {"names": names, "formats": formats, "offsets": offsets}
+    return np.dtype({**layout, "itemsize": end + -end % CACHE_LINE}, align=True)
 
 
 GOAL = _record(
@@ -85,15 +94,18 @@ STATUS = _record(
 
 _HAND = _record(
     ("target", "f8", (4, 4)),
-    ("error", "f8", 6),  # to the newest target; lengths in units of the arm's reach
-    ("lag", "f8", 6),  # the same after the step
+    ("error", "f8", 8),  # to the newest target; lengths in units of the arm's reach
+    ("lag", "f8", 8),  # the same after the step
     ("drift", "f8", 6),  # what the last step did beyond its linear prediction
     ("rows", "f8", (6, MAX_JOINTS)),  # the Jacobian of those six: rows = triangle @ basis
     ("triangle", "f8", (6, 6)),
+    ("per_diagonal", "f8", 6),
     ("basis", "f8", (6, MAX_JOINTS)),
     ("sigma", "f8"),  # a little less than the smallest singular value of `rows`
+    ("still", "i8"),  # the target has not moved since the last step
     ("blocked", "f8"),  # 0 to 1: a stop or a wall has been in the way lately
     ("damping", "f8"),
+    ("hindered", "i8"),  # in this step
 )
 
 _ANGLE = _record(
@@ -118,6 +130,14 @@ _CHART = _record(  # self-motion coordinates: p = origin_p + rows @ (q - origin_
     ("origin_p", "f8", MAX_SPARE),
     ("target", "f8", MAX_SPARE),
     ("rows", "f8", (MAX_SPARE, MAX_JOINTS)),
+)
+
+_SCOUT = _record(
+    ("q", "f8", _VECTOR),
+    ("wanted", "i8"),  # the arm was singular when the hand was last on its target
+    ("stalled", "i8"),
+    ("leading", "i8"),  # the arm is on its way to `q`
+    ("count", "i8"),
 )
 
 _SLOT = _record(
@@ -156,6 +176,7 @@ _CHANGING = (  # what `save` and `restore` copy
     ("spare", "i8"),
     ("null", "f8", _MATRIX),  # its first `spare` rows: an orthonormal basis of the null space
     ("chart", _CHART),
+    ("scout", _SCOUT),
     ("blend_left", "f8"),
     ("joint_weights", "f8", _VECTOR),
     ("avoidance", "f8"),
@@ -169,10 +190,13 @@ _GIVEN = (
     ("lower", "f8", _VECTOR),
     ("upper", "f8", _VECTOR),
     ("max_step", "f8", _VECTOR),
+    ("per_step", "f8", _VECTOR),  # 1 / max_step
     ("max_change", "f8", _VECTOR),  # of the step, from one tick to the next
+    ("per_change", "f8", _VECTOR),
     ("velocity_fraction", "f8"),
     ("acceleration_fraction", "f8"),
     ("failed", "u1", _VECTOR),
+    ("failures", "i8"),
     ("floor", "f8"),
     ("self_collision", "i8"),
     ("watched", "i8"),  # keep the capsules placed, though nothing of its own needs them
@@ -196,14 +220,17 @@ _SCRATCH = (
     ("stiffness", "f8", _MATRIX),
     ("goal_damping", "f8"),
     ("reluctance", "f8"),
+    ("reluctant", "f8", _MATRIX),  # reluctance N A
     ("gentle", "i8"),
     ("factor", "f8", _MATRIX),
     ("metric", "f8", _MATRIX),
     ("probe_q", "f8", _VECTOR),
     ("probe", FRAMES),
     ("probe_rows", "f8", (6, MAX_JOINTS)),
-    ("six", "f8", (2, 6)),
+    ("six", "f8", (2, 8)),
     ("side", "i8", _VECTOR),  # -1, 1: held at `low`, `high`
+    ("room", "f8", (2, MAX_JOINTS)),  # bounds on the whole way that remains
+    ("stopping_ticks", "f8"),
     ("work", "f8", (3, MAX_JOINTS)),
     ("wall_count", "i8"),
     ("pressed", "i8", MAX_WALLS),
@@ -216,3 +243,10 @@ _SCRATCH = (
 )
 SOLVER = _record(*_CHANGING, *_GIVEN, *_SCRATCH)
 CHANGING_BYTES = _record(*_CHANGING).itemsize
+
+
+def new_solver() -> Any:
+    """A zeroed array of one SOLVER."""
+    raw = np.zeros(SOLVER.itemsize + CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % CACHE_LINE
+    return raw[start : start + SOLVER.itemsize].view(SOLVER)

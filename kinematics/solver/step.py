@@ -1,6 +1,7 @@
 """One tick: bound the step, wish for one, constrain it, take it, and look at where the arm is."""
 
 import math
+from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
 from ulna.kinematics.arm_angle import arm_angle
@@ -14,14 +15,17 @@ from ulna.kinematics.solver.clearance import move_capsules, survey
 from ulna.kinematics.solver.escape import STUCK, escape
 from ulna.kinematics.solver.hand import (
     CURVATURE,
+    SINGULAR,
     hand_error,
     relative_weight,
     solve_hand,
     split_jacobian,
 )
+from ulna.kinematics.solver.lanes import inner, put_scaled
 from ulna.kinematics.solver.limits import BRAKING, approach, bound_step, usage
-from ulna.kinematics.solver.linear import add_scaled, inner
-from ulna.kinematics.solver.qp import constrain
+from ulna.kinematics.solver.linear import ease
+from ulna.kinematics.solver.qp import constrain, fill_metric
+from ulna.kinematics.solver.scout import search
 from ulna.kinematics.solver.spare import add_joint, add_row, clear_goals, solve_goals
 from ulna.kinematics.solver.state import (
     ADVANCE,
@@ -42,8 +46,9 @@ from ulna.kinematics.solver.state import (
 )
 from ulna.kinematics.spatial import cross, dot, norm, position_of, rotation_of, sub
 
+_WORTHWHILE = 1e-6  # per reach: an arm that can get no more than this nearer stays still
 NEAR = 0.1  # s of goal time
-_GOALS_WEIGHT = 1e-6  # beside the hand's, when a constraint makes them compete
+_TROUBLE = 2e-3  # damping of the hand at which the goals have been put aside
 
 
 @inline
@@ -62,8 +67,6 @@ def _aim(s: Record, call: int, angle: float) -> bool:
             hand.target[r, c] = s.new_target[r, c]
     hand_error(s, s.frames.tip, hand.target, hand.error)
     solve_hand(s)
-    if hand.sigma < STUCK:
-        escape(s)
     clear_goals(s)
     if not s.settings.hand_priority:
         for r in range(6):
@@ -86,6 +89,38 @@ def _aim(s: Record, call: int, angle: float) -> bool:
 
 
 @kernel
+def _find_a_way(s: Record) -> None:
+    """Bend the hand's way round what blocks it, and end it where nothing more is to be gained."""
+    n, hand, way = s.n, s.hand, s.part[TO_HAND]
+    for j in range(n):
+        s.side[j] = 0
+        s.room[0, j] = 0.0 if s.failed[j] else min(s.lower[j] - s.q[j], 0.0)
+        s.room[1, j] = 0.0 if s.failed[j] else max(s.upper[j] - s.q[j], 0.0)
+    walled = False
+    if hand.blocked:
+        fill_metric(s, True)
+        constrain(s, way, s.room[0], s.room[1], s.stopping_ticks)
+        for w in range(s.wall_count):
+            walled |= s.pressed[w] != 0
+        hand.hindered = walled
+        for j in range(n):
+            hand.hindered |= s.side[j] != 0 and not s.failed[j]
+
+    gain = cost = 0.0
+    for r in range(6):
+        weighted = relative_weight(s, r) * hand.error[r]
+        gain += weighted * inner(hand.rows[r], way, n)
+        cost += weighted * hand.error[r]
+    if hand.still and hand.damping > _TROUBLE and 0.0 <= gain < _WORTHWHILE * math.sqrt(cost):
+        put_scaled(way, way, 0.0, n)
+    if walled:
+        return
+    if hand.sigma < STUCK:
+        escape(s)
+    s.scout.stalled = s.scout.wanted and hand.hindered and gain < 0.02 * cost
+
+
+@kernel
 def _wish_for_task(s: Record, resting: bool) -> None:
     """Keep up with the targets, and close in on them at a pace that can be stopped in time."""
     n, hand, settings = s.n, s.hand, s.settings
@@ -94,18 +129,32 @@ def _wish_for_task(s: Record, resting: bool) -> None:
             s.rest[j] = s.q[j]
     s.resting = resting
     # Self-motion leaves the hand alone only to first order, so goals wait while it is in trouble.
-    attention = 1.0 / (1.0 + 500.0 * hand.damping) ** 2
+    attention = 1.0 - ease(hand.damping / _TROUBLE)
     goals_most = solve_goals(s, attention, resting) if s.spare else 0.0
+    scout = s.scout
+    scout.stalled = 0
+    if inner(hand.lag, hand.lag, 6) < 1e-8:
+        scout.wanted = hand.sigma < SINGULAR
+    if hand.damping > 1e-7 and settings.hand_priority and not scout.leading:
+        _find_a_way(s)
+    if scout.stalled or scout.leading:
+        search(s)
+    else:
+        scout.count = 0
+    if scout.leading:
+        for j in range(n):
+            s.part[KEEP_UP, j] = s.part[TO_GOALS, j] = 0.0
+            s.part[TO_HAND, j] = scout.q[j] - s.q[j]
+        hand.damping = 1.0
 
-    for j in range(n):
-        s.wish[j] = s.part[KEEP_UP, j]
+    put_scaled(s.wish, s.part[KEEP_UP], 1.0, n)
     ticks = max(
         s.status.position_error / (settings.speed * s.dt),
         s.status.orientation_error / (settings.angular_speed * s.dt),
     )
     most = min(max(1.0 / (1.0 + 1000.0 * hand.damping), 0.1), 1.0 / max(ticks, 1.0))
     horizon = max(4.0 * hand.sigma, 0.05)  # about the way to the nearest singularity
-    approach(s, TO_HAND, horizon, 1.0, most)
+    approach(s, TO_HAND, 1.0 if scout.leading else horizon, 0.5 if scout.leading else 1.0, most)
 
     way, ahead = s.part[TO_GOALS], 1.0
     if s.spare == 1:  # the whole self-motion ends where the first joint meets its stop
@@ -147,33 +196,6 @@ def _wish_for_joints(s: Record, call: int) -> None:
     approach(s, TO_HAND, math.inf, 1.0, 1.0)
 
 
-@kernel
-def _fill_metric(s: Record, for_task: bool) -> None:
-    """What a departure from the wish costs: the hand's error first, then the goals'."""
-    n, k, hand = s.n, s.spare, s.hand
-    for i in range(n):
-        for j in range(n):
-            s.metric[i, j] = 0.0
-        s.metric[i, i] = hand.damping + 1e-3 * _GOALS_WEIGHT if for_task else 1.0
-    if not for_task:
-        return
-    for r in range(6 if s.settings.hand_priority else 0):
-        weight = relative_weight(s, r)
-        for i in range(n):
-            add_scaled(s.metric[i], hand.rows[r], weight * hand.rows[r, i], n)
-    firmest = 1e-300
-    for a in range(k):
-        firmest = max(firmest, s.stiffness[a, a])
-    weight = (_GOALS_WEIGHT if s.settings.hand_priority else 1e-2) / firmest
-    for a in range(k):
-        for j in range(n):
-            s.row[j] = 0.0
-            for b in range(k):
-                s.row[j] += weight * s.stiffness[max(a, b), min(a, b)] * s.null[b, j]
-        for i in range(n):
-            add_scaled(s.metric[i], s.row, s.null[a, i], n)
-
-
 @inline
 def _allowed(s: Record) -> bool:
     allowed = True
@@ -188,7 +210,7 @@ def _allowed(s: Record) -> bool:
 @kernel
 def _take(s: Record, mode: int) -> None:
     """Move by `wish`, and note whether a stop or a wall is in the way."""
-    blocked = False
+    blocked, rate = s.hand.hindered != 0, 1.0 / s.dt
     for j in range(s.n):
         x = clamp(s.wish[j] if math.isfinite(s.wish[j]) else 0.0, s.low[j], s.high[j])
         q = (
@@ -197,10 +219,12 @@ def _take(s: Record, mode: int) -> None:
             else s.q[j] + x
         )
         s.q[j] = clamp(q, min(s.lower[j], s.q[j]), max(s.upper[j], s.q[j]))
-        s.step[j], s.qd[j] = x, x / s.dt
+        s.step[j], s.qd[j] = x, x * rate
         blocked |= s.side[j] != 0 and s.stop[j] & (1 if s.side[j] < 0 else 2) != 0
     for w in range(s.wall_count):
         blocked |= s.pressed[w] != 0
+        if s.pressed[w] and s.scout.leading:
+            s.scout.leading = s.scout.wanted = 0
     s.hand.blocked = clamp(s.hand.blocked + s.dt * (20.0 if blocked else -2.0), 0.0, 1.0)
     s.status.usage = usage(s, s.step)
     s.age += s.dt
@@ -227,7 +251,7 @@ def _look(s: Record, mode: int, keep_targets: bool) -> None:
     expected = s.angle.value + inner(s.angle.row, s.step, s.n)
     s.angle.value, s.angle.bend, s.angle.lean = arm_angle(s.chain, s.frames, s.angle.row)
     if not keep_targets:
-        s.angle.held = 0
+        s.angle.held = s.scout.leading = 0
     settle_arm_angle(s, expected, mode == ADVANCE)
     jacobian(s.chain, s.frames, s.chain.links - 1, position_of(tip), s.jacobian)
     split_jacobian(s)
@@ -237,15 +261,16 @@ def _look(s: Record, mode: int, keep_targets: bool) -> None:
 
 
 @kernel
-def step(s: Record, call: int, angle: float) -> bool:
+def step(memory: Any, call: int, angle: float) -> bool:
     """Do what `call` says. Return False, having done nothing, if it is CHECKED and is bad."""
-    mode = call & 3
+    s, mode = memory[0], call & 3
     if call & CHECKED and (math.isinf(angle) or not _is_pose(s.new_target)):
         return False
     guarded = s.obstacle_count or s.neighbour_count or s.self_collision or s.floor > -math.inf
     if mode != REFRESH:
         if s.blend_left:
             blend(s)
+        s.hand.hindered = 0
         bound_step(s, mode != BRAKE, BRAKING if mode == ADVANCE else 1.0)
         resting = mode == ADVANCE and _aim(s, call, angle)
         if mode != BRAKE:  # which keeps the account of what was in the way
@@ -259,8 +284,8 @@ def step(s: Record, call: int, angle: float) -> bool:
             s.status.goal_time, s.status.far = 0.0, 0
             _wish_for_joints(s, mode)
         if mode != BRAKE and not _allowed(s):
-            _fill_metric(s, mode == ADVANCE)
-            constrain(s)
+            fill_metric(s, mode == ADVANCE)
+            constrain(s, s.wish[:], s.low[:], s.high[:], 1.0)
         _take(s, mode)
     if not call & KEEP_TARGETS:
         s.last_call = call & ~CHECKED
