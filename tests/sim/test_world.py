@@ -112,7 +112,7 @@ def test_an_object_is_picked_up_weighed_and_dropped(shape):
 @pytest.mark.parametrize("width", [0.0, 0.085])
 def test_a_door_moves_only_if_the_gripper_holds_its_handle(width):
     arm = simulated(tool=TOOL, stroke=0.085)
-    hatch = {"position": below(arm, 0.08, x=-0.45), "rpy": [np.pi / 2, 0, 0], "friction": 0.2}
+    hatch = {"position": below(arm, 0.08, x=-0.45), "rpy": [np.pi / 2, 0, 0], "mass": 0.2}
     with world(arm, door=[hatch]) as rig:
         grip(rig, width, force=100)
         rig.shift((-0.01, 0, 0.045))

@@ -21,7 +21,7 @@ from ulna.trajectory.behaviours.base import BehaviourSpec, Distance, Gain, Unit,
 from ulna.trajectory.behaviours.state import MAX_HANDS, add_motion, floats
 
 # JPL's 0.2 m and 1.1 m, as shares of the K-1207's stretch
-_INNER, _OUTER = 0.2 / 1.2, 1.1 / 1.2
+_INNER, _OUTER = 0.2 / 1.3107, 1.1 / 1.3107
 
 PART = part("gain", "damping", floats("radii", MAX_HANDS, 2))
 
