@@ -2,6 +2,8 @@
 
 import time
 
+import numpy as np
+
 from ulna.common.errors import UlnaError
 from ulna.driver.backends.base import Backend
 from ulna.driver.cycle import REPORT, STARTING, cycle
@@ -9,7 +11,7 @@ from ulna.driver.faults import describe
 from ulna.driver.records import Fault
 from ulna.driver.setup import driver_record
 from ulna.driver.steady import SteadyClock
-from ulna.kinematics.chain import FRAMES, blank
+from ulna.kinematics.chain import FRAMES
 from ulna.shm import ring
 from ulna.shm.layouts import A_STATE, CONTROL, RAIL, RR_GOAL
 from ulna.shm.process import HISTORY, Timing
@@ -33,15 +35,15 @@ class Driver:
 
         backend.open()
         self._records = (
-            record,
-            arm.model.chain,
-            blank(FRAMES),
-            backend.measured,
-            self._rail.data if self._rail else blank(RAIL.dtype),
-            self._goal.data,
-            self._control.data,
-            backend.command,
-            self._state.data,
+            record.base,
+            arm.model.chain.base,
+            np.zeros(1, FRAMES),
+            backend.measured.base,
+            self._rail.array if self._rail else np.zeros(1, RAIL.dtype),
+            self._goal.array,
+            self._control.array,
+            backend.command.base,
+            self._state.array,
         )
 
     def wait(self) -> None:

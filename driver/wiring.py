@@ -1,5 +1,7 @@
 """An arm's driver process, and the shared structures that it writes."""
 
+import numpy as np
+
 from ulna.driver.backends.sim import Sim
 from ulna.driver.body import Driver
 from ulna.driver.cycle import cycle
@@ -7,7 +9,7 @@ from ulna.driver.records import DRIVER
 from ulna.driver.setup import floor_points
 from ulna.driver.spec import DriverSpec
 from ulna.kinematics.arm import Arm
-from ulna.kinematics.chain import CHAIN, FRAMES, blank
+from ulna.kinematics.chain import CHAIN, FRAMES
 from ulna.shm.bus import Bus
 from ulna.shm.layouts import A_STATE, CONTROL, FORCE, RAIL, RR_GOAL, SERVO, SIM_STATE
 from ulna.shm.process import Pace, Phase, Process, Timing, history
@@ -36,4 +38,4 @@ def warm() -> None:
     """Compile or load the servo cycle. A back end with kernels of its own loads them in `open`."""
     shared = (SIM_STATE, RAIL, RR_GOAL, CONTROL, SERVO, A_STATE)
     dtypes = (DRIVER, CHAIN, FRAMES, *(layout.dtype for layout in shared))
-    cycle(*map(blank, dtypes), False, False, 0)
+    cycle(*(np.zeros(1, dtype) for dtype in dtypes), False, False, 0)

@@ -51,12 +51,12 @@ def run(process: Process, bus: Bus, master_pid: int, spec: realtime.RealtimeSpec
 
 def warm() -> None:
     """Compile or load the clock's kernels. Called before the fork, it saves each child the work."""
-    pacer, beat = np.zeros(1, pacing.PACER)[0], np.zeros(1, HEARTBEAT.dtype)
+    pacer, beat = np.zeros(1, pacing.PACER), np.zeros(1, HEARTBEAT.dtype)
     pacer["period"] = 1
     words = np.zeros(ring.HEADER, np.int64)
     for between in (pacing.finish_tick, pacing.next_tick):
-        between(pacer, beat[0], beat.view(np.int64), words, words)
-    pacing.own_tick(pacer, beat[0])
+        between(pacer, beat, beat.view(np.int64), words, words)
+    pacing.own_tick(pacer, beat)
 
 
 def _explain(process: Process, error: Exception) -> str:
@@ -78,7 +78,7 @@ class _Clock:
         self.pacer["master"] = master_pid
         beat = np.zeros(1, HEARTBEAT.dtype)
         rings = self.heartbeat.channel.words, self.control.channel.words
-        self.arguments = (self.pacer, beat[0], beat.view(np.int64), *rings)
+        self.arguments = (self.pacer.base, beat, beat.view(np.int64), *rings)
 
     def time(self) -> int:
         return max(0, now(int(self.pacer["epoch"]))) if self.pacer["epoch"] else 0

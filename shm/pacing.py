@@ -62,8 +62,9 @@ def _rest(pacer: Record) -> None:
 
 
 @kernel
-def finish_tick(pacer: Record, beat: Record, words: Any, ring: Any, control: Any) -> bool:
+def finish_tick(pacers: Any, beats: Any, words: Any, ring: Any, control: Any) -> bool:
     """Publish the heartbeat of the tick that has just run. False if the master needs attention."""
+    pacer, beat = pacers[0], beats[0]
     if pacer.woke:
         beat.busy = (_read(pacer, _MONOTONIC) - pacer.woke) / _SECOND
         beat.worst = max(beat.worst, beat.late)
@@ -74,9 +75,10 @@ def finish_tick(pacer: Record, beat: Record, words: Any, ring: Any, control: Any
 
 
 @kernel(nogil=True)
-def next_tick(pacer: Record, beat: Record, words: Any, ring: Any, control: Any) -> int:
+def next_tick(pacers: Any, beats: Any, words: Any, ring: Any, control: Any) -> int:
     """Finish the last tick, sleep until the next, and return when that was due, or ATTEND."""
-    if not finish_tick(pacer, beat, words, ring, control):
+    pacer, beat = pacers[0], beats[0]
+    if not finish_tick(pacers, beats, words, ring, control):
         return ATTEND
     deadline = pacer.epoch + pacer.due
     if _read(pacer, _MONOTONIC) < deadline:
@@ -94,8 +96,9 @@ def next_tick(pacer: Record, beat: Record, words: Any, ring: Any, control: Any) 
 
 
 @kernel(nogil=True)
-def own_tick(pacer: Record, beat: Record) -> int:
+def own_tick(pacers: Any, beats: Any) -> int:
     """Begin a tick that the hardware has called for. It is late if the gap exceeded a period."""
+    pacer, beat = pacers[0], beats[0]
     deadline = pacer.epoch + pacer.due
     if _read(pacer, _MONOTONIC) > deadline - pacer.period // 2:
         pacer.burst = 0

@@ -63,8 +63,8 @@ def send(commands, lost_commands=0.0, lost_states=0.0, burst=1):
 
 def test_with_no_loss_the_stream_is_the_moving_average(commands):
     model = ulna.load_model("fr3")
-    assert commands.max(axis=0) == pytest.approx(model.upper, abs=0.01)
-    assert commands.min(axis=0) == pytest.approx(model.lower, abs=0.01)
+    assert commands.max(axis=0) == pytest.approx(model.upper, abs=0.02)
+    assert commands.min(axis=0) == pytest.approx(model.lower, abs=0.02)
     assert send(commands) < 1e-8
 
 

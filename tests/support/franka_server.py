@@ -1,0 +1,105 @@
+"""franky-sim on loopback, in a process of its own, keeping the commands that it receives.
+
+It takes orders on standard input: `reflex` aborts the motion as a collision would, and `quit` prints
+the commands as JSON. Some states are withheld, so that every run meets lost packets.
+"""
+
+import json
+import os
+import select
+import sys
+import time
+
+from franky_sim import SimulationServer, simulation_server
+from franky_sim.franka_robot_protocol import (
+    AutomaticErrorRecoveryCommand,
+    BaseCommand,
+    MoveStatus,
+    RobotCommand,
+    RobotMode,
+    UDPCommand,
+)
+from franky_sim.franka_robot_server import FrankaRobotServer
+from franky_sim.mujoco_simulator import MujocoSimulator
+
+CARTESIAN_REFLEX = 7  # its place among the protocol's error flags
+MOST_UNANSWERED = 10
+
+
+class Recorder(FrankaRobotServer):
+    def __init__(self, *args):
+        super().__init__(*args)
+        self.motions, self.sent, self.unanswered, self.in_reflex = [], 0, 0, False
+
+    def start_motion(self, *args):
+        assert not self.in_reflex
+        self.motions.append({"start": self.robot.state.q, "commands": [], "finished": False})
+        self.unanswered = 0
+        super().start_motion(*args)
+
+    def _handle_udp_command(self, data):
+        command, self.unanswered = UDPCommand.from_bytes(data), 0
+        if command.motion_generation_finished:
+            self.motions[-1]["finished"] = True
+        else:
+            self.motions[-1]["commands"].append((command.message_id, command.q_c, command.dq_c))
+        super()._handle_udp_command(data)
+
+    def send_state(self):
+        self.sent += 1
+        self.unanswered += 1
+        if self.sent % 250 < 3 and self.current_motion_id:
+            self._FrankaServer__message_id += 1
+        else:
+            super().send_state()
+
+    def wait_for_client(self):
+        """A busy test machine must not look like a link that loses twenty packets in a row."""
+        deadline = time.monotonic() + 1
+        while self.current_motion_id and self.motions[-1]["commands"]:
+            if self.unanswered < MOST_UNANSWERED or time.monotonic() > deadline:
+                return
+            time.sleep(0.001)
+            self._process_udp_commands()
+
+    def reflex(self):
+        self.in_reflex = True
+        self.stop_motion(send_preemption_signal=False)
+        status = MoveStatus.kReflexAborted
+        BaseCommand.send_response(self._tcp_socket, RobotCommand.kMove, self.current_motion_id, status)
+        self.reset_current_motion_id()
+
+    def _get_state_bytes(self):
+        state = self.robot_state.replace(K_F_ext_hat_K=(0.0, 0.0, 5.0, 0.0, 0.0, 0.0))
+        if self.in_reflex:
+            flags = tuple(i == CARTESIAN_REFLEX for i in range(41))
+            state = state.replace(robot_mode=RobotMode.kReflex, errors=flags, last_motion_errors=flags)
+        return state.pack_state()
+
+
+def recover(command, server, handle=AutomaticErrorRecoveryCommand.handle):
+    server.in_reflex = False
+    handle(command, server)
+
+
+def main():
+    simulation_server.FrankaRobotServer = Recorder
+    AutomaticErrorRecoveryCommand.handle = recover
+    hosts = [f"127.77.{os.getpid() % 256}.{i}" for i in range(1, 9)]
+    with MujocoSimulator() as sim:
+        sim.add_robot(initial_q=json.loads(sys.argv[1]))
+        with SimulationServer(sim, hosts) as server:
+            (robot,) = server.robot_servers
+            print(robot.hostname, flush=True)
+            while True:
+                server.run_once(1 if robot.tcp_connected else 20)
+                robot.wait_for_client()
+                if select.select([sys.stdin], [], [], 0)[0]:
+                    if sys.stdin.readline().strip() != "reflex":
+                        break
+                    robot.reflex()
+    print(json.dumps(robot.motions))
+
+
+if __name__ == "__main__":
+    main()
