@@ -1,7 +1,7 @@
 """The look that plots and reports share."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -67,10 +67,11 @@ def thinned(t: Any, values: Any) -> tuple[Any, Any]:
     return t[index], values[index]
 
 
-def label(axes: Axes, name: str, unit: str, end: float) -> None:
+def label(axes: Axes, name: str, unit: str, captures: Sequence[Capture]) -> None:
     title = printable(name if len(name) <= 48 else name[:45] + "...")
     axes.set_title(f"{title} ({unit})" if unit else title, y=1.03)
-    axes.set_xlim(right=max(end, axes.get_xlim()[0] + 1e-3))
+    ends = [t for capture in captures for t in (*capture.t[:1], *capture.t[-1:])] or [0.0]
+    axes.set_xlim(min(ends), max(*ends, min(ends) + 1e-3))
     low, high = axes.get_ylim()
     if high - low < _LEAST_SPAN:
         axes.set_ylim((low + high - _LEAST_SPAN) / 2, (low + high + _LEAST_SPAN) / 2)
@@ -85,7 +86,3 @@ def mark_events(axes: Axes, capture: Capture, owner: str) -> None:
     for times, colour in ((steps if len(steps) <= _MAX_MARKS else (), "#d4d4d4"), (faults, ALARM)):
         for t in times[:_MAX_MARKS]:
             axes.axvline(t, color=colour, linewidth=0.8, zorder=1)
-
-
-def end_of(capture: Capture) -> float:
-    return float(capture.t[-1]) if len(capture.t) else 1.0

@@ -57,7 +57,7 @@ def _draw(axes: Axes, capture: Capture, group: list[Panel]) -> None:
     if first.owner and len(capture.arms) > 1:
         title = f"{first.owner} \N{MIDDLE DOT} {title}"
     drawing.mark_events(axes, capture, first.owner)
-    drawing.label(axes, title, first.unit, drawing.end_of(capture))
+    drawing.label(axes, title, first.unit, [capture])
     if 1 < len(group) <= 16:
         names = [printable(panel.name[-16:]) for panel in group]
         axes.legend(lines, names, loc="upper left", bbox_to_anchor=(1, 1), fontsize=7.5,

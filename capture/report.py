@@ -71,7 +71,7 @@ def _draw(axes: Axes, overlay: Overlay, captures: Sequence[Capture]) -> None:
         drawing.mark_events(axes, captures[0], first.owner)
     for panel in {panel.limits: panel for _, panel in overlay}.values():
         _draw_limits(axes, panel, stated=all(p.limits == panel.limits for _, p in overlay))
-    drawing.label(axes, first.name, first.unit, max(map(drawing.end_of, captures)))
+    drawing.label(axes, first.name, first.unit, captures)
 
 
 def _svg(figure: Figure, name: str) -> str:

@@ -1,0 +1,158 @@
+"""One `ulna run`, as another program sees it: through /proc, shared memory and its output."""
+
+import ctypes
+import os
+import signal
+import sys
+import time
+import traceback
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ulna import cli
+from ulna.common.errors import UlnaError
+from ulna.shm.bus import Reader, attach
+from ulna.shm.layouts import A_STATE, CONTROL, FORCE, LOG, RR_GOAL, SIM_STATE, Layout
+
+_SHM = Path("/dev/shm")
+_WATCHED = (A_STATE, RR_GOAL, SIM_STATE, FORCE, LOG)
+_PR_SET_CHILD_SUBREAPER = 36
+START_TIMEOUT, END_TIMEOUT = 120.0, 45.0  # s
+
+
+class Broken(Exception):
+    """The run failed in a way that leaves nothing more to check."""
+
+
+def children(pid: int) -> list[int]:
+    found = []
+    for task in Path(f"/proc/{pid}/task").glob("*"):
+        with suppress(OSError):
+            found += map(int, (task / "children").read_text().split())
+    return found
+
+
+def title(pid: int) -> str:
+    with suppress(OSError):
+        return Path(f"/proc/{pid}/cmdline").read_text().split("\0")[0].strip()
+    return ""
+
+
+def _be_ulna(arguments: list[str], folder: Path, environment: dict[str, str]) -> NoReturn:
+    """Become the command. Without `environment` to set up, that needs no new interpreter."""
+    status: Any = 1
+    try:
+        os.setpgid(0, 0)
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+        for descriptor, name in ((1, "stdout"), (2, "stderr")):
+            os.dup2(os.open(folder / name, os.O_WRONLY | os.O_CREAT | os.O_APPEND), descriptor)
+        if environment:
+            command = [sys.executable, "-m", "ulna", *arguments]
+            os.execve(sys.executable, command, os.environ | environment)
+        sys.argv = ["ulna", *arguments]
+        cli.main()
+    except SystemExit as leaving:
+        status = leaving.code or 0
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
+
+
+class Run:
+    """The caller adopts whatever the master orphans, so it must have no other children for long."""
+
+    def __init__(self, arguments: list[str], folder: Path, environment: dict[str, str]) -> None:
+        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+        self.folder = folder
+        self.master = os.fork()
+        if self.master == 0:
+            _be_ulna(arguments, folder, environment)
+        with suppress(OSError):  # whichever of the two comes first
+            os.setpgid(self.master, self.master)
+        self.status: int | None = None
+        self.pids = {"master": self.master}
+        self.prefix, self.epoch = "", 0
+        self.readers: dict[str, Reader] = {}
+        self._seen: dict[str, list[Any]] = {}
+
+    def segments(self) -> list[Path]:
+        return list(_SHM.glob(f"ulna-{os.getuid()}-{self.master}-*"))
+
+    def await_start(self) -> None:
+        deadline = time.monotonic() + START_TIMEOUT
+        while not self.epoch:
+            if self._ended() or time.monotonic() > deadline:
+                raise Broken(f"the run did not start: {self.output('stderr')[-300:]}")
+            time.sleep(0.02)
+            for path in self.segments():
+                if path.name.endswith(".cell.control"):
+                    self.prefix = path.name.partition(".")[0]
+                    with suppress(UlnaError, ValueError):  # it is still being made
+                        self.epoch = int(self.reader("cell", CONTROL).latest()["epoch"])
+        self.pids |= {title(pid).removeprefix("ulna-"): pid for pid in children(self.master)}
+        for path in self.segments():
+            name = path.name.partition(".")[2]
+            for layout in _WATCHED:
+                if name.endswith(f".{layout.name}"):
+                    self.readers[name] = self.reader(name.partition(".")[0], layout)
+                    self._seen[name] = []
+
+    def reader(self, owner: str, layout: Layout) -> Reader:
+        return Reader(attach(self.prefix, owner, layout))
+
+    def now(self) -> float:
+        return (time.monotonic_ns() - self.epoch) / 1e9
+
+    def _drain(self) -> None:
+        for name, reader in self.readers.items():
+            if reader.pending():
+                self._seen[name].append(reader.drain())
+
+    def watch_until(self, t: float) -> None:
+        """Pass the time, often enough for the simulator's short ring. Ends early with the run."""
+        while (left := t - self.now()) > 0 and not self._ended():
+            time.sleep(min(left, 0.008))
+            self._drain()
+
+    def records(self, name: str) -> Any:
+        self._drain()
+        return np.concatenate([np.empty(0, self.readers[name].data.dtype), *self._seen[name]])
+
+    def send(self, process: str, number: int) -> None:
+        if self.pids[process] in (self.master, *children(self.master)) and self.status is None:
+            os.kill(self.pids[process], number)
+
+    def _ended(self) -> bool:
+        """Whether the master and all its processes are gone."""
+        with suppress(ChildProcessError):
+            while (reaped := os.waitpid(-self.master, os.WNOHANG))[0]:
+                if reaped[0] == self.master:
+                    self.status = os.waitstatus_to_exitcode(reaped[1])
+        return self.status is not None and not self.survivors()
+
+    def survivors(self) -> list[int]:
+        return [pid for pid in children(os.getpid()) if os.getpgid(pid) == self.master]
+
+    def await_end(self) -> None:
+        self.watch_until(self.now() + END_TIMEOUT)
+        if not self._ended():
+            raise Broken(f"still running: {', '.join(map(title, self.survivors()))}")
+
+    def output(self, name: str) -> str:
+        with suppress(OSError):
+            return (self.folder / name).read_text(errors="replace")
+        return ""
+
+    def clear_up(self) -> None:
+        while not self._ended():
+            for pid in children(os.getpid()):
+                os.kill(pid, signal.SIGKILL)
+            time.sleep(0.01)
+        for path in self.segments():
+            path.unlink(missing_ok=True)
