@@ -1,0 +1,30 @@
+"""What a user can ask of the planner."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from ulna.common.schema import NON_NEGATIVE, Angle, Length, Spec
+
+Weight = Annotated[float, Meta(ge=0, le=1e4)]
+
+
+class Weights(Spec, frozen=True):
+    """The cost of a route is the integral, along the hand's path, of these terms."""
+
+    travel: Annotated[float, Meta(ge=1e-3, le=1e4)] = 1.0  # |dq/ds|^2
+    limits: Weight = 2.0  # the sum of ((q - mid-range) / half the range)^4
+    clearance: Weight = 10.0  # (1 - gap / zone)^2, for the surroundings and for the arm itself
+    manipulability: Weight = 2.0  # w_home / (w_home + 10 w), where w = sqrt(det J J')
+    gravity: Weight = 0.0  # |torque|^2 over that of the arm's weight at half a metre
+
+
+class PlanOptions(Spec, frozen=True):
+    weights: Weights = Weights()
+    closed: bool = False  # end at the joints that the path began with
+    free_start: bool | None = None  # by default, free unless the hand is on the first pose
+    allow_reconfiguration: bool = False
+    self_collision: bool | None = None  # None: a route that needs one is returned but never timed
+    margin: Annotated[Length, NON_NEGATIVE] = 0.005  # the least gap to obstacles and the floor
+    rounding: Annotated[Length, NON_NEGATIVE] = 0.001  # how far the path may bow between poses
+    resolution: Annotated[Angle, Meta(ge=0.02, le=0.3)] = 0.15  # between sampled postures

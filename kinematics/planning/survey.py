@@ -1,0 +1,124 @@
+"""Makes the map: sweeps the elbow round at each place on the route and notes what blocks it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ulna.common.jit import Record, kernel
+from ulna.kinematics.arm_angle import arm_angle
+from ulna.kinematics.chain import forward
+from ulna.kinematics.planning.cell import ON_POSE, TURN, Cell
+from ulna.kinematics.planning.course import Course
+from ulna.kinematics.planning.manifolds import Tracer
+from ulna.kinematics.planning.maps import FIRST_CAUSE, FREE, Map, Route
+from ulna.kinematics.poses import Array
+
+COLUMNS, ROWS = 160, 180
+_MOST_CAUSES = 200
+_SPACING = 0.06
+
+
+def survey(
+    cell: Cell,
+    course: Course,
+    routes: Sequence[tuple[Array, Array]],
+    present: Array | None,
+    failure: float | None,
+) -> Map:
+    """`routes` holds the distances and the joints of each leg, as far as they go."""
+    length, tracer, causes = max(course.length, 1e-9), Tracer(cell), dict[str, int]()
+    places = (np.arange(COLUMNS) + 0.5) / COLUMNS * course.length
+    cells, q = np.zeros((COLUMNS, ROWS), np.uint8), cell.home if present is None else present
+    for column, place, pose in zip(cells, places, course.at(places), strict=True):
+        for s, joints in routes:
+            if s[0] <= place <= s[-1] or place < s[0] == 0:
+                q = _between(s, joints, np.array([place]))[0]
+        settled, verdicts = cell.settle(pose, q, 60)
+        if verdicts["miss"][0] < ON_POSE:
+            q = settled[0]
+            if cell.n > 6:
+                _paint(column, cell, _swing(tracer, pose, q), causes)
+    legs = []
+    for s, joints in routes:
+        at = np.linspace(s[0], s[-1], 2 + int(400 * (s[-1] - s[0]) / length))
+        legs.append(Route(at / length, _arm_angles(cell, _between(s, joints, at))))
+    hand = course.at(np.linspace(0, course.length, 401))[:, :3, 3]
+    local = _pseudoinverse(cell, course, cell.home if present is None else present)
+    return Map(cells, tuple(causes), tuple(legs), local, hand, failure and failure / length)
+
+
+def _between(s: Array, q: Array, places: Array) -> Array:
+    return np.transpose([np.interp(places, s, joint) for joint in q.T])
+
+
+@kernel
+def _fill_arm_angles(cell: Record, q: Any, row: Any, angles: Any) -> None:
+    for i in range(len(q)):
+        forward(cell.chain, q[i], cell.frames)
+        angles[i] = arm_angle(cell.chain, cell.frames, row)[0]
+
+
+def _arm_angles(cell: Cell, q: Array) -> Array:
+    angles = np.empty(len(q))
+    _fill_arm_angles(cell.record, np.ascontiguousarray(q), np.empty(cell.n), angles)
+    return angles
+
+
+def _swing(tracer: Tracer, pose: Array, q: Array) -> Array:
+    """The self-motion through `q`, half of it each way, with joints continuous from `q`.
+
+    With more than one spare joint it is the one that turns the elbow most directly.
+    """
+    heading = tracer.cell.model.arm_angle_jacobian(q)[None]
+    heading /= np.linalg.norm(heading) + 1e-12
+    longest = 40.0 if tracer.cell.n == 7 else 7.0
+    curve, _, nodes = tracer.follow(
+        pose, q[None], heading, spacing=_SPACING, longest=longest
+    ).whole()
+    if len(curve) and nodes["closes"][-1]:
+        half = len(curve) // 2
+        return np.concatenate([curve[half:-1] - (curve[-1] - curve[0]), curve[: half + 1]])
+    return curve if len(curve) else q[None]
+
+
+def _paint(column: np.ndarray, cell: Cell, q: Array, causes: dict[str, int]) -> None:
+    """Where several postures share an arm angle, the one with the most room shows."""
+    verdicts = cell.judge(q)
+    room, angles = cell.room(q, verdicts).min(axis=1), np.unwrap(_arm_angles(cell, q))
+    fine = np.linspace(0, len(q) - 1, 8 * len(q))
+    nodes, rows = np.round(fine).astype(int), np.interp(fine, range(len(q)), angles)
+    rows = np.floor((rows + np.pi) / TURN * ROWS).astype(int) % ROWS
+    order = np.argsort(np.interp(fine, range(len(q)), room))
+    shown = np.full(ROWS, -1)
+    shown[rows[order]] = nodes[order]
+    for node in np.unique(shown[shown >= 0]):
+        code = FREE
+        if room[node] < 0:
+            cause = cell.cause(q[node], verdicts[node], brief=True)
+            cause = cause if cause in causes or len(causes) < _MOST_CAUSES else "other obstacles"
+            code = FIRST_CAUSE + causes.setdefault(cause, len(causes))
+        column[shown == node] = code
+
+
+def _pseudoinverse(cell: Cell, course: Course, q: Array) -> Route | None:
+    """The least joint motion for each small step of the hand, until something blocks it."""
+    s = np.linspace(0, course.length, max(400, int(course.length / 0.01)))
+    route, stop = list[Array](), ""
+    for pose in course.at(s):
+        settled, verdicts = cell.settle(pose, q, 60)
+        if verdicts["miss"][0] > ON_POSE or (route and np.abs(settled[0] - q).max() > 0.5):
+            stop = "a singularity"
+            break
+        route.append(q := settled[0] if route else _inside(cell, settled[0]))
+        if not cell.free(q[None], verdicts)[0]:
+            stop = cell.cause(q, verdicts[0], brief=True)
+            break
+    if not route:
+        return None
+    kept = np.unique(np.linspace(0, len(route) - 1, 400).round().astype(int))
+    return Route(s[kept] / max(course.length, 1e-9), _arm_angles(cell, np.array(route)[kept]), stop)
+
+
+def _inside(cell: Cell, q: Array) -> Array:
+    return np.where((q < cell.lower) | (q > cell.upper), cell.turned_towards(q, cell.middle), q)
