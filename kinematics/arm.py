@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated
 
-from ulna.common.schema import NON_NEGATIVE, Length, NonNegative, Point
+from ulna.common.schema import NON_NEGATIVE, Length, NonNegative, Point, Vector
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Capsule
 from ulna.kinematics.poses import Array, Placement
@@ -17,6 +17,8 @@ class Tool(Placement, frozen=True):
     mass: NonNegative = 0.0
     com: Point = (0.0, 0.0, 0.0)  # in the flange frame
     radius: Annotated[Length, NON_NEGATIVE] = 0.02  # of a capsule from the flange to the tip
+    force_bias: Vector = (0.0, 0.0, 0.0)  # the wrist sensor's, in the flange frame
+    torque_bias: Vector = (0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True, eq=False)

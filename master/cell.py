@@ -17,12 +17,14 @@ from ulna.shm.process import Phase, Process, enlist, history
 from ulna.sim import wiring as sim
 from ulna.trajectory import warming
 from ulna.trajectory import wiring as trajectory
+from ulna.trajectory.behaviours import merger
+from ulna.trajectory.behaviours.spec import BEHAVIOURS, TARGET
 from ulna.trajectory.channels import OBSTACLES, REDUNDANCY
 
 MASTER_PERIOD = 10_000_000  # ns
 
 
-def warm() -> None:
+def warm(behaviours: bool = True) -> None:
     """Load every kernel before the fork, so that no process ever compiles."""
     shared.warm()
     warming.warm()
@@ -30,6 +32,8 @@ def warm() -> None:
     driver.warm()
     devices.warm()
     sim.warm()
+    if behaviours:
+        merger.warm()
 
 
 def warm_everything() -> None:
@@ -103,6 +107,8 @@ class Cell:
         for name in (*scenario.arms, *scenario.groups):
             bus.create(name, A_GOAL, 3)
             bus.create(name, STREAM)
+            bus.create(name, BEHAVIOURS, 3)
+            bus.create(name, TARGET)
 
     def __enter__(self) -> "Cell":
         return self

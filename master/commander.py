@@ -20,6 +20,7 @@ from ulna.shm.bus import Bus
 from ulna.shm.goals import A_GOAL, OUTCOME, STREAM, Kind, Result
 from ulna.shm.layouts import GRIPPER, GRIPPER_GOAL, RR_GOAL, TRACKING
 from ulna.trajectory import grasp
+from ulna.trajectory.behaviours.spec import BEHAVIOURS, TARGET
 from ulna.trajectory.channels import REDUNDANCY
 from ulna.trajectory.motions import JointMove
 
@@ -48,6 +49,9 @@ class Commander:
         self._goal, self._outcome = bus.writer(name, A_GOAL), bus.reader(name, OUTCOME)
         self._tracking = bus.reader(name, TRACKING)
         self.stream = bus.writer(name, STREAM)
+        self.target = bus.writer(name, TARGET)
+        self._behaviours = bus.writer(name, BEHAVIOURS)
+        self._behaving, self._motion = Parameters(), "hold"  # as last sent
         self._hand_T_object = np.eye(4)
         self._redundancies: list[Redundancy] = []
 
@@ -56,7 +60,7 @@ class Commander:
         self._redundancies = [self._redundancy(i, step) for i in range(len(self._members))]
         performers = self._cast()
         goal, remark = self._goal.data, ""
-        goal["step"], goal["settle"] = number, _SETTLE
+        goal["step"], goal["settle"] = number, 0.0 if step.behaviours else _SETTLE
         goal["hand_matters"] = all(r.hand_priority for r in self._redundancies)
         goal["arm_angle_matters"] = goal["has_self_motion"] = False
         goal["hand_T_object"] = self._hand_T_object
@@ -73,6 +77,8 @@ class Commander:
             if step.duration and least > step.duration:
                 remark = f"slowed from {step.duration:g} s to {least:.2f} s by {cause}"
 
+        self._motion = "stream" if streaming else step.motion
+        self._behave(now, step)
         self._publish_parameters(now)
         for ports, redundancy in zip(self._ports, self._redundancies, strict=True):
             ports.driven_by, ports.in_self_motion = self.name, redundancy.scheme == "self_motion"
@@ -82,6 +88,10 @@ class Commander:
         return remark
 
     def change(self, now: int, parameters: Parameters) -> None:
+        if parameters.concerns_behaviours:
+            given = {key: getattr(parameters, key) for key in ("behaviours", "impedance", "bounds")}
+            news = {key: value for key, value in given.items() if value is not None}
+            self._behave(now, replace(self._behaving, **news))
         if parameters.redundancy is not None:
             self._redundancies = [parameters.redundancy] * len(self._members)
             self._publish_parameters(now)
@@ -122,6 +132,12 @@ class Commander:
     def _settings(self, i: int) -> Any:
         arm = self._members[i].arm
         return pack(self._redundancies[i], arm.equipped, self._scenario.functions[arm.name])
+
+    def _behave(self, now: int, given: Parameters) -> None:
+        packed = self._scenario.pack_behaviours(self.name, given, self._motion)
+        self._behaving = Parameters(None, given.behaviours, given.impedance, given.bounds)
+        self._behaviours.data["parameters"] = packed
+        self._behaviours.publish(now)
 
     def _publish_parameters(self, now: int) -> None:
         for i, ports in enumerate(self._ports):

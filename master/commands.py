@@ -72,6 +72,10 @@ class _Target(_Unit, frozen=True):
             raise InputError("is incomplete", "Give a position and an orientation.", key="pose")
 
 
+class _Sighting(_Unit, frozen=True, kw_only=True):
+    pose: Waypoint
+
+
 class Commands:
     def __init__(self, master: Master, telemetry: Telemetry, serving: bool) -> None:
         self._master, self._telemetry, self._serving = master, telemetry, serving
@@ -94,6 +98,7 @@ class Commands:
             "cancel": (_Unit, self._cancel),
             "set": (_Set, self._set),
             "stream": (_Target, self._stream),
+            "target": (_Sighting, self._target),
             "release": (_Nothing, self._release),
         }
 
@@ -205,6 +210,14 @@ class Commands:
                 raise UlnaError(f"{unit} is not running a step. Give the parameters with the next.")
         self._take_command(to_move=False)
         self._sequencer.change(self._master.now, unit, parameters)
+
+    def _target(self, request: _Sighting) -> None:
+        target = self._sequencer.commanders[self._scenario.unit_named(request.arm)].target
+        if not request.pose.pose and not (request.pose.position and request.pose.rotation()):
+            raise InputError("is incomplete", "Give a position and an orientation.", key="pose")
+        self._take_command()
+        target.data["pose"] = request.pose.after(np.eye(4))
+        target.publish(self._master.now)
 
     def _end_streams(self) -> None:
         for job, _ in self._streams.values():

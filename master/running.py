@@ -132,7 +132,7 @@ class _Session:
                     None if target is True else Path(target), scenario.name, overwrite
                 )
                 stack.callback(lambda: self._ticking or capture.release(path))
-            cells.warm()
+            cells.warm(behaviours=self._serving or scenario.uses_behaviours)
             self._interrupt = stack.enter_context(_catching_signals())
             cell = stack.enter_context(Cell(scenario, preview, path, overwrite))
             master = Master(cell, self._observer.event)

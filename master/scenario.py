@@ -21,9 +21,11 @@ from ulna.kinematics.redundancy import pack
 from ulna.master.arms import CellArm, beside, check_range, checked_unit_name, read_arm
 from ulna.master.scene import changed
 from ulna.master.steps import SCENE_ACTIONS, Parameters, Step
+from ulna.shm.layouts import FORCE, JOYSTICK, Layout
 from ulna.shm.process import SECOND, Timing
 from ulna.shm.realtime import RealtimeSpec
 from ulna.sim.spec import SimSpec
+from ulna.trajectory.behaviours import spec as behaviours
 
 VERSION = 1
 MAX_ARMS, MAX_STEPS = 32, 20_000
@@ -131,15 +133,42 @@ class Scenario:
         given["arm"] = unit = self.unit_named(given.get("arm"))
         units = self.units_of(unit, units)
         step = decode(given, Step, units)
-        self.check_parameters(unit, step)
+        self.check_parameters(unit, step, step.motion)
         for index, change in enumerate(step.changes):
             with located(f"changes[{index + 1}]"):
-                self.check_parameters(unit, change)
+                self.check_parameters(unit, change, step.motion)
         with located(step.action):
             self._check_action(unit, step, units)
         return step
 
-    def check_parameters(self, unit: str, parameters: Parameters) -> None:
+    @property
+    def uses_behaviours(self) -> bool:
+        given = [each for step in self.steps for each in (step, *step.changes)]
+        return (
+            any(each.concerns_behaviours for each in given)
+            or any(step.motion == "spring" for step in self.steps)
+            or any(self._sample_period(name, FORCE) for name in self.arms)
+        )
+
+    def _sample_period(self, arm: str, layout: Layout) -> float | None:
+        """Of a device that behaviours read, or None if the arm has none."""
+        spec, servo = self.arms[arm].spec, 1 / self.control.rate
+        if layout is FORCE and spec.force_sensor:
+            return max(spec.force_sensor.period, servo)
+        if layout is FORCE:
+            return servo if spec.driver.provides_force else None
+        if layout is JOYSTICK:
+            return max(spec.joystick.period, servo) if spec.joystick else None
+        return servo if spec.range_sensor and spec.driver.simulated else None
+
+    def pack_behaviours(self, unit: str, given: Parameters, motion: str) -> Any:
+        arms = [member.arm for member in self.arms_of(unit)]
+        listed, bounds = given.behaviours or (), given.bounds or ()
+        return behaviours.pack(listed, given.impedance, bounds, arms, self._sample_period, motion)
+
+    def check_parameters(self, unit: str, parameters: Parameters, motion: str = "hold") -> None:
+        if parameters.concerns_behaviours:
+            self.pack_behaviours(unit, parameters, motion)
         for member in self.arms_of(unit):
             if parameters.redundancy is not None:
                 with located("redundancy"):

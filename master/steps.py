@@ -12,6 +12,7 @@ from ulna.kinematics.obstacles import Obstacle
 from ulna.kinematics.poses import Array, Placement, checked_pose, matrix
 from ulna.kinematics.redundancy import Redundancy
 from ulna.shm.goals import MAX_WAYPOINTS
+from ulna.trajectory.behaviours.spec import Behaviours, Bounds, Impedance
 
 Seconds = Annotated[float, Meta(ge=0, le=1e7)]
 Duration = Annotated[float, Meta(gt=0, le=1e7)]
@@ -97,12 +98,19 @@ class Parameters(Spec, frozen=True):
     """What can be changed while a step runs."""
 
     redundancy: Redundancy | None = None
+    behaviours: Behaviours | None = None
+    impedance: Impedance | None = None
+    bounds: Bounds | None = None
     obstacle: Obstacle | None = None  # adds it, or replaces the one of its name
     remove_obstacle: str | None = None
 
     @property
     def concerns_arm(self) -> bool:
-        return self.redundancy is not None
+        return self.redundancy is not None or self.concerns_behaviours
+
+    @property
+    def concerns_behaviours(self) -> bool:
+        return (self.behaviours, self.impedance, self.bounds) != (None, None, None)
 
 
 class Change(Parameters, frozen=True, kw_only=True):
@@ -124,6 +132,10 @@ class Step(Parameters, frozen=True):
         given = self._actions()
         if len(given) > 1:
             raise InputError(f"has both {given[0]} and {given[1]}", "Make it two steps.")
+        if not given and self.duration is None and self.concerns_behaviours:
+            raise InputError("is missing", "Say how long the behaviours may act.", key="duration")
+        if self.concerns_behaviours and self.action in SCENE_ACTIONS:
+            raise InputError(f"has both behaviours and {self.action}", "Make it two steps.")
         if not given and self.duration is None:
             raise InputError("does nothing", f"Give one of: {', '.join(ACTIONS)}.")
         if self.duration is not None and self.action in ("wait", *SCENE_ACTIONS):
@@ -138,6 +150,13 @@ class Step(Parameters, frozen=True):
     @property
     def action(self) -> str:
         return next(iter(self._actions()), "hold")
+
+    @property
+    def motion(self) -> str:
+        """What gives the behaviours their reference."""
+        if self.move:
+            return self.move.profile if self.move.joints is None else "joints"
+        return "hold" if self.action in ("hold", "wait", "gripper") else self.action
 
 
 SCENE_ACTIONS = ("obstacle", "remove_obstacle", "sync")  # these belong to no arm

@@ -12,6 +12,7 @@ from ulna.kinematics.model import Model
 from ulna.kinematics.poses import Array
 from ulna.shm.bus import Reader
 from ulna.trajectory import line, records, smoothing
+from ulna.trajectory.behaviours.merger import Merger
 
 _JOINT_MARGIN = 0.98  # of the limits, so that the solver and the driver pass a joint move as it is
 
@@ -167,9 +168,9 @@ class Route(Motion):
 class Stream(Motion):
     """Follows a client's targets."""
 
-    def __init__(self, targets: Reader, dt: float) -> None:
+    def __init__(self, targets: Reader, merger: Merger, dt: float) -> None:
         super().__init__()
-        self._targets, self._dt = targets, dt
+        self._targets, self._merger, self._dt = targets, merger, dt
         self._smoother = np.zeros(1, smoothing.SMOOTHER)
         self._silence = 0.0
         self._steers_elbow = False
@@ -188,11 +189,12 @@ class Stream(Motion):
     def sample(self, t: float) -> None:
         self._silence = 0.0 if self._targets.poll() else self._silence + self._dt
         target, unit = self._targets.data, self._unit
+        pose, angle = unit.pose, unit.arm_angle
+        if self._merger.moves:  # or their offset would drag the reference along
+            pose, angle = self._merger.without_offset(pose, angle)
         if not self._steers_elbow:
-            self._smoother["arm_angle"] = unit.arm_angle
+            self._smoother["arm_angle"] = angle
             self._steers_elbow = not math.isnan(target["arm_angle"])
-        self.pose[:] = unit.pose
-        angle = smoothing.smooth(
-            self._smoother, self._targets.array, self.pose, unit.arm_angle, self._dt
-        )
+        self.pose[:] = pose
+        angle = smoothing.smooth(self._smoother, self._targets.array, self.pose, angle, self._dt)
         self.arm_angle = angle if self._steers_elbow else math.nan

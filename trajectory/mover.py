@@ -7,12 +7,14 @@ from ulna.shm.bus import Bus
 from ulna.shm.goals import A_GOAL, OUTCOME, STREAM, Kind, Result, route_layout
 from ulna.trajectory import motions, records
 from ulna.trajectory.arm import ArmControl
+from ulna.trajectory.behaviours.merger import OVER, OVERDUE, Merger
 from ulna.trajectory.grasp import Grasp
 from ulna.trajectory.pacing import Clock, Stall
 
 _ARRIVED = 2e-5  # m
 _CLOSE_ENOUGH = 2e-4  # m, for a hand that gets no nearer
 _ANGLE_ARRIVED = 1e-3  # rad, of the arm angle or of p
+_LONGEST_SPRING = 60.0  # s that a spring without a duration is given to come to rest
 
 
 class Mover:
@@ -20,7 +22,12 @@ class Mover:
         self.unit = unit
         self._goal = bus.reader(unit.name, A_GOAL)
         self._outcome = bus.writer(unit.name, OUTCOME)
-        self._stream = motions.Stream(bus.reader(unit.name, STREAM), dt)
+        arms, resolvers = [arm.arm for arm in unit.arms], [arm.resolver for arm in unit.arms]
+        self.merger = Merger(bus, unit.name, arms, resolvers, unit.pose, dt)
+        if isinstance(unit, Grasp):
+            unit.offsets = self.merger.grip_offset
+        self._blind = False  # a sensor that the behaviours use is overdue
+        self._stream = motions.Stream(bus.reader(unit.name, STREAM), self.merger, dt)
         self._motions = {
             Kind.HOLD: motions.Motion(),
             Kind.LINE: motions.Line(self._goal),
@@ -41,6 +48,7 @@ class Mover:
 
     def take_orders(self) -> bool:
         """Read the master's structures, and say whether there was a new goal."""
+        self.merger.take_orders()
         if not self._goal.poll():
             return False
         goal, unit = self._goal.data, self.unit
@@ -51,6 +59,8 @@ class Mover:
         for tracking in {unit.tracking, *(arm.tracking for arm in unit.arms)}:
             tracking.data["goal_id"], tracking.data["step"] = goal["seq"], goal["step"]
         unit.begin(goal)
+        self.merger.restart()
+        self._blind = False
         self._motion = self._motions[Kind(goal["kind"])]
         self._motion.start(goal, unit)
         self._leashed = self._motion.paced and bool(goal["hand_matters"])
@@ -70,21 +80,33 @@ class Mover:
         if motion is None or (paused and not motion.paced):
             self._rest(now)
             return
-        lag = math.inf if paused else self._lag if self._leashed else 0.0
+        lag = math.inf if paused or self._blind else self._lag if self._leashed else 0.0
         if clock.needs_pacing(lag):
             clock.pace(lag, unit.stopping_time)
         motion.sample(clock.tick())
 
-        pose, arm_angle = motion.pose, motion.arm_angle
-        if motion.joints is not None:
-            self._lag, pose = unit.follow(motion.joints), unit.pose
+        pose, arm_angle, joints, merger = motion.pose, motion.arm_angle, motion.joints, self.merger
+        if merger.active:
+            verdict = merger.merge(now, pose if joints is None else unit.pose, arm_angle)
+            self._blind = verdict == OVERDUE
+            if verdict == OVER:
+                self.stop(*merger.ending)
+            if verdict == OVER or (self._blind and not motion.paced):
+                self._rest(now)
+                return
+            if merger.joint_space:
+                joints = merger.joints
+            elif merger.moves:
+                pose, arm_angle = merger.pose, merger.arm_angle
+        if joints is not None:
+            self._lag, pose = unit.follow(joints), unit.pose
         else:
             self._lag = unit.advance(pose, arm_angle, motion.self_motion, motion.posture)
         records.fill_progress(
             unit.tracking.array, pose, arm_angle, clock.t, motion.duration, clock.rate
         )
 
-        if self._open and not paused:
+        if self._open and not paused and not self._blind:
             self._judge(now, motion)
 
     def _rest(self, now: int) -> None:
@@ -116,6 +138,8 @@ class Mover:
 
     def _judge_arrival(self, now: int, motion: motions.Motion) -> None:
         goal, unit = self._goal.data, self.unit
+        if not motion.duration and not self.merger.still and self._clock.t < _LONGEST_SPRING:
+            return
         hand = self._lag if goal["hand_matters"] else 0.0
         elbow = self._elbow_left(motion) if goal["arm_angle_matters"] else 0.0
         still = unit.still

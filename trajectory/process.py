@@ -40,6 +40,7 @@ class Trajectory:
         ]
         self._movers = [Mover(bus, unit, dt) for unit in (*self._arms, *self._grasps)]
         self._own = dict(zip(self._arms, self._movers, strict=False))
+        self._carriers = list(zip(self._grasps, self._movers[len(arms) :], strict=True))
         self._active = list(self._own.values())  # between them, they move each arm once
         self._diagnose_period = diagnose_period
         self._last = self._driver_ticks = self._master_silence = self._unwatched = 0
@@ -64,8 +65,10 @@ class Trajectory:
         diagnose = now % self._diagnose_period < self._timing.trajectory
         for arm in self._arms:
             arm.publish(now, diagnose)
-        for grasp in self._grasps:
-            grasp.publish(now, diagnose, 0.0)
+        for mover in self._active if diagnose else ():
+            mover.merger.observe(now)
+        for grasp, mover in self._carriers:
+            grasp.publish(now, diagnose, mover.merger.squeeze)
 
     def _take_orders(self) -> None:
         self._halted = bool(self._control.data["halt"])

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from ulna.shm.bus import Bus
 from ulna.shm.goals import OUTCOME
-from ulna.shm.layouts import GRASP, RR_GOAL, TRACKING
+from ulna.shm.layouts import CONTACT, FORCE, GRASP, RR_GOAL, TRACKING
 from ulna.shm.process import SECOND, Phase, Process, Timing, history
 from ulna.trajectory.arm import ArmSetup
 from ulna.trajectory.process import NAME, Trajectory
@@ -25,6 +25,8 @@ def wire(
     for name in (*(setup.arm.name for setup in setups), *groups):
         bus.create(name, TRACKING, slots)
         bus.create(name, OUTCOME)
+        if all(bus.has(arm, FORCE) for arm in groups.get(name, (name,))):
+            bus.create(name, CONTACT, slots)
 
     def build() -> Trajectory:
         # The costly diagnostics are worked out only as often as someone records them.

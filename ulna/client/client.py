@@ -298,6 +298,10 @@ class Client:
             speed=speed, angular_speed=angular_speed, parameters=parameters,
         )  # fmt: skip
 
+    def stream_target(self, pose: ArrayLike, *, arm: str | None = None) -> None:
+        """Tell a running `visual` behaviour where its target is now: a 4x4 pose in the world."""
+        self._command("target", pose={"pose": pose}, arm=arm)
+
     def release(self) -> None:
         """Stop what this client started, and let another command."""
         self.request("release")
