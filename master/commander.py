@@ -71,8 +71,10 @@ class Commander:
             goal["kind"], goal["duration"] = Kind.HOLD, step.duration or open_ended
             goal["settle"], goal["hand_matters"] = 0.0, False
         else:
-            compose = self._joint_move if step.move.joints is not None else self._pose_move
-            least, cause = compose(step.move, performers)
+            if step.move.joints is not None:
+                least, cause = self._joint_move(step.move, performers[0])
+            else:
+                least, cause = self._pose_move(step.move, performers, step.duration)
             goal["duration"] = max(step.duration or 0.0, least)
             if step.duration and least > step.duration:
                 remark = f"slowed from {step.duration:g} s to {least:.2f} s by {cause}"
@@ -149,7 +151,9 @@ class Commander:
         for i, (member, ports) in enumerate(zip(self._members, self._ports, strict=True)):
             model = member.arm.equipped
             q = ports.setpoint.latest()["goal_q"][: model.n].copy()
-            performers.append(Performer(member.arm.name, model, q, self._settings(i)))
+            redundancy = self._redundancies[i]
+            pinned = redundancy.scheme == "self_motion" or (model.n <= 7 and not redundancy.goals)
+            performers.append(Performer(member.arm.name, model, q, self._settings(i), not pinned))
         if group := self._scenario.groups.get(self.name):
             if any(ports.driven_by != self.name for ports in self._ports):
                 world_T_object = group.frame.matrix()
@@ -162,8 +166,8 @@ class Commander:
                 performer.acceleration_share *= grasp.ACCELERATION_SHARE
         return performers
 
-    def _joint_move(self, move: Move, performers: list[Performer]) -> tuple[float, str]:
-        goal, arm = self._goal.data, performers[0]
+    def _joint_move(self, move: Move, arm: Performer) -> tuple[float, str]:
+        goal = self._goal.data
         target = np.array(move.joints) + (arm.q if move.relative else 0.0)
         with located("move.joints"):
             check_range(arm.model, target, SI)
@@ -174,7 +178,9 @@ class Commander:
         trial.start(goal, at_rest)
         return trial.duration, f"the joint limits of {arm.name}"
 
-    def _pose_move(self, move: Move, performers: list[Performer]) -> tuple[float, str]:
+    def _pose_move(
+        self, move: Move, performers: list[Performer], wanted: float | None
+    ) -> tuple[float, str]:
         goal, points = self._goal.data, move.waypoints
         steers_elbow = any(point.arm_angle is not None for point in points)
         pose = performers[0].pose @ self._hand_T_object
@@ -197,7 +203,7 @@ class Commander:
         total = lengths.sum() + blend
         goal["kind"], goal["blend"] = Kind.LINE, blend / total
         goal["knot"][: len(points) + 1] = np.append(0.0, lengths.cumsum()) / total
-        return shortest_duration(goal, performers, self_motion)
+        return shortest_duration(goal, performers, self_motion, wanted)
 
     def _aim_self_motion(self, move: Move) -> Array | None:
         """Put the goal for p in `aGoal`, and return how far p has to go."""

@@ -16,6 +16,7 @@ from ulna.trajectory.records import LEVER
 _DT = 0.2  # s a sample: so slow that no limit binds
 _SAMPLES_A_LEG, _SAMPLES = 30, (150, 3000)
 _OFF_PATH = 2e-3  # m
+_KEEPING_UP = 2e-4  # m
 _SPIKE = 3.0  # a singularity's local peak is left to the trajectory's clock past this ratio
 _BLIND_SPEED = 0.15  # m/s on average, where the rehearsal could not follow the path
 _SHORTEST = 0.05  # s
@@ -29,14 +30,19 @@ class Performer:
     model: Model
     q: Array
     settings: Record
+    has_choice: bool  # its spare joints may give way, so one joint at its limit need not slow it
     velocity_share: float = 0.97
     acceleration_share: float = 0.85
     object_T_hand: Array = field(default_factory=lambda: np.eye(4))
 
     def __post_init__(self) -> None:
-        self.resolver = Resolver(self.model, self.q, _DT)
-        self.resolver.apply(self.settings)
-        self.pose, self.arm_angle = self.resolver.pose.copy(), self.resolver.arm_angle
+        resolver = self.resolver(_DT)
+        self.pose, self.arm_angle = resolver.pose.copy(), resolver.arm_angle
+
+    def resolver(self, dt: float) -> Resolver:
+        resolver = Resolver(self.model, self.q, dt)
+        resolver.apply(self.settings)
+        return resolver
 
 
 def leg_lengths(goal: Record) -> Array:
@@ -50,34 +56,61 @@ def leg_lengths(goal: Record) -> Array:
 
 
 def shortest_duration(
-    goal: Record, performers: Sequence[Performer], self_motion: Array | None
+    goal: Record, performers: Sequence[Performer], self_motion: Array | None, wanted: float | None
 ) -> tuple[float, str]:
     """The least duration of a LINE goal, and what sets it. `self_motion` is the change in p."""
     samples = int(np.clip(_SAMPLES_A_LEG * goal["waypoints"], *_SAMPLES))
     needs = [(_SHORTEST, "the shortest move")]
     for performer in performers:
-        path, on_path = _rehearse(goal, performer, self_motion, samples)
-        needs += _needs(performer, path, on_path)
+        # The samples before the start let the spare joints settle on their goals.
+        resolver = performer.resolver(_DT)
+        path, errors = _rehearse(goal, performer, resolver, self_motion, samples, samples // 5)
+        on_path = errors < _OFF_PATH
+        duration, cause = max(_needs(performer, path, on_path))
         if not on_path.all():
             needs.append((leg_lengths(goal).sum() / _BLIND_SPEED, f"{performer.name}'s reach"))
+        elif performer.has_choice and duration > (wanted or _SHORTEST):
+            duration = _by_trial(goal, performer, 2 * samples, wanted or duration / 8, duration)
+        needs.append((duration, cause))
     return max(needs)
 
 
 def _rehearse(
-    goal: Record, performer: Performer, by: Array | None, samples: int
+    goal: Record,
+    performer: Performer,
+    resolver: Resolver,
+    by: Array | None,
+    samples: int,
+    lead: int,
 ) -> tuple[Array, Array]:
-    resolver, pose, goals = performer.resolver, np.eye(4), np.array([goal])
+    """The joints at each sample, and how far the hand was from its reference."""
+    pose, goals, status = np.eye(4), np.array([goal]), resolver.raw_status
     path, errors = np.empty((samples + 1, performer.model.n)), np.empty(samples + 1)
-    # The samples before zero let the spare joints settle on their goals.
-    for i in range(-samples // 5, samples + 1):
+    for i in range(-lead, samples + 1):
         angle, done = line.sample(goals, i / samples, pose)
-        resolver.advance(
-            pose @ performer.object_T_hand, angle, None if by is None else by * done, None
-        )
+        p = None if by is None else by * done
+        resolver.advance(pose @ performer.object_T_hand, angle, p, None)
         path[max(i, 0)] = resolver.q
-        status = resolver.raw_status
         errors[max(i, 0)] = max(status["position_error"], LEVER * status["orientation_error"])
-    return path, errors < _OFF_PATH
+    return path, errors
+
+
+def _by_trial(
+    goal: Record, performer: Performer, samples: int, least: float, enough: float
+) -> float:
+    """About the shortest duration in that range at which the hand keeps up, with limits in force."""
+
+    def keeps_up(duration: float) -> bool:
+        resolver = performer.resolver(min(duration / samples, 10.0))
+        resolver.derate(performer.velocity_share, performer.acceleration_share)
+        return _rehearse(goal, performer, resolver, None, samples, 0)[1].max() < _KEEPING_UP
+
+    if keeps_up(least):
+        return least
+    for _ in range(4):
+        middle = math.sqrt(least * enough)
+        least, enough = (least, middle) if keeps_up(middle) else (middle, enough)
+    return enough
 
 
 def _needs(performer: Performer, path: Array, on_path: Array) -> list[tuple[float, str]]:

@@ -57,6 +57,7 @@ class ArmControl:
             arm.model.max_velocity,
             arm.model.max_acceleration,
         )
+        self._tip = records.Tip(arm.model)
         self._spare = max(arm.model.n - 6, 0)
         self._failed = 0
         self._cartesian = False
@@ -83,6 +84,12 @@ class ArmControl:
     @property
     def stopping_time(self) -> float:
         return records.greatest_ratio(self.qd, self._max_acceleration)
+
+    def tip(self) -> Array:
+        """The commanded tip, wherever the point of resolution is."""
+        pose = np.eye(4)
+        self._tip.place(self.q, pose)
+        return pose
 
     def sense(self, now: int) -> bool:
         """Read the driver's news, and say whether it is overdue."""

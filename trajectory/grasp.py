@@ -17,7 +17,7 @@ from ulna.shm.layouts import GRASP, TRACKING
 from ulna.trajectory import records, smoothing
 from ulna.trajectory.arm import ArmControl
 
-VELOCITY_SHARE, ACCELERATION_SHARE = 0.9, 0.6  # of each joint's limits, for the first try
+_SHARES = VELOCITY_SHARE, ACCELERATION_SHARE = 0.9, 0.6  # of the joints' limits, for the first try
 _MATCHED = 2e-6  # m
 
 
@@ -61,7 +61,7 @@ class Grasp:
             self._object_T_hand[i] = inverse(self.pose) @ arm.pose
             self._hand_T_object[i] = inverse(self._object_T_hand[i])
         if not self._taken:
-            self._taken = self._relative([arm.arm.model.fk(arm.q) for arm in self.arms])
+            self._taken = self._relative([arm.tip() for arm in self.arms])
             self._set_contact(True)
 
     def release(self) -> None:
@@ -72,6 +72,7 @@ class Grasp:
 
     def _set_contact(self, holding: bool) -> None:
         for arm in self.arms:
+            arm.resolver.derate(*(_SHARES if holding else ()))
             for other in self.arms:
                 if other is not arm:
                     arm.resolver.watch(other.resolver, carrying=holding)
@@ -85,9 +86,7 @@ class Grasp:
         shortfalls = []
         for i, arm in enumerate(self.arms):
             arm.resolver.save()
-            arm.resolver.derate(VELOCITY_SHARE, ACCELERATION_SHARE)
             shortfalls.append(self._move_hand(i, pose))
-            arm.resolver.derate(1.0, 1.0)
         lag = max(shortfalls)
         self.pose[:] = pose
         for _ in self.arms:
@@ -111,7 +110,10 @@ class Grasp:
         for i, arm in enumerate(self.arms):
             if i != leader:
                 arm.resolver.restore()
+                arm.resolver.forget_target()
+                arm.resolver.derate()
                 shortfalls[i] = self._move_hand(i, self.pose)
+                arm.resolver.derate(*_SHARES)
         return shortfalls
 
     def follow(self, q: Array) -> float:
@@ -166,7 +168,7 @@ class Grasp:
         self.tracking.publish(now)
         if diagnose and self._taken:
             report = self._report.data
-            commanded = [arm.arm.model.fk(arm.q) for arm in self.arms]
+            commanded = [arm.tip() for arm in self.arms]
             report["stretch_cmd"], report["twist_cmd"] = self._strain(commanded)
             report["stretch"], report["twist"] = self._strain([*map(_measured_hand, self.arms)])
             report["squeeze"] = squeeze

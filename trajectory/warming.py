@@ -17,7 +17,6 @@ def warm() -> None:
     goal, stream = np.zeros(1, A_GOAL.dtype), np.zeros(1, STREAM.dtype)
     tracking = np.zeros(1, TRACKING.dtype)
     model.fk(q)
-    records.Tip(model).place(q, np.eye(4))
     line.sample(goal, 0.0, pose)
     smoothing.smooth(np.zeros(1, smoothing.SMOOTHER), stream, np.eye(4), 0.0, 1.0)
     smoothing.displace(pose, *smoothing.gap(pose, pose))
@@ -27,4 +26,5 @@ def warm() -> None:
     for some_q, some_pose in ((q, pose), (arm.q, arm.pose)):
         records.fill_setpoint(np.zeros(1, RR_GOAL.dtype), some_q, some_q, 0)
         records.fill_progress(tracking, some_pose, 0.0, 0.0, 0.0, 0.0)
+        records.Tip(model).place(some_q, np.eye(4))
         records.pose_gap(pose, some_pose)

@@ -62,9 +62,10 @@ def test_the_grasp_holds_without_a_rehearsal(tmp_path):
 
 
 def test_both_arms_stop_when_one_is_blocked(tmp_path):
-    wall = '[[obstacle]]\ntype = "plane"\npoint = [0, 0, 700]\nnormal = [0, 0, -1]\n'
+    wall = '[[obstacle]]\ntype = "plane"\ncenter = [0, 0, -500]\nnormal = [0, 0, 1]\n'
     text = CARRY[: CARRY.index("[[step]]")].replace("[[group]]", wall + "[[group]]")
-    step = '[[step]]\narm = "bar"\nmove = { position = [0, -200, 600], rpy = [0, 20, 0], relative = true }'
+    move = "position = [0, -200, -500], rpy = [0, 20, 0], relative = true"
+    step = f'[[step]]\narm = "bar"\nmove = {{ {move} }}'
     summary, capture = preview(text + step, tmp_path)
     assert summary.status == "unreachable" and "obstacle" in summary.reason
     assert_rigid(capture)
@@ -93,7 +94,7 @@ def test_the_papers_independent_arms_drift_apart_and_meet_again(tmp_path):
     apart = np.array([distance(a, b) for a, b in zip(*points, strict=True)])
     assert apart[:, 0].max() < 8.5e-3 and np.degrees(apart[:, 1].max()) < 0.5
     for point in points:
-        assert point[-1, :3, 3] == pytest.approx([0.1, 0.65, 0.28], abs=2e-4)
+        assert point[-1, :3, 3] == pytest.approx([0.15, 0.78, -0.3], abs=2e-4)
 
 
 def test_parallel_steps_start_together_and_meet_at_a_sync(tmp_path):

@@ -153,7 +153,9 @@ def test_a_hand_whose_path_enters_an_obstacle_stops_short_on_its_path(tmp_path):
 [[step]]
 move = { position = [0.6, 0.8, 0] }
 duration = 5
-changes = [{ at = 0.5, obstacle = { center = [0.45, 0.84, 0.01], radius = 0.05, influence = 0.15 } }]
+[[step.changes]]
+at = 0.5
+obstacle = { center = [0.45, 0.84, 0.01], radius = 0.05, influence = 0.15 }
 """
     summary, capture = preview(K1207 + steps, tmp_path)
     hand = hand_path(MODEL, capture["arm.cmd"][::4])[:, :3, 3]
