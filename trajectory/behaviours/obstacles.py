@@ -7,7 +7,7 @@ hand gives way by the rest. With or without it, the solver lets no link into an 
 from ulna.common.jit import Record, inline
 from ulna.kinematics.chain import add_gradient
 from ulna.kinematics.distance import obstacle_gap
-from ulna.kinematics.solver.linear import inner
+from ulna.kinematics.solver.lanes import inner
 from ulna.kinematics.spatial import ZERO, add, norm, scale, sub, vec
 from ulna.trajectory.behaviours.base import BehaviourSpec, Distance, part
 from ulna.trajectory.behaviours.self_motion import elbow_first
