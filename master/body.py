@@ -44,7 +44,7 @@ class Master:
         self.cell, bus = cell, cell.bus
         self.log = bus.log("master")
         self._notes = Notes(bus) if cell.recording else None
-        self.sequencer = Sequencer(bus, cell.scenario, self.log, self.note)
+        self.sequencer = Sequencer(bus, cell.scenario, self.log, self.note, cell.timing.preview)
         self.events: deque[Event] = deque(maxlen=1000)
         self.halt: Halt | None = None
         self.black_box: Path | None = None

@@ -8,6 +8,7 @@ from ulna.capture import wiring as capture
 from ulna.common.errors import located
 from ulna.devices import wiring as devices
 from ulna.driver import wiring as driver
+from ulna.master import routes
 from ulna.master.scenario import Scenario
 from ulna.shm import bus as shared
 from ulna.shm import clock
@@ -38,6 +39,7 @@ def warm(behaviours: bool = True) -> None:
 
 def warm_everything() -> None:
     warm()
+    routes.warm()
 
 
 class Cell:

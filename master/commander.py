@@ -7,17 +7,22 @@ from typing import Any, Literal
 import numpy as np
 from msgspec.structs import replace
 
-from ulna.common.errors import located
+from ulna.common.errors import UlnaError, located
+from ulna.common.jit import Record
 from ulna.common.schema import SI
 from ulna.kinematics import spatial
+from ulna.kinematics.obstacles import Obstacle
+from ulna.kinematics.planning.options import PlanOptions
 from ulna.kinematics.poses import Array, inverse
 from ulna.kinematics.redundancy import Redundancy, pack
-from ulna.master.arms import check_range
+from ulna.master.arms import CellArm, check_range
+from ulna.master.paths import as_move, line_poses
 from ulna.master.rehearsal import Performer, leg_lengths, shortest_duration
+from ulna.master.routes import Request, Route, as_obstacles
 from ulna.master.scenario import Scenario
 from ulna.master.steps import Grip, Move, Parameters, Step
 from ulna.shm.bus import Bus
-from ulna.shm.goals import A_GOAL, OUTCOME, STREAM, Kind, Result
+from ulna.shm.goals import A_GOAL, OUTCOME, STREAM, Kind, Result, route_layout
 from ulna.shm.layouts import GRIPPER, GRIPPER_GOAL, RR_GOAL, TRACKING
 from ulna.trajectory import grasp
 from ulna.trajectory.behaviours.spec import BEHAVIOURS, TARGET
@@ -30,8 +35,9 @@ _SETTLE = 0.25  # s that a finished move waits for the spare joints
 class ArmPorts:
     """The master's ends of one arm's structures, shared by the units that the arm is in."""
 
-    def __init__(self, bus: Bus, name: str) -> None:
+    def __init__(self, bus: Bus, name: str, joints: int) -> None:
         self.setpoint = bus.reader(name, RR_GOAL)
+        self.route = bus.writer(name, route_layout(joints))
         self.redundancy = bus.writer(name, REDUNDANCY)
         self.driven_by = name  # the unit that gave it its last goal
         self.in_self_motion = False  # p is being controlled, and later moves hold it
@@ -45,6 +51,7 @@ class Commander:
         self.name, self._scenario = name, scenario
         self._members = scenario.arms_of(name)
         self.arms = frozenset(member.arm.name for member in self._members)
+        self._all_ports = ports
         self._ports = [ports[member.arm.name] for member in self._members]
         self._goal, self._outcome = bus.writer(name, A_GOAL), bus.reader(name, OUTCOME)
         self._tracking = bus.reader(name, TRACKING)
@@ -55,7 +62,25 @@ class Commander:
         self._hand_T_object = np.eye(4)
         self._redundancies: list[Redundancy] = []
 
-    def start(self, now: int, step: Step, number: int, streaming: bool = False) -> str:
+    def request(self, step: Step, options: PlanOptions, obstacles: tuple[Obstacle, ...]) -> Request:
+        """What the planner needs for a step of this arm, which is at rest."""
+        member = self._members[0]
+        model, start = member.arm.equipped, self._commanded(member)
+        hand = model.fk(start)
+        if step.move:
+            poses = line_poses(self._lay_line(step.move, hand, math.nan))
+        else:
+            poses = step.path.after(hand) if step.path else hand[None]
+        for name, other in self._scenario.arms.items():
+            if other is not member:
+                obstacles += tuple(as_obstacles(name, other.arm.equipped, self._commanded(other)))
+        if options.self_collision is None and not member.self_collision:
+            options = replace(options, self_collision=False)
+        return Request(model, poses, start, obstacles, options, step.duration)
+
+    def start(
+        self, now: int, step: Step, number: int, streaming: bool = False, route: Route | None = None
+    ) -> str:
         """Send the step's goal. Returns a remark if it had to be slowed."""
         self._redundancies = [self._redundancy(i, step) for i in range(len(self._members))]
         performers = self._cast()
@@ -66,17 +91,20 @@ class Commander:
         goal["hand_T_object"] = self._hand_T_object
         if streaming:
             goal["kind"], goal["duration"] = Kind.STREAM, math.inf
-        elif step.move is None:
+        elif step.move is None and step.path is None:
             open_ended = math.inf if step.wait is None else step.wait
             goal["kind"], goal["duration"] = Kind.HOLD, step.duration or open_ended
             goal["settle"], goal["hand_matters"] = 0.0, False
         else:
-            if step.move.joints is not None:
+            if route:
+                least, cause = self._route(now, route)
+            elif step.move and step.move.joints is not None:
                 least, cause = self._joint_move(step.move, performers[0])
             else:
-                least, cause = self._pose_move(step.move, performers, step.duration)
+                move = step.move or as_move(step.path, performers[0].pose @ self._hand_T_object)
+                least, cause = self._pose_move(move, performers, step.duration)
             goal["duration"] = max(step.duration or 0.0, least)
-            if step.duration and least > step.duration:
+            if step.duration and least > step.duration * (1 + 1e-9):
                 remark = f"slowed from {step.duration:g} s to {least:.2f} s by {cause}"
 
         self._motion = "stream" if streaming else step.motion
@@ -90,6 +118,8 @@ class Commander:
         return remark
 
     def change(self, now: int, parameters: Parameters) -> None:
+        if parameters.redundancy is not None and self._goal.data["kind"] == Kind.ROUTE:
+            raise UlnaError(f"{self.name} is on a planned route, which decides its spare joints.")
         if parameters.concerns_behaviours:
             given = {key: getattr(parameters, key) for key in ("behaviours", "impedance", "bounds")}
             news = {key: value for key, value in given.items() if value is not None}
@@ -120,13 +150,13 @@ class Commander:
             ports.gripper_goal.publish(now)
 
     def _redundancy(self, i: int, step: Step) -> Redundancy:
+        if step.planning:
+            return Redundancy()
         chosen = step.redundancy or self._members[i].spec.redundancy
         move = step.move
         if move and move.self_motion is not None:
             return replace(chosen, scheme="self_motion")
-        places_elbow = move and (
-            move.joints or any(p.arm_angle is not None for p in move.waypoints)
-        )
+        places_elbow = move and (move.joints or move.places_elbow)
         if self._ports[i].in_self_motion and not places_elbow and step.redundancy is None:
             return replace(chosen, scheme="self_motion")
         return chosen
@@ -146,11 +176,14 @@ class Commander:
             ports.redundancy.data["settings"] = self._settings(i)
             ports.redundancy.publish(now)
 
+    def _commanded(self, member: CellArm) -> Array:
+        setpoint = self._all_ports[member.arm.name].setpoint
+        return setpoint.latest()["goal_q"][: member.arm.model.n].copy()
+
     def _cast(self) -> list[Performer]:
         performers = []
-        for i, (member, ports) in enumerate(zip(self._members, self._ports, strict=True)):
-            model = member.arm.equipped
-            q = ports.setpoint.latest()["goal_q"][: model.n].copy()
+        for i, member in enumerate(self._members):
+            model, q = member.arm.equipped, self._commanded(member)
             redundancy = self._redundancies[i]
             pinned = redundancy.scheme == "self_motion" or (model.n <= 7 and not redundancy.goals)
             performers.append(Performer(member.arm.name, model, q, self._settings(i), not pinned))
@@ -178,32 +211,47 @@ class Commander:
         trial.start(goal, at_rest)
         return trial.duration, f"the joint limits of {arm.name}"
 
+    def _route(self, now: int, route: Route) -> tuple[float, str]:
+        goal, writer, n = self._goal.data, self._ports[0].route, self._members[0].arm.model.n
+        rows, knot = route.rows(n), writer.data
+        for row in rows:
+            knot["t"], knot["q"], knot["qd"] = row[0], row[1 : n + 1], row[n + 1 :]
+            writer.publish(now)
+        goal["kind"], goal["last_knot"] = Kind.ROUTE, knot["seq"]
+        goal["first_knot"] = knot["seq"] - len(rows) + 1
+        return float(rows[-1, 0]), f"the joint limits of {self.name}"
+
     def _pose_move(
         self, move: Move, performers: list[Performer], wanted: float | None
     ) -> tuple[float, str]:
+        first = performers[0]
+        steers_elbow = any(point.arm_angle is not None for point in move.waypoints)
+        angle = first.arm_angle if steers_elbow else math.nan
+        goal = self._lay_line(move, first.pose @ self._hand_T_object, angle)
+        self_motion = self._aim_self_motion(move)
+        has_rivals = any(redundancy.goals for redundancy in self._redundancies)
+        goal["arm_angle_matters"] = move.places_elbow and not has_rivals
+        if move.profile != "cycloid":
+            goal["kind"] = Kind.DIRECT
+            return 0.0, ""
+        goal["kind"] = Kind.LINE
+        return shortest_duration(goal, performers, self_motion, wanted)
+
+    def _lay_line(self, move: Move, pose: Array, angle: float) -> Record:
+        """Put the waypoints and their shares of the time in `aGoal`."""
         goal, points = self._goal.data, move.waypoints
-        steers_elbow = any(point.arm_angle is not None for point in points)
-        pose = performers[0].pose @ self._hand_T_object
-        angle = performers[0].arm_angle if steers_elbow else math.nan
         goal["waypoints"], goal["pose"][0], goal["arm_angle"][0] = len(points), pose[:3], angle
         for i, point in enumerate(points, start=1):
             pose = point.after(pose, move.relative)
             angle += _swing(angle, point.arm_angle, move.relative)
             goal["pose"][i], goal["arm_angle"][i] = pose[:3], angle
-        self_motion = self._aim_self_motion(move)
-        has_rivals = any(redundancy.goals for redundancy in self._redundancies)
-        goal["arm_angle_matters"] = (steers_elbow or self_motion is not None) and not has_rivals
-        if move.profile != "cycloid":
-            goal["kind"] = Kind.DIRECT
-            return 0.0, ""
-
         lengths = leg_lengths(goal)
         lengths = np.maximum(lengths, 1e-3 * lengths.max() + 1e-9)
         blend = lengths.min() * (move.blend if move.via else 1.0)
         total = lengths.sum() + blend
-        goal["kind"], goal["blend"] = Kind.LINE, blend / total
+        goal["blend"] = blend / total
         goal["knot"][: len(points) + 1] = np.append(0.0, lengths.cumsum()) / total
-        return shortest_duration(goal, performers, self_motion, wanted)
+        return goal
 
     def _aim_self_motion(self, move: Move) -> Array | None:
         """Put the goal for p in `aGoal`, and return how far p has to go."""

@@ -91,6 +91,7 @@ class Commands:
             "status": (_Nothing, self._status),
             "events": (_Number, lambda request: telemetry.events(request.number)),
             "obstacles": (_Nothing, lambda _: telemetry.obstacles()),
+            "plan": (_Nothing, lambda _: master.sequencer.plan),
             "step": (_Number, self._step),
             "stop": (_Stop, lambda request: master.stop("stopped", request.reason)),
             "reset": (_Nothing, self._reset),

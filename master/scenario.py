@@ -19,6 +19,7 @@ from ulna.kinematics.obstacles import MAX_OBSTACLES, Obstacle
 from ulna.kinematics.poses import Placement
 from ulna.kinematics.redundancy import pack
 from ulna.master.arms import CellArm, beside, check_range, checked_unit_name, read_arm
+from ulna.master.paths import with_poses
 from ulna.master.scene import changed
 from ulna.master.steps import SCENE_ACTIONS, Parameters, Step
 from ulna.shm.layouts import FORCE, JOYSTICK, Layout
@@ -113,13 +114,20 @@ class Scenario:
         return units.for_joints(self.arms_of(unit)[0].arm.model.prismatic)
 
     def read_steps(
-        self, tables: Iterable[Any], obstacles: tuple[Obstacle, ...], units: Units = SI
+        self,
+        tables: Iterable[Any],
+        obstacles: tuple[Obstacle, ...],
+        units: Units = SI,
+        folder: Path | None = None,
     ) -> tuple[Step, ...]:
-        """`obstacles` are those that the first step finds."""
+        """`obstacles` are those that the first step finds. Only with a `folder` are files read."""
         steps = []
         for index, raw in enumerate(tables):
             with located(f"step[{index + 1}]"):
-                steps.append(step := self.read_step(raw, units))
+                step = self.read_step(raw, units)
+                if step.path:
+                    step = with_poses(step, folder, units)
+                steps.append(step)
                 for change in (step, *sorted(step.changes, key=lambda change: change.at)):
                     obstacles = changed(obstacles, change)
         return tuple(steps)
@@ -182,14 +190,15 @@ class Scenario:
         for member in members if step.gripper else ():
             if member.spec.gripper is None:
                 raise InputError(f"{member.arm.name} has no gripper", "Add [arm.gripper] to it.")
+        if step.planning and unit in self.groups:
+            raise InputError("is planned for one arm at a time", "Set plan = false for a group.")
         if move is None:
             return
-        elbow = move.self_motion is not None or any(p.arm_angle is not None for p in move.waypoints)
-        if unit in self.groups and (elbow or move.joints is not None):
+        if unit in self.groups and (move.places_elbow or move.joints is not None):
             raise InputError(
                 "a group takes only a pose", "Set the elbows in each arm's redundancy."
             )
-        if elbow and model.n < 7:
+        if move.places_elbow and model.n < 7:
             raise InputError(f"{unit} has no spare joint", "Leave out arm_angle and self_motion.")
         if move.self_motion is not None and np.size(move.self_motion) != model.n - 6:
             cure = f"Give {model.n - 6}, one for each spare joint."
@@ -217,6 +226,7 @@ def parse_scenario(
     file: str | PathLike[str] = "scenario.toml",
     models: Mapping[str, Model] | None = None,
 ) -> Scenario:
+    """With `models`, it describes a cell on another machine, and its steps are left out."""
     with located(file=file):
         given = table(parse_toml(text, file))
         with located("version"):
@@ -240,7 +250,9 @@ def parse_scenario(
         for index, (name, arm) in enumerate(arms.items()):
             with located(f"arm[{index + 1}]"):
                 scenario.check_parameters(name, Parameters(redundancy=arm.spec.redundancy))
-        return replace(scenario, steps=scenario.read_steps(spec.step, scenario.obstacles, units))
+        tables = () if models else spec.step
+        steps = scenario.read_steps(tables, scenario.obstacles, units, folder)
+        return replace(scenario, steps=steps)
 
 
 def _check_new(name: str, taken: list[str]) -> None:

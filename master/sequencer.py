@@ -11,7 +11,9 @@ import msgspec
 
 from ulna.common.errors import UlnaError
 from ulna.kinematics.obstacles import Obstacle
+from ulna.kinematics.planning.options import PlanOptions
 from ulna.master.commander import ArmPorts, Commander
+from ulna.master.routes import Planning, Route
 from ulna.master.scenario import Scenario
 from ulna.master.scene import Scene, changed
 from ulna.master.steps import SCENE_ACTIONS, Change, Parameters, Step
@@ -37,6 +39,8 @@ class Job:
     started: int = 0
     ended: int = 0
     changes: deque[Change] = field(default_factory=deque)
+    unplanned: PlanOptions | None = None  # its arm stands until there is a route
+    planning: Planning | None = None
 
     @property
     def title(self) -> str:
@@ -57,11 +61,16 @@ class Job:
 
 class Sequencer:
     def __init__(
-        self, bus: Bus, scenario: Scenario, log: Log, note: Callable[[str, Any], None]
+        self,
+        bus: Bus,
+        scenario: Scenario,
+        log: Log,
+        note: Callable[[str, Any], None],
+        preview: bool,
     ) -> None:
-        self._log, self._note = log, note
+        self._log, self._note, self._preview = log, note, preview
         self._all_arms = frozenset(scenario.arms)
-        ports = {name: ArmPorts(bus, name) for name in scenario.arms}
+        ports = {name: ArmPorts(bus, name, m.arm.model.n) for name, m in scenario.arms.items()}
         names = (*scenario.arms, *scenario.groups)
         self.commanders = {name: Commander(bus, scenario, name, ports) for name in names}
         self.scene = Scene(bus, scenario.obstacles)
@@ -69,6 +78,7 @@ class Sequencer:
         self.running: list[Job] = []
         self.finished: deque[Job] = deque(maxlen=max(len(scenario.steps), 1000))
         self.failure: Job | None = None  # the first step that did not end as planned
+        self.plan: dict[str, Any] | None = None  # the last plan's step, arm and map
         self.wrote = True  # the trajectory process has news
         self._count = 0
 
@@ -104,6 +114,8 @@ class Sequencer:
         if parameters.obstacle is not None or parameters.remove_obstacle is not None:
             self.scene.apply(now, parameters)
             self._note("obstacles", msgspec.to_builtins(self.scene.at(now)))
+        if any(job.unplanned and job.step.arm == unit for job in self.running):
+            raise UlnaError(f"{unit} is still planning its step. Try again once it moves.")
         if unit is not None:
             self.commanders[unit].change(now, parameters)
         self.wrote = True
@@ -144,6 +156,8 @@ class Sequencer:
             over = job.status == "stopping" or elapsed >= (step.wait or 0.0)
             return over and self._finish(now, job, Result.DONE, "")
         commander = self.commanders[step.arm]
+        if job.unplanned and job.status == "running":
+            return self._await_route(now, job, commander, job.unplanned)
         if outcome := commander.outcome():
             return self._finish(now, job, *outcome)
         if job.status == "running":
@@ -158,6 +172,25 @@ class Sequencer:
                 text = f"the gripper of {step.arm} did not finish in {_GRIP_TIMEOUT:g} s"
                 return self._finish(now, job, Result.FAULT, text)
         return False
+
+    def _await_route(self, now: int, job: Job, commander: Commander, options: PlanOptions) -> bool:
+        if job.planning is None:
+            if commander.outcome() is None:
+                return False
+            request = commander.request(job.step, options, self.scene.at(now))
+            job.planning = Planning(request.solve, wait=self._preview)
+        if (route := job.planning.route()) is None:
+            return False
+        if route.map:
+            self.plan = {"step": job.number, "arm": job.step.arm, "map": route.map}
+            self._note("plan", self.plan)
+        if route.problem:
+            return self._finish(now, job, Result.UNREACHABLE, route.problem)
+        for note in route.notes:
+            self._log.warn(now, f"{job.title}: {note}")
+        job.unplanned, job.started = None, now
+        self._send(now, job, route)
+        return job not in self.running
 
     def _start_due(self, now: int) -> None:
         taken = set().union(*(job.arms for job in self.running))
@@ -183,12 +216,21 @@ class Sequencer:
             self._log.info(
                 now, f"{job.title}: {step.action}" + (f" {step.arm}" if step.arm else "")
             )
+        if step.planning:
+            job.unplanned = step.planning
+            self._rest(now, job)
+        else:
+            self._send(now, job)
+
+    def _send(self, now: int, job: Job, route: Route | None = None) -> None:
+        step = job.step
         try:
             if step.action in SCENE_ACTIONS:
                 self.change(now, None, step)
                 self._finish(now, job, Result.DONE, "")
             elif step.arm:
-                job.reason = self.commanders[step.arm].start(now, step, job.number, job.streaming)
+                commander = self.commanders[step.arm]
+                job.reason = commander.start(now, step, job.number, job.streaming, route)
                 self.wrote = True
         except UlnaError as error:
             self._finish(now, job, Result.UNREACHABLE, str(error))
@@ -196,6 +238,9 @@ class Sequencer:
             self._log.warn(now, f"{job.title}: {job.reason}")
 
     def _finish(self, now: int, job: Job, result: Result, text: str) -> bool:
+        if job.planning:
+            job.planning.close()
+            job.planning = None
         if job.status == "stopping":
             result, text = Result.STOPPED, ""
         job.status, job.ended = result.name.lower(), now

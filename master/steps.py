@@ -1,6 +1,6 @@
 """A step of a program, as a scenario file or a client writes it."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from msgspec import Meta
@@ -9,6 +9,7 @@ from ulna.common.errors import InputError
 from ulna.common.schema import NON_NEGATIVE, POSITIVE, Angle, Joints, Length, Positive, Spec
 from ulna.kinematics import spatial
 from ulna.kinematics.obstacles import Obstacle
+from ulna.kinematics.planning.options import PlanOptions
 from ulna.kinematics.poses import Array, Placement, checked_pose, matrix
 from ulna.kinematics.redundancy import Redundancy
 from ulna.shm.goals import MAX_WAYPOINTS
@@ -19,6 +20,7 @@ Duration = Annotated[float, Meta(gt=0, le=1e7)]
 Label = Annotated[str, Meta(max_length=200)]
 _Row = tuple[float, float, float, Length]
 Relative = bool | Literal["world", "tool"]
+MAX_POSES = 100_000
 
 
 class Waypoint(Placement, frozen=True):
@@ -87,6 +89,40 @@ class Move(Waypoint, frozen=True):
     def waypoints(self) -> tuple[Waypoint, ...]:
         return (*self.via, self)
 
+    @property
+    def places_elbow(self) -> bool:
+        return self.self_motion is not None or any(p.arm_angle is not None for p in self.waypoints)
+
+
+class HandPath(Spec, frozen=True):
+    file: str | None = None  # CSV
+    poses: Annotated[tuple[Waypoint, ...], Meta(max_length=MAX_POSES)] = ()
+
+    def __post_init__(self) -> None:
+        if (self.file is None) == (not self.poses):
+            raise InputError("needs a file or a list of poses", "Give one of the two.")
+        for index, point in enumerate(self.poses):
+            if point.arm_angle is not None:
+                cure = "Use a move with `via` to place the elbow yourself."
+                raise InputError("is not part of a path", cure, key=f"poses[{index + 1}].arm_angle")
+
+    def after(self, start: Array) -> Array:
+        """Its poses, to a hand at `start`."""
+        return np.array([start := point.after(start) for point in self.poses])
+
+
+class FilePath(HandPath, frozen=True, kw_only=True):
+    """A path whose file has been read."""
+
+    read: Any  # 4x4 poses
+    turns: bool  # the file has orientations
+
+    def after(self, start: Array) -> Array:
+        poses = self.read.copy()
+        if not self.turns:
+            poses[:, :3, :3] = start[:3, :3]
+        return poses
+
 
 class Grip(Spec, frozen=True):
     width: Annotated[Length, NON_NEGATIVE]
@@ -123,6 +159,8 @@ class Step(Parameters, frozen=True):
     parallel: bool = False  # do not wait for other arms' steps
     duration: Duration | None = None
     move: Move | None = None
+    path: HandPath | None = None
+    plan: bool | PlanOptions | None = None  # a path is planned unless this is false
     wait: Seconds | None = None
     gripper: Grip | None = None
     sync: bool = False
@@ -142,6 +180,24 @@ class Step(Parameters, frozen=True):
             raise InputError(f"does not go with {self.action}", "Remove it.", key="duration")
         if self.sync and self.parallel:
             raise InputError("does not go with sync", "Remove one of them.", key="parallel")
+        if self.planning:
+            self._check_plan()
+
+    def _check_plan(self) -> None:
+        move = self.move
+        if self.action not in ("move", "path"):
+            raise InputError("goes with a move or a path", "Remove it.", key="plan")
+        if move and (move.joints is not None or move.profile != "cycloid"):
+            raise InputError("needs a straight-line move", "Remove joints and profile.", key="plan")
+        if (move and move.places_elbow) or any(p.redundancy for p in (self, *self.changes)):
+            cure = "Remove arm_angle, self_motion and redundancy, or set plan = false."
+            raise InputError("decides the spare joints by itself", cure, key="plan")
+
+    @property
+    def planning(self) -> PlanOptions | None:
+        if isinstance(self.plan, PlanOptions):
+            return self.plan
+        return PlanOptions() if self.plan or (self.path and self.plan is None) else None
 
     def _actions(self) -> list[str]:
         values = {key: getattr(self, key) for key in ACTIONS}
@@ -154,10 +210,12 @@ class Step(Parameters, frozen=True):
     @property
     def motion(self) -> str:
         """What gives the behaviours their reference."""
+        if self.path:
+            return "cycloid"
         if self.move:
             return self.move.profile if self.move.joints is None else "joints"
         return "hold" if self.action in ("hold", "wait", "gripper") else self.action
 
 
 SCENE_ACTIONS = ("obstacle", "remove_obstacle", "sync")  # these belong to no arm
-ACTIONS = ("move", "wait", "gripper", *SCENE_ACTIONS)
+ACTIONS = ("move", "path", "wait", "gripper", *SCENE_ACTIONS)

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from ulna.kinematics.loading import load_model as load_model
     from ulna.kinematics.model import Model as Model
     from ulna.kinematics.obstacles import Obstacle as Obstacle
+    from ulna.kinematics.planning.failure import PlanError as PlanError
+    from ulna.kinematics.planning.files import read_path as read_path
+    from ulna.kinematics.planning.planner import plan as plan
     from ulna.kinematics.poses import pose as pose
     from ulna.kinematics.redundancy import Redundancy as Redundancy
     from ulna.kinematics.resolver import Resolver as Resolver
@@ -32,6 +35,7 @@ _HOMES = {
     "Model": "ulna.kinematics.model",
     "MotionError": "ulna.client",
     "Obstacle": "ulna.kinematics.obstacles",
+    "PlanError": "ulna.kinematics.planning.failure",
     "Redundancy": "ulna.kinematics.redundancy",
     "Resolver": "ulna.kinematics.resolver",
     "UlnaError": "ulna.common.errors",
@@ -39,7 +43,9 @@ _HOMES = {
     "kinematic_function": "ulna.kinematics.functions",
     "load_capture": "ulna.capture.reading",
     "load_model": "ulna.kinematics.loading",
+    "plan": "ulna.kinematics.planning.planner",
     "pose": "ulna.kinematics.poses",
+    "read_path": "ulna.kinematics.planning.files",
     "run": "ulna.master.running",
 }
 __all__ = sorted(_HOMES)

@@ -152,6 +152,10 @@ class Client:
     def obstacles(self) -> list[dict[str, Any]]:
         return self.request("obstacles")
 
+    def last_plan(self) -> dict[str, Any] | None:
+        """The `step`, `arm` and `map` of the latest planned step."""
+        return self.request("plan")
+
     @cached_property
     def description(self) -> dict[str, Any]:
         """The cell's name, scenario, models, groups, scenery and capture file."""
@@ -237,9 +241,10 @@ class Client:
     def follow(self, path: ArrayLike | str | PathLike[str], **keys: Any) -> Motion:
         """Plan the elbow over a hand path, given as 4x4 poses or a CSV file, and run it."""
         if isinstance(path, str | PathLike):
-            from ulna.kinematics.planning import read_path
+            from ulna.kinematics.planning.files import read_path
 
-            path = read_path(path)
+            held = self.state().arm(keys.get("arm")).pose
+            path = read_path(path, orientation=held)
         poses: Any = path
         return self.step(path={"poses": [{"pose": pose} for pose in poses]}, **keys)
 
