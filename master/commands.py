@@ -19,6 +19,8 @@ from ulna.master.telemetry import Telemetry
 from ulna.shm.process import SECOND
 
 LEASE = SECOND // 2  # a commanding client that is silent for this long is taken for dead
+WATCHER_LEASE = 3 * SECOND
+MAX_WATCHERS = 64
 MAX_BATCH = 1000  # steps in one request
 
 _Six = tuple[float, float, float, float, float, float]
@@ -55,6 +57,11 @@ class _Stop(Spec, frozen=True):
     reason: Label = "stopped by an operator"
 
 
+class _Attend(Spec, frozen=True):
+    name: Label
+    leaving: bool = False
+
+
 class _Target(_Unit, frozen=True):
     pose: Waypoint | None = None
     twist: _Six | None = None
@@ -83,6 +90,7 @@ class Commands:
         self._commander: bytes | None = None
         self._silence = 0
         self._streams: dict[str, tuple[Job, int]] = {}  # and when the last target came
+        self._watchers: dict[bytes, tuple[str, int]] = {}  # and for how long each is silent
         self._peer = b""
         self._operations: dict[str, tuple[type, Any]] = {
             "ping": (_Nothing, lambda _: {"commanding": self._peer == self._commander}),
@@ -93,6 +101,7 @@ class Commands:
             "obstacles": (_Nothing, lambda _: telemetry.obstacles()),
             "plan": (_Nothing, lambda _: master.sequencer.plan),
             "step": (_Number, self._step),
+            "attend": (_Attend, self._attend),
             "stop": (_Stop, lambda request: master.stop("stopped", request.reason)),
             "reset": (_Nothing, self._reset),
             "submit": (_Submit, self._submit),
@@ -141,6 +150,22 @@ class Commands:
         self._silence += MASTER_PERIOD
         if self._commander and self._silence > LEASE:
             self._let_go("the commanding client fell silent")
+        for peer, (name, silence) in list(self._watchers.items()):
+            self._watchers[peer] = name, silence + MASTER_PERIOD
+            if silence > WATCHER_LEASE:
+                del self._watchers[peer]
+                self._master.log.warn(self._master.now, f"{name} was lost; the cell goes on")
+
+    def _attend(self, request: _Attend) -> None:
+        """A watcher, such as a console, whose loss the cell is to report."""
+        log, now = self._master.log, self._master.now
+        if request.leaving:
+            if self._watchers.pop(self._peer, None):
+                log.info(now, f"{request.name} left")
+        elif self._peer in self._watchers or len(self._watchers) < MAX_WATCHERS:
+            if self._peer not in self._watchers:
+                log.info(now, f"{request.name} is watching")
+            self._watchers[self._peer] = request.name, 0
 
     def _let_go(self, reason: str) -> None:
         self._commander = None
@@ -174,6 +199,7 @@ class Commands:
             "reason": master.halt.reason if master.halt else "",
             "at_rest": master.at_rest,
             "commanded": self._commander is not None,
+            "watchers": [name for name, _ in self._watchers.values()],
             "waiting": len(self._sequencer.waiting),
             "running": [job.summary() for job in self._sequencer.running],
             "processes": self._telemetry.processes(),

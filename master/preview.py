@@ -24,17 +24,21 @@ class Preview:
     summary: Summary
     t: Array  # every 10 ms
     q: Mapping[str, Array]  # each arm's simulated joints, len(t) x n
+    plans: Sequence[Mapping[str, Any]] = ()  # the `step`, `arm` and `map` of each planned step
 
 
 class _Trace(Observer):
     def __init__(self, models: Mapping[str, Model]) -> None:
         self._models = models
         self.t: list[float] = []
+        self.plans: dict[int, Any] = {}
         self.q: dict[str, list[Array]] = {name: [] for name in models}
 
     def tick(self, master: Master) -> None:
         if master.now > _LONGEST:
             master.stop("stopped", f"the preview ends after {_LONGEST // SECOND} s")
+        if plan := master.sequencer.plan:
+            self.plans[plan["step"]] = plan
         if master.ready:
             self.t.append(master.now / SECOND)
             for name, model in self._models.items():
@@ -57,4 +61,5 @@ def preview(
     scenario = replace(scenario, steps=scenario.read_steps(steps, scenario.obstacles))
     trace = _Trace(models)
     summary = run(scenario, preview=True, observer=trace)
-    return Preview(summary, np.array(trace.t), {name: np.array(q) for name, q in trace.q.items()})
+    joints = {name: np.array(q) for name, q in trace.q.items()}
+    return Preview(summary, np.array(trace.t), joints, list(trace.plans.values()))

@@ -98,7 +98,7 @@ def _rehearse(
 def _by_trial(
     goal: Record, performer: Performer, samples: int, least: float, enough: float
 ) -> float:
-    """About the shortest duration in that range at which the hand keeps up, with limits in force."""
+    """About the shortest duration in that range at which the hand keeps up within the limits."""
 
     def keeps_up(duration: float) -> bool:
         resolver = performer.resolver(min(duration / samples, 10.0))

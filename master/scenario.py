@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import count
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from msgspec import Meta
+from msgspec import Meta, structs
 
 from ulna import examples
 from ulna.capture.spec import CaptureSpec
@@ -288,13 +289,20 @@ def _read_groups(spec: _File, arms: Mapping[str, CellArm]) -> dict[str, Group]:
 
 
 def _read_obstacles(spec: _File) -> tuple[Obstacle, ...]:
+    """Each gets a name, by which steps and clients can move it."""
     names: list[str] = []
     for index, obstacle in enumerate(spec.obstacle):
         if obstacle.name:
             with located(f"obstacle[{index + 1}]"):
                 _check_new(obstacle.name, names)
             names.append(obstacle.name)
-    return spec.obstacle
+    taken, named = set(map(str.lower, names)), []
+    for index, obstacle in enumerate(spec.obstacle):
+        name = next(n for i in count(index + 1) if (n := f"obstacle{i}") not in taken)
+        if not obstacle.name:
+            taken.add(name)
+        named.append(structs.replace(obstacle, name=obstacle.name or name))
+    return tuple(named)
 
 
 def _read_functions(spec: _File, folder: Path, arm: CellArm) -> dict[str, Any]:

@@ -56,7 +56,6 @@ class Telemetry:
             "reason": master.halt.reason if master.halt else "",
             "running": [job.number for job in master.sequencer.running],
             "last_event": master.events[-1].number if master.events else 0,
-            "last_plan": master.sequencer.plan["step"] if master.sequencer.plan else 0,
             "owners": owners,
         }
 

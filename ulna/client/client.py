@@ -243,8 +243,9 @@ class Client:
         if isinstance(path, str | PathLike):
             from ulna.kinematics.planning.files import read_path
 
-            held = self.state().arm(keys.get("arm")).pose
-            path = read_path(path, orientation=held)
+            state = self.state()
+            held = state.arms.get(keys.get("arm", ""), None) or state.arm
+            path = read_path(path, orientation=held.pose)
         poses: Any = path
         return self.step(path={"poses": [{"pose": pose} for pose in poses]}, **keys)
 

@@ -38,6 +38,7 @@ def _lines(report: dict[str, Any]) -> list[str]:
     reason = f": {report['reason']}" if report["reason"] else ""
     owner = "a client is commanding" if report["commanded"] else "no client is commanding"
     lines = [f"{report['state']}{reason}", f"up {report['t']:.0f} s; {owner}"]
+    lines += [f"{name} is watching" for name in report["watchers"]]
     lines += [f"step {s['step']}: {s['action']} {s['arm'] or ''}" for s in report["running"]]
     lines += [
         "",
