@@ -234,6 +234,11 @@ class Resolver:
         """Forget the targets so far, and hold the arm angle or self-motion that the arm has now."""
         self._refresh(keep_targets=False)
 
+    def forget_target(self) -> None:
+        """Take the hand's last target to be where the hand is. The arm angle's stays."""
+        hand = self._s["hand"]
+        hand["target"], hand["lag"] = self.pose, 0.0
+
     def anchor(self) -> None:
         """Put the origin of the self-motion coordinates at the present posture."""
         self._s["chart"]["size"] = UNANCHORED
