@@ -29,6 +29,7 @@ class Driver:
         record = driver_record(arm, backend.spec, timing, min(rail_period, 0.05))
         record["curve"]["own_clock"] = backend.own_clock
         self._watch, self._error = record["watch"], ""
+        self._period = timing.servo
         self._steady = SteadyClock(timing.servo) if backend.own_clock else None
         self._enabled = False  # the command has started from a measurement since the last reset
         self._generation = 0
@@ -54,10 +55,12 @@ class Driver:
             time.sleep(self._backend.period)
 
     def tick(self, now: int) -> None:
+        stamp = now
         if self._steady:
-            now = self._steady.advance(now)
+            now = self._steady.advance(now - self._backend.backlog * self._period)
+            stamp = max(now, stamp - 2 * self._period)  # others judge freshness by it
         try:
-            fresh = bool(self._backend.read(now))
+            fresh = bool(self._backend.read(stamp))
         except Exception as error:
             fresh = False
             self._fail(error)
@@ -74,7 +77,7 @@ class Driver:
             except Exception as error:
                 self._fail(error)
         if self._generation:
-            self._state.publish(now)
+            self._state.publish(stamp)
         if request == REPORT:
             reason = self._error or describe(self._arm, self._watch)
             self._log.fault(now, f"{self._arm.name}: {reason}")

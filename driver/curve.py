@@ -8,6 +8,7 @@ from ulna.common.jit import Record, inline, kernel
 from ulna.driver.motion import clip
 
 _MOST_AHEAD = 2  # servo periods by which a late setpoint may be extrapolated when it arrives
+_LONGEST_STRIDE = 10.0  # servo periods of the path that one tick of a slow arm may cover
 _OWN_DELAY = 0.5  # servo periods: ticks on the arm's clock then fall between setpoints, not beyond
 
 
@@ -55,7 +56,7 @@ def sample(curve: Record, motion: Record, now: int) -> None:
     stride = 1.0
     curve.elapsed += stride
     if curve.own_clock:
-        stride = min((now - curve.time) / curve.servo, 2.0)
+        stride = min((now - curve.time) / curve.servo, _LONGEST_STRIDE)
         curve.time, curve.elapsed = now, (now - curve.stamp) / curve.servo - _OWN_DELAY
     for j in range(motion.joints):
         here = _before_end(curve, j, curve.elapsed)

@@ -1,23 +1,25 @@
 """A smooth time for ticks that follow the arm's clock."""
 
-_PULL, _SMOOTHING = 50, 12  # ticks; together they are critically damped
+_SMOOTHING, _PULL, _LEARNING = 12, 50, 300  # ticks
 _LOST = 50_000_000  # ns
 
 
 class SteadyClock:
-    """Advances about one period a tick, and drifts towards the host's time.
+    """A phase-locked loop: it advances by the arm's mean period, and stays near the host's time.
 
     The arm's packets arrive with jitter. Sampling the path at their times would shake the arm.
     """
 
     def __init__(self, period: int) -> None:
-        self._period, self._time, self._slip = period, -_LOST - 2 * period, 0.0
+        self._shortest, self._time = period // 2, -2 * _LOST
+        self._period = self._step = float(period)
 
     def advance(self, now: int) -> int:
-        error = now - self._time - self._period
+        error = now - self._time - self._step
         if error > _LOST:
-            self._time = now
+            self._time = max(0, now)
         else:
-            self._slip += (error / _PULL - self._slip) / _SMOOTHING
-            self._time += max(self._period + round(self._slip), self._period // 2)
+            self._period += error / (_PULL * _LEARNING)
+            self._step += (self._period + error / _PULL - self._step) / _SMOOTHING
+            self._time += max(round(self._step), self._shortest)
         return self._time

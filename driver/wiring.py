@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ulna.driver.backends import fr3_stream
 from ulna.driver.backends.sim import Sim
 from ulna.driver.body import Driver
 from ulna.driver.cycle import cycle
@@ -35,7 +36,8 @@ def wire(bus: Bus, arm: Arm, spec: DriverSpec, timing: Timing, name: str = "") -
 
 
 def warm() -> None:
-    """Compile or load the servo cycle. A back end with kernels of its own loads them in `open`."""
+    """Compile or load the servo cycle, and the kernels of the shipped back ends."""
+    fr3_stream.warm()
     shared = (SIM_STATE, RAIL, RR_GOAL, CONTROL, SERVO, A_STATE)
     dtypes = (DRIVER, CHAIN, FRAMES, *(layout.dtype for layout in shared))
     cycle(*(np.zeros(1, dtype) for dtype in dtypes), False, False, 0)

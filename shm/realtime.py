@@ -26,6 +26,8 @@ PLANS: dict[int, dict[str, tuple[int, ...]]] = {
         "capture": (0, 1)},
 }  # fmt: skip
 
+LATENCY_DEVICE = "/dev/cpu_dma_latency"
+
 _libc = ctypes.CDLL(None)
 _MCL_CURRENT, _MCL_FUTURE, _MLOCK_ONFAULT, _PR_SET_TIMERSLACK = 1, 2, 1, 29
 _LOCKED_ROLES = ("driver", "trajectory")  # locking copies all that a process shares with the master
@@ -120,6 +122,12 @@ def missing(spec: RealtimeSpec) -> str:
     return f"Not real-time: no permission for {' or '.join(lacking)}. `ulna doctor` has the cure."
 
 
+def _forbid_deep_sleep() -> None:
+    """A core can take 100 us to leave a deep idle state. The request ends with this process."""
+    with suppress(OSError):
+        os.write(os.open(LATENCY_DEVICE, os.O_WRONLY), bytes(4))
+
+
 def enter(role: str, spec: RealtimeSpec) -> None:
     """Make the calling thread real-time, as far as permitted. Its later children are not."""
     priority = spec.priority_of(role)
@@ -131,6 +139,8 @@ def enter(role: str, spec: RealtimeSpec) -> None:
         return
     if role in _LOCKED_ROLES and may_lock():
         _libc.mlockall(_MCL_CURRENT | _MCL_FUTURE)
+    if role == "driver":
+        _forbid_deep_sleep()
     scheduled = False
     if priority:
         with suppress(OSError):

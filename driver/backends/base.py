@@ -38,6 +38,7 @@ class Backend:
     hardware = True  # it can move something real, so a run needs --real
     provides_force = False  # `read` calls `report_force`
     own_clock = False  # `wait` sets the pace, in place of the driver's timer
+    backlog = 0  # with `own_clock`: cycles that the arm has already run, after this tick's
 
     def __init__(self, bus: Bus, arm: Arm, spec: DriverSpec, timing: Timing, force: bool) -> None:
         self.bus, self.arm, self.spec = bus, arm, spec

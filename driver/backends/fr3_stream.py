@@ -60,6 +60,13 @@ def restrict(limits: Limits) -> None:
     limits.creep[:] = OFFSET
 
 
+def warm() -> None:
+    stream = np.zeros(1, STREAM)[0]
+    account(stream, 0)
+    feed(stream, np.zeros(JOINTS))
+    answer(stream)
+
+
 def begin(stream: Record, q_d: Any, cmd: Any) -> None:
     """Start at rest from the control unit's own setpoint, whatever the driver measured."""
     for name, q in (("sent", q_d), ("unsent", q_d), ("reference", cmd), ("before", cmd)):

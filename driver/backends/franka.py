@@ -55,21 +55,17 @@ class Franka(Backend):
         self._lib: Any = pylibfranka
         self._stream = blank(fr3_stream.STREAM)
         self._sent, self._reported = self._stream["sent"], self._stream["reported"]
-        fr3_stream.account(self._stream, 0)
-        fr3_stream.feed(self._stream, self.cmd)
-        fr3_stream.answer(self._stream)
         self._positions = self.spec.mode == "position"
         self._robot: Any = None  # None while the link is down
         self._control: Any = None  # None unless a motion is running
         self._stopped = False  # by an error: no motion starts until a reset
         self._begun = False  # the stream of this motion
-        self._owed = 0  # cycles that passed unanswered, which the driver must still work through
         self._connect()
         self._clear_reflex()  # starting a run is the operator's consent, as a reset is
 
     def wait(self) -> None:
-        if self._owed:
-            self._owed -= 1
+        if self.backlog:
+            self.backlog -= 1
         elif self._control:
             with self._errors():
                 self._state, elapsed = self._control.readOnce()
@@ -94,7 +90,7 @@ class Franka(Backend):
     def write(self, now: int) -> None:
         if self._control:
             fr3_stream.feed(self._stream, self.cmd)
-            if not self._owed:
+            if not self.backlog:
                 fr3_stream.answer(self._stream)
                 with self._errors():
                     self._control.writeOnce(self._packet())
@@ -145,7 +141,7 @@ class Franka(Backend):
         self._reported[1], self._reported[2] = state.dq_d, state.ddq_d
         cycles = min(max(cycles, 1), _LONGEST_GAP)
         fr3_stream.account(self._stream, cycles)
-        self._owed = cycles - 1
+        self.backlog = cycles - 1
 
     def _packet(self) -> Any:
         if self._positions:
@@ -159,14 +155,14 @@ class Franka(Backend):
             packet.motion_finished = True
             with suppress(UlnaError), self._errors():
                 self._control.writeOnce(packet)
-        self._control, self._owed = None, 0
+        self._control, self.backlog = None, 0
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            self._stopped, self._owed, why = True, 0, _plain(error)
+            self._stopped, self.backlog, why = True, 0, _plain(error)
             if isinstance(error, self._lib.NetworkException):
                 # libfranka's destructor would wait on the dead link, and then abort the process.
                 ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._control))

@@ -101,4 +101,4 @@ def test_the_steady_clock_follows_the_arm_without_its_jitter(period):
     steady, true = SteadyClock(1_000_000), np.arange(3000) * period
     jitter = np.random.default_rng(0).integers(0, 200_000, 3000)
     times = np.array([steady.advance(int(t)) for t in true + jitter])[1000:]
-    assert abs(np.diff(times, 2)).max() < 500 and abs(times - true[1000:]).max() < 6_000_000
+    assert abs(np.diff(times, 2)).max() < 500 and abs(times - true[1000:]).max() < 500_000

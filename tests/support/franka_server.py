@@ -9,6 +9,7 @@ import os
 import select
 import sys
 import time
+from contextlib import suppress
 
 from franky_sim import SimulationServer, simulation_server
 from franky_sim.franka_robot_protocol import (
@@ -66,14 +67,16 @@ class Recorder(FrankaRobotServer):
         self.in_reflex = True
         self.stop_motion(send_preemption_signal=False)
         status = MoveStatus.kReflexAborted
-        BaseCommand.send_response(self._tcp_socket, RobotCommand.kMove, self.current_motion_id, status)
+        BaseCommand.send_response(
+            self._tcp_socket, RobotCommand.kMove, self.current_motion_id, status
+        )
         self.reset_current_motion_id()
 
     def _get_state_bytes(self):
         state = self.robot_state.replace(K_F_ext_hat_K=(0.0, 0.0, 5.0, 0.0, 0.0, 0.0))
         if self.in_reflex:
             flags = tuple(i == CARTESIAN_REFLEX for i in range(41))
-            state = state.replace(robot_mode=RobotMode.kReflex, errors=flags, last_motion_errors=flags)
+            state = state.replace(robot_mode=RobotMode.kReflex, errors=flags, reflex_reason=flags)
         return state.pack_state()
 
 
@@ -83,6 +86,8 @@ def recover(command, server, handle=AutomaticErrorRecoveryCommand.handle):
 
 
 def main():
+    with suppress(OSError):
+        os.nice(-15)  # to keep its 1 kHz beside other tests
     simulation_server.FrankaRobotServer = Recorder
     AutomaticErrorRecoveryCommand.handle = recover
     hosts = [f"127.77.{os.getpid() % 256}.{i}" for i in range(1, 9)]

@@ -1,0 +1,146 @@
+"""The Franka back end against franky-sim, a third party's server for the same protocol."""
+
+import json
+import subprocess
+import sys
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.franka_limits import ControlUnit
+from support.runs import cli, preview, started, until
+
+import ulna
+
+pytestmark = pytest.mark.skipif(
+    not (find_spec("pylibfranka") and find_spec("franky_sim")), reason="needs the franka extra"
+)
+
+EXAMPLE = (Path(ulna.__file__).parent / "examples" / "fr3-loop.toml").read_text()
+SERVER = Path(__file__).parents[1] / "support" / "franka_server.py"
+FIRST_POSE = np.radians([0, -15, 0, -125, 0, 110, 45])
+
+
+def scenario(folder, settings):
+    path = folder / "fr3.toml"
+    path.write_text(EXAMPLE.replace('backend = "sim"', f'backend = "franka", {settings}'))
+    return path
+
+
+class Server:
+    def __init__(self):
+        start = json.dumps((FIRST_POSE + 0.03).tolist())  # not where the scenario thinks it is
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        self.process = subprocess.Popen([sys.executable, "-P", SERVER, start], **pipes)
+        # On a busy machine the server falls behind real time, so its arm stalls and lags.
+        address = self.process.stdout.readline().strip()
+        self.settings = f'address = "{address}", timeout = 2, following_error = 30'
+
+    def motions(self):
+        return json.loads(self.process.communicate("quit\n", timeout=60)[0])
+
+
+@contextmanager
+def serving():
+    server = Server()
+    with server.process:
+        try:
+            yield server
+        finally:
+            server.process.kill()
+
+
+def replay(motion, by_velocity=False):
+    """Feed a motion to the documented control unit. Returns how many cycles had no command."""
+    (first, start, _), *_, (last, _, _) = commands = motion["commands"]
+    assert by_velocity or start == pytest.approx(motion["start"], abs=0.002)
+    unit = ControlUnit(np.array(motion["start"] if by_velocity else start))
+    given = {n: (None, np.array(dq)) if by_velocity else (np.array(q),) for n, q, dq in commands}
+    for number in range(first, last + 1):
+        unit.cycle(*given.get(number, ()))
+    assert not unit.violations
+    return last + 1 - first - len(given)
+
+
+def test_the_example_runs_with_only_its_back_end_changed(tmp_path):
+    with serving() as server:
+        path = scenario(tmp_path, server.settings)
+        result = cli("run", path, "--real", "--json", "--capture", tmp_path / "real.mcap")
+        assert result.returncode == 0, result.stderr
+        (motion,) = server.motions()
+    assert replay(motion) > 20 and motion["finished"]
+    arm, capture = (
+        json.loads(result.stdout)["arms"]["arm"],
+        ulna.load_capture(tmp_path / "real.mcap"),
+    )
+    assert arm["cmd"] == pytest.approx(FIRST_POSE, abs=1e-3)
+    assert arm["q"] == pytest.approx(FIRST_POSE, abs=0.01)
+    assert capture["arm.cmd1"][0] == pytest.approx(0.03, abs=0.002)
+    assert np.ptp(capture["arm.arm_angle"]) == pytest.approx(np.radians(30), abs=0.02)
+    assert capture["arm.sensor_fz"][-1] == pytest.approx(-5)
+
+
+def test_errors_are_named_and_a_reset_recovers(tmp_path):
+    with serving() as server:
+        path = scenario(tmp_path, server.settings + ', mode = "velocity"')
+        with started("serve", path, "--real", "--no-capture", cwd=tmp_path) as (process, cell):
+            motion = cell.move(position=[0, 0, 0.1], relative=True, duration=3, block=False)
+            until(lambda: abs(cell.state().arm.qd).max() > 0.02)
+            print("reflex", file=server.process.stdin, flush=True)
+            with pytest.raises(ulna.MotionError, match="cartesian_reflex"):
+                motion.wait()
+            until(lambda: was_reset(cell))
+            height = cell.state().arm.position[2]
+            cell.move(position=[0, 0, -0.02], relative=True, duration=0.6)
+            until(lambda: cell.state().arm.position[2] < height - 0.015)
+        assert process.returncode == 0
+        motions = server.motions()
+    assert len(motions) == 2
+    for motion in motions:
+        replay(motion, by_velocity=True)
+
+
+def was_reset(cell):
+    try:
+        cell.reset()
+    except ulna.UlnaError:
+        return False
+    return until(lambda: cell.status()["state"] == "idle")
+
+
+def test_a_lost_link_is_a_fault(tmp_path):
+    with serving() as server:
+        path = scenario(tmp_path, server.settings)
+        with started("run", path, "--real", "--json", cwd=tmp_path) as (process, cell):
+            until(lambda: cell.status()["state"] == "running")
+            server.process.kill()
+            reason = json.loads(process.stdout.read())["reason"]
+            assert process.wait(60) == 3 and ("lost the link" in reason or "driver" in reason)
+
+
+def test_nothing_is_contacted_without_the_flag(tmp_path):
+    with pytest.raises(ulna.InputError, match="--real"):
+        ulna.run(scenario(tmp_path, 'address = "127.0.0.1"'))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("rate = 1000", "rate = 500", "1000 Hz"),
+        ('model = "fr3"', 'model = "iiwa14"', "FR3|range"),
+        ("", "", "driver.address: is missing"),
+    ],
+)
+def test_a_scenario_that_does_not_suit_the_arm(tmp_path, old, new, words):
+    path = scenario(tmp_path, 'mode = "position"')
+    path.write_text(path.read_text().replace(old, new))
+    with pytest.raises(ulna.InputError, match=words):
+        ulna.run(path, real=True)
+
+
+def test_a_preview_simulates_the_arm_and_its_wrench(tmp_path):
+    text = scenario(tmp_path, 'mode = "position"').read_text()
+    summary, capture = preview(text[: text.index("[[step]]")] + "[[step]]\nwait = 0.1", tmp_path)
+    assert summary.ok and "arm.sensor_fz" in capture
