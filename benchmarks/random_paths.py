@@ -1,0 +1,35 @@
+"""Hand paths that are known to be feasible: forward kinematics of long random joint paths."""
+
+import numpy as np
+
+from ulna.kinematics.model import Model
+from ulna.kinematics.planning.cell import Cell
+from ulna.kinematics.planning.options import PlanOptions
+from ulna.kinematics.planning.spline import Spline
+from ulna.kinematics.poses import Array
+
+WAYPOINTS = 5
+STRIDE = 1.0  # rad: the most that a joint moves from one waypoint to the next
+
+
+def joint_path(model: Model, seed: int, count: int = 200, collision_free: bool = True) -> Array:
+    """A spline through a random walk that starts anywhere and stays inside the limits.
+
+    Nothing keeps it from singularities. The same seed gives the same curve at every `count`.
+    """
+    rng, cell = np.random.default_rng(seed), Cell(model, PlanOptions(), (), None)
+    while True:
+        points = [cell.random(1, rng)[0]]
+        while len(points) < WAYPOINTS:
+            reach = np.minimum(STRIDE, (model.upper - model.lower) / 4)
+            low = np.maximum(points[-1] - reach, model.lower)
+            points.append(rng.uniform(low, np.minimum(points[-1] + reach, model.upper)))
+        spline = Spline(np.array(points))
+        fine = spline.at(np.linspace(0, spline.u[-1], 600))
+        room = cell.room(fine, cell.judge(fine))
+        if (room if collision_free else room[:, : 2 * model.n]).min() > 0:
+            return spline.at(np.linspace(0, spline.u[-1], count))
+
+
+def hand_path(model: Model, q: Array) -> Array:
+    return np.array([model.fk(row) for row in q])
