@@ -43,6 +43,7 @@ class Request:
     obstacles: tuple[Obstacle, ...]
     options: PlanOptions
     duration: float | None
+    local: Any = None  # the arm's own scheme, packed, for the map
 
     def solve(self) -> Route:
         from ulna.kinematics.planning.failure import PlanError
@@ -52,7 +53,7 @@ class Request:
             with warnings.catch_warnings(action="ignore"):  # `timed` raises what they say
                 path = plan(
                     self.model, self.poses, start=self.start, obstacles=self.obstacles,
-                    floor=self.model.floor, options=self.options,
+                    floor=self.model.floor, local=self.local, options=self.options,
                 )  # fmt: skip
             knots = np.column_stack(path.timed(self.duration))
         except PlanError as error:

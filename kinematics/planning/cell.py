@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ulna.common.errors import InputError
+from ulna.common.errors import InputError, located
 from ulna.kinematics.chain import GRAVITY, blank
 from ulna.kinematics.distance import body_of
 from ulna.kinematics.model import Model
@@ -13,6 +13,7 @@ from ulna.kinematics.obstacles import pack_obstacles
 from ulna.kinematics.planning.options import PlanOptions
 from ulna.kinematics.planning.postures import CELL, FLOOR, VERDICT, settle_all
 from ulna.kinematics.poses import Array
+from ulna.kinematics.redundancy import pack
 
 ON_POSE = 1e-5  # the most that a posture may miss its pose by, in metres and radians
 TOUCH = 2e-5  # how far into a limit or a margin rounding may take a posture
@@ -22,9 +23,18 @@ _ANYWHERE = np.eye(4)[None]
 
 class Cell:
     def __init__(
-        self, model: Model, options: PlanOptions, obstacles: Iterable[Any], floor: float | None
+        self,
+        model: Model,
+        options: PlanOptions,
+        obstacles: Iterable[Any] = (),
+        floor: float | None = None,
+        local: Any = None,
     ) -> None:
-        self.model, self.options, self.n = model, options, model.n
+        """`local` is the scheme that the map compares with: a `Redundancy`, or one packed."""
+        self.model, self.options, self.n, self.floor = model, options, model.n, floor
+        with located("local"):
+            self.local = local.copy() if isinstance(local, np.void) else pack(local, model)
+        self.local["link_T_point"] = model.link_T_tip[:3]
         self.lower, self.upper = model.lower, model.upper
         self.obstacles = pack_obstacles(obstacles)
         for i in np.flatnonzero(self.obstacles["velocity"].any(axis=1)):

@@ -57,6 +57,13 @@ def twists(starts: Array, ends: Array) -> Array:
     return out.reshape(-1, 6) * METRIC
 
 
+def displaced(poses: Array, by: Array) -> Array:
+    """The poses, each moved by a row such as `twists` gives."""
+    moved = poses.copy()
+    _displace(moved, (by / METRIC).reshape(-1, 2, 3))
+    return moved
+
+
 def checked_poses(value: ArrayLike) -> Array:
     cure = "Pass a list of 4x4 poses, such as [ulna.pose(position, rpy), ...]."
     try:
@@ -125,9 +132,7 @@ class Course:
         k = self._segment(s)
         t, poses = ((s - self.s[k]) / self._lengths[k])[:, None], self.poses[k]
         bow = t * (1 - t) * ((1 - t) * self._leaving[k] - t * self._arriving[k])
-        twist = (t * self._chords[k] + self._lengths[k, None] * bow) / METRIC
-        _displace(poses, twist.reshape(-1, 2, 3))
-        return poses
+        return displaced(poses, t * self._chords[k] + self._lengths[k, None] * bow)
 
     def nearest(self, s: Array, hands: Array) -> Array:
         """Where along the curve each hand is, given roughly."""

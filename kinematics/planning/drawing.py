@@ -1,5 +1,6 @@
 """Draws a plan's map with matplotlib."""
 
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ def map_figure(chart: Map, executed: Route | None = None, title: str = "") -> An
 
 
 def draw_map(axes: Any, chart: Map, executed: Route | None = None) -> None:
-    """Blocked regions by cause, the planned route, the pseudoinverse's, and that of a run."""
+    """Blocked regions by cause, the planned route, the local scheme's, and that of a run."""
     from matplotlib.colors import to_rgb
     from matplotlib.patches import Patch
 
@@ -41,7 +42,8 @@ def draw_map(axes: Any, chart: Map, executed: Route | None = None) -> None:
     if executed is not None:
         _line(axes, executed, color="#2ca25f", linewidth=6, alpha=0.45, label="executed")
     if local := chart.local:
-        label = f"pseudoinverse, stopped by\n{local.stop}" if local.stop else "pseudoinverse"
+        label = f"local scheme ({local.scheme})" if local.scheme else "local scheme"
+        label = fill(f"{label}: {local.stop}" if local.stop else label, 30)
         _line(axes, local, color="#b2182b", linestyle="--", label=label)
         if local.stop:
             end = 100 * local.progress[-1], np.degrees(local.arm_angle[-1])

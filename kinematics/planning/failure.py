@@ -22,11 +22,17 @@ class PlanError(UlnaError):
     """No route was found."""
 
     def __init__(
-        self, problem: str, index: float, causes: tuple[str, ...], draw: Callable[[], Map]
+        self,
+        problem: str,
+        course: Course,
+        s: float,
+        causes: tuple[str, ...],
+        draw: Callable[[], Map],
     ) -> None:
         super().__init__(problem)
         self.problem = problem
-        self.index = index  # among the poses: 2.5 is halfway from poses[2] to poses[3]
+        self.index = course.index(s)  # among the poses: 2.5 is halfway from poses[2] to poses[3]
+        self.progress = s / course.length if course.length else 0.0
         self.causes = causes
         self.reconfigurations: int | None = None  # the fewest that would get through, if any would
         self.advice = ""
@@ -57,7 +63,7 @@ def stopped(cell: Cell, sweep: Sweep, s: float, what: str, causes: tuple[str, ..
         return survey(cell, sweep.course, routes, sweep.origin.q, s)
 
     problem = f"the path fails {place(sweep.course, s)}: {what}"
-    return PlanError(problem, sweep.course.index(s), causes, draw)
+    return PlanError(problem, sweep.course, s, causes, draw)
 
 
 def dead_end(cell: Cell, sweep: Sweep, s: float) -> PlanError:

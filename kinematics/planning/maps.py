@@ -20,6 +20,7 @@ class Route:
     progress: Array  # from 0 to 1
     arm_angle: Array
     stop: str = ""  # what ended it early
+    scheme: str = ""  # of a local route
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Map:
     cells: NDArray[np.uint8]  # progress 0..1 by arm angle -pi..pi; FIRST_CAUSE + i is causes[i]
     causes: tuple[str, ...]
     legs: tuple[Route, ...]  # the planned route; a reconfiguration lies between two
-    local: Route | None  # the pseudoinverse, from where the arm is
+    local: Route | None  # a local scheme, from where the arm is
     hand: Array  # the hand's position at even steps of progress
     failure: float | None = None  # the progress at which planning failed
 
@@ -60,7 +61,8 @@ class Map:
     def to_dict(self) -> dict[str, Any]:
         def plain(route: Route) -> dict[str, Any]:
             progress, angle = route.progress.round(5).tolist(), route.arm_angle.round(4).tolist()
-            return {"progress": progress, "arm_angle": angle, "stop": route.stop}
+            words = {"stop": route.stop, "scheme": route.scheme}
+            return {"progress": progress, "arm_angle": angle, **words}
 
         return {
             "version": VERSION,
@@ -76,7 +78,7 @@ class Map:
     def from_dict(cls, data: Mapping[str, Any]) -> "Map":
         def route(item: Mapping[str, Any]) -> Route:
             progress, angle = np.array([item["progress"], item["arm_angle"]], float)
-            return Route(progress, angle, str(item["stop"]))
+            return Route(progress, angle, str(item["stop"]), str(item.get("scheme", "")))
 
         try:
             if data["version"] <= VERSION:

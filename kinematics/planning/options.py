@@ -27,4 +27,5 @@ class PlanOptions(Spec, frozen=True):
     self_collision: bool | None = None  # None: a route that needs one is returned but never timed
     margin: Annotated[Length, NON_NEGATIVE] = 0.005  # the least gap to obstacles and the floor
     rounding: Annotated[Length, NON_NEGATIVE] = 0.001  # how far the path may bow between poses
+    smoothing: Annotated[Length, Meta(ge=0, le=0.05)] = 0.0  # how far noisy poses may be moved
     resolution: Annotated[Angle, Meta(ge=0.02, le=0.3)] = 0.15  # between sampled postures

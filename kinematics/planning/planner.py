@@ -18,7 +18,9 @@ from ulna.kinematics.planning.beam import BeamSearch
 from ulna.kinematics.planning.cell import ON_POSE, Cell
 from ulna.kinematics.planning.course import TOLERANCE, Course, checked_poses, twists
 from ulna.kinematics.planning.failure import PlanError, dead_end, place, stopped
+from ulna.kinematics.planning.fairing import faired, jitter
 from ulna.kinematics.planning.legs import Leg, leg_from
+from ulna.kinematics.planning.maps import Map
 from ulna.kinematics.planning.moves import joint_move
 from ulna.kinematics.planning.options import PlanOptions
 from ulna.kinematics.planning.path import Path, Reconfiguration
@@ -40,6 +42,7 @@ def plan(
     start: ArrayLike | None = None,
     obstacles: Iterable[Any] = (),
     floor: float | None = None,
+    local: Any = None,
     options: PlanOptions | Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> Path:
@@ -50,6 +53,7 @@ def plan(
         otherwise the planner chooses, and adds a collision-free approach.
     obstacles: `Obstacle`s, or tables of their keys.
     floor: a height that the arm must stay above.
+    local: the `Redundancy` whose route the map shows beside the planned one.
     options, settings: the fields of `PlanOptions`, as one object or as keywords.
 
     Raises PlanError, which says where the path fails and why.
@@ -57,7 +61,9 @@ def plan(
     chosen = decode(table(options or {}) | settings, PlanOptions)
     with located("floor"):
         floor = decode(floor, float | None)
-    course = Course(checked_poses(poses), chosen.rounding)
+    if not isinstance(model, Model):
+        raise InputError("is not a model", "Pass ulna.load_model(...).", key="model")
+    course = Course(faired(checked_poses(poses), chosen.smoothing), chosen.rounding)
     if chosen.closed and np.linalg.norm(twists(course.poses[:1], course.poses[-1:])) > ON_POSE:
         cure = "End the path with its first pose."
         raise InputError("is set, but the last pose is not the first", cure, key="closed")
@@ -65,7 +71,7 @@ def plan(
     obstacles = obstacles if isinstance(obstacles, Mapping | msgspec.Struct) else list(obstacles)
 
     def attempt(**changes: Any) -> Path:
-        cell = Cell(model, msgspec.structs.replace(chosen, **changes), obstacles, floor)
+        cell = Cell(model, msgspec.structs.replace(chosen, **changes), obstacles, floor, local)
         return _Planner(cell, course, present).path()
 
     try:
@@ -86,7 +92,7 @@ def plan(
             count = len(attempt(allow_reconfiguration=True).reconfigurations)
         except PlanError as later:
             failure.advice = "Change the path or the cell: reconfiguring the arm would not help."
-            if later.problem != failure.problem:
+            if later.progress > failure.progress + 0.05:
                 failure.advice += f" Even then, {later.problem}."
         else:
             failure.reconfigurations = count
@@ -114,7 +120,7 @@ class _Planner:
         if self.options.closed and self._apart(legs[-1].q[-1], legs[0].q[0]) > 1e-9:
             if (back := joint_move(cell, legs[-1].q[-1], legs[0].q[0])) is None:
                 problem = "no collision-free joint move leads from the path's end back to its start"
-                raise PlanError(problem, len(course.knot_of) - 1, (), lambda: self._survey(legs))
+                raise PlanError(problem, course, course.length, (), lambda: self._survey(legs))
             between, places = [*between, back], [*places, course.length]
             reasons = [*reasons, "the path does not close in joint space"]
 
@@ -136,7 +142,7 @@ class _Planner:
             lambda: self._survey(legs),
         )
 
-    def _survey(self, legs: list[Leg]) -> Any:
+    def _survey(self, legs: list[Leg]) -> Map:
         return survey(self.cell, self.course, [(leg.s, leg.q) for leg in legs], self.present, None)
 
     def _notes(self, deviation: float, places: list[float]) -> tuple[str, ...]:
@@ -145,6 +151,11 @@ class _Planner:
             notes.append(
                 f"With {spare} spare joints the search is coarse and then refined locally: "
                 "a better route may exist."
+            )
+        if not self.options.smoothing and (rough := jitter(self.course.poses)):
+            notes.append(
+                "The poses zigzag, as rounded or measured ones do, and the arm slows to follow "
+                f"that. A `smoothing` of {5e3 * rough:.1g} mm would even them out."
             )
         if deviation > TOLERANCE:
             notes.append(

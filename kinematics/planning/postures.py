@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ulna.common.jit import Record, inline, kernel
+from ulna.kinematics.arm_angle import arm_angle
 from ulna.kinematics.chain import CHAIN, FRAMES, MAX_JOINTS, forward, gravity_torque, jacobian
 from ulna.kinematics.distance import BODY, MAX_CAPSULES, obstacle_gap, pair_gap, place_capsules
 from ulna.kinematics.spatial import (
@@ -203,3 +204,10 @@ def settle_all(
             for a in range(6):
                 for j in range(cell.chain.joints):
                     jacobians[i, a, j] = cell.jacobian[a, j]
+
+
+@kernel
+def fill_arm_angles(cell: Record, q: Any, row: Any, angles: Any) -> None:
+    for i in range(len(q)):
+        forward(cell.chain, q[i], cell.frames)
+        angles[i] = arm_angle(cell.chain, cell.frames, row)[0]

@@ -1,18 +1,17 @@
 """Makes the map: sweeps the elbow round at each place on the route and notes what blocks it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from ulna.common.jit import Record, kernel
-from ulna.kinematics.arm_angle import arm_angle
-from ulna.kinematics.chain import forward
 from ulna.kinematics.planning.cell import ON_POSE, TURN, Cell
 from ulna.kinematics.planning.course import Course
+from ulna.kinematics.planning.local import follow_locally, nearest_start
 from ulna.kinematics.planning.manifolds import Tracer
 from ulna.kinematics.planning.maps import FIRST_CAUSE, FREE, Map, Route
+from ulna.kinematics.planning.postures import fill_arm_angles
 from ulna.kinematics.poses import Array
+from ulna.kinematics.redundancy import SCHEMES
 
 COLUMNS, ROWS = 160, 180
 _MOST_CAUSES = 200
@@ -44,7 +43,7 @@ def survey(
         at = np.linspace(s[0], s[-1], 2 + int(400 * (s[-1] - s[0]) / length))
         legs.append(Route(at / length, _arm_angles(cell, _between(s, joints, at))))
     hand = course.at(np.linspace(0, course.length, 401))[:, :3, 3]
-    local = _pseudoinverse(cell, course, cell.home if present is None else present)
+    local = _local(cell, course, cell.home if present is None else present)
     return Map(cells, tuple(causes), tuple(legs), local, hand, failure and failure / length)
 
 
@@ -52,16 +51,9 @@ def _between(s: Array, q: Array, places: Array) -> Array:
     return np.transpose([np.interp(places, s, joint) for joint in q.T])
 
 
-@kernel
-def _fill_arm_angles(cell: Record, q: Any, row: Any, angles: Any) -> None:
-    for i in range(len(q)):
-        forward(cell.chain, q[i], cell.frames)
-        angles[i] = arm_angle(cell.chain, cell.frames, row)[0]
-
-
 def _arm_angles(cell: Cell, q: Array) -> Array:
     angles = np.empty(len(q))
-    _fill_arm_angles(cell.record, np.ascontiguousarray(q), np.empty(cell.n), angles)
+    fill_arm_angles(cell.record, np.ascontiguousarray(q), np.empty(cell.n), angles)
     return angles
 
 
@@ -101,24 +93,10 @@ def _paint(column: np.ndarray, cell: Cell, q: Array, causes: dict[str, int]) -> 
         column[shown == node] = code
 
 
-def _pseudoinverse(cell: Cell, course: Course, q: Array) -> Route | None:
-    """The least joint motion for each small step of the hand, until something blocks it."""
-    s = np.linspace(0, course.length, max(400, int(course.length / 0.01)))
-    route, stop = list[Array](), ""
-    for pose in course.at(s):
-        settled, verdicts = cell.settle(pose, q, 60)
-        if verdicts["miss"][0] > ON_POSE or (route and np.abs(settled[0] - q).max() > 0.5):
-            stop = "a singularity"
-            break
-        route.append(q := settled[0] if route else _inside(cell, settled[0]))
-        if not cell.free(q[None], verdicts)[0]:
-            stop = cell.cause(q, verdicts[0], brief=True)
-            break
-    if not route:
+def _local(cell: Cell, course: Course, q: Array) -> Route | None:
+    if (start := nearest_start(cell, course.poses[0], q)) is None:
         return None
-    kept = np.unique(np.linspace(0, len(route) - 1, 400).round().astype(int))
-    return Route(s[kept] / max(course.length, 1e-9), _arm_angles(cell, np.array(route)[kept]), stop)
-
-
-def _inside(cell: Cell, q: Array) -> Array:
-    return np.where((q < cell.lower) | (q > cell.upper), cell.turned_towards(q, cell.middle), q)
+    s, route, stop = follow_locally(cell, course, start)
+    kept = np.unique(np.linspace(0, len(s) - 1, 400).round().astype(int))
+    progress, angles = s[kept] / max(course.length, 1e-9), _arm_angles(cell, route[kept])
+    return Route(progress, angles, stop, SCHEMES[cell.local["scheme"]])
