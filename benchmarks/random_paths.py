@@ -17,7 +17,7 @@ def joint_path(model: Model, seed: int, count: int = 200, collision_free: bool =
 
     Nothing keeps it from singularities. The same seed gives the same curve at every `count`.
     """
-    rng, cell = np.random.default_rng(seed), Cell(model, PlanOptions(), (), None)
+    rng, cell = np.random.default_rng(seed), Cell(model, PlanOptions())
     while True:
         points = [cell.random(1, rng)[0]]
         while len(points) < WAYPOINTS:
