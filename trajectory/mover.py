@@ -14,6 +14,7 @@ from ulna.trajectory.pacing import Clock, Stall
 _ARRIVED = 2e-5  # m
 _CLOSE_ENOUGH = 2e-4  # m, for a hand that gets no nearer
 _ANGLE_ARRIVED = 1e-3  # rad, of the arm angle or of p
+_SLACK = 1e-3  # m of a spring that count as none
 _LONGEST_SPRING = 60.0  # s that a spring without a duration is given to come to rest
 
 
@@ -77,8 +78,11 @@ class Mover:
     def step(self, now: int, paused: bool) -> None:
         """Advance by one period. `paused` is while a driver is overdue."""
         motion, unit, clock = self._motion, self.unit, self._clock
-        if motion is None or (paused and not motion.paced):
+        if motion is None:
             self._rest(now)
+            return
+        if paused and not motion.paced:
+            self._wait(now, motion)
             return
         lag = math.inf if paused or self._blind else self._lag if self._leashed else 0.0
         if clock.needs_pacing(lag):
@@ -91,8 +95,10 @@ class Mover:
             self._blind = verdict == OVERDUE
             if verdict == OVER:
                 self.stop(*merger.ending)
-            if verdict == OVER or (self._blind and not motion.paced):
                 self._rest(now)
+                return
+            if self._blind and not motion.paced:
+                self._wait(now, motion)
                 return
             if merger.joint_space:
                 joints = merger.joints
@@ -109,8 +115,17 @@ class Mover:
         if self._open and not paused and not self._blind:
             self._judge(now, motion)
 
+    def _wait(self, now: int, motion: motions.Motion) -> None:
+        """Brake until a late driver or sensor is back."""
+        if self.merger.spring or motion is self._motions[Kind.HOLD]:
+            self.merger.coast()  # or the hand would go back to where the braking began
+        self._rest(now)
+
     def _rest(self, now: int) -> None:
         unit = self.unit
+        if self._ending and self._ending[0] is Result.ENDED:
+            self.merger.watch(now)
+            self._ending = self.merger.ending
         unit.brake()
         records.fill_progress(unit.tracking.array, unit.pose, math.nan, 0.0, 0.0, 1.0)
         if self._ending and unit.still:
@@ -145,7 +160,7 @@ class Mover:
         still = unit.still
         if hand < _ARRIVED and elbow < _ANGLE_ARRIVED:
             if still or self._clock.t >= motion.duration + goal["settle"] - 1e-9:
-                self._report(now, Result.DONE, "")
+                self._report(now, Result.DONE, self._spring_left(motion))
         elif self._stall.stalled(hand + records.LEVER * elbow, still):
             if hand > _CLOSE_ENOUGH:
                 self._fail(motion)
@@ -157,6 +172,16 @@ class Mover:
             else:
                 text = f"the elbow stopped {math.degrees(elbow):.1f} deg short"
                 self.stop(Result.UNREACHABLE, f"{text}: {unit.why_stuck()}")
+
+    def _spring_left(self, motion: motions.Motion) -> str:
+        """A spring that was given all the time it needs may still have been held back."""
+        if motion.duration or not self.merger.spring:
+            return ""
+        metres, radians = records.pose_gap(motion.pose, self.unit.pose)
+        if max(metres, records.LEVER * radians) < _SLACK:
+            return ""
+        left = f"{1000 * metres:.1f} mm and {math.degrees(radians):.1f} deg"
+        return f"the spring ended {left} short of its goal"
 
     def _elbow_left(self, motion: motions.Motion) -> float:
         if motion.self_motion is not None:

@@ -173,6 +173,18 @@ def add_terminal_velocity(m: Record, p: Record, sign: float) -> None:
     put_twist(m.row, linear, turn)
     for i in range(7):
         m.carry[i] += sign * m.row[i]
+    limits = p.max_speed, p.max_angular_speed
+    speeds = norm(vec(m.velocity)), max(norm(angular(m.velocity)), abs(m.velocity[SWING]))
+    for i in range(2):
+        m.leeway[i] += sign * limits[i]
+        if sign < 0.0:  # a lower limit closes in from the present speed
+            m.leeway[i] = min(m.leeway[i], max(speeds[i] - limits[i], 0.0))
+
+
+@inline
+def faded(m: Record, p: Record, value: float) -> float:
+    """What is left of a change after another tick."""
+    return value * p.blend / (p.blend + m.dt) if abs(value) > 1e-12 else 0.0
 
 
 @inline
@@ -198,9 +210,11 @@ def _respond(
 def integrate(m: Record, p: Record, braking: bool) -> None:
     """Move the offset on by one tick."""
     dt, velocity, stride = m.dt, m.velocity, m.stride
-    fade = p.blend / (p.blend + dt)
     for i in range(7):
-        m.carry[i] *= 0.0 if braking or abs(m.carry[i]) < 1e-12 else fade
+        m.carry[i] = 0.0 if braking else faded(m, p, m.carry[i])
+    for i in range(2):
+        m.leeway[i] = faded(m, p, m.leeway[i])
+    fastest, fastest_turn = p.max_speed + m.leeway[0], p.max_angular_speed + m.leeway[1]
     linear, turn = to_frame(m, m.carry)
     put_twist(m.row, linear, turn)
     m.row[SWING] = m.carry[SWING]
@@ -221,14 +235,14 @@ def integrate(m: Record, p: Record, braking: bool) -> None:
         )
 
     linear, turn = to_world(m, velocity)
-    slow = 1.0 / max(1.0, norm(linear) / p.max_speed, norm(turn) / p.max_angular_speed)
+    slow = 1.0 / max(1.0, norm(linear) / fastest, norm(turn) / fastest_turn)
     put_twist(velocity, scale(linear, slow), scale(turn, slow))
-    velocity[SWING] = clip(velocity[SWING], p.max_angular_speed)
+    velocity[SWING] = clip(velocity[SWING], fastest_turn)
 
     linear, turn = to_world(m, stride)
-    slow = 1.0 / max(1.0, norm(linear) / p.max_speed / dt, norm(turn) / p.max_angular_speed / dt)
+    slow = 1.0 / max(1.0, norm(linear) / fastest / dt, norm(turn) / fastest_turn / dt)
     axes, arm, turn = rotation_of(m.axes), lever(m), scale(turn, slow)
     swept = sub(rotate(exp(turn), arm), arm)  # the tip goes round the origin, not along a tangent
     put_twist(stride, add(rotate(axes, scale(vec(stride), slow)), swept), turn)
     put(velocity, add(vec(velocity), cross(angular(velocity), swept)))
-    stride[SWING] = clip(stride[SWING], p.max_angular_speed * dt)
+    stride[SWING] = clip(stride[SWING], fastest_turn * dt)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import numba
@@ -28,14 +27,18 @@ GRACE = 0.005  # s beyond a sensor's period before the unit brakes
 TIMEOUT = 0.1  # s beyond it before the fault latches
 _FIRST_SAMPLE = 3.0  # s that a device may take to connect
 _CALM = 0.2  # s at rest that count as still
+_OF_A_STEP = (
+    *("shift", "swing", "stride", "carry", "leeway", "coasting", "grip_offset"),
+    *("elapsed", "calm", "phase", "taring", "has_target"),
+)
 _POSTURAL = ("joint_limits", "singularity", "obstacles", "manipulability")
 
-_M, _P, _S = map(numba.from_dtype, (MERGE, PARAMETERS, SOLVER))
+_M, _P, _S = (numba.from_dtype(dtype)[::1] for dtype in (MERGE, PARAMETERS, SOLVER))
 _POSE = numba.types.Array(numba.float64, 2, "A", readonly=True)
 
 
 def _type(layout: Layout) -> Any:
-    return numba.from_dtype(layout.dtype)
+    return numba.from_dtype(layout.dtype)[::1]
 
 
 _SIGNATURES = {
@@ -43,7 +46,7 @@ _SIGNATURES = {
     "gather": (tick, (_M, _P)),
     "gather_posture": (tick, (_M, _P, _S, numba.int64)),
     "weigh": (tick, (_M, _P, numba.float64)),
-    "report": (tick, (_M, _P, _type(CONTACT))),
+    "watch": (tick, (_M, _P, _POSE, _type(CONTACT))),
     "merge": (tick, (_M, _P, _S, _type(CONTACT), numba.boolean)),
     "take_force": (wrench, (_M, numba.int64, _type(FORCE), _type(A_STATE))),
     "take_stick": (teleoperation, (_M, _type(JOYSTICK))),
@@ -64,11 +67,6 @@ class _Kernels:
 
 
 _KERNELS = _Kernels()
-
-
-def _handle(array: Any) -> Any:
-    """Stands for a one-element array's record in those calls, and is far quicker to unpack."""
-    return SimpleNamespace(data=array.view(np.uint8).data)
 
 
 def warm() -> None:
@@ -110,31 +108,28 @@ class Merger:
         dt: float,
     ) -> None:
         self._kernels, self._dt, self._reached = _KERNELS, dt, reached
-        memory = np.zeros(1, MERGE)
-        self._m, self._state = memory[0], _handle(memory)
-        m = self._m
+        self._state = np.zeros(1, MERGE)
+        self._m = m = self._state[0]
         m["dt"], m["hand_count"], m["range"], m["pose"] = dt, len(arms), math.inf, np.eye(4)
         for hand, arm in zip(m["hands"], arms, strict=False):
             flange = arm.model.frame("flange").link_T_frame
             hand["tip_T_flange"] = (inverse(arm.model.link_T_tip) @ flange)[:3]
             hand["mass"], hand["com"] = arm.tool.mass, arm.tool.com
             hand["bias"] = arm.tool.force_bias + arm.tool.torque_bias
-        self._solvers = [_handle(resolver._memory) for resolver in resolvers]
+        self._solvers = [resolver._memory for resolver in resolvers]
         self._speeds = resolvers[0].qd
         self._solver = self._solvers[0]
         self._orders = bus.reader(name, BEHAVIOURS)
         self._contact = bus.writer(name, CONTACT) if bus.has(name, CONTACT) else None
-        self._account = _handle(
-            self._contact.array if self._contact else np.zeros(1, CONTACT.dtype)
-        )
+        self._account = self._contact.array if self._contact else np.zeros(1, CONTACT.dtype)
         self._feeds = self._open_feeds(bus, name, arms)
         self._forces = [feed for feed in self._feeds if feed.kind == FORCE.name]
         self._watched: list[_Feed] = []
         self._resuming: list[_Feed] = []
-        self._postural: list[tuple[Record, int]] = []
+        self._postural: list[tuple[Any, int]] = []
         self._parameters = np.zeros(2, PARAMETERS)  # those in force, and those before a change
         self._p, self._old = self._parameters
-        self._settings, self._old_settings = map(_handle, np.split(self._parameters, 2))
+        self._settings, self._old_settings = np.split(self._parameters, 2)
         self._changed, self._now, self._bare = False, -1, np.eye(4)
 
         self.pose: Array = m["pose"]
@@ -144,6 +139,7 @@ class Merger:
         self.active = False  # there is something to do
         self.moves = False  # and that is more than to watch the bounds
         self.joint_space = False
+        self.spring = False  # the reference is a spring's far end
         self.ending = Result.DONE, ""  # how the step ended, and why, once `merge` says OVER
         self.apply(pack((), None, (), arms, lambda *_: None))
         self.restart()
@@ -158,23 +154,20 @@ class Merger:
                 if bus.has(arm.name, layout)
             ]
 
-        def take_force(hand: int, sample: Record, reader: Reader, state: Record) -> bool:
-            reader.poll()
-            return kernels.take_force(m, hand, sample, state)
+        def take_force(hand: int, sample: Any, state: Reader) -> bool:
+            state.poll()
+            return kernels.take_force(m, hand, sample, state.array)
 
         for i, title, reader in having(FORCE):
             state = bus.reader(arms[i].name, A_STATE)
-            take = partial(take_force, i, _handle(reader.array), state, _handle(state.array))
-            feeds.append(_Feed(title, reader, take))
+            feeds.append(_Feed(title, reader, partial(take_force, i, reader.array, state)))
         for _, title, reader in having(JOYSTICK)[:1]:
-            feeds.append(
-                _Feed(title, reader, partial(kernels.take_stick, m, _handle(reader.array)))
-            )
+            feeds.append(_Feed(title, reader, partial(kernels.take_stick, m, reader.array)))
         for i, title, reader in having(RANGE)[:1]:
-            take = partial(kernels.take_range, m, _handle(reader.array), self._solvers[i])
+            take = partial(kernels.take_range, m, reader.array, self._solvers[i])
             feeds.append(_Feed(title, reader, take))
         reader = bus.reader(name, TARGET)
-        title, target = f"the stream of visual targets for {name}", _handle(reader.array)
+        title, target = f"the stream of visual targets for {name}", reader.array
         return [*feeds, _Feed(title, reader, lambda: kernels.take_target(m, target))]
 
     @property
@@ -207,7 +200,7 @@ class Merger:
             self._changed = bool(p["moves"])
         self.moves |= bool(p["moves"])  # an offset stays until the step ends
         self.active |= self._wanted()
-        self.joint_space = bool(p["teleoperation"]["in_joints"])
+        self.joint_space, self.spring = bool(p["teleoperation"]["in_joints"]), bool(p["spring"])
         self._postural = self._postures(p)
         self._choose_feeds()
 
@@ -215,7 +208,7 @@ class Merger:
         p = self._p
         return bool(p["moves"] or p["bound_count"] or p["impedance"]["tare"])
 
-    def _postures(self, p: Record) -> list[tuple[Record, int]]:
+    def _postures(self, p: Record) -> list[tuple[Any, int]]:
         wanted = any(p[name]["on"] for name in _POSTURAL)
         return [(solver, i) for i, solver in enumerate(self._solvers) if wanted]
 
@@ -235,15 +228,23 @@ class Merger:
         """Begin a step from the pose that was reached: offsets become zero, velocities go on."""
         m, p = self._m, self._p
         m["pose"], m["reference"], m["turn"] = self._reached, self._reached[:3], np.eye(3)
-        for name in ("shift", "swing", "stride", "carry", "elapsed", "calm", "phase"):
-            m[name] = 0.0
-        m["hands"]["give"] = m["hands"]["tared"] = m["grip_offset"] = m["has_target"] = 0
-        m["taring"] = wrench.TARE_TIME * p["impedance"]["tare"]
+        for name in _OF_A_STEP:
+            m[name] = 0
+        m["reached"], m["hands"]["give"], m["hands"]["carry"] = m["reference"], 0.0, 0.0
+        if p["impedance"]["tare"]:
+            self._tare()
         m["sprung"] = spring and p["spring"]
         if not (self.moves and p["moves"] and self._speeds.any()):
-            m["velocity"] = m["drift"] = 0.0
+            m["velocity"] = m["drift"] = m["deflection"] = 0.0
         self.moves, self.active, self._changed = bool(p["moves"]), self._wanted(), False
         self._resuming = list(self._watched)
+
+    def _tare(self) -> None:
+        self._m["taring"], self._m["hands"]["tared"] = wrench.TARE_TIME, 0.0
+
+    def coast(self) -> None:
+        """The unit brakes by itself in this tick. Go on from wherever that takes it."""
+        self._m["coasting"] = True
 
     def merge(self, now: int, reference: Array, arm_angle: float) -> int:
         """One period. OVERDUE: a sensor is late, so brake. OVER: see `ending`."""
@@ -260,10 +261,13 @@ class Merger:
             self._contact.publish(now)
         if fired < 0 or verdict == OVER:
             return verdict
+        self._end_by(fired)
+        return OVER
+
+    def _end_by(self, fired: int) -> None:
         bound = self._p["bounds"][fired]
         result = Result.BOUND if bound["stops_run"] else Result.ENDED
         self.ending = result, bounds.describe(bound, self._m["tripped_value"])
-        return OVER
 
     def _listen(self, now: int) -> int:
         if self._resuming:
@@ -301,23 +305,35 @@ class Merger:
         return OVER
 
     def _hide_change(self) -> None:
-        kernels, m, self._changed = self._kernels, self._state, False
-        for record, p, sign in (
-            (self._old, self._old_settings, 1.0),
-            (self._p, self._settings, -1.0),
-        ):
-            kernels.gather(m, p)
-            for solver, hand in self._postures(record):
-                kernels.gather_posture(m, p, solver, hand)
-            kernels.weigh(m, p, sign)
+        self._changed = False
+        self._weigh(self._old_settings, 1.0)
+        if self._p["impedance"]["tare"] > self._old["impedance"]["tare"]:
+            self._tare()
+        self._weigh(self._settings, -1.0)
+
+    def _weigh(self, p: Any, sign: float) -> None:
+        self._kernels.gather(self._state, p)
+        for solver, hand in self._postures(p[0]):
+            self._kernels.gather_posture(self._state, p, solver, hand)
+        self._kernels.weigh(self._state, p, sign)
 
     def observe(self, now: int) -> None:
-        """Publish the contact, if `merge` has not done so in this tick."""
+        """Publish the contact, if that has not been done in this tick."""
         if self._contact and now != self._now:
-            for feed in self._forces:
-                if feed.reader.poll():
-                    feed.take()
-            self.pose[:] = self._reached
-            self._kernels.gather(self._state, self._settings)
-            self._kernels.report(self._state, self._settings, self._account)
+            self._watch(now, self._forces)
+
+    def watch(self, now: int) -> None:
+        """In place of `merge`, while braking after a bound: a worse one changes `ending`."""
+        self._now = now
+        fired = self._watch(now, self._watched + self._forces)
+        if fired >= 0 and self._p["bounds"][fired]["stops_run"]:
+            self._end_by(fired)
+
+    def _watch(self, now: int, feeds: list[_Feed]) -> int:
+        for feed in feeds:
+            if feed.reader.poll():
+                feed.take()
+        fired = self._kernels.watch(self._state, self._settings, self._reached, self._account)
+        if self._contact:
             self._contact.publish(now)
+        return fired

@@ -7,7 +7,7 @@ With nothing in sight it asks for nothing.
 """
 
 import math
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.schema import NON_NEGATIVE, Length
@@ -29,7 +29,8 @@ class Proximity(BehaviourSpec, frozen=True, kw_only=True, tag="proximity"):
 
 
 @kernel
-def take_range(m: Record, sample: Record, s: Record) -> bool:
+def take_range(ms: Any, samples: Any, solvers: Any) -> bool:
+    m, sample, s = ms[0], samples[0], solvers[0]
     if not (sample.range >= 0.0 and math.isfinite(norm(vec(sample.normal)))):
         return False
     axes = rotation_of(s.pose)

@@ -28,6 +28,7 @@ from ulna.kinematics.spatial import (
 )
 from ulna.shm.layouts import FORCE, Layout
 from ulna.trajectory.behaviours.base import AXES, BehaviourSpec, Distance, Unit, part
+from ulna.trajectory.behaviours.impedance import faded
 from ulna.trajectory.behaviours.state import at_most
 
 _FASTEST = 0.02  # m/s
@@ -51,29 +52,49 @@ class Squeeze(BehaviourSpec, frozen=True, kw_only=True, tag="squeeze"):
 
 
 @inline
-def _outward(m: Record, i: int, middle: Vec) -> Vec:
-    line = sub(vec(m.hands[i].position), middle)
-    return scale(line, 1.0 / (norm(line) + 1e-9))
-
-
-@inline
-def regulate_squeeze(m: Record, p: Record, moving: bool) -> None:
-    """Measure the squeeze, and if `moving` act on it."""
-    share, middle, mean, bias = 1.0 / m.hand_count, ZERO, ZERO, ZERO
+def measure_squeeze(m: Record) -> None:
+    share, middle, mean, lean = 1.0 / m.hand_count, ZERO, ZERO, ZERO
     for i in range(m.hand_count):
         middle = add(middle, scale(vec(m.hands[i].position), share))
         mean = add(mean, scale(vec(m.hands[i].force), share))
-    for i in range(m.hand_count):  # zero, unless three or more stand unevenly
-        bias = add(bias, scale(_outward(m, i, middle), share))
-    axes, m.squeeze = rotation_of(m.pose), 0.0
+    m.squeeze = 0.0
     for i in range(m.hand_count):
-        hand, outward = m.hands[i], _outward(m, i, middle)
-        internal = sub(vec(hand.force), mean)
+        hand = m.hands[i]
+        line, internal = sub(vec(hand.position), middle), sub(vec(hand.force), mean)
+        outward = scale(line, 1.0 / (norm(line) + 1e-9))
+        put(hand.internal, internal)
+        put(hand.outward, outward)
+        lean = add(lean, scale(outward, share))  # zero, unless three or more stand unevenly
         m.squeeze += share * dot(internal, outward)
-        if moving and p.on and m.taring <= 0.0:
-            felt = internal if p.shear else scale(outward, dot(internal, outward))
-            error = sub(felt, scale(sub(outward, bias), p.force))
-            step = scale(at_most(scale(error, 1.0 / p.damping), _FASTEST), m.dt)
-            most = max(p.travel, norm(vec(hand.give)))
-            put(hand.give, at_most(add(vec(hand.give), unrotate(axes, step)), most))
+    for i in range(m.hand_count):
+        put(m.hands[i].spread, sub(vec(m.hands[i].outward), lean))
+
+
+@inline
+def _rate(m: Record, p: Record, hand: Record) -> Vec:
+    if not p.on or m.taring > 0.0:
+        return ZERO
+    felt, outward = vec(hand.internal), vec(hand.outward)
+    if not p.shear:
+        felt = scale(outward, dot(felt, outward))
+    return at_most(scale(sub(felt, scale(vec(hand.spread), p.force)), 1.0 / p.damping), _FASTEST)
+
+
+@inline
+def add_squeeze_rates(m: Record, p: Record, sign: float) -> None:
+    for i in range(m.hand_count):
+        hand = m.hands[i]
+        put(hand.carry, add(vec(hand.carry), scale(_rate(m, p, hand), sign)))
+
+
+@inline
+def regulate_squeeze(m: Record, p: Record, impedance: Record, braking: bool) -> None:
+    axes = rotation_of(m.pose)
+    for i in range(m.hand_count):
+        hand = m.hands[i]
+        for k in range(3):
+            hand.carry[k] = faded(m, impedance, hand.carry[k])
+        step = scale(add(_rate(m, p, hand), vec(hand.carry)), 0.0 if braking else m.dt)
+        most = max(p.travel, norm(vec(hand.give)))
+        put(hand.give, at_most(add(vec(hand.give), unrotate(axes, step)), most))
         put(m.grip_offset[i], rotate(axes, vec(hand.give)))

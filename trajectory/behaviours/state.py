@@ -45,7 +45,11 @@ HAND = record(
     "tared",  # samples so far in this tare
     # The contact at the last sample, in world axes, about the tip as it then was
     *(floats(name, 3) for name in ("force", "torque", "position")),
+    # The squeeze: the hand's part of the internal force, its direction from the middle of the
+    # hands, and that less the mean of all
+    *(floats(name, 3) for name in ("internal", "outward", "spread")),
     floats("give", 3),  # how far the squeeze has moved it, in the object's axes
+    floats("carry", 3),  # as the unit's, for the rate of that
 )
 
 MERGE = record(
@@ -56,6 +60,7 @@ MERGE = record(
     ("hands", HAND, MAX_HANDS),
     floats("stick", 7),
     ("dead_man", "i8"),
+    floats("deflection", 7),  # the stick after its dead band and its ramp
     "range",
     floats("sight", 3),  # along which the range was measured, in the world
     floats("normal", 3),
@@ -71,14 +76,17 @@ MERGE = record(
     floats("pose", 4, 4),
     floats("grip_offset", MAX_HANDS, 3),
     floats("joints", MAX_JOINTS),
-    floats("joint_speeds", MAX_JOINTS),
     ("sprung", "i8"),  # the next reference is a spring's far end, and the command stays put
+    ("coasting", "i8"),  # the unit has moved without the command, which is to go with it
+    floats("reached", 3, 4),  # where the unit was a tick ago
+    "reached_angle",
     floats("strayed", 6),  # the tip that was reached, from its reference, in world axes
     # Twists of the offset, in world axes at the tip, so that they outlive a change of frame
     floats("velocity", 7),
     floats("stride", 7),  # the last tick's motion
     floats("drift", 7),  # the velocity that was reached, smoothed
     floats("carry", 7),  # hides a change of parameters, and fades
+    floats("leeway", 2),  # the same for the two speed limits
     "calm",  # s for which it has been at rest
     # The MOTION frame, and this tick's sums in it
     floats("axes", 3, 3),

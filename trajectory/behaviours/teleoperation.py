@@ -5,7 +5,7 @@ MOTION frame's origin. In joint mode each axis of the stick drives one joint ins
 """
 
 import math
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from msgspec import Meta
 
@@ -23,7 +23,7 @@ _JOINT_ACCELERATION = 0.7  # of the limit
 PART = part(
     *((name, "i8") for name in ("in_tool", "in_joints", "dead_man", "reflects_error")),
     floats("operator", 3, 3),
-    *("speed", "angular_speed", "arm_angle_speed", "dead_band", "reflect_gain"),
+    *("speed", "angular_speed", "arm_angle_speed", "dead_band", "ramp", "reflect_gain"),
     ("joint", "i8", len(AXES)),  # that each axis drives; -1 for none
     floats("joint_speed", len(AXES)),
 )
@@ -38,6 +38,7 @@ class Teleoperation(BehaviourSpec, frozen=True, kw_only=True, tag="teleoperation
     angular_speed: Turn = 0.3
     arm_angle_speed: Turn = 0.3
     dead_band: Annotated[float, Meta(ge=0, lt=1)] = 0.05
+    ramp: Annotated[float, Meta(ge=0, le=1)] = 0.1  # s between rest and full deflection
     dead_man: bool = True  # nothing moves unless its button is held
     reflect: Literal["force", "error"] = "force"
     reflect_gain: NonNegative = 1.0
@@ -72,7 +73,8 @@ class Teleoperation(BehaviourSpec, frozen=True, kw_only=True, tag="teleoperation
 
 
 @kernel
-def take_stick(m: Record, sample: Record) -> bool:
+def take_stick(ms: Any, samples: Any) -> bool:
+    m, sample = ms[0], samples[0]
     for i in range(7):
         if not math.isfinite(sample.stick[i]):
             return False
@@ -91,31 +93,39 @@ def _deflection(m: Record, p: Record, axis: int) -> float:
 
 
 @inline
+def follow_stick(m: Record, p: Record, braking: bool) -> None:
+    """A key or a released dead-man is a step, which the arm would overshoot and come back from."""
+    most = m.dt / max(p.ramp, m.dt)
+    for axis in range(7):
+        change = clip(_deflection(m, p, axis) - m.deflection[axis], most)
+        m.deflection[axis] = m.deflection[axis] + change if p.on and not braking else 0.0
+
+
+@inline
 def _view(m: Record, p: Record) -> Rot:
     return rotation_of(m.pose) if p.in_tool else rotation_of(p.operator)
 
 
 @inline
 def teleoperate(m: Record, p: Record) -> None:
-    for axis in range(7):
-        m.row[axis] = _deflection(m, p, axis)
-    view = _view(m, p)
-    linear = rotate(view, scale(vec(m.row), p.speed))
-    turn = rotate(view, scale(angular(m.row), p.angular_speed))
-    add_motion(m, p.axes, linear, turn, m.row[SWING] * p.arm_angle_speed)
+    view, stick = _view(m, p), m.deflection
+    linear = rotate(view, scale(vec(stick), p.speed))
+    turn = rotate(view, scale(angular(stick), p.angular_speed))
+    add_motion(m, p.axes, linear, turn, stick[SWING] * p.arm_angle_speed)
 
 
 @inline
-def jog_joints(m: Record, p: Record, s: Record, braking: bool) -> None:
+def jog_joints(m: Record, p: Record, s: Record) -> None:
     """Always from where the joints are, so that a stop or a wall winds nothing up."""
     for j in range(s.n):
         wanted = 0.0
         for axis in range(7):
-            if p.joint[axis] == j and not braking:
-                wanted += p.axes[axis] * p.joint_speed[axis] * _deflection(m, p, axis)
+            if p.joint[axis] == j:
+                wanted += p.axes[axis] * p.joint_speed[axis] * m.deflection[axis]
         most = _JOINT_ACCELERATION * s.max_change[j] / m.dt
-        m.joint_speeds[j] = s.qd[j] + clip(wanted - s.qd[j], most)
-        m.joints[j] = s.q[j] + m.joint_speeds[j] * m.dt
+        speed = s.qd[j] + clip(wanted - s.qd[j], most)
+        m.joints[j] = s.q[j] + speed * m.dt
+    m.coasting = 1
 
 
 @inline

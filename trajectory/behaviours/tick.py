@@ -1,12 +1,14 @@
 """One tick of a unit's behaviours: follow the reference, gather the inputs, and merge them.
 
-`m` is the unit's MERGE record, `p` its PARAMETERS, and `s` the state of one arm's solver.
+`m` is the unit's MERGE record, `p` its PARAMETERS, and `s` the state of one arm's solver. Python
+passes each as a one-element array, which Numba unpacks many times faster.
 """
 
 import math
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
+from ulna.kinematics.solver.lanes import inner
 from ulna.kinematics.solver.state import SELF_MOTION
 from ulna.kinematics.spatial import (
     ZERO,
@@ -14,6 +16,7 @@ from ulna.kinematics.spatial import (
     Vec,
     add,
     compose,
+    cross,
     dot,
     exp,
     from_quaternion,
@@ -40,9 +43,9 @@ from ulna.trajectory.behaviours.obstacles import avoid_obstacles
 from ulna.trajectory.behaviours.proximity import keep_distance
 from ulna.trajectory.behaviours.self_motion import find_self_motion
 from ulna.trajectory.behaviours.singularity import avoid_singularity
-from ulna.trajectory.behaviours.squeeze import regulate_squeeze
+from ulna.trajectory.behaviours.squeeze import add_squeeze_rates, measure_squeeze, regulate_squeeze
 from ulna.trajectory.behaviours.state import LEVER, SWING, angular, put_twist
-from ulna.trajectory.behaviours.teleoperation import jog_joints, reflect, teleoperate
+from ulna.trajectory.behaviours.teleoperation import follow_stick, jog_joints, reflect, teleoperate
 from ulna.trajectory.behaviours.visual import track_target
 from ulna.trajectory.behaviours.wrench import sum_wrenches
 
@@ -85,22 +88,45 @@ def _gap(start: Any, end: Any) -> tuple[Vec, Vec]:
     return sub(position_of(end), position_of(start)), turn
 
 
-@kernel
-def follow(m: Record, s: Record, reached: Any, reference: Any, angle: float) -> None:
-    """Take back what the arm could not do of the last tick, and go on from the new reference."""
+@inline
+def _take_back(m: Record, s: Record, reached: Any) -> tuple[Vec, Vec, float]:
+    """The change of offset that undoes what the arm could not do of the last tick."""
     ahead, turned = _gap(reached, m.pose)
     shift = _overrun(ahead, vec(m.stride), LEASH)
     turn = _overrun(turned, angular(m.stride), TURN_LEASH)
     swung = (wrap(m.base_angle + m.swing - s.angle.value), 0.0, 0.0)
     swing = _overrun(swung, (m.stride[SWING], 0.0, 0.0), SWING_LEASH)[0]
-    for i in range(3):
-        m.velocity[i] -= shift[i] / m.dt
-        m.velocity[i + 3] -= turn[i] / m.dt
-        m.stride[i] -= shift[i]
-        m.stride[i + 3] -= turn[i]
-    m.stride[SWING] -= swing
-    m.velocity[SWING] -= swing / m.dt
-    m.swing -= swing
+    excess = (*shift, *turn, swing)
+    for i in range(7):
+        m.velocity[i] -= excess[i] / m.dt
+        m.stride[i] -= excess[i]
+    return scale(shift, -1.0), scale(turn, -1.0), -swing
+
+
+@inline
+def _go_along(m: Record, s: Record, reached: Any) -> tuple[Vec, Vec, float]:
+    """The change of offset that puts the unit's own motion in the place of the last stride."""
+    shift, turn = _gap(m.reached, reached)
+    shift, turn = sub(shift, vec(m.stride)), sub(turn, angular(m.stride))
+    swing = wrap(s.angle.value - m.reached_angle) - m.stride[SWING] if m.swing else 0.0
+    for i in range(6):
+        m.velocity[i], m.stride[i] = inner(s.jacobian[i], s.qd, s.n), 0.0
+    arm = sub(position_of(reached), position_of(s.pose))
+    put(m.velocity, add(vec(m.velocity), cross(angular(m.velocity), arm)))
+    m.velocity[SWING] = m.stride[SWING] = 0.0
+    return shift, turn, swing
+
+
+@kernel
+def follow(ms: Any, solvers: Any, reached: Any, reference: Any, angle: float) -> None:
+    """Reconcile the offset with what the unit did, and go on from the new reference."""
+    m, s = ms[0], solvers[0]
+    if m.coasting and not m.sprung:
+        shift, turn, swing = _go_along(m, s, reached)
+    else:
+        shift, turn, swing = _take_back(m, s, reached)
+    m.coasting, m.swing, m.reached_angle = 0, m.swing + swing, s.angle.value
+    put_pose(m.reached, rotation_of(reached), position_of(reached))
     away, turned = _gap(m.reference, reached)
     put_twist(m.strayed, away, turned)
 
@@ -117,14 +143,22 @@ def follow(m: Record, s: Record, reached: Any, reference: Any, angle: float) -> 
         m.sprung, m.swing = 0, m.swings * wrap(s.angle.value - m.base_angle)
         put(m.shift, sub(position_of(m.pose), position_of(reference)))
         _set_turn(m, compose(rotation_of(m.pose), transpose(rotation_of(reference))))
-    _displace(m, scale(shift, -1.0), scale(turn, -1.0))
+    _displace(m, shift, turn)
 
 
 @kernel
-def gather(m: Record, p: Record) -> None:
-    """Place the MOTION frame, and sum the inputs that concern the unit as a whole."""
+def _sense(m: Record, p: Record) -> None:
     place_frame(m, p.impedance)
     sum_wrenches(m, p.impedance)
+    if m.hand_count > 1:
+        measure_squeeze(m)
+
+
+@kernel
+def gather(ms: Any, ps: Any) -> None:
+    """Place the MOTION frame, and sum the inputs that concern the unit as a whole."""
+    m, p = ms[0], ps[0]
+    _sense(m, p)
     m.drag = 0.0
     for i in range(7):
         m.pace[i] = m.push[i] = 0.0
@@ -141,8 +175,9 @@ def gather(m: Record, p: Record) -> None:
 
 
 @kernel
-def gather_posture(m: Record, p: Record, s: Record, hand: int) -> None:
+def gather_posture(ms: Any, ps: Any, solvers: Any, hand: int) -> None:
     """Add the inputs that come from the posture of one arm."""
+    m, p, s = ms[0], ps[0], solvers[0]
     if p.joint_limits.on or p.obstacles.on or p.manipulability.on:
         find_self_motion(m, s)
     if p.joint_limits.on:
@@ -156,9 +191,10 @@ def gather_posture(m: Record, p: Record, s: Record, hand: int) -> None:
 
 
 @kernel
-def weigh(m: Record, p: Record, sign: float) -> None:
+def weigh(ms: Any, ps: Any, sign: float) -> None:
     """Called with the old parameters and +1, then the new and -1, it hides the change."""
-    add_terminal_velocity(m, p.impedance, sign)
+    add_terminal_velocity(ms[0], ps[0].impedance, sign)
+    add_squeeze_rates(ms[0], ps[0].squeeze, sign)
 
 
 @inline
@@ -172,31 +208,41 @@ def _judge_rest(m: Record, p: Record) -> None:
 
 
 @kernel
-def report(m: Record, p: Record, contact: Record) -> None:
+def _report(m: Record, p: Record, contact: Record) -> int:
     for i in range(6):
         contact.wrench[i], contact.reflect[i] = m.wrench[i], 0.0
     if p.teleoperation.on:
         reflect(m, p.teleoperation, p.force, contact.reflect)
-    if m.hand_count > 1:
-        regulate_squeeze(m, p.squeeze, False)
+    return tripped(m, p.bounds, p.bound_count)
 
 
 @kernel
-def merge(m: Record, p: Record, s: Record, contact: Record, braking: bool) -> tuple[int, float]:
+def merge(ms: Any, ps: Any, solvers: Any, contacts: Any, braking: bool) -> tuple[int, float]:
     """Move the command on. Returns the bound that has fired, or -1, and the arm angle."""
+    m, p = ms[0], ps[0]
     _judge_rest(m, p)
     integrate(m, p.impedance, braking)
     _displace(m, vec(m.stride), angular(m.stride))
     m.swing += m.stride[SWING]
+    follow_stick(m, p.teleoperation, braking)
     if p.teleoperation.in_joints:
-        jog_joints(m, p.teleoperation, s, braking)
+        jog_joints(m, p.teleoperation, solvers[0])
+    if m.hand_count > 1:
+        regulate_squeeze(m, p.squeeze, p.impedance, braking)
     if not braking:
-        if p.squeeze.on:
-            regulate_squeeze(m, p.squeeze, True)
         if p.dither.on:
             advance_dither(m, p.dither)
         m.taring -= m.dt
     m.elapsed += m.dt
-    report(m, p, contact)
-    angle = m.base_angle + m.swing if m.swing else m.reference_angle
-    return tripped(m, p.bounds, p.bound_count), angle
+    return _report(m, p, contacts[0]), m.base_angle + m.swing if m.swing else m.reference_angle
+
+
+@kernel
+def watch(ms: Any, ps: Any, reached: Any, contacts: Any) -> int:
+    """In place of all the above, for a unit that they do not move. Returns the same bound."""
+    m, p = ms[0], ps[0]
+    put_pose(m.pose, rotation_of(reached), position_of(reached))
+    away, turned = _gap(m.reference, reached)
+    put_twist(m.strayed, away, turned)
+    _sense(m, p)
+    return _report(m, p, contacts[0])

@@ -4,7 +4,7 @@ The target is streamed by a client, such as a camera's tracker, or scripted in t
 """
 
 import math
-from typing import Annotated
+from typing import Annotated, Any
 
 from msgspec import Meta
 
@@ -62,7 +62,8 @@ class Visual(BehaviourSpec, frozen=True, kw_only=True, tag="visual"):
 
 
 @kernel
-def take_target(m: Record, sample: Record) -> bool:
+def take_target(ms: Any, samples: Any) -> bool:
+    m, sample = ms[0], samples[0]
     for row in range(3):
         for column in range(4):
             if not math.isfinite(sample.pose[row, column]):

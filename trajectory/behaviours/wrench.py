@@ -7,6 +7,7 @@ R is the flange's orientation when the sample came, m the tool's mass and c its 
 """
 
 import math
+from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
 from ulna.kinematics.chain import GRAVITY
@@ -30,9 +31,10 @@ TARE_TIME = 0.1  # s over which a tare averages
 
 
 @kernel
-def take_force(m: Record, index: int, sample: Record, state: Record) -> bool:
+def take_force(ms: Any, index: int, samples: Any, states: Any) -> bool:
     """Take in one hand's sample, given that arm's `aState`. False if it is not finite."""
-    hand, raw, tip = m.hands[index], sample.sensor, state.hand
+    m, sample = ms[0], samples[0]
+    hand, raw, tip = m.hands[index], sample.sensor, states[0].hand
     if not math.isfinite(raw[0] + raw[1] + raw[2] + raw[3] + raw[4] + raw[5]):
         return False
     tip_axes = from_quaternion(tip[3], tip[4], tip[5], tip[6])
