@@ -14,7 +14,7 @@ from ulna.kinematics.resolver import Resolver
 from ulna.shm.process import SECOND
 from ulna.trajectory.records import Tip
 
-_BANDWIDTH = 80.0  # 1/s, of each of two lags that take the steps out of the measurement
+_BANDWIDTH = 70.0  # 1/s, of each of three filters that take the steps out of the measurement
 
 
 class RailCompensator:
@@ -27,7 +27,7 @@ class RailCompensator:
         self._arm = Resolver(model, arm.start, dt, floor=model.floor)
         self._tip = Tip(model)
         self._gain = 1.0 - math.exp(-_BANDWIDTH * dt)
-        self._rough = self.lag = 0.0
+        self._rough = self._smooth = self._late = self.lag = 0.0
         self.q, self.qd = arm.start.copy(), np.zeros(model.n)
 
     def reset(self) -> None:
@@ -36,7 +36,7 @@ class RailCompensator:
         self._posture[0] = self._home
         self._arm.reset(self._posture)
         self._arm.fail(0, self._home)
-        self._rough = self.lag = 0.0
+        self._rough = self._smooth = self._late = self.lag = 0.0
 
     def update(self, now: int, state: np.void, cancel: bool) -> None:
         """Follow the plan's newest step. Without `cancel`, copy its joints."""
@@ -44,7 +44,9 @@ class RailCompensator:
         ahead = (now - int(state["stamp"])) / SECOND + self._dt
         measured = state["q"][0] + state["qd"][0] * min(ahead, 0.1)
         self._rough += self._gain * (plan.q[0] - measured - self._rough)
-        self.lag += self._gain * (self._rough - self.lag)
+        self._smooth += self._gain * (self._rough - self._smooth)
+        self._late += self._gain * (self._smooth - self._late)
+        self.lag = 3.0 * self._smooth - 2.0 * self._late  # undoes their delay of a ramp
         self._posture[1:] = plan.q[1:]
         if cancel:
             self._tip.place(self._posture, self._pose)
