@@ -1,6 +1,6 @@
 """Whether any process grows over a long dual-arm run.
 
-    python benchmarks/soak.py [--minutes 20]
+    python -m benchmarks.soak [--minutes 20] [--ordinary]
 
 Two arms carry a bar to and fro in real time, with the capture on. Growth is the most that a
 process's memory (resident or swapped) ever exceeded what it was after the first minute.
@@ -56,9 +56,13 @@ def processes(master: int) -> dict[str, int]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=20)
-    seconds = max(parser.parse_args().minutes * 60, SETTLE + LAP)
+    parser.add_argument("--ordinary", action="store_true", help="without real-time priority")
+    options = parser.parse_args()
+    seconds = max(options.minutes * 60, SETTLE + LAP)
     lap = MOVE.format([170, 700, 220], [0, 4, 6]) + MOVE.format([0, 899.4, 0], [0, 0, 0])
-    cell = CELL + ARM.format("left", -400) + ARM.format("right", 400)
+    cell = CELL + "realtime = { enabled = false }\n" * options.ordinary
+    for name, x in (("left", -400), ("right", 400)):
+        cell += ARM.format(name, x) + "driver = { timeout = 5 }\n" * options.ordinary
     subprocess.run([sys.executable, "-m", "ulna", "compile"], check=True, capture_output=True)
     samples: dict[str, list[float]] = {}
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as output:

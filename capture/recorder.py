@@ -31,6 +31,7 @@ FLUSH = SECOND // 2  # between chunks: all that a crash can lose
 RETRY = 5 * SECOND  # between tries to write again after a failure
 BLACK_BOX = 5 * SECOND
 RESERVE = 4 << 20  # bytes of disk for each arm, given back when the disk fills
+UNATTENDED = 3 * SECOND  # without a word from the master, after which the black box is ours to save
 MAX_WAITING = 2000  # events and notes kept while nothing can be written
 
 
@@ -195,12 +196,15 @@ class Recorder:
         self._due = 0
         self._retry: int | None = None  # set while writing fails
         self._lost = 0
+        self._master = bus.reader("master", HEARTBEAT) if bus.has("master", HEARTBEAT) else None
+        self._faulted: int | None = None  # when, while a black box may still be to come
 
     def tick(self, now: int) -> None:
         if self._now is None:
             self._begin()
         self._now = now
         self._collect_texts()
+        self._attend_to_faults(now)
         if now >= self._due:
             self._due = now + FLUSH
             self._flush(now, last=False)
@@ -215,10 +219,7 @@ class Recorder:
             self._log.fault(now, "the master process was lost")
         self._free_reserve()
         if self._bus.orphaned:
-            try:
-                save_black_box(self._bus, self._recording)
-            except UlnaError as error:
-                self._log.warn(now, str(error))
+            self._save_black_box(now)
         self._flush(now, last=True)
         try:
             self._finish_part()
@@ -233,6 +234,28 @@ class Recorder:
                     path.unlink()
         self._take_reserve()
 
+    def _attend_to_faults(self, now: int) -> None:
+        """Make room for the master's black box, and save it if the master is frozen."""
+        if self._source.faults:
+            self._source.faults.clear()
+            self._faulted = now
+            self._free_reserve()
+        if self._faulted is None:
+            return
+        if self._master and now - self._master.latest()["stamp"] > UNATTENDED:
+            self._save_black_box(now)
+        elif now - self._faulted < BLACK_BOX:
+            return
+        self._faulted = None
+        if self._retry is None:
+            self._take_reserve()
+
+    def _save_black_box(self, now: int) -> None:
+        try:
+            save_black_box(self._bus, self._recording)
+        except UlnaError as error:
+            self._log.warn(now, str(error))
+
     def _collect_texts(self) -> None:
         self._waiting += self._source.texts()
         del self._waiting[:-MAX_WAITING]
@@ -246,7 +269,7 @@ class Recorder:
             if now < self._retry:
                 return
             self._retry = now + RETRY
-            if not self._take_reserve(spare=2):
+            if self._faulted is not None or not self._take_reserve(spare=2):
                 return
         self._collect_texts()
         try:

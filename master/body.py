@@ -95,6 +95,12 @@ class Master:
         self.flush()
         self._watch_rest(now)
 
+    def wind_down(self, now: int) -> None:
+        """The least of a tick that brings the arms to rest, for when `tick` itself has failed."""
+        self.now = now
+        self._heartbeat.publish(now)
+        self._watch_rest(now)
+
     def flush(self) -> None:
         """Let the trajectory process know of new orders."""
         if self.sequencer.wrote:
@@ -126,6 +132,11 @@ class Master:
         self.log.fault(self.now, text)
         self.gather_events()
 
+    def fail(self, text: str) -> None:
+        """A fault of the master's own, which is latched without calling on the observer."""
+        self.log.fault(self.now, text)
+        self._latch("fault", text)
+
     def stop(self, status: str, reason: str) -> None:
         """Brake every arm, drop every step, and refuse new ones until a reset."""
         if not self.halt:
@@ -138,7 +149,8 @@ class Master:
             return
         self.halt = Halt(status, reason, self.now)
         self._black_box_due, self._rested = is_fault, 0
-        self._control.data["halt"] = self.sequencer.wrote = True
+        self._control.data["halt"] = True
+        self._control.publish(self.now)  # first, whatever becomes of the rest
         self.sequencer.cancel(self.now, reason)
         self.flush()
 

@@ -190,7 +190,11 @@ class _Session:
                     master.log.warn(0, missing)
                 epoch = time.monotonic_ns() + _LEAD
                 self._start(master, epoch, lodging.name)
-                self._supervise(master, supervisor, server, epoch)
+                try:
+                    self._supervise(master, supervisor, server, epoch)
+                except Exception as error:
+                    _stop_after(error, master, epoch)
+                    raise
             self._conclude(master)
         finally:
             systemd.notify("STOPPING=1")
@@ -228,6 +232,8 @@ class _Session:
                     master.fault(text)
                 else:
                     master.log.warn(due, f"{text}; the arms go on without it")
+            if not master.halt and (frozen := supervisor.frozen()):  # a reset cannot cure that
+                master.fault(f"the {frozen[0].name} process is still not responding")
             self._crippled = any(c.end and c.process.essential for c in supervisor.children)
             master.tick(due, late / SECOND)
             server.tick()
@@ -239,6 +245,14 @@ class _Session:
                 fed = due
                 systemd.notify("WATCHDOG=1")
             due += MASTER_PERIOD
+
+
+def _stop_after(error: Exception, master: Master, epoch: int) -> None:
+    """The master's own loop has failed. The others must go on until they have braked the arms."""
+    master.fail(f"the master process failed with {type(error).__name__}: {error}")
+    while not master.at_rest:
+        time.sleep(MASTER_PERIOD / SECOND)
+        master.wind_down(time.monotonic_ns() - epoch)
 
 
 def _refuse_hardware(scenario: Scenario) -> None:

@@ -87,6 +87,9 @@ class Supervisor:
                     lost.append((process, f"the {process.name} process stopped responding"))
         return lost
 
+    def frozen(self) -> list[Process]:
+        return [c.process for c in self.children if c.frozen and c.process.essential]
+
     def join(self) -> None:
         """Wait for the children, which have been told to quit, and end those that do not."""
         began = time.monotonic()

@@ -1,57 +1,81 @@
-"""python -m benchmarks.faults [--cases 500] [--seed 0], from the top of the repository."""
+"""python -m benchmarks.faults [--cases 580] [--seed 0], from the top of the repository."""
 
 import argparse
+import json
+import math
 import os
 import re
 import shutil
 import sys
 from collections import defaultdict
+from dataclasses import asdict
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
+
+
+def _options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--cases", type=int, default=580)
+    add("--seed", type=int, default=0)
+    add("--only", metavar="PATTERN", default="", help="e.g. '#12 ' or 'dual: kill'")
+    add("--sample", action="store_true", help="one case of each kind")
+    add("--jobs", type=int, default=2, help="cases at a time")
+    add("--keep", type=Path, help="a folder for the files of cases that fail")
+    add("--results", type=Path, help="a file of verdicts; cases that it has are not run again")
+    add("--seconds", type=float, default=math.inf, help="begin no case after this long")
+    return parser.parse_args()
+
+
+def _print_table(rows: list[dict[str, Any]]) -> None:
+    kinds = defaultdict(list)
+    for row in sorted(rows, key=lambda row: row["number"]):
+        kinds[row["kind"]].append(row)
+    print("\n| fault | cases | stopped | run again | failed | slowest braking |")
+    print("| --- | --- | --- | --- | --- | --- |")
+    for kind, alike in (*kinds.items(), ("all", rows)):
+        counts = (sum(bool(r[key]) for r in alike) for key in ("stopped", "earlier", "problems"))
+        delays = [delay for row in alike for delay in row["delays"]]
+        slowest = f"{max(delays) * 1000:.1f} ms" if delays else ""
+        print("|", " | ".join(map(str, (kind, len(alike), *counts, slowest))), "|")
+    stretch = max((row["stretch"] for row in rows), default=0.0)
+    print(f"\nThe most that a carried bar ended stretched: {stretch * 1000:.1f} mm")
 
 
 def main() -> int:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # no threads in a process that forks
     from benchmarks.faults import campaign, cases
 
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=500)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--only", metavar="PATTERN", default="", help="e.g. '#12 ' or 'dual: kill'")
-    parser.add_argument("--sample", action="store_true", help="one case of each kind")
-    parser.add_argument("--jobs", type=int, default=2, help="cases at a time")
-    parser.add_argument("--keep", type=Path, help="a folder for the files of cases that fail")
-    options = parser.parse_args()
-
+    options = _options()
     chosen = [cases.draw(options.seed, number) for number in range(options.cases)]
     chosen = [case for case in chosen if re.search(options.only, str(case))]
     if options.sample:
         chosen = cases.sample(chosen)
-    if not shutil.which("cc") and any(case.kind == "clock" for case in chosen):
-        print("Leaving out the clock cases: they need a C compiler.")
-        chosen = [case for case in chosen if case.kind != "clock"]
-    last = (options.cases + lane for lane in range(options.jobs))  # so every fault has a next start
-    chosen += [cases.make(options.seed, number, "none", "single", 0) for number in last]
+    for word, tool, present in (
+        ("clock", "a C compiler", shutil.which("cc")),
+        ("console", "viser", find_spec("viser")),
+    ):
+        if not present and any(word in (case.kind, case.target) for case in chosen):
+            print(f"Leaving out the {word} cases: they need {tool}.")
+            chosen = [case for case in chosen if word not in (case.kind, case.target)]
 
-    results = defaultdict(list)
-    for case, verdict in campaign.run_cases(chosen, options.jobs, options.keep):
-        results[case.kind].append(verdict)
-        ending = "FAILED" if verdict.problems else "stopped" if verdict.stopped else "finished"
-        if verdict.stretch > 0.001:
-            ending += f", with the grasp stretched by {verdict.stretch * 1000:.1f} mm"
-        print(f"{case}: {ending}", *verdict.problems, sep="\n    ", flush=True)
-
-    results["all"] = [verdict for verdicts in results.values() for verdict in verdicts]
-    print("\n| fault | cases | arm moving | stopped | failed | slowest braking |")
-    print("| --- | --- | --- | --- | --- | --- |")
-    for kind, verdicts in results.items():
-        counts = (
-            sum(bool(getattr(v, key)) for v in verdicts)
-            for key in ("moving", "stopped", "problems")
-        )
-        delays = [delay for verdict in verdicts for delay in verdict.delays]
-        slowest = f"{max(delays) * 1000:.1f} ms" if delays else ""
-        print("|", " | ".join(map(str, (kind, len(verdicts), *counts, slowest))), "|")
-    return 1 if any(verdict.problems for verdict in results["all"]) else 0
+    with open(options.results or os.devnull, "a+", buffering=1) as results:
+        results.seek(0)
+        rows = [row for row in map(json.loads, results) if row["seed"] == options.seed]
+        done = {row["number"] for row in rows}
+        left = [case for case in chosen if case.number not in done]
+        for case, verdict in campaign.run_cases(left, options.jobs, options.keep, options.seconds):
+            ending = "FAILED" if verdict.problems else "stopped" if verdict.stopped else "finished"
+            again = [f"(run again: {reason})" for reason in verdict.earlier]
+            print(f"{case}: {ending}", *again, *verdict.problems, sep="\n    ", flush=True)
+            if case.number >= 0 or verdict.problems:
+                rows.append({"seed": options.seed, **asdict(case), **asdict(verdict)})
+                print(json.dumps(rows[-1]), file=results)
+    _print_table(rows)
+    if left := {case.number for case in chosen} - {row["number"] for row in rows}:
+        print(f"{len(left)} cases are left.")
+    return 1 if any(row["problems"] for row in rows) else 0
 
 
 if __name__ == "__main__":

@@ -1,52 +1,51 @@
 """Runs cases, each in a process of its own, forked from one warm interpreter."""
 
 import json
+import math
 import os
 import select
 import shutil
 import sys
 import tempfile
+import time
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
 
-import ulna
-from benchmarks.faults import injecting, scenarios
+import numpy as np
+
+from benchmarks.faults import cases, injecting, scenarios
 from benchmarks.faults.cases import Case
-from benchmarks.faults.judging import Judge
+from benchmarks.faults.judging import Judge, Verdict
 from benchmarks.faults.outside import Broken, Run
 
 _PRIORITY = 90  # above the cell's, so that a freeze ends on time
+_ATTEMPTS = 5
 
 
-@dataclass
-class Verdict:
-    problems: list[str]
-    stopped: bool = False
-    moving: bool = False
-    delays: list[float] = field(default_factory=list)  # s from stale data to braking
-    stretch: float = 0.0  # m
-
-
-def warm(folder: Path) -> None:
+def _warm(folder: Path, console: bool) -> None:
     """Load all that a run loads, so that no case has to."""
     from ulna.cli import commands
-    from ulna.master import cell, running
+    from ulna.master import running
 
-    cell.warm_everything()
     for path in Path(commands.__path__[0]).glob("[a-z]*.py"):
         import_module(f"{commands.__name__}.{path.stem}")
-    for module in ("ulna.cli.progress", "ulna.sim.body"):
+    for module in ("ulna.cli.progress", *["ulna.console.live"] * console):
         import_module(module)
     path = folder / "warm.toml"
-    path.write_text(scenarios.text(Case(0, "none", "single", 0.0, 0.0, False, "ft300")))
-    running.run(path, preview=True)
+    path.write_text(scenarios.text(cases.make(0, 0, "none", "contact", 0)))
+    running.run(path, preview=True, capture=folder / "warm.mcap")
 
 
-def _try(case: Case, folder: Path) -> Verdict:
+def _schedule(policy: int, priority: int) -> None:
+    with suppress(OSError):
+        os.sched_setscheduler(0, policy | os.SCHED_RESET_ON_FORK, os.sched_param(priority))
+
+
+def _try(case: Case, folder: Path, keep: Path | None) -> Verdict:
     (folder / "scenario.toml").write_text(scenarios.text(case))
     (disk := folder / "disk").mkdir()
     if case.kind == "full-disk":
@@ -56,25 +55,27 @@ def _try(case: Case, folder: Path) -> Verdict:
     run = Run(["run", *arguments, "--name", injecting.CELL], folder, environment)
     try:
         run.await_start()
-        with suppress(OSError):
-            policy = os.SCHED_FIFO | os.SCHED_RESET_ON_FORK
-            os.sched_setscheduler(0, policy, os.sched_param(_PRIORITY))
-        run.watch_until(scenarios.start_of_move(case) + case.at)
-        if run.status is not None:
-            raise Broken(f"the run ended before the fault: {run.output('stderr')[-300:]}")
+        if case.target == "console":
+            run.start_beside("console", ["console", injecting.CELL, "--port", "0"])
+        _schedule(os.SCHED_FIFO, _PRIORITY)
+        start = scenarios.start_of_move(case) if case.scripted else run.await_event("step 2")
+        run.watch_until(start + case.at)
         fault = injecting.INJECT[case.kind](run, case)
         run.await_end()
-        os.sched_setscheduler(0, os.SCHED_OTHER | os.SCHED_RESET_ON_FORK, os.sched_param(0))
-        judge = Judge(case, run, fault, ulna.load_model("k1207"), disk / "run.mcap")
-        problems = list(judge.problems())
-        return Verdict(problems, judge.stopped, judge.moving, judge.delays, judge.stretch())
+        _schedule(os.SCHED_OTHER, 0)
+        verdict = Judge(case, run, fault, disk / "run.mcap").verdict()
     except Broken as error:
-        return Verdict([str(error)])
+        verdict = Verdict([str(error)])
     finally:
         run.clear_up()
+    if verdict.problems and keep:
+        np.savez(folder / "records", **{name: run.records(name) for name in run.readers})
+        ballast = shutil.ignore_patterns("ballast")
+        shutil.copytree(folder, keep / str(case.number), ignore=ballast, dirs_exist_ok=True)
+    return verdict
 
 
-def _fork(case: Case, folder: Path, runtime: Path) -> tuple[int, int]:
+def _fork(case: Case, folder: Path, runtime: Path, keep: Path | None) -> tuple[int, int]:
     folder.mkdir()
     sys.stdout.flush()
     reading, writing = os.pipe()
@@ -82,7 +83,7 @@ def _fork(case: Case, folder: Path, runtime: Path) -> tuple[int, int]:
         try:
             os.environ["ULNA_RUNTIME"] = str(runtime)
             try:
-                verdict = _try(case, folder)
+                verdict = _try(case, folder, keep)
             except Exception:
                 verdict = Verdict([f"the campaign itself failed: {traceback.format_exc()}"])
             os.write(writing, json.dumps(asdict(verdict)).encode())
@@ -93,28 +94,40 @@ def _fork(case: Case, folder: Path, runtime: Path) -> tuple[int, int]:
 
 
 def run_cases(
-    cases: Iterable[Case], jobs: int, keep: Path | None
+    chosen: Iterable[Case], jobs: int, keep: Path | None = None, seconds: float = math.inf
 ) -> Iterator[tuple[Case, Verdict]]:
-    """Cases in one lane share a cell's name, so each is the next start after the one before."""
+    """Begins no case after `seconds`.
+
+    Cases in one lane share a cell's name, so each is the next start after the one before. A lane
+    ends with a run that has no fault, whose number is negative.
+    """
+    deadline, waiting = time.monotonic() + seconds, list(chosen)[::-1]
     with tempfile.TemporaryDirectory(prefix="faults-") as name:
         root = Path(name)
-        warm(root)
-        waiting, lanes = list(cases)[::-1], [root / f"lane{i}" for i in range(jobs)]
-        running: dict[int, tuple[int, Case, Path]] = {}
-        while waiting or running:
-            while waiting and lanes:
-                case, lane = waiting.pop(), lanes.pop()
-                pid, pipe = _fork(case, root / str(case.number), lane)
-                running[pipe] = pid, case, lane
+        _warm(root, any(case.target == "console" for case in waiting))
+        running: dict[int, tuple[int, Case, int, list[str]]] = {}
+
+        def begin(case: Case, lane: int, *earlier: str) -> None:
+            pid, pipe = _fork(case, root / f"case{lane}", root / f"lane{lane}", keep)
+            running[pipe] = pid, case, lane, list(earlier)
+
+        for lane in range(min(jobs, len(waiting))):
+            begin(waiting.pop(), lane)
+        while running:
             for pipe in select.select(list(running), [], [])[0]:
-                pid, case, lane = running.pop(pipe)
+                pid, case, lane, earlier = running.pop(pipe)
                 with open(pipe, "rb") as stream:
                     verdict = Verdict(**json.loads(stream.read() or '{"problems": ["no verdict"]}'))
                 os.waitpid(pid, 0)
-                lanes.append(lane)
-                if verdict.problems and keep:
-                    shutil.copytree(
-                        root / str(case.number), keep / str(case.number), dirs_exist_ok=True
-                    )
-                shutil.rmtree(root / str(case.number))
+                shutil.rmtree(root / f"case{lane}")
+                if verdict.spoiled and not verdict.problems:
+                    if len(earlier) + 1 < _ATTEMPTS:
+                        begin(case, lane, *earlier, verdict.spoiled)
+                        continue
+                    verdict.problems.append(f"no attempt went as meant: {verdict.spoiled}")
+                if waiting and time.monotonic() < deadline:
+                    begin(waiting.pop(), lane)
+                elif case.number >= 0:
+                    begin(cases.make(0, -1 - lane, "none", "single", 0), lane)
+                verdict.earlier = earlier
                 yield case, verdict

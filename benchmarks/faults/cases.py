@@ -5,14 +5,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
+_ALWAYS = ("master", "trajectory", "sim", "capture")
 PROCESSES = {
-    "single": ("master", "trajectory", "driver", "sim", "capture"),
-    "dual": ("master", "trajectory", "driver-left", "driver-right", "sim", "capture"),
-    "contact": ("master", "trajectory", "driver", "sim", "capture", "force", "emulator"),
+    "single": (*_ALWAYS, "driver", "console"),
+    "dual": (*_ALWAYS, "driver-left", "driver-right", "console"),
+    "contact": (*_ALWAYS, "driver", "force", "emulator", "console"),
+    "rail": (*_ALWAYS, "driver", "rail", "joystick", "gripper", "emulator"),
 }
-MOVES = ("single", "dual")
+MOVES = tuple(PROCESSES)
+OPTIONAL = ("capture", "console")
 FOR_GOOD = 1e6  # s
 MASTER_PATIENCE = 1.0  # s for which the arms go on without a word from the master
+LONG_FREEZE = 11.0  # s: more than shared memory holds
 
 
 @dataclass(frozen=True)
@@ -22,13 +26,19 @@ class Case:
     move: str
     at: float  # s into the move
     lead_in: float  # s of standing still before it, so that some black boxes are full
+    pace: float  # scales the move's length
     velocity_mode: bool
-    sensor: str  # the force sensor's protocol, in a contact move
-    target: str = ""
+    sensor: str  # the force sensor's protocol, where the move has one
+    target: str = ""  # a process, or "encoder"
     how: str = ""
     duration: float = 0.0
     expect: Literal["finish", "stop", "either"] = "finish"
     names: str = ""  # a pattern that the reason for a stop must match
+
+    @property
+    def scripted(self) -> bool:
+        """An emulator commits the fault, at a time that the scenario gives."""
+        return self.kind == "stale" or (self.kind, self.how) == ("jump", "jump")
 
     def __str__(self) -> str:
         length = "for good" if self.duration == FOR_GOOD else f"{self.duration * 1000:.0f} ms"
@@ -36,37 +46,44 @@ class Case:
         return f"#{self.number} {self.move}: {' '.join(filter(None, words))}"
 
 
-def _blamed(process: str) -> str:
+def _blamed(process: str, move: str) -> str:
     """Whoever notices first gives the reason, in terms of what it misses."""
-    if process in ("force", "emulator"):
-        return f"{process}|force.sensor"
+    if process == "emulator":
+        return "emulator|rail" if move == "rail" else "emulator|force sensor"
     if process == "sim":
         return "sim|no measurement"
     kind, _, arm = process.partition("-")
     return f"{process}|{arm}.*{kind}|{kind}.*{arm}" if arm else process
 
 
+def _force_process(case: Case) -> Case:
+    target = "force-left" if case.move == "dual" else "force"
+    return replace(case, target=target, names=_blamed(target, case.move))
+
+
 def _kill(case: Case, rng: random.Random, turn: int) -> Case:
     processes = PROCESSES[case.move]
     target = processes[turn % len(processes)]
-    expect = "finish" if target == "capture" else "stop"
-    return replace(case, target=target, expect=expect, names=_blamed(target))
+    expect = "finish" if target in OPTIONAL else "stop"
+    return replace(case, target=target, expect=expect, names=_blamed(target, case.move))
 
 
 def _freeze(case: Case, rng: random.Random, turn: int) -> Case:
     case = _kill(case, rng, turn)
-    if case.target == "capture":
+    if case.target in OPTIONAL:
         return replace(case, duration=rng.choice((0.05, 1.0, FOR_GOOD)))
     if case.target == "master":
-        if rng.random() < 0.5:
+        if rng.random() < 0.4:
             return replace(case, duration=rng.uniform(0.02, 0.6), expect="finish")
-        return replace(case, duration=MASTER_PATIENCE + rng.uniform(0.4, 0.8))
+        long = MASTER_PATIENCE + rng.uniform(0.4, 0.8)
+        return replace(case, duration=rng.choice((long, long, long, LONG_FREEZE)))
+    unneeded = case.target == "gripper"  # only its heartbeat is missed
     return rng.choice(
         (
             replace(case, duration=rng.uniform(0.005, 0.06), expect="finish"),
             replace(case, duration=rng.uniform(0.005, 0.06), expect="finish"),
             replace(case, duration=rng.uniform(0.06, 0.3), expect="either"),
-            replace(case, duration=rng.uniform(0.35, 0.8)),
+            replace(case, duration=rng.uniform(0.35, 0.8) + 0.4 * unneeded),
             replace(case, duration=FOR_GOOD),
         )
     )
@@ -79,18 +96,19 @@ def _interrupt(case: Case, rng: random.Random, turn: int) -> Case:
 
 def _stale(case: Case, rng: random.Random, turn: int) -> Case:
     ways = ("silence", "unplug", "torn", "bad_checksum", "frozen")
-    case = replace(case, target="force", how=ways[turn % len(ways)], names=_blamed("force"))
-    if case.how in ("bad_checksum", "torn"):  # the Net F/T's datagrams have neither
-        case = replace(case, sensor="ft300")
-    if case.how == "silence" and rng.random() < 0.5:
+    case = replace(_force_process(case), how=ways[turn % len(ways)])
+    if case.move == "rail":
+        target, how = (("rail", "silence"), ("joystick", "unplug"), ("rail", "unplug"))[turn % 3]
+        case = replace(case, target=target, how=how, names=target)
+    elif case.how == "silence" and rng.random() < 0.5:
         return replace(case, duration=rng.uniform(0.03, 0.06))
     return replace(case, duration=rng.choice((0.8, FOR_GOOD)), expect="stop")
 
 
 def _non_finite(case: Case, rng: random.Random, turn: int) -> Case:
     case = replace(case, how=rng.choice(("nan", "inf", "-inf")), duration=0.2, expect="stop")
-    if case.move == "contact" and turn % 3:
-        return replace(case, target="force", names=_blamed("force"))
+    if case.move != "rail" and turn % 2:
+        return _force_process(case)
     return replace(case, target="encoder", names=r"joint \d+ is not finite")
 
 
@@ -98,9 +116,11 @@ def _jump(case: Case, rng: random.Random, turn: int) -> Case:
     """A glitch may be ridden out. A reading that stays wrong must stop the arm."""
     lasting = rng.random() < 0.6
     case = replace(case, expect="stop" if lasting else "either")
-    if case.move == "contact" and turn % 3:
-        duration = FOR_GOOD if lasting else 0.012
-        return replace(case, target="force", how="jump", duration=duration, names=_blamed("force"))
+    if turn % 2:
+        case = replace(case, how="jump", duration=FOR_GOOD if lasting else 0.012)
+        if case.move == "rail":
+            return replace(case, target="rail", names="rail")
+        return _force_process(case)
     return replace(case, target="encoder", duration=0.2 if lasting else 0.004, names=r"joint \d")
 
 
@@ -115,7 +135,10 @@ def _full_disk(case: Case, rng: random.Random, turn: int) -> Case:
 def _starve(case: Case, rng: random.Random, turn: int) -> Case:
     if turn % 3 == 2:
         return replace(case, how="real-time", duration=0.5)
-    return replace(case, how="ordinary", duration=rng.uniform(0.1, 0.6), expect="either", names=".")
+    names = "process|came from|stale"
+    return replace(
+        case, how="ordinary", duration=rng.uniform(0.1, 0.6), expect="either", names=names
+    )
 
 
 def _clock(case: Case, rng: random.Random, turn: int) -> Case:
@@ -128,9 +151,10 @@ def _plain(case: Case, rng: random.Random, turn: int) -> Case:
 
 # Each kind with its share of the campaign.
 KINDS: dict[str, tuple[int, Callable[[Case, random.Random, int], Case]]] = {
-    "kill": (6, _kill),
+    "kill": (5, _kill),
     "freeze": (10, _freeze),
     "interrupt": (1, _interrupt),
+    "stale": (3, _stale),
     "non-finite": (2, _non_finite),
     "jump": (2, _jump),
     "full-disk": (2, _full_disk),
@@ -151,27 +175,30 @@ def make(seed: int, number: int, kind: str, move: str, turn: int) -> Case:
         move,
         at=round(rng.uniform(0.3, 0.7), 4),
         lead_in=5.5 if rng.random() < 0.04 else 0.0,
+        pace=round(rng.uniform(0.7, 1.5), 2),
         velocity_mode=rng.random() < 0.25,
         sensor=rng.choice(("ft300", "netft")),
     )
-    return KINDS[kind][1](case, rng, turn)
+    case = KINDS[kind][1](case, rng, turn)
+    return replace(case, lead_in=4.0) if case.target == "console" else case  # it must connect
 
 
 def draw(seed: int, number: int) -> Case:
     """The same seed and number always give the same case."""
     rounds, place = divmod(number, len(_DECK) * len(MOVES))
     (kind, i), move = _DECK[place // len(MOVES)], MOVES[place % len(MOVES)]
-    turn = seed + rounds * KINDS[kind][0] + i
-    if kind == "stale":  # only a contact move uses a sensor
-        return make(seed, number, kind, "contact", turn * len(MOVES) + place % len(MOVES))
-    return make(seed, number, kind, move, turn)
+    return make(seed, number, kind, move, seed + rounds * KINDS[kind][0] + i)
 
 
 def sample(cases: list[Case]) -> list[Case]:
-    """One quick case of each kind, taking the moves in turn, and the death of the master."""
-    quick = [case for case in cases if not case.lead_in]
-    chosen = [case for case in quick if (case.kind, case.target) == ("kill", "master")][:1]
+    """One quick case of each kind, taking the moves in turn, and a killed master and capture."""
+    quick = [case for case in cases if not case.lead_in and case.duration != LONG_FREEZE]
+    kills = [case for case in quick if case.kind == "kill"]
+    chosen = [
+        c for name in ("master", "capture") for c in [k for k in kills if k.target == name][:1]
+    ]
     for i, kind in enumerate(KINDS):
-        alike = [case for case in quick if case.kind == kind and case not in chosen]
-        chosen += sorted(alike, key=lambda case: case.move != MOVES[i % len(MOVES)])[:1]
+        alike = [c for c in quick if c.kind == kind and c.move == MOVES[(i + 1) % len(MOVES)]]
+        alike = [case for case in alike if case.target != "master" or kind == "interrupt"]
+        chosen += sorted(alike, key=lambda case: case.expect != "stop")[:1]
     return chosen

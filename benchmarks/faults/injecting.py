@@ -10,13 +10,15 @@ import subprocess
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import msgspec
 import zmq
 
+from benchmarks.faults import scenarios
 from benchmarks.faults.cases import FOR_GOOD, Case
+from benchmarks.faults.motion import TICK
 from benchmarks.faults.outside import Broken, Run
 from ulna.common.endpoints import addresses
 from ulna.shm.bus import Writer
@@ -24,16 +26,20 @@ from ulna.shm.layouts import FORCE, SIM_STATE
 
 CELL = "faults"
 DISK = 24 << 20  # bytes
-TICK = 0.0025
 _CLONE_NEWNS, _MS_REC, _MS_PRIVATE = 0x20000, 0x4000, 0x40000
-_HOGS = 3
+_HOGS = 4
 
 
 @dataclass
 class Injection:
     began: float
     ended: float = FOR_GOOD
-    arm: str = ""  # whose sensor it was, where that is only one
+    held: str = ""  # the process that was kept from running
+    first: float = FOR_GOOD  # where an earlier fault led up to this one, when that was
+    spoiled: str = ""
+
+    def __post_init__(self) -> None:
+        self.first = min(self.first, self.began)
 
 
 def private_disk(folder: Path) -> bool:
@@ -56,33 +62,38 @@ def false_clock(folder: Path) -> dict[str, str]:
 
 
 def _signal(run: Run, case: Case) -> Injection:
-    run.send(case.target, signal.Signals[case.how] if case.kind == "interrupt" else signal.SIGKILL)
-    return Injection(run.now())
+    number = {"interrupt": case.how, "freeze": "SIGSTOP"}.get(case.kind, "SIGKILL")
+    run.send(case.target, signal.Signals[number])
+    fault = Injection(run.now(), held=case.target)
+    if case.target == "console" and not run.said("is watching"):
+        fault.spoiled = "the console had not connected"
+    return fault
 
 
 def _freeze(run: Run, case: Case) -> Injection:
-    run.send(case.target, signal.SIGSTOP)
-    began = run.now()
-    if case.duration == FOR_GOOD:
-        return Injection(began)
-    run.watch_until(began + case.duration)
-    run.send(case.target, signal.SIGCONT)
-    return Injection(began, run.now())
+    fault = _signal(run, case)
+    if case.duration != FOR_GOOD:
+        run.watch_until(fault.began + case.duration)
+        run.send(case.target, signal.SIGCONT)
+        fault.ended = run.now()
+    return fault
 
 
 def _scripted(run: Run, case: Case) -> Injection:
     """The emulator has its orders from the scenario."""
-    return Injection(run.now(), run.now() + case.duration)
+    began = scenarios.start_of_move(case) + case.at
+    return Injection(began, began + case.duration)
 
 
 def _feed(run: Run, case: Case) -> Injection:
     """Hold the sensor's process still and publish in its place, with one value spoiled."""
-    if case.how == "jump":
+    if case.scripted:
         return _scripted(run, case)
     rng = random.Random(case.number)
-    process, layout = ("force", FORCE) if case.target == "force" else ("sim", SIM_STATE)
+    process, layout = ("sim", SIM_STATE) if case.target == "encoder" else (case.target, FORCE)
     readers = [reader for reader in run.readers.values() if reader.channel.layout is layout]
-    victim, index = rng.randrange(len(readers)), rng.randrange(6)
+    readers = [r for r in readers if layout is SIM_STATE or r.channel.owner != "right"]
+    victim, index = rng.randrange(len(readers)), rng.randrange(case.move == "rail", 6)
     field = "sensor" if layout is FORCE else rng.choice(("q", "qd", "torque")) if case.how else "q"
     run.send(process, signal.SIGSTOP)
     began, writers = run.now(), [Writer(reader.channel) for reader in readers]
@@ -99,11 +110,11 @@ def _feed(run: Run, case: Case) -> Injection:
             writer.publish(round(now * 1e9))
         run.watch_until(now + TICK)
     run.send(process, signal.SIGCONT)
-    return Injection(began, run.now(), readers[victim].channel.owner)
+    return Injection(began, run.now(), process)
 
 
 def _full_disk(run: Run, case: Case) -> Injection:
-    disk = run.folder / "disk"
+    disk, began = run.folder / "disk", run.now()
     if os.path.ismount(disk):
         with suppress(OSError), open(disk / "ballast", "wb", buffering=0) as ballast:
             for _ in range(DISK >> 16):
@@ -113,8 +124,8 @@ def _full_disk(run: Run, case: Case) -> Injection:
         resource.prlimit(run.pids["capture"], resource.RLIMIT_FSIZE, (size, size))
     if case.target:
         run.watch_until(run.now() + random.Random(case.number).uniform(0.0, 0.9))
-        return _signal(run, case)
-    return Injection(run.now())
+        return replace(_signal(run, case), first=began)
+    return Injection(began)
 
 
 def _slow_reader(run: Run, case: Case) -> Injection:
@@ -138,12 +149,12 @@ def _slow_reader(run: Run, case: Case) -> Injection:
 
 
 def _starve(run: Run, case: Case) -> Injection:
-    """Ordinary busy loops on one core. A cell that is not real-time is put below them, on it."""
-    core, began = {max(os.sched_getaffinity(0))}, run.now()
-    hogs = []
-    for _ in range(_HOGS):
+    """Ordinary busy loops. A cell that is not real-time is put below them, all on one core."""
+    cores, began = sorted(os.sched_getaffinity(0))[-_HOGS:], run.now()
+    core, hogs = cores[-1:], []
+    for i in range(_HOGS):
         if (pid := os.fork()) == 0:
-            os.sched_setaffinity(0, core)
+            os.sched_setaffinity(0, core if case.how == "ordinary" else [cores[i % len(cores)]])
             while run.now() < began + case.duration:
                 pass
             os._exit(0)
@@ -151,7 +162,7 @@ def _starve(run: Run, case: Case) -> Injection:
     victims = list(run.pids.values()) if case.how == "ordinary" else []
     if random.Random(case.number).random() < 0.6:  # some of the processes, not the whole cell
         victims = victims[case.number % 2 :: 2]
-    for pid in victims:
+    for pid in victims if run.status is None else ():
         os.sched_setaffinity(pid, core)
         os.setpriority(os.PRIO_PROCESS, pid, 19)
     run.watch_until(began + case.duration)

@@ -4,32 +4,47 @@ import json
 import re
 import signal
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.faults import motion
-from benchmarks.faults.cases import FOR_GOOD, Case
+from benchmarks.faults.cases import FOR_GOOD, MASTER_PATIENCE, OPTIONAL, Case
 from benchmarks.faults.injecting import Injection
 from benchmarks.faults.motion import MOVING, TICK
 from benchmarks.faults.outside import Run
-from benchmarks.faults.scenarios import ARMS_APART
+from benchmarks.faults.timeline import Timeline
 from ulna.capture.files import black_boxes
 from ulna.capture.reading import Capture
 from ulna.common.errors import InputError
-from ulna.kinematics.model import Model
+from ulna.master.scenario import load_scenario
 from ulna.shm.layouts import Level
 
 BRAKING_DELAY = 0.010 + 1e-6
 BLACK_BOX = 5.0
+_NOTICED = {"rail": 0.2}  # s in which a device must see that its hardware fails; otherwise 0.05
+_TOUCHING = 2.0  # N
+
+
+@dataclass
+class Verdict:
+    problems: list[str] = field(default_factory=list)
+    spoiled: str = ""  # why this was not the case that was meant, so that it is to be run again
+    stopped: bool = False
+    delays: list[float] = field(default_factory=list)  # s from stale data to braking
+    stretch: float = 0.0  # m that two hands on one object ended from their relative position
+    earlier: list[str] = field(default_factory=list)  # what spoiled each earlier attempt
 
 
 class Judge:
-    def __init__(self, case: Case, run: Run, fault: Injection, model: Model, path: Path) -> None:
-        self.case, self.run, self.fault, self.model, self.path = case, run, fault, model, path
-        self.arms = [name.split(".")[0] for name in run.readers if name.endswith(".aState")]
-        self.states = {arm: run.records(f"{arm}.aState") for arm in self.arms}
+    def __init__(self, case: Case, run: Run, fault: Injection, path: Path) -> None:
+        self.case, self.run, self.fault, self.path = case, run, fault, path
+        self.timeline = Timeline(case, run)
+        members = load_scenario(run.folder / "scenario.toml").arms
+        self.models = {name: member.arm.model for name, member in members.items()}
+        self.states = {arm: run.records(f"{arm}.aState") for arm in self.models}
         logs = [run.records(name) for name in run.readers if name.endswith(".log")]
         self.faults = sorted(
             (record["stamp"] / 1e9, record["text"].decode())
@@ -40,27 +55,59 @@ class Judge:
         self.stopped = run.status != 0
         self.summary: dict[str, Any] = json.loads(run.output("stdout") or "{}")
         self.delays: list[float] = []
-        self.moving = False  # the fault met an arm in motion
 
-    def problems(self) -> Iterator[str]:
-        for check in (self._outcome, self._commands, self._braking, self._capture, self._leftovers):
-            yield from check()
+    def verdict(self) -> Verdict:
+        """Safety is judged whatever happened. The outcome is only if the case went as meant."""
+        checks = (self._latch, self._commands, self._braking, self._records, self._leftovers)
+        problems = [problem for check in checks for problem in check()]
+        wrong = list(self._outcome())
+        spoiled = self._missed() or (self._disturbed() if wrong else "")
+        if spoiled:
+            spoiled, wrong = "; ".join([spoiled, *wrong]), []
+        problems += wrong
+        return Verdict(problems, spoiled, self.stopped, self.delays, self._stretch())
 
-    def stretch(self) -> float:
-        """How far, in m, two hands on one object ended from their relative position."""
+    def _missed(self) -> str:
+        for arm in self.models:
+            t, speed = self._speed(arm)
+            if speed[t <= self.fault.began][-1:].sum() <= MOVING:
+                return f"{arm} was not moving when the fault came"
+        if self.case.move == "contact":
+            world = self.run.records("arm.simState")
+            wrench = world["wrench"][world["stamp"] / 1e9 < self.fault.began][-40:]
+            if np.linalg.norm(wrench[:, :3], axis=1).mean() < _TOUCHING:
+                return "the tool was not touching when the fault came"
+        return self.fault.spoiled
+
+    def _disturbed(self) -> str:
+        """A stall that the machine added, which may be what decided the outcome."""
+        case, fault = self.case, self.fault
+        if case.kind in ("freeze", "non-finite", "jump") and not case.scripted:
+            excess = min(fault.ended - fault.began, case.duration + 1) - case.duration
+            if excess > 0.02 and fault.ended != FOR_GOOD:
+                return f"the fault lasted {excess * 1000:.0f} ms too long"
+        for process in set(self.run.pids) - set(OPTIONAL):
+            allowed = MASTER_PATIENCE / 4 if process == "master" else 0.0
+            for start, end in self.timeline.stalls(process):
+                meant = process == fault.held and start < fault.began + TICK < end
+                if end - start > allowed and not meant:
+                    return f"the machine stalled {process} for {(end - start) * 1000:.0f} ms"
+        return ""
+
+    def _stretch(self) -> float:
         if self.case.move != "dual":
             return 0.0
-        worlds = [self.run.records(f"{arm}.simState")["q"][[0, -1]] for arm in self.arms]
-        hands = [[self.model.fk(q[: self.model.n]) for q in world] for world in worlds]
-        for pose in hands[self.arms.index("right")]:
-            pose[0, 3] += ARMS_APART / 1000
+        hands = [
+            [model.fk(q[: model.n]) for q in self.run.records(f"{arm}.simState")["q"][[0, -1]]]
+            for arm, model in self.models.items()
+        ]
         before, after = (np.linalg.solve(a, b)[:3, 3] for a, b in zip(*hands, strict=True))
         return float(np.linalg.norm(after - before))
 
     def _speed(self, arm: str) -> tuple[Any, Any]:
-        state = self.states[arm]
-        commands = state["cmd"][:, : self.model.n]
-        return state["stamp"] / 1e9, motion.time_to_stop(self.model, commands)
+        model = self.models[arm]
+        speed = motion.time_to_stop(model, self.states[arm]["cmd"][:, : model.n])
+        return self.timeline.times(f"{arm}.aState")[0], speed
 
     def _outcome(self) -> Iterator[str]:
         case, status, errors = self.case, self.run.status, self.run.output("stderr")
@@ -72,105 +119,93 @@ class Judge:
             yield f"exit status {status}: {reason or errors[-300:]}"
         elif self.stopped and not re.search(case.names, reason):
             yield f"the reason does not name the cause: {reason}"
+        elif self.stopped and case.kind != "interrupt" and not self.faults:
+            yield f"it stopped, but not on a fault: {reason}"
+        lost = case.target if case.kind == "kill" or case.duration == FOR_GOOD else ""
+        lost = "capture" if case.kind == "full-disk" else lost
+        if lost in OPTIONAL and not self.stopped and lost not in " ".join(self.summary["warnings"]):
+            yield f"the loss of the {lost} was not reported"
+        if case.kind == "stale":
+            noticed = self.fault.began + _NOTICED.get(case.target, 0.05)
+            gaps = (gap for arm in self.models for gap in self.timeline.gaps(arm))
+            if case.expect == "stop" and not any(gap.due < noticed < gap.over for gap in gaps):
+                yield "stale data was passed on as good"
+
+    def _latch(self) -> Iterator[str]:
+        errors = self.run.output("stderr")
         if "Traceback" in errors or "failed with" in errors:
             yield f"a process crashed: {errors[-400:]}"
-        if not self.stopped and self.faults:
+        if self.faults and not self.stopped:
             yield f"a fault was not latched: {self.faults[0][1]}"
-        lost = case.kind == "full-disk" or (case.kind, case.target) == ("kill", "capture")
-        if lost and not self.stopped and "capture" not in " ".join(self.summary["warnings"]):
-            yield "the loss of the capture was not reported"
-
-    def _driver_gone(self, arm: str) -> bool:
-        return self.case.target in ("driver", f"driver-{arm}")
 
     def _commands(self) -> Iterator[str]:
-        for arm, state in self.states.items():
+        for arm, model in self.models.items():
+            state = self.states[arm]
             if (np.diff(state["seq"]) != 1).any():
                 yield f"{arm}: some commands were not seen"
-            for problem in motion.beyond_limits(self.model, state["cmd"][:, : self.model.n]):
+            for problem in motion.beyond_limits(model, state["cmd"][:, : model.n]):
                 yield f"{arm}: {problem}"
             t, speed = self._speed(arm)
-            self.moving |= bool(speed[t <= self.fault.began][-1:].sum() > MOVING)
-            if speed[-1] > MOVING and not self._driver_gone(arm):
+            driver = self.timeline.writer(f"{arm}.aState")
+            if speed[-1] > MOVING and self.case.target != driver:
                 yield f"{arm} was still commanded to move at the end"
             if self.faults and motion.moves_again(t, speed, self.faults[0][0]):
                 yield f"{arm} moved again after the fault"
-            if self.case.target != "sim" and self.case.kind != "starve":
-                world = self.run.records(f"{arm}.simState")
-                if abs(world["qd"][-1]).max() > 0.02:
-                    yield f"{arm} was still moving at the end"
-
-    def _overdue(self, arm: str) -> tuple[float, float] | None:
-        """When data that the arm needs was first missing or unusable, and until when."""
-        case, began = self.case, self.fault.began
-        if self.fault.arm not in ("", arm):
-            return None
-        if case.target == "trajectory":
-            stamps = self.run.records(f"{arm}.rrGoal")["stamp"] / 1e9
-            return max(stamps[stamps <= began][-1], began - TICK) + TICK, self.fault.ended
-        if case.target == "sim" or (case.target, case.kind) == ("encoder", "non-finite"):
-            return began + (TICK / 2 if case.target == "encoder" else TICK), self.fault.ended
-        if case.target in ("force", "emulator") and case.how != "frozen":
-            force = self.run.records(f"{arm}.force")
-            stamps = force["stamp"][np.isfinite(force["sensor"]).all(axis=1)] / 1e9
-            stamps = np.append(stamps[stamps > began - 0.03], FOR_GOOD)
-            period = 0.01 if case.sensor == "ft300" else TICK
-            gap = np.flatnonzero((np.diff(stamps) > period + 0.012) & (stamps[1:] > began))[0]
-            if stamps[gap] < began + 0.05:
-                return stamps[gap] + period, stamps[gap + 1]
-        return None
+            world = self.run.records(f"{arm}.simState")
+            if self.case.target != "sim" and abs(world["qd"][-1]).max() > 0.02:
+                yield f"{arm} was still moving at the end"
 
     def _braking(self) -> Iterator[str]:
-        for arm in self.arms:
+        for arm in self.models:
             t, speed = self._speed(arm)
-            if self._driver_gone(arm):
-                yield from self._braking_unattended(arm, t[t <= self.fault.began][-1] + TICK)
-            elif span := self._overdue(arm):
-                overdue, until = span
-                if until - overdue > 0.02 and speed[t <= overdue][-1] > MOVING:
-                    self.delays.append(delay := motion.braking_delay(t, speed, overdue))
-                    if delay > BRAKING_DELAY:
-                        yield f"{arm} began to brake {delay * 1000:.1f} ms after its data was due"
+            for gap in self.timeline.gaps(arm):
+                during = (t > gap.due) & (t < gap.over)
+                if during.sum() < 10 or speed[during][0] <= MOVING:
+                    continue
+                self.delays.append(delay := motion.braking_delay(t, speed, gap.due))
+                if delay > BRAKING_DELAY:
+                    yield f"{arm} began to brake {delay * 1000:.1f} ms after {gap.channel} was due"
+            yield from self._braking_unattended(arm)
 
-    def _braking_unattended(self, arm: str, overdue: float) -> Iterator[str]:
-        world = self.run.records(f"{arm}.simState")
-        t = world["stamp"] / 1e9
-        unguided = (t > overdue + BRAKING_DELAY) & (t < self.fault.ended - TICK)
-        if not world["braked"][unguided].all():
-            late = t[unguided & ~world["braked"]][-1] - overdue
-            yield f"{arm} was not braking by itself {late * 1000:.1f} ms after its command was due"
+    def _braking_unattended(self, arm: str) -> Iterator[str]:
+        """The simulated arm, without its driver. Control time is the simulator's ticks."""
+        braked = self.run.records(f"{arm}.simState")["braked"]
+        began, ended = self.timeline.times(f"{arm}.simState")
+        for gap in self.timeline.gaps_in(f"{arm}.aState"):
+            during = braked[(began > gap.due) & (ended < gap.over)]
+            if not during[round(BRAKING_DELAY / TICK) :].all():
+                late = (np.flatnonzero(~during)[-1] + 1) * TICK
+                yield f"{arm} did not brake by itself {late * 1000:.1f} ms after a command was due"
 
-    def _capture(self) -> Iterator[str]:
-        case = self.case
-        end = max(state["stamp"][-1] for state in self.states.values()) / 1e9
-        cut = case.kind == "full-disk" or case.target == "capture"
+    def _records(self) -> Iterator[str]:
         try:
             capture = Capture(self.path)
             boxes = [Capture(path) for path in black_boxes(self.path)]
         except InputError as error:
             yield f"a capture does not open: {error}"
             return
-        needed = min(self.fault.began - 0.9 * bool(case.target), end) - 1.0 if cut else end - 0.1
-        if case.target == "capture":
-            needed = self.fault.began - 1.0
+        cut = self.case.kind == "full-disk" or self.case.target == "capture"
+        end = max(state["stamp"][-1] for state in self.states.values()) / 1e9
+        needed = self.fault.first - 1.0 if cut else end - 0.1
         if not len(capture.t) or capture.t[-1] < needed:
             yield f"the capture ends at {capture.t[-1:]} s, and should reach {needed:.2f} s"
         if capture.warnings and not cut:
             yield f"the capture is not whole: {capture.warnings[0]}"
-        if not self.stopped or case.kind == "interrupt":
+        if not self.faults:
             return
         if not boxes:
             yield "no black box was saved"
-        for record in (*boxes[:1], *([] if cut else [capture])):
-            if not any(e.level == "fault" and re.search(case.names, e.text) for e in record.events):
+            return
+        when, text = self.faults[0]
+        for record in (boxes[0], *([] if cut else [capture])):
+            if not any(event.text == text for event in record.events):
                 yield f"{record.path.name} does not name the fault"
-        for arm in self.arms if boxes and self.faults else ():
-            state, when = self.states[arm], self.faults[0][0]
+        for arm, state in self.states.items():
             t = state["stamp"] / 1e9
             wanted = state[(t >= when - BLACK_BOX) & (t <= when)]
             saved = boxes[0].channels[f"{arm}.aState"]
             kept = saved[f"{arm}.cmd"][np.isin(saved.seq, wanted["seq"])]
-            if boxes[0].warnings or not np.array_equal(kept, wanted["cmd"][:, : self.model.n]):
+            if boxes[0].warnings or not np.array_equal(kept, wanted["cmd"][:, : kept.shape[1]]):
                 yield f"the black box lacks some of the last {BLACK_BOX:g} s of {arm}"
 
     def _leftovers(self) -> Iterator[str]:

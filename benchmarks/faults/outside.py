@@ -14,13 +14,17 @@ import numpy as np
 
 from ulna import cli
 from ulna.common.errors import UlnaError
+from ulna.shm import layouts, ring
 from ulna.shm.bus import Reader, attach
-from ulna.shm.layouts import A_STATE, CONTROL, FORCE, LOG, RR_GOAL, SIM_STATE, Layout
+from ulna.shm.layouts import CONTROL, Layout
 
 _SHM = Path("/dev/shm")
-_WATCHED = (A_STATE, RR_GOAL, SIM_STATE, FORCE, LOG)
+_WATCHED = (
+    *(layouts.A_STATE, layouts.RR_GOAL, layouts.SIM_STATE, layouts.LOG, layouts.HEARTBEAT),
+    *(layouts.FORCE, layouts.RAIL, layouts.JOYSTICK),
+)
 _PR_SET_CHILD_SUBREAPER = 36
-START_TIMEOUT, END_TIMEOUT = 120.0, 45.0  # s
+START_TIMEOUT, END_TIMEOUT = 120.0, 30.0  # s
 
 
 class Broken(Exception):
@@ -41,14 +45,14 @@ def title(pid: int) -> str:
     return ""
 
 
-def _be_ulna(arguments: list[str], folder: Path, environment: dict[str, str]) -> NoReturn:
+def _be_ulna(arguments: list[str], outputs: list[Path], environment: dict[str, str]) -> NoReturn:
     """Become the command. Without `environment` to set up, that needs no new interpreter."""
     status: Any = 1
     try:
         os.setpgid(0, 0)
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-        for descriptor, name in ((1, "stdout"), (2, "stderr")):
-            os.dup2(os.open(folder / name, os.O_WRONLY | os.O_CREAT | os.O_APPEND), descriptor)
+        for descriptor, path in enumerate(outputs, start=1):
+            os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND), descriptor)
         if environment:
             command = [sys.executable, "-m", "ulna", *arguments]
             os.execve(sys.executable, command, os.environ | environment)
@@ -70,9 +74,11 @@ class Run:
     def __init__(self, arguments: list[str], folder: Path, environment: dict[str, str]) -> None:
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
         self.folder = folder
+        # Standard error shares the capture's disk, as a log file would.
+        self._outputs = {"stdout": folder / "stdout", "stderr": folder / "disk" / "stderr"}
         self.master = os.fork()
         if self.master == 0:
-            _be_ulna(arguments, folder, environment)
+            _be_ulna(arguments, list(self._outputs.values()), environment)
         with suppress(OSError):  # whichever of the two comes first
             os.setpgid(self.master, self.master)
         self.status: int | None = None
@@ -80,6 +86,14 @@ class Run:
         self.prefix, self.epoch = "", 0
         self.readers: dict[str, Reader] = {}
         self._seen: dict[str, list[Any]] = {}
+        self._beside: list[int] = []
+
+    def start_beside(self, name: str, arguments: list[str]) -> None:
+        """Start another `ulna` command, which lasts until `clear_up`."""
+        if (pid := os.fork()) == 0:
+            _be_ulna(arguments, [self.folder / name] * 2, {})
+        self.pids[name] = pid
+        self._beside.append(pid)
 
     def segments(self) -> list[Path]:
         return list(_SHM.glob(f"ulna-{os.getuid()}-{self.master}-*"))
@@ -111,7 +125,7 @@ class Run:
 
     def _drain(self) -> None:
         for name, reader in self.readers.items():
-            if reader.pending():
+            if reader.pending() > min(reader.channel.words[ring.SLOTS] // 8, 200):
                 self._seen[name].append(reader.drain())
 
     def watch_until(self, t: float) -> None:
@@ -121,11 +135,22 @@ class Run:
             self._drain()
 
     def records(self, name: str) -> Any:
-        self._drain()
-        return np.concatenate([np.empty(0, self.readers[name].data.dtype), *self._seen[name]])
+        self._seen[name] = [np.concatenate([*self._seen[name], self.readers[name].drain()])]
+        return self._seen[name][0]
+
+    def said(self, words: str) -> bool:
+        return any(words.encode() in text for text in self.records("master.log")["text"])
+
+    def await_event(self, words: str) -> float:
+        """When the master says so, or now if the run ends first."""
+        deadline = self.now() + END_TIMEOUT
+        while not self.said(words) and self.status is None and self.now() < deadline:
+            self.watch_until(self.now() + 0.05)
+        return self.now()
 
     def send(self, process: str, number: int) -> None:
-        if self.pids[process] in (self.master, *children(self.master)) and self.status is None:
+        ours = (self.master, *children(self.master), *self._beside)
+        if self.status is None and self.pids[process] in ours:
             os.kill(self.pids[process], number)
 
     def _ended(self) -> bool:
@@ -146,10 +171,13 @@ class Run:
 
     def output(self, name: str) -> str:
         with suppress(OSError):
-            return (self.folder / name).read_text(errors="replace")
+            return self._outputs[name].read_text(errors="replace")
         return ""
 
     def clear_up(self) -> None:
+        for pid in self._beside:
+            os.killpg(pid, signal.SIGKILL)
+            os.waitpid(pid, 0)
         while not self._ended():
             for pid in children(os.getpid()):
                 os.kill(pid, signal.SIGKILL)

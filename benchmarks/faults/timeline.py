@@ -1,0 +1,68 @@
+"""When things really happened in a run, and where an arm went without data that it needed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from benchmarks.faults.cases import Case
+from benchmarks.faults.motion import TICK
+from benchmarks.faults.outside import Run
+
+_SHORTEST_GAP = 0.025  # s: after a shorter one, braking is over before it can be told from noise
+_WRITERS = {"rrGoal": "trajectory", "simState": "sim", "aState": "driver"}
+
+
+@dataclass(frozen=True)
+class Gap:
+    channel: str
+    due: float  # when the next good record should have come
+    over: float  # when one did
+
+
+class Timeline:
+    """A record's stamp is when its tick was due. The writer's heartbeat tells when that ran."""
+
+    def __init__(self, case: Case, run: Run) -> None:
+        self._case, self._run = case, run
+        self.arms = [name.split(".")[0] for name in run.readers if name.endswith(".aState")]
+
+    def writer(self, channel: str) -> str:
+        arm, kind = channel.split(".")
+        name = _WRITERS.get(kind, kind)
+        return name if name in self._run.pids else f"{name}-{arm}"
+
+    def times(self, channel: str) -> tuple[Any, Any]:
+        """For each record, when the tick that wrote it began and ended."""
+        stamps = self._run.records(channel)["stamp"]
+        beats = self._run.records(f"{self.writer(channel)}.heartbeat")
+        beats = beats[np.searchsorted(beats["stamp"], stamps, "right") - 1]
+        own = beats["stamp"] == stamps  # not if it was killed first, or the campaign wrote it
+        began = stamps / 1e9 + own * beats["late"]
+        return began, began + own * beats["busy"]
+
+    def gaps(self, arm: str) -> Iterator[Gap]:
+        """In the arm's setpoints and measurements, and in every sensor that the move uses."""
+        sensors = [n for n in self._run.readers if n.endswith((".force", ".rail", ".joystick"))]
+        for channel in (f"{arm}.rrGoal", f"{arm}.simState", *sensors):
+            yield from self.gaps_in(channel)
+
+    def gaps_in(self, channel: str) -> Iterator[Gap]:
+        records = self._run.records(channel)
+        good = records["ready"] if channel.endswith(".rail") else np.ones(len(records), bool)
+        for name in {"q", "qd", "torque", "sensor"} & set(records.dtype.names):
+            good &= np.isfinite(records[name]).all(axis=1)
+        began, ended = (times[good] for times in self.times(channel))
+        slow = channel.endswith(".joystick") or (
+            channel.endswith(".force") and self._case.sensor == "ft300"
+        )
+        due, over = ended + (0.01 if slow else TICK), np.append(began[1:], np.inf)
+        for i in np.flatnonzero(over - due > _SHORTEST_GAP):
+            yield Gap(channel, float(due[i]), float(over[i]))
+
+    def stalls(self, process: str) -> list[tuple[float, float]]:
+        """From when to when a process did not run, wherever that was 50 ms or more."""
+        beats = self._run.records(f"{process}.heartbeat")
+        t = beats["stamp"] / 1e9 + beats["late"]
+        return [(t[i], t[i + 1]) for i in np.flatnonzero(np.diff(t) >= 0.05)]
