@@ -185,7 +185,9 @@ class Judge:
             yield f"a capture does not open: {error}"
             return
         cut = self.case.kind == "full-disk" or self.case.target == "capture"
-        end = max(state["stamp"][-1] for state in self.states.values()) / 1e9
+        stamps = np.concatenate([state["stamp"] for state in self.states.values()])
+        over = np.inf if self.orphaned else self.run.records("master.heartbeat")["stamp"][-1]
+        end = stamps[stamps <= over].max() / 1e9
         needed = self.fault.first - 1.0 if cut else end - 0.1
         if not len(capture.t) or capture.t[-1] < needed:
             yield f"the capture ends at {capture.t[-1:]} s, and should reach {needed:.2f} s"

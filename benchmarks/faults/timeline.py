@@ -36,11 +36,19 @@ class Timeline:
     def times(self, channel: str) -> tuple[Any, Any]:
         """For each record, when the tick that wrote it began and ended."""
         stamps = self._run.records(channel)["stamp"]
-        beats = self._run.records(f"{self.writer(channel)}.heartbeat")
-        beats = beats[np.searchsorted(beats["stamp"], stamps, "right") - 1]
-        own = beats["stamp"] == stamps  # not if it was killed first, or the campaign wrote it
-        began = stamps / 1e9 + own * beats["late"]
-        return began, began + own * beats["busy"]
+        beats, woke = self._ticks(self.writer(channel))
+        tick = np.searchsorted(beats["stamp"], stamps, "right") - 1
+        own = beats["stamp"][tick] == stamps  # not if it was killed first, or the campaign wrote it
+        began = np.where(own, woke[tick], stamps / 1e9)
+        return began, began + own * beats["busy"][tick]
+
+    def _ticks(self, process: str) -> tuple[Any, Any]:
+        """Its heartbeats, and when each tick began. `late` counts from the first tick it missed."""
+        beats = self._run.records(f"{process}.heartbeat")
+        beats = beats[beats["ticks"] > 0]
+        period = np.diff(beats["stamp"]).min()
+        deadlines = np.append(beats["stamp"][0] % period, beats["stamp"][:-1] + period)
+        return beats, deadlines / 1e9 + beats["late"]
 
     def gaps(self, arm: str) -> Iterator[Gap]:
         """In the arm's setpoints and measurements, and in every sensor that the move uses."""
@@ -63,6 +71,5 @@ class Timeline:
 
     def stalls(self, process: str) -> list[tuple[float, float]]:
         """From when to when a process did not run, wherever that was 50 ms or more."""
-        beats = self._run.records(f"{process}.heartbeat")
-        t = beats["stamp"] / 1e9 + beats["late"]
+        t = self._ticks(process)[1]
         return [(t[i], t[i + 1]) for i in np.flatnonzero(np.diff(t) >= 0.05)]
