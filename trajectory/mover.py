@@ -8,6 +8,7 @@ from ulna.shm.goals import A_GOAL, OUTCOME, STREAM, Kind, Result, route_layout
 from ulna.trajectory import motions, records
 from ulna.trajectory.arm import ArmControl
 from ulna.trajectory.behaviours.merger import OVER, OVERDUE, Merger
+from ulna.trajectory.behaviours.tick import LEASH, SWING_LEASH
 from ulna.trajectory.grasp import Grasp
 from ulna.trajectory.pacing import Clock, Stall
 
@@ -157,6 +158,9 @@ class Mover:
             return
         hand = self._lag if goal["hand_matters"] else 0.0
         elbow = self._elbow_left(motion) if goal["arm_angle_matters"] else 0.0
+        if self.merger.moves and (motion.duration or not self.merger.still):
+            # The behaviours may hold the command a leash ahead of the arm for as long as they act.
+            hand, elbow = hand * (hand > 2 * LEASH), elbow * (elbow > 2 * SWING_LEASH)
         still = unit.still
         if hand < _ARRIVED and elbow < _ANGLE_ARRIVED:
             if still or self._clock.t >= motion.duration + goal["settle"] - 1e-9:

@@ -19,7 +19,7 @@ from ulna.shm.layouts import A_STATE, CONTACT, FORCE, JOYSTICK, RANGE, Layout
 from ulna.trajectory.behaviours import bounds, proximity, teleoperation, tick, visual, wrench
 from ulna.trajectory.behaviours.base import DEVICES
 from ulna.trajectory.behaviours.spec import BEHAVIOURS, PARAMETERS, TARGET, pack
-from ulna.trajectory.behaviours.state import MERGE
+from ulna.trajectory.behaviours.state import BRAKED, MERGE
 
 FINE, OVERDUE, OVER = range(3)  # what `merge` returns
 
@@ -244,7 +244,7 @@ class Merger:
 
     def coast(self) -> None:
         """The unit brakes by itself in this tick. Go on from wherever that takes it."""
-        self._m["coasting"] = True
+        self._m["coasting"] = BRAKED
 
     def merge(self, now: int, reference: Array, arm_angle: float) -> int:
         """One period. OVERDUE: a sensor is late, so brake. OVER: see `ending`."""

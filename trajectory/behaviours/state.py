@@ -25,6 +25,7 @@ from ulna.kinematics.spatial import (
 
 MAX_HANDS = 32
 SWING = 6  # the arm angle's place in a seven-vector
+BRAKED, JOGGED = 1, 2  # why a unit has moved without the command
 LEVER = 0.3  # m: what a radian counts for, where a turn and a distance are compared
 
 
@@ -77,7 +78,7 @@ MERGE = record(
     floats("grip_offset", MAX_HANDS, 3),
     floats("joints", MAX_JOINTS),
     ("sprung", "i8"),  # the next reference is a spring's far end, and the command stays put
-    ("coasting", "i8"),  # the unit has moved without the command, which is to go with it
+    ("coasting", "i8"),  # BRAKED or JOGGED: the command is to go with the unit
     floats("reached", 3, 4),  # where the unit was a tick ago
     "reached_angle",
     floats("strayed", 6),  # the tip that was reached, from its reference, in world axes

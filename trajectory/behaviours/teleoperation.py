@@ -16,7 +16,15 @@ from ulna.kinematics.poses import Placement
 from ulna.kinematics.spatial import Rot, add, rotate, rotation_of, scale, unrotate, vec
 from ulna.shm.layouts import JOYSTICK, Layout
 from ulna.trajectory.behaviours.base import AXES, BehaviourSpec, Distance, Turn, Unit, part
-from ulna.trajectory.behaviours.state import SWING, add_motion, angular, clip, floats, put_twist
+from ulna.trajectory.behaviours.state import (
+    JOGGED,
+    SWING,
+    add_motion,
+    angular,
+    clip,
+    floats,
+    put_twist,
+)
 
 _JOINT_ACCELERATION = 0.7  # of the limit
 
@@ -125,7 +133,7 @@ def jog_joints(m: Record, p: Record, s: Record) -> None:
         most = _JOINT_ACCELERATION * s.max_change[j] / m.dt
         speed = s.qd[j] + clip(wanted - s.qd[j], most)
         m.joints[j] = s.q[j] + speed * m.dt
-    m.coasting = 1
+    m.coasting = JOGGED
 
 
 @inline

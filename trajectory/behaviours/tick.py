@@ -44,7 +44,7 @@ from ulna.trajectory.behaviours.proximity import keep_distance
 from ulna.trajectory.behaviours.self_motion import find_self_motion
 from ulna.trajectory.behaviours.singularity import avoid_singularity
 from ulna.trajectory.behaviours.squeeze import add_squeeze_rates, measure_squeeze, regulate_squeeze
-from ulna.trajectory.behaviours.state import LEVER, SWING, angular, put_twist
+from ulna.trajectory.behaviours.state import JOGGED, LEVER, SWING, angular, put_twist
 from ulna.trajectory.behaviours.teleoperation import follow_stick, jog_joints, reflect, teleoperate
 from ulna.trajectory.behaviours.visual import track_target
 from ulna.trajectory.behaviours.wrench import sum_wrenches
@@ -108,12 +108,13 @@ def _go_along(m: Record, s: Record, reached: Any) -> tuple[Vec, Vec, float]:
     """The change of offset that puts the unit's own motion in the place of the last stride."""
     shift, turn = _gap(m.reached, reached)
     shift, turn = sub(shift, vec(m.stride)), sub(turn, angular(m.stride))
-    swing = wrap(s.angle.value - m.reached_angle) - m.stride[SWING] if m.swing else 0.0
+    steered = m.swing != 0.0 or m.coasting == JOGGED  # or else the elbow is the solver's
+    swing = wrap(s.angle.value - m.reached_angle) - m.stride[SWING] if steered else 0.0
     for i in range(6):
         m.velocity[i], m.stride[i] = inner(s.jacobian[i], s.qd, s.n), 0.0
     arm = sub(position_of(reached), position_of(s.pose))
     put(m.velocity, add(vec(m.velocity), cross(angular(m.velocity), arm)))
-    m.velocity[SWING] = m.stride[SWING] = 0.0
+    m.velocity[SWING], m.stride[SWING] = steered * inner(s.angle.row, s.qd, s.n), 0.0
     return shift, turn, swing
 
 
@@ -193,8 +194,11 @@ def gather_posture(ms: Any, ps: Any, solvers: Any, hand: int) -> None:
 @kernel
 def weigh(ms: Any, ps: Any, sign: float) -> None:
     """Called with the old parameters and +1, then the new and -1, it hides the change."""
-    add_terminal_velocity(ms[0], ps[0].impedance, sign)
-    add_squeeze_rates(ms[0], ps[0].squeeze, sign)
+    m, p = ms[0], ps[0]
+    add_terminal_velocity(m, p.impedance, sign)
+    add_squeeze_rates(m, p.squeeze, sign)
+    for i in range(7 * p.teleoperation.in_joints):
+        m.carry[i] += sign * m.velocity[i]
 
 
 @inline

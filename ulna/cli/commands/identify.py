@@ -1,0 +1,58 @@
+"""`ulna identify-tool`."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+
+from ulna.cli.commands.run import Real, Source, _terminal
+
+
+def register(app: typer.Typer) -> None:
+    app.command("identify-tool")(identify_tool)
+
+
+def _listed(values: Iterable[float], places: int) -> str:
+    return f"[{', '.join(f'{round(value, places) + 0.0:.{places}f}' for value in values)}]"
+
+
+def identify_tool(
+    scenario: Source,
+    arm: Annotated[str | None, typer.Option(help="Which arm, where there are several.")] = None,
+    tilt: Annotated[float, typer.Option(metavar="DEG", help="How far, each way.")] = 30.0,
+    max_force: Annotated[
+        float, typer.Option(metavar="N", help="Stop if the force changes by this much.")
+    ] = 100.0,
+    preview: Annotated[bool, typer.Option("--preview", help="Rehearse it in simulation.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, in SI units.")] = False,
+    real: Real = False,
+) -> None:
+    """Tilt the tool about its tip, and print its mass, its centre and the force sensor's bias."""
+    from ulna.common.schema import UnitNames, decode, table
+    from ulna.common.text import parse_toml
+    from ulna.master import identification
+    from ulna.master.scenario import load_scenario
+
+    with _terminal(serving=False) as terminal:
+        cell = load_scenario(scenario)
+        fit = identification.identify_tool(
+            cell, arm, tilt=math.radians(tilt), max_force=max_force, preview=preview, real=real,
+            observer=terminal,
+        )  # fmt: skip
+    if doubt := identification.doubt(fit):
+        print(f"ulna: warning: {doubt}", file=sys.stderr)
+    if as_json:
+        print(json.dumps(asdict(fit), default=list))
+        return
+    names = decode(table(parse_toml(cell.text, cell.file)).get("units", {}), UnitNames)
+    unit = names.units().length
+    print(f"# For the arm's `tool`, with lengths in {names.length.strip()}")
+    print(f"mass = {fit.mass:.3f}")
+    print(f"com = {_listed(fit.com / unit, 4 + round(math.log10(unit)))}")
+    print(f"force_bias = {_listed(fit.force_bias, 2)}")
+    print(f"torque_bias = {_listed(fit.torque_bias, 3)}")
+    print(f"# Unexplained: at most {fit.force_residual:.2f} N and {fit.torque_residual:.3f} N m")
