@@ -35,6 +35,8 @@ def run(process: Process, bus: Bus, master_pid: int, spec: realtime.RealtimeSpec
         signal.signal(number, signal.SIG_IGN)  # the master stops the processes, in order
     clock = _Clock(process, bus, master_pid)
     try:
+        if spec.required and process.role == "driver" and (lack := realtime.missing(spec)):
+            raise InputError("cannot be met", lack, key="realtime.required")
         with closing(process.build()) as body:
             warm()
             realtime.enter(process.role, spec)

@@ -1,7 +1,7 @@
 """franky-sim on loopback, in a process of its own, keeping the commands that it receives.
 
-It takes orders on standard input: `reflex` aborts the motion as a collision would, and `quit` prints
-the commands as JSON. Some states are withheld, so that every run meets lost packets.
+It takes orders on standard input: `reflex` aborts the motion as a collision would, and `quit`
+prints the commands as JSON. Some states are withheld, so that every run meets lost packets.
 """
 
 import json
