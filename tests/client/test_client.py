@@ -30,7 +30,7 @@ def cell(tmp_path):
         yield client
     assert process.returncode == 0
     assert_within_limits(
-        ulna.load_capture(tmp_path / "c.mcap").channels["arm.aState"]["cmd"], MODEL
+        ulna.load_capture(tmp_path / "c.mcap").channels["arm.aState"]["arm.cmd"], MODEL
     )
 
 

@@ -30,7 +30,7 @@ def moving(tmp_path):
 
 
 def assert_braked(path):
-    cmd = ulna.load_capture(path).channels["arm.aState"]["cmd"]
+    cmd = ulna.load_capture(path).channels["arm.aState"]["arm.cmd"]
     assert_within_limits(cmd, MODEL)
     assert 0.01 < cmd[-1, 0] - cmd[0, 0] < np.radians(190)
     assert np.ptp(cmd[-20:], axis=0).max() == 0

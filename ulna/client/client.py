@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 
 from ulna.client.link import CellError, KeyFile, Link
 from ulna.client.state import State
-from ulna.common.errors import UlnaError
 
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model
@@ -80,16 +79,14 @@ class Motion:
 
 def _pulse(link: Link, commanding: threading.Event, closed: threading.Event) -> None:
     while not closed.wait(_PULSE):
-        with suppress(UlnaError):
-            if commanding.is_set():
-                link.request("ping")
+        if commanding.is_set():
+            link.mention("ping", _PULSE)
 
 
 def _hang_up(link: Link, commanding: threading.Event, closed: threading.Event) -> None:
     closed.set()
-    with suppress(UlnaError):
-        if commanding.is_set():
-            link.request("release")
+    if commanding.is_set():
+        link.mention("release", 1.0)
     link.close()
 
 

@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+from contextlib import suppress
 from os import PathLike
 from typing import Any
 
@@ -63,7 +64,6 @@ class Link:
         socket = zmq.Context.instance().socket(kind)
         socket.linger = 0
         socket.immediate = True  # a request must never wait in a queue for a cell to come back
-        socket.sndtimeo = round(1000 * self._timeout)
         if kind == zmq.SUB:
             socket.conflate = True
             socket.subscribe(b"")
@@ -89,6 +89,14 @@ class Link:
         return CellError(f"{self.cell} did not answer in {self._timeout:g} s. Check {hint}.")
 
     def request(self, op: str, **args: Any) -> Any:
+        return self._exchange(op, args, self._timeout)
+
+    def mention(self, op: str, patience: float) -> None:
+        """A request whose answer does not matter, to a cell that may be gone."""
+        with suppress(UlnaError):
+            self._exchange(op, {}, patience)
+
+    def _exchange(self, op: str, args: dict[str, Any], timeout: float) -> Any:
         args = {key: value for key, value in args.items() if value is not None}
         with self._lock:
             if self._socket.closed:
@@ -104,11 +112,12 @@ class Link:
             if len(message) > endpoints.MAX_MESSAGE:
                 limit = endpoints.MAX_MESSAGE >> 20
                 raise InputError(f"the request is larger than {limit} MiB", "Send it in parts.")
+            deadline = time.monotonic() + timeout
+            self._socket.poll(round(1000 * timeout), zmq.POLLOUT)
             try:
-                self._socket.send(message)
+                self._socket.send(message, zmq.DONTWAIT)
             except zmq.Again:
                 raise self._silence() from None
-            deadline = time.monotonic() + self._timeout
             while (reply := self.receive(self._socket, deadline))["id"] not in (self._requests, 0):
                 pass  # the answer to a request that timed out
         if "error" in reply:
