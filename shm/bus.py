@@ -7,9 +7,11 @@ import secrets
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numba
 import numpy as np
 import posix_ipc
 
@@ -34,6 +36,16 @@ class Channel:
         return f"{self.owner}.{self.layout.name}"
 
 
+@cache
+def _entries() -> tuple[Any, Any]:
+    """The compiled `publish` and `read_latest`. Calling them directly saves Numba's dispatch."""
+    words = numba.int64[::1]
+    return (
+        ring.publish.compile((words, words, numba.int64)),
+        ring.read_latest.compile((words, words, words)),
+    )
+
+
 class _Port:
     """A private record, `data`. Kernels take `array`, its one-element array: that is far faster."""
 
@@ -43,13 +55,14 @@ class _Port:
         self.array = np.zeros(1, channel.layout.dtype)
         self._words = self.array.view(np.int64)
         self.data: Record = self.array[0]
+        self._publish, self._read = _entries()
 
 
 class Writer(_Port):
     """Fill `data`, then publish it. A channel has one writer."""
 
     def publish(self, now: int) -> None:
-        ring.publish(self._ring, self._words, now)
+        self._publish(self._ring, self._words, now)
 
 
 class Reader(_Port):
@@ -58,12 +71,16 @@ class Reader(_Port):
     def __init__(self, channel: Channel) -> None:
         super().__init__(channel)
         self._scratch = np.zeros_like(self._words)
+        self._head = self._ring[ring.HEAD :].data  # a peek, to spare the call when nothing is new
+        self.header = self._words[:2].data  # `seq` and `stamp`, as plain ints and far faster
         self._drained = 0
         self.lost = 0  # records overwritten before `drain` came for them
 
     def poll(self) -> bool:
         """Bring `data` up to date, and say whether it changed."""
-        return ring.read_latest(self._ring, self._words, self._scratch)
+        return self._head[0] != self.header[0] and self._read(
+            self._ring, self._words, self._scratch
+        )
 
     def latest(self) -> Record:
         self.poll()

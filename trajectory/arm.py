@@ -46,6 +46,13 @@ class ArmControl:
         )
         self._status = np.frombuffer(self.status, self.status.dtype)
         self.state = bus.reader(arm.name, A_STATE)
+        # A memory view gives a plain number, several times faster than a record's field does.
+        self._driver_state, self._generation, self._failed_joints = (
+            self.state.array[key].data for key in ("driver_state", "generation", "failed_joints")
+        )
+        self._metres, self._radians, self._is_far = (
+            self._status[key].data for key in ("position_error", "orientation_error", "far")
+        )
         self.tracking = bus.writer(arm.name, TRACKING)
         self.generation = 0  # nothing is published before the driver's first
         self.faulted = False
@@ -93,14 +100,13 @@ class ArmControl:
 
     def sense(self, now: int) -> bool:
         """Read the driver's news, and say whether it is overdue."""
-        state = self.state.data
         if not self.state.poll():
-            return now - state["stamp"] > self._patience
-        self.faulted = state["driver_state"] == _FAULT
-        if self.faulted or state["generation"] != self.generation:
-            self._start_from(state)
-        if state["failed_joints"] != self._failed:
-            self._lock_failed(state)
+            return now - self.state.header[1] > self._patience
+        self.faulted = self._driver_state[0] == _FAULT
+        if self.faulted or self._generation[0] != self.generation:
+            self._start_from(self.state.data)
+        if self._failed_joints[0] != self._failed:
+            self._lock_failed(self.state.data)
         return False
 
     def _start_from(self, state: Array) -> None:
@@ -132,9 +138,8 @@ class ArmControl:
     def advance(self, pose: Array, angle: float, p: Array | None, posture: Array | None) -> float:
         """One step towards the pose. Returns how far short it fell."""
         self.resolver.advance(pose, angle, p, posture)
-        status = self.status
-        self._cartesian, self._far = True, status["far"]
-        return max(status["position_error"], records.LEVER * status["orientation_error"])
+        self._cartesian, self._far = True, self._is_far[0]
+        return max(self._metres[0], records.LEVER * self._radians[0])
 
     def follow(self, q: Array) -> float:
         self.resolver.follow(q)

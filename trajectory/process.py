@@ -111,7 +111,7 @@ class Trajectory:
         """One, and one for each tick that this process slept through while the driver did not."""
         period = self._timing.trajectory
         slept, self._last = now - self._last, now
-        ticks = self._arms[0].state.data["seq"]
+        ticks = self._arms[0].state.header[0]
         driven, self._driver_ticks = ticks - self._driver_ticks, ticks
         if slept <= period:
             return 1
