@@ -120,7 +120,7 @@ def main():
     seeds, columns = range(given.seed, given.seed + given.paths), []
     for model in map(ulna.load_model, ARMS):
         planned(model, hand_path(model, joint_path(model, 0)))  # loads the kernels
-        columns.append(survey(model, seeds, not given.no_placo) | scaling(model, seeds[:2]))
+        columns.append(survey(model, seeds, not given.no_placo) | scaling(model, seeds[:1]))
     print(f"{f'{given.paths} paths on each':<34}" + "".join(f"{arm:>10}" for arm in ARMS))
     for row in columns[0]:
         print(f"{row:<34}" + "".join(f"{column[row]:>10}" for column in columns))

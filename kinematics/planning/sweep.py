@@ -9,7 +9,7 @@ from ulna.kinematics.planning.cell import Cell
 from ulna.kinematics.planning.course import Course
 from ulna.kinematics.poses import Array
 
-FARTHEST, NEAREST = 0.05, 0.02  # m between stations
+FARTHEST, NEAREST = 0.05, 0.035  # m between stations
 MOST_CARE = 3
 _RETRIES = 2  # at one dead end
 _WINDOW = 8  # stations before it that are divided
