@@ -33,7 +33,6 @@ METRIC = np.array([1.0, 1.0, 1.0, TURN_RADIUS, TURN_RADIUS, TURN_RADIUS])
 TOLERANCE = 1e-4  # m: how far the hand may leave the curve
 _SAME = 1e-6  # m: poses nearer than this are one
 _SHARP = 0.75  # between unit directions: about 45 degrees
-_SAMPLED = 0.08  # m: poses nearer than this are samples of a curve, not the ends of a line
 
 
 @kernel
@@ -121,7 +120,7 @@ class Course:
 
         # How well the samples fix the curve between them.
         bows = np.concatenate([[0.0], np.minimum(bow_in, bow_out) * (bends < _SHARP), [0.0]])
-        self._doubt = np.minimum(np.maximum(bows[:-1], bows[1:]), rounding) * (lengths < _SAMPLED)
+        self._doubt = np.minimum(np.maximum(bows[:-1], bows[1:]), rounding)
 
     def _segment(self, s: Array) -> Any:
         return np.clip(np.searchsorted(self.s, s, side="right") - 1, 0, len(self.s) - 2)

@@ -27,24 +27,9 @@ _HEADING = re.compile(
     r"|(?:p|pos|position)[ ._]*)?(?P<name>roll|pitch|yaw|[xyzw])"
     r"(?: ?[(\[](?P<bracketed>[^)\]]*)[)\]]|(?:[ _/,]+|(?=°))(?:in )?(?P<bare>\w+|°))?"
 )
-_OTHER_ANGLES = {
-    "rx",
-    "ry",
-    "rz",
-    "a",
-    "b",
-    "c",
-    "r",
-    "p",
-    "w",
-    "q1",
-    "q2",
-    "q3",
-    "q4",
-    "phi",
-    "psi",
-}
+_OTHER_ANGLES = {"rx", "ry", "rz", "q1", "q2", "q3", "q4", "phi", "psi", *"abcrpw"}
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,]*|[.,]\d+)(?:e[+-]?\d+)?")
+_SHEET_ERROR = re.compile(r"#{3,}|#n[/.]?[a-z]\.?|#\S{1,20}[!?]")
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+"
 _SIGNS = str.maketrans("\u2212\u2013\u2019", "--'", "\u200b\u200e\u200f\ufeff")
 
@@ -125,11 +110,17 @@ def _table(lines: list[str]) -> tuple[str, dict[str, tuple[int, str]], list[Row]
     raise InputError("has no poses", _COLUMNS)
 
 
+def _is_remark(cells: list[str]) -> bool:
+    """A row that begins with a spreadsheet's #N/A is a pose gone wrong, and must not be skipped."""
+    failed = len(cells) > 1 and _SHEET_ERROR.fullmatch(cells[0])
+    return cells[0].startswith(("#", "```")) and not failed
+
+
 def _data(lines: list[str], separator: str, after: int, header: list[str]) -> list[Row]:
     wanted = (
         (line + after, cells)
         for line, cells in _rows(lines[after:], separator)
-        if not cells[0].startswith("#") and cells != header
+        if not _is_remark(cells) and cells != header
     )
     rows = list(islice(wanted, MAX_ROWS + 2))
     if len(rows) > MAX_ROWS + 1:

@@ -15,7 +15,7 @@ from ulna.kinematics.poses import Array
 _ITERATIONS = 40
 _PROBE = 1e-3  # rad, for derivatives
 _LONGEST = 0.3  # rad, in one iteration
-_JOINT_CUSHION, _GAP_CUSHION = 0.01, 0.003  # rad and m
+_JOINT_CUSHION, _GAP_CUSHION = 0.004, 0.001  # rad and m
 _SPRINGS = ((1.0, 1e3), (0.1, 1e5))  # (share of the cushion, cost per metre on touching)
 
 

@@ -171,8 +171,10 @@ def _walk(
             and back < 0.7 * step
             and alike(tangent, i, tangent, first) > 0.5
         ):
+            if apart(chart, q, i - 1, q, first) > 1.15 * step and i + 1 < most:
+                i += 1  # keep that node, or the closing chord would be too long
             for j in range(chart.joints):
-                q[i, j] = q[first, j] + chart.period[j] * turns(chart, j, q[i, j] - q[first, j])
+                q[i, j] = q[first, j] + chart.period[j] * turns(chart, j, q[i - 1, j] - q[first, j])
                 tangent[i, j] = tangent[first, j]
             nodes[i] = nodes[first]
             nodes[i].closes = True
