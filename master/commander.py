@@ -76,7 +76,8 @@ class Commander:
                 obstacles += tuple(as_obstacles(name, other.arm.equipped, self._commanded(other)))
         if options.self_collision is None and not member.self_collision:
             options = replace(options, self_collision=False)
-        return Request(model, poses, start, obstacles, options, step.duration)
+        local = pack(member.spec.redundancy, model, self._scenario.functions[member.arm.name])
+        return Request(model, poses, start, obstacles, options, step.duration, local)
 
     def start(
         self, now: int, step: Step, number: int, streaming: bool = False, route: Route | None = None

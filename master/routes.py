@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from multiprocessing import Pipe
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 import numpy as np
@@ -19,6 +19,9 @@ from ulna.kinematics.obstacles import Obstacle
 from ulna.kinematics.planning.options import PlanOptions
 from ulna.kinematics.poses import Array
 from ulna.kinematics.spatial import vec
+
+if TYPE_CHECKING:
+    from ulna.kinematics.planning.path import Path
 
 _PR_SET_PDEATHSIG = 1
 
@@ -39,22 +42,26 @@ class Route(msgspec.Struct):
 class Request:
     model: Model
     poses: Array
-    start: Array
+    start: Array | None
     obstacles: tuple[Obstacle, ...]
     options: PlanOptions
     duration: float | None
     local: Any = None  # the arm's own scheme, packed, for the map
 
-    def solve(self) -> Route:
-        from ulna.kinematics.planning.failure import PlanError
+    def plan(self) -> "Path":
         from ulna.kinematics.planning.planner import plan
 
+        with warnings.catch_warnings(action="ignore"):  # `timed` raises what they say
+            return plan(
+                self.model, self.poses, start=self.start, obstacles=self.obstacles,
+                floor=self.model.floor, local=self.local, options=self.options,
+            )  # fmt: skip
+
+    def solve(self) -> Route:
+        from ulna.kinematics.planning.failure import PlanError
+
         try:
-            with warnings.catch_warnings(action="ignore"):  # `timed` raises what they say
-                path = plan(
-                    self.model, self.poses, start=self.start, obstacles=self.obstacles,
-                    floor=self.model.floor, local=self.local, options=self.options,
-                )  # fmt: skip
+            path = self.plan()
             knots = np.column_stack(path.timed(self.duration))
         except PlanError as error:
             return Route(str(error), map=error.map.to_dict())

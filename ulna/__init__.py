@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from ulna.kinematics.obstacles import Obstacle as Obstacle
     from ulna.kinematics.planning.failure import PlanError as PlanError
     from ulna.kinematics.planning.files import read_path as read_path
+    from ulna.kinematics.planning.manifolds import self_motions as self_motions
+    from ulna.kinematics.planning.options import PlanOptions as PlanOptions
     from ulna.kinematics.planning.planner import plan as plan
     from ulna.kinematics.poses import pose as pose
     from ulna.kinematics.redundancy import Redundancy as Redundancy
@@ -36,6 +38,7 @@ _HOMES = {
     "MotionError": "ulna.client",
     "Obstacle": "ulna.kinematics.obstacles",
     "PlanError": "ulna.kinematics.planning.failure",
+    "PlanOptions": "ulna.kinematics.planning.options",
     "Redundancy": "ulna.kinematics.redundancy",
     "Resolver": "ulna.kinematics.resolver",
     "UlnaError": "ulna.common.errors",
@@ -47,6 +50,7 @@ _HOMES = {
     "pose": "ulna.kinematics.poses",
     "read_path": "ulna.kinematics.planning.files",
     "run": "ulna.master.running",
+    "self_motions": "ulna.kinematics.planning.manifolds",
 }
 __all__ = sorted(_HOMES)
 

@@ -1,0 +1,40 @@
+"""What a scenario's planned step will ask of the planner, found without running that step."""
+
+from dataclasses import replace
+
+from ulna.common.errors import InputError, UlnaError
+from ulna.master.body import Master
+from ulna.master.routes import Request
+from ulna.master.running import Observer, run
+from ulna.master.scenario import Scenario
+from ulna.master.steps import Step
+
+
+class _AtLastStep(Observer):
+    def __init__(self, step: Step, number: int) -> None:
+        self._step, self._number = step, number
+        self.request: Request | None = None
+
+    def tick(self, master: Master) -> None:
+        sequencer, step = master.sequencer, self._step
+        due = any(job.number == self._number for job in sequencer.running)
+        if due and step.arm and step.planning:
+            obstacles = sequencer.scene.at(master.now)
+            self.request = sequencer.commanders[step.arm].request(step, step.planning, obstacles)
+
+
+def request_of(scenario: Scenario, number: int | None = None) -> Request:
+    """For the step of that number, or the first planned one. The steps before it are previewed."""
+    planned = [i for i, step in enumerate(scenario.steps, start=1) if step.planning]
+    if not planned:
+        cure = "Give a step a `path` or `plan = true`, or plan a CSV file with --scenario."
+        raise InputError("has no planned step", cure, file=scenario.file)
+    if number is not None and number not in planned:
+        cure = f"Choose from: {', '.join(map(str, planned[:40]))}."
+        raise InputError(f"step {number} is not a planned step", cure, file=scenario.file)
+    *before, step = scenario.steps[: number or planned[0]]
+    observer, pause = _AtLastStep(step, len(before) + 1), Step(arm=step.arm, wait=0.05)
+    summary = run(replace(scenario, steps=(*before, pause)), preview=True, observer=observer)
+    if observer.request is None:
+        raise UlnaError(f"the steps before it do not finish: {summary.reason}")
+    return observer.request
