@@ -13,6 +13,7 @@ from ulna.kinematics.poses import Array, inverse, pose
 LANDMARKS = ("shoulder", "elbow", "wrist")
 SHADOWED = "link:"  # goes before the name of a link that is called like one of Ulna's own frames
 _PARALLEL = 0.2  # the sine below which two axes' common normal is too far away to mean anything
+_TORSO = 3  # the most turning joints before an arm's seven that are taken for a waist
 
 
 def unit(vector: Array) -> Array:
@@ -81,6 +82,8 @@ def _landmarks(model: Model, poses: Array) -> tuple[Frame, Frame, Frame]:
         sine2 = 1 - (a @ b) ** 2
         along = gap @ b if sine2 < _PARALLEL**2 else (gap @ b - (a @ b) * (gap @ a)) / sine2
         nodes.append((i, origin + along * b))
+    if len(turning) <= 7 + _TORSO:
+        nodes = nodes[-6:]
     last = len(model.links) - 1
     if len(nodes) < 3:
         return Frame(min(1, last)), Frame((last + 1) // 2), Frame(last, model.link_T_tip)

@@ -6,6 +6,7 @@ its own, with a limit on time and memory.
 
 import json
 import os
+import re
 import resource
 import subprocess
 import sys
@@ -28,7 +29,7 @@ _CHILD = f"import sys; sys.path.insert(0, sys.argv[1]); import {__name__} as m; 
 
 def expand(path: Path, args: Mapping[str, Any]) -> str:
     """The URDF that the xacro file at `path` describes."""
-    words = {key: str(v).lower() if isinstance(v, bool) else str(v) for key, v in args.items()}
+    words = {key: _word(value) for key, value in args.items()}
     request = json.dumps({"path": str(path.absolute()), "args": words})
     command = [sys.executable, "-P", "-c", _CHILD, str(_ROOT)]
     try:
@@ -44,25 +45,38 @@ def expand(path: Path, args: Mapping[str, Any]) -> str:
     return answer["urdf"]
 
 
+def _word(value: Any) -> str:
+    """As on a command line: `dof = 7` may become part of a file's name."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
 def serve() -> None:
     """The child's side of `expand`."""
     for kind, most in ((resource.RLIMIT_CPU, MAX_SECONDS), (resource.RLIMIT_AS, MAX_MEMORY)):
         with suppress(ValueError, OSError):  # already lower
             resource.setrlimit(kind, (most, most))
-    request = json.load(sys.stdin)
+    request, empty = json.load(sys.stdin), dict[str, None]()
     try:
         with redirect_stdout(sys.stderr):
-            answer = {"urdf": _expand(Path(request["path"]), request["args"])}
+            answer = {"urdf": _expand(Path(request["path"]), request["args"], empty)}
     except (RecursionError, MemoryError):
         answer = {"problem": "expands without end", "cure": "Look for a macro that calls itself."}
     except Exception as error:
         text = " ".join(str(error).split())[:400].rstrip(".")
-        cure = "Give it in `args`." if "substitution argument" in text else "Correct the file."
+        cure = "Correct the file."
+        if missing := re.search(r"Undefined substitution argument (\S+)", text):
+            text = f"the argument '{missing[1]}' has no value"
+            cure = "Give it in `args`, or with --arg."
+        elif empty:
+            cure = f"It may need `args`. These are empty: {', '.join(list(empty)[:12]):.300}."
         answer = {"problem": f"xacro: {text}", "cure": "" if "ROS_PACKAGE_PATH" in text else cure}
     json.dump(answer, sys.stdout)
 
 
-def _expand(path: Path, args: dict[str, str]) -> str:
+def _expand(path: Path, args: dict[str, str], empty: dict[str, None]) -> str:
+    """`empty` collects the names of the arguments that were used without a value."""
     import xacro
     from xacro import substitution_args
 
@@ -89,7 +103,12 @@ def _expand(path: Path, args: dict[str, str]) -> str:
         except Exception as error:
             raise xacro.XacroException(f"{file.name}: {error}") from None
 
-    xacro.parse = parse
+    def argument(name: str, args: Any, look_up: Any = substitution_args._eval_arg) -> Any:
+        if (value := look_up(name, args)) == "":
+            empty[name] = None
+        return value
+
+    xacro.parse, substitution_args._eval_arg = parse, argument
     substitution_args._eval_find = substitution_args._eval_dict["find"] = find
     try:
         text = xacro.process_file(str(path), mappings=args).documentElement.toxml()

@@ -17,6 +17,7 @@ MAX_LINKS = 2000
 MOVING = ("revolute", "continuous", "prismatic")
 _KINDS = (*MOVING, "fixed", "floating", "planar")
 _ARM = 5  # a branch of this many joints is an arm; a shorter one is a finger or a neck
+_JAW = re.compile("gripper|finger|jaw", re.IGNORECASE)
 _TIP_NAMES = [re.compile(rf"(^|_)({w})(_link)?$") for w in ("tcp", "tool0", "ee|eef", "flange")]
 
 
@@ -159,6 +160,8 @@ class Tree:
                     raise InputError("the robot has several limbs", cure, key="tip")
                 if not arms and passed:
                     break
+            if passed >= _ARM and branches[0].kind in MOVING and _JAW.search(branches[0].name):
+                break
             link, passed = branches[0].child, passed + (branches[0].kind in MOVING)
         return self._tool_frame(link)
 

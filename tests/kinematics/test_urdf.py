@@ -4,6 +4,7 @@ import numpy as np
 import pinocchio
 import pytest
 from support.models import ROBOTS, bare_arm, joint, postures
+from support.runs import preview
 
 from ulna import InputError, load_model
 from ulna.kinematics.export import to_urdf
@@ -230,3 +231,33 @@ def test_a_bad_file_is_refused_with_its_cause(load, old, new, words):
     with pytest.raises(InputError, match=words) as caught:
         load(bare_arm().replace(old, new), base="l0", tip="l7")
     assert caught.value.file.endswith("arm.urdf")
+
+
+def test_a_torso_is_not_taken_for_the_upper_arm_nor_a_jaw_for_a_wrist():
+    model = load_model(ROBOTS / "g1_description/urdf/g1_29dof_rev_1_0.urdf", tip="left_rubber_hand")
+    assert model.n == 10 and model.links[model.elbow.link].name == "left_elbow_link"
+    assert load_model(ROBOTS / "z1_description/urdf/z1.urdf").n == 6
+
+
+@pytest.mark.parametrize(
+    ("file", "base", "tip"),
+    [
+        (UR5, "base_link", "tool0"),
+        (PANDA, "panda_link0", "panda_hand_tcp"),
+        ("pr2_description/urdf/pr2.urdf", "base_link", "r_wrist_roll_link"),
+    ],
+)
+def test_a_vendors_arm_runs_from_model_base_tip_and_start(tmp_path, file, base, tip):
+    model = load_model(ROBOTS / file, base, tip)
+    scenario = f"""[[arm]]
+    model = '{ROBOTS / file}'
+    base = "{base}"
+    tip = "{tip}"
+    start = {list(model.home)}
+    [[step]]
+    move = {{ position = [0, 0.03, -0.03], relative = true }}
+    duration = 1
+    """
+    summary, capture = preview(scenario, tmp_path, rate=20)
+    moved = (model.fk(capture["arm.q"][-1]) - model.fk(model.home))[:3, 3]
+    assert summary.status == "done" and np.allclose(moved, (0, 0.03, -0.03), atol=2e-4)

@@ -1,7 +1,6 @@
 """Paths to plan, and checks of a route that share no code with the planner."""
 
 import numpy as np
-
 from support.runs import hand_path
 
 
