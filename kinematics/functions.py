@@ -17,7 +17,7 @@ from numba import types
 from ulna.common.errors import InputError, choose_from
 from ulna.common.text import read_text
 from ulna.kinematics.arm_angle import landmark
-from ulna.kinematics.chain import CHAIN, ELBOW, FRAMES, SHOULDER, WRIST
+from ulna.kinematics.chain import CHAIN, ELBOW, FRAMES, MAX_JOINTS, SHOULDER, WRIST
 from ulna.kinematics.spatial import Vec
 
 if TYPE_CHECKING:
@@ -80,11 +80,9 @@ def _compile(function: Any) -> Any:
     options = {"error_model": "numpy", "_nrt": False}
     inner = numba.njit(**options)(function)
 
-    def call(chain_address: Any, frames_address: Any, q_address: Any) -> float:
-        chain = numba.carray(chain_address, 1)[0]
-        frames = numba.carray(frames_address, 1)[0]
+    def call(chain: Any, frames: Any, joints: Any) -> float:
         arm = Posture(
-            numba.carray(q_address, chain.joints),
+            joints.q[: chain.joints],
             frames.link[: chain.links],
             frames.tip[:],
             landmark(chain, frames, SHOULDER),
@@ -93,8 +91,8 @@ def _compile(function: Any) -> Any:
         )
         return inner(arm) + 0.0
 
-    kinds = (numba.from_dtype(CHAIN), numba.from_dtype(FRAMES), types.float64)
-    return numba.cfunc(types.float64(*map(types.CPointer, kinds)), **options)(call)
+    kinds = CHAIN, FRAMES, np.dtype([("q", "f8", MAX_JOINTS)])  # a record is passed by its address
+    return numba.cfunc(types.float64(*map(numba.from_dtype, kinds)), **options)(call)
 
 
 def load_function(file: str | PathLike[str], name: str, model: "Model") -> KinematicFunction:

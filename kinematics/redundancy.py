@@ -144,4 +144,6 @@ def _add_goal(settings: Record, goal: AnyGoal, model: "Model", functions: Functi
     goal.fill(record, model, functions)
     names = ("kind", "link", "address", "value", "point", "direction", "target")
     digest = hashlib.sha256(b"".join(record[name].tobytes() for name in names)).digest()
-    record["key"], record["weight"] = int.from_bytes(digest[:7]), goal.weight
+    heaviest = max(record["gains"].max(), 1.0)  # goes into the weight, which is what fades in
+    record["key"], record["weight"] = int.from_bytes(digest[:7]), goal.weight * heaviest
+    record["gains"] /= heaviest

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Mapping
 from functools import cache
-from numbers import Real
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,10 +15,11 @@ from ulna.common.jit import Record
 from ulna.kinematics.distance import OBSTACLE, body_of
 from ulna.kinematics.model import Model
 from ulna.kinematics.obstacles import Obstacle, pack_obstacles
-from ulna.kinematics.poses import Array, checked_pose
+from ulna.kinematics.poses import Array
 from ulna.kinematics.redundancy import Redundancy, pack
 from ulna.kinematics.solver import blend, clearance, diagnostics, state, step
 from ulna.kinematics.solver.chart import UNANCHORED
+from ulna.kinematics.solver.checks import checked_model, checked_number, checked_target
 from ulna.kinematics.solver.explain import explain, out_of_reach
 from ulna.kinematics.solver.state import ADVANCE, BRAKE, CHECKED, FOLLOW, REFRESH, SELF_MOTION
 
@@ -63,9 +63,8 @@ class Resolver:
         floor: float | None = None,
         functions: Iterable[Any] | Mapping[str, Any] = (),
     ) -> None:
-        if not isinstance(model, Model):
-            raise InputError("is not a model", "Pass ulna.load_model(...).", key="model")
-        if not 1e-6 <= _number(dt, "dt") <= 10.0:
+        model = checked_model(model)
+        if not 1e-6 <= checked_number(dt, "dt") <= 10.0:
             raise InputError(f"{dt} is out of range", "Give a period from 1e-6 to 10 s.", key="dt")
         self.model, self.dt = model, float(dt)
         self._functions = _compiled(functions, model)
@@ -76,8 +75,8 @@ class Resolver:
 
         self._kernels = _kernels()
         self._step = self._kernels.step
-        self._memory = state.new_solver()
-        s = self._s = self._memory[0]
+        self.memory = state.new_solver()  # one SOLVER record, which the behaviours' kernels read
+        s = self._s = self.memory[0]
         n = s["n"] = model.n
         s["dt"], s["reach"], s["chain"], s["body"] = dt, _reach(model), model.chain, body_of(model)
         s["lower"][:n], s["upper"][:n] = model.lower, model.upper
@@ -85,18 +84,18 @@ class Resolver:
         s["max_change"][:n] = np.minimum(model.max_acceleration * dt * dt * _INSIDE, 1e6)
         s["per_step"][:n], s["per_change"][:n] = 1 / s["max_step"][:n], 1 / s["max_change"][:n]
         s["velocity_fraction"] = s["acceleration_fraction"] = s["pose"][3, 3] = 1.0
-        s["floor"] = -math.inf if floor is None else _number(floor, "floor")
+        s["floor"] = -math.inf if floor is None else checked_number(floor, "floor")
         s["self_collision"], s["joint_weights"] = bool(self_collision), 1.0
 
         self._q, self._target, self._posture = s["q"][:n], s["new_target"], s["new_posture"][:n]
         self._p, self._angle = s["new_p"][: max(n - 6, 0)], s["angle"]
-        self._changing = self._memory.view(np.uint8)[: state.CHANGING_BYTES]
+        self._changing = self.memory.view(np.uint8)[: state.CHANGING_BYTES]
         self._saved = np.zeros_like(self._changing)
         self._watching: list[tuple[Resolver, bool]] = []
         self.q, self.qd, self.pose = map(_read_only, (self._q, s["qd"][:n], s["pose"]))
         self.self_motion = _read_only(s["status"]["p"][: len(self._p)])
         self.raw_status: Record = s["status"]  # the same memory, by key only, and much faster
-        self.status: Record = self._memory["status"].view(np.recarray)[0]
+        self.status: Record = self.memory["status"].view(np.recarray)[0]
 
         self._q[:] = start
         self.apply(settings, at_once=True)
@@ -122,19 +121,17 @@ class Resolver:
             try:
                 self._target[...] = pose
                 angle = math.nan if arm_angle is None else arm_angle
-                if arm_angle == arm_angle and self._step(self._memory, _STEP, angle):
+                if arm_angle == arm_angle and self._step(self.memory, _STEP, angle):
                     return self._q.copy()
             except (TypeError, ValueError, OverflowError):
                 pass  # the checks below say what is wrong
-        pose = checked_pose(pose)
-        if np.abs(pose).max() > 1e12:
-            raise InputError("is too far away", "Give a position within 1e12 m.", key="pose")
+        pose = checked_target(pose)
         if sum(given is not None for given in (arm_angle, self_motion, posture)) > 1:
             problem = "arm_angle, self_motion and posture each decide the spare joints"
             raise InputError(problem, "Give only one of them.")
         self.advance(
             pose,
-            math.nan if arm_angle is None else _number(arm_angle, "arm_angle"),
+            math.nan if arm_angle is None else checked_number(arm_angle, "arm_angle"),
             None if self_motion is None else self._checked_self_motion(self_motion),
             None if posture is None else self.model.checked(posture, "posture"),
         )
@@ -169,7 +166,7 @@ class Resolver:
 
     def diagnose(self) -> Record:
         """Fill in `manipulability`, `sigma` and `cos_mu` of `status`, and return it."""
-        self._kernels.diagnose(self._memory)
+        self._kernels.diagnose(self.memory)
         return self.status
 
     # What follows is for a real-time tick: it checks little, and allocates nothing that lasts.
@@ -190,18 +187,18 @@ class Resolver:
             call |= state.WITH_POSTURE
         if self._watching:
             self._observe()
-        self._step(self._memory, call, arm_angle)
+        self._step(self.memory, call, arm_angle)
 
     def follow(self, q: Any) -> None:
         """One step towards the joints `q`: exactly there if the limits and walls allow it."""
         self._posture[:] = q[: len(self._q)]
         if self._watching:
             self._observe()
-        self._step(self._memory, FOLLOW, math.nan)
+        self._step(self.memory, FOLLOW, math.nan)
 
     def brake(self) -> None:
         """One step of the quickest stop that keeps the direction of motion."""
-        self._step(self._memory, BRAKE, math.nan)
+        self._step(self.memory, BRAKE, math.nan)
 
     def apply(self, settings: Record, *, at_once: bool = False) -> None:
         """Blend to packed settings."""
@@ -210,7 +207,7 @@ class Resolver:
         same_point = (settings["link_T_point"] == s["chain"]["link_T_tip"]).all()
         s["settings"], s["chain"]["link_T_tip"] = settings, settings["link_T_point"]
         self.status["scheme"] = settings["scheme"]
-        self._kernels.adopt(self._memory, at_once)
+        self._kernels.adopt(self.memory, at_once)
         if entering:
             s["chart"]["size"] = UNANCHORED
         self._refresh(keep_targets=same_point)
@@ -220,15 +217,13 @@ class Resolver:
         s, n = self._s, self.model.n
         q, speeds = self.model.checked(q), 0.0 if qd is None else self.model.checked(qd, "qd")
         self._q[:], s["qd"][:n], s["step"][:n] = q, speeds, speeds * self.dt
-        s["pace"] = s["null"] = s["hand"]["blocked"] = s["resting"] = s["wall_count"] = s[
-            "side"
-        ] = 0
-        s["failed"] = s["failures"] = s["scout"]["wanted"] = 0
+        s["pace"] = s["null"] = s["hand"]["blocked"] = s["resting"] = s["wall_count"] = 0
+        s["side"] = s["failed"] = s["failures"] = s["scout"]["wanted"] = 0
         s["chart"]["size"] = UNANCHORED
         self.status["clearance"], self.status["goal_time"] = math.inf, 0.0
         self.status["usage"] = np.abs(s["step"][:n] / s["max_step"][:n]).max()
         self._refresh(keep_targets=False)
-        self._kernels.start_capsules(self._memory)
+        self._kernels.start_capsules(self.memory)
 
     def hold(self) -> None:
         """Forget the targets so far, and hold the arm angle or self-motion that the arm has now."""
@@ -251,11 +246,11 @@ class Resolver:
             cure = f"Give an index from 0 to {self.model.n - 1}."
             raise InputError(f"there is no joint {joint}", cure, key="joint")
         if position is not None:
-            s["q"][joint] = _number(position, "position")
+            s["q"][joint] = checked_number(position, "position")
         s["failed"][joint], s["step"][joint], s["qd"][joint] = 1, 0.0, 0.0
         s["failures"] = s["failed"].sum()
         self._refresh(keep_targets=True)
-        self._kernels.start_capsules(self._memory)
+        self._kernels.start_capsules(self.memory)
 
     def watch(self, other: "Resolver", *, carrying: bool = False) -> None:
         """Keep clear of another arm in the same frame. `carrying` exempts the two hands."""
@@ -287,17 +282,17 @@ class Resolver:
         self._changing[:] = self._saved
 
     def _refresh(self, keep_targets: bool) -> None:
-        self._step(self._memory, REFRESH | (state.KEEP_TARGETS if keep_targets else 0), math.nan)
+        self._step(self.memory, REFRESH | (state.KEEP_TARGETS if keep_targets else 0), math.nan)
 
     def _place_capsules(self) -> None:
         if not self._s["watched"]:
             self._s["watched"] = 1
-            self._kernels.start_capsules(self._memory)
+            self._kernels.start_capsules(self.memory)
 
     def _observe(self) -> None:
         self._s["neighbour_count"] = 0
         for index, (other, carrying) in enumerate(self._watching):
-            self._kernels.observe(self._memory, other._memory, index, carrying)
+            self._kernels.observe(self.memory, other.memory, index, carrying)
 
     def _enter_self_motion(self) -> None:
         settings = self._s["settings"].copy()
@@ -316,14 +311,6 @@ class Resolver:
         if p.shape != self._p.shape or not p.size or not (np.abs(p) < 1e12).all():
             raise InputError(f"does not fit {self.model.name}", cure, key="self_motion")
         return p
-
-
-def _number(value: Any, key: str) -> float:
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    if not isinstance(value, Real) or not abs(value) <= 1e12:
-        raise InputError("is not a finite number", "Give one.", key=key)
-    return float(value)
 
 
 def _read_only(array: Array) -> Array:

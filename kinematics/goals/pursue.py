@@ -7,7 +7,7 @@ a maximum, and an inflection has no curvature, so the step always goes downhill 
 
 import math
 
-from ulna.common.jit import Record, kernel
+from ulna.common.jit import Record, inline, kernel
 from ulna.kinematics.chain import forward
 from ulna.kinematics.goals.function import function_value, meet_function
 from ulna.kinematics.goals.gravity import gravity_cost
@@ -34,6 +34,13 @@ from ulna.kinematics.solver.state import (
 _SAMPLE = 0.005  # rad
 
 
+@inline
+def _strength(slot: Record) -> float:
+    """A heavy goal's weight grows by equal ratios as it fades in, or it would take over at once."""
+    weight = slot.goal.weight
+    return weight**slot.share if slot.share < 1.0 < weight else weight
+
+
 @kernel
 def _cost(s: Record, a: int, travel: float) -> float:
     """The objectives' weighted sum after `travel` along null vector a, with the hand put back."""
@@ -55,7 +62,7 @@ def _cost(s: Record, a: int, travel: float) -> float:
             cost = manipulability_cost(s)
         elif goal.kind == OBJECTIVE:
             cost = goal.value * function_value(s, goal)
-        total += goal.weight * ease(s.slots[i].share) * cost
+        total += _strength(s.slots[i]) * ease(s.slots[i].share) * cost
     return total
 
 
@@ -63,10 +70,10 @@ def _cost(s: Record, a: int, travel: float) -> float:
 def pursue_goals(s: Record) -> None:
     objectives = 0.0
     for i in range(s.slot_count):
-        goal, share = s.slots[i].goal, s.slots[i].share
-        weight = goal.weight * ease(share)
+        goal, share, strength = s.slots[i].goal, s.slots[i].share, _strength(s.slots[i])
+        weight = strength * ease(share)
         # Only ratios of weights count, so a goal needs something to fade in against.
-        s.reluctance += 0.2 * goal.weight * share * (1.0 - share)
+        s.reluctance += 0.2 * strength * share * (1.0 - share)
         if goal.kind == JOINTS:
             pull_joints(s, goal, weight)
         elif goal.kind == POINT:

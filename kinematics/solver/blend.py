@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ulna.common.jit import Record, kernel
+from ulna.common.jit import Record, inline, kernel
 from ulna.kinematics.solver.state import MAX_GOALS
 
 
@@ -38,6 +38,14 @@ def adopt(memory: Any, at_once: bool) -> None:
         blend(s)
 
 
+@inline
+def _slide(weight: float, wanted: float, fraction: float) -> float:
+    """By equal ratios, since only the ratios of weights count. The offset lets one reach zero."""
+    if fraction == 1.0 or weight == wanted:
+        return wanted
+    return max((weight + 1e-3) * ((wanted + 1e-3) / (weight + 1e-3)) ** fraction - 1e-3, 0.0)
+
+
 @kernel
 def blend(s: Record) -> None:
     """One tick of the way to the settings."""
@@ -52,9 +60,9 @@ def blend(s: Record) -> None:
         slot.share += fraction * ((slot.source >= 0) - slot.share)
         if slot.source >= 0:
             goal, wanted = slot.goal, settings.goals[slot.source]
-            goal.weight += fraction * (wanted.weight - goal.weight)
+            goal.weight = _slide(goal.weight, wanted.weight, fraction)
             for j in range(s.n):
-                goal.gains[j] += fraction * (wanted.gains[j] - goal.gains[j])
+                goal.gains[j] = _slide(goal.gains[j], wanted.gains[j], fraction)
         if slot.source >= 0 or fraction < 1.0:
             if kept < i:
                 s.slots[kept] = slot

@@ -63,6 +63,13 @@ def update_chart(s: Record) -> None:
 
 
 @inline
+def hold_chart(s: Record) -> None:
+    """Put the target for p where p is."""
+    for a in range(s.chart.size):
+        s.chart.target[a] = s.status.p[a]
+
+
+@inline
 def steer(s: Record, given: bool) -> None:
     """The rows that take p to its target, which stays where it was unless one is given."""
     chart = s.chart

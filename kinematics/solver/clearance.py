@@ -10,7 +10,7 @@ from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
 from ulna.kinematics.chain import WRIST, add_gradient, forward, link_point
-from ulna.kinematics.distance import BOX, PLANE, capsule_gap, obstacle_gap, place_capsules
+from ulna.kinematics.distance import BOX, PLANE, capsule_gap, clamp, obstacle_gap, place_capsules
 from ulna.kinematics.goals.avoidance import avoid
 from ulna.kinematics.solver.lanes import inner
 from ulna.kinematics.solver.state import AT_ARM, AT_FLOOR, AT_OBSTACLE, AT_SELF, MAX_WALLS
@@ -89,8 +89,10 @@ def _probe(a0: Vec, a1: Vec, which: int) -> tuple[Vec, Vec]:
 
 @kernel
 def _obstacles(s: Record, c: int, ticks: float, stride: float, avoiding: bool) -> None:
-    a0, a1, middle = vec(s.ends[c, 0]), vec(s.ends[c, 1]), _middle(s.ends[c])
+    a0, a1 = vec(s.ends[c, 0]), vec(s.ends[c, 1])
     link, radius, status = s.body.link[c], s.body.radius[c], s.status
+    along = sub(a1, a0)
+    per_length2 = 1.0 / (dot(along, along) + 1e-30)
     for i in range(s.obstacle_count):
         obstacle = s.obstacles[i]
         velocity = vec(obstacle.velocity)
@@ -98,7 +100,8 @@ def _obstacles(s: Record, c: int, ticks: float, stride: float, avoiding: bool) -
         alert = MARGIN + ticks * (stride + speed * s.dt)
         matters = max(max(alert, obstacle.band), status.clearance)
         center = add(vec(obstacle.center), scale(velocity, s.age))
-        if not _within(middle, center, s.body.bound[c] + obstacle.bound + matters):
+        t = clamp(dot(sub(center, a0), along) * per_length2, 0.0, 1.0)
+        if not _within(add(a0, scale(along, t)), center, radius + obstacle.bound + matters):
             continue
         flat = obstacle.shape in (BOX, PLANE)
         for which in range(3):

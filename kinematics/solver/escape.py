@@ -48,7 +48,7 @@ def escape(s: Record) -> None:
             for r in range(6):
                 value += weights[r] * s.hand.rows[r, a] * s.hand.rows[r, b]
             s.factor[b, a] = 0.0 if s.failed[a] or s.failed[b] else value
-        s.factor[b, b] += 0.01 * min(size, cost) + 1e-12
+        s.factor[b, b] += min(0.03 * size, 0.1 * cost) + 1e-12  # a gentler slope is not worth it
     last = cholesky(s.factor, n)
     if last == n:
         return

@@ -36,6 +36,8 @@ from ulna.kinematics.spatial import (
 
 SINGULAR = 0.05  # damping fades in below this singular value
 CURVATURE = 0.5  # of the hand's path, per reach and rad^2
+_LEASH = 0.4  # rad; a scout that is farther off pulls no harder, or it would drag the hand away
+_LEAD = 1e-3  # the least pull of a scout's posture, beside the hand's 1
 
 
 @inline
@@ -94,7 +96,7 @@ def _orthogonalise(s: Record, i: int) -> float:
 
 @kernel
 def task_rows(s: Record, pose: Any, jacobian: Any, rows: Any) -> None:
-    """The Jacobian of `hand_error`: in the task's axes and units, without what is freed or failed."""
+    """The Jacobian of `hand_error`, in its axes and units, without what is freed or failed."""
     if s.settings.tool_axes:
         axes = rotation_of(pose)
         for r in range(0, 6, 3):
@@ -193,21 +195,39 @@ def _damped(s: Record) -> None:
             add_scaled(s.part[part], s.hand.basis[r], y[r], s.n)
 
 
+@inline
+def _is_jump(s: Record, shift2: float, turn2: float) -> bool:
+    """Whether a target that moved this far in one step is a new goal, not one to keep up with."""
+    most = 0.0
+    if s.hand.still:  # it has only just set off, so the arm could have too
+        settings = s.settings
+        if shift2 > (settings.speed * s.dt / s.reach) ** 2:
+            return True
+        if turn2 > (settings.angular_speed * s.dt) ** 2:
+            return True
+        for j in range(s.n):
+            most += min(abs(s.step[j]) + 0.3 * s.max_change[j], s.max_step[j])
+    else:
+        for j in range(s.n):
+            most += s.max_step[j]
+    return shift2 + turn2 > most * most
+
+
 @kernel
 def solve_hand(s: Record) -> None:
     """Split the error into the target's motion and the lag, and fill the first two `part`s."""
     hand, motion, lag = s.hand, s.six[KEEP_UP], s.six[TO_HAND]
-    fastest = moved2 = lag2 = 0.0
-    for j in range(s.n):
-        fastest += s.max_step[j]
-        s.part[TO_GOALS, j] = 0.0
+    shift2 = turn2 = lag2 = 0.0
+    put_scaled(s.part[TO_GOALS], s.q, 0.0, s.n)
+    for r in range(3):
+        shift2 += (hand.error[r] - hand.lag[r]) ** 2
+        turn2 += (hand.error[r + 3] - hand.lag[r + 3]) ** 2
+    jump = _is_jump(s, shift2, turn2)
     for r in range(6):
-        moved2 += (hand.error[r] - hand.lag[r]) ** 2
-    for r in range(6):
-        lag[r] = hand.error[r] if moved2 > fastest * fastest else hand.lag[r]  # a jump
+        lag[r] = hand.error[r] if jump else hand.lag[r]
         motion[r] = hand.error[r] - lag[r] - hand.drift[r]
         lag2 += lag[r] * lag[r]
-    size, hand.still = math.sqrt(lag2), moved2 < 1e-24
+    size, hand.still = math.sqrt(lag2), shift2 + turn2 < 1e-24
     if size > 4.0:  # beyond that, only its direction matters
         for r in range(6):
             lag[r] *= 4.0 / size
@@ -215,7 +235,16 @@ def solve_hand(s: Record) -> None:
 
     near = ease(1.0 - hand.sigma / SINGULAR)
     hand.damping = CURVATURE * size * max(near, hand.blocked) + 1e-6 * near
-    if hand.damping > 1e-12:
+    if s.scout.leading:  # damp towards the scout's posture, in place of the present one
+        hand.damping, onward = CURVATURE * size + _LEAD, s.work[0]
+        put_scaled(onward, s.scout.q, 1.0, s.n)
+        add_scaled(onward, s.q, -1.0, s.n)
+        put_scaled(onward, onward, min(_LEASH / math.sqrt(inner(onward, onward, s.n)), 1.0), s.n)
+        for r in range(6):
+            lag[r] -= inner(hand.rows[r], onward, s.n)
+        _damped(s)
+        add_scaled(s.part[TO_HAND], onward, 1.0, s.n)
+    elif hand.damping > 1e-12:
         _damped(s)
     else:
         least_norm(s, motion, s.part[KEEP_UP])

@@ -12,9 +12,10 @@ import math
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
+from ulna.kinematics.solver.hand import SINGULAR
 from ulna.kinematics.solver.lanes import add_scaled, inner, put_scaled
 from ulna.kinematics.solver.limits import usage
-from ulna.kinematics.solver.linear import cholesky, substitute
+from ulna.kinematics.solver.linear import cholesky, ease, substitute
 from ulna.kinematics.solver.state import KEEP_UP, PSEUDOINVERSE, TO_GOALS, TO_HAND
 
 _LEAST_RELUCTANCE = 1e-9
@@ -107,6 +108,8 @@ def solve_goals(s: Record, attention: float, resting: bool) -> float:
     if s.settings.centre_weights:
         weights = s.work[0]
         _from_centre(s, weights)
+    if s.hand.sigma < SINGULAR:  # the self-motion curves as 1 / sigma, and goals would chatter
+        s.goal_damping *= 1.0 + ease(1.0 - s.hand.sigma / SINGULAR) * 0.2 / (s.hand.sigma + 1e-4)
     total = 1e-300
     for a in range(k):
         total += s.stiffness[a, a]

@@ -138,6 +138,7 @@ _SCOUT = _record(
     ("stalled", "i8"),
     ("leading", "i8"),  # the arm is on its way to `q`
     ("count", "i8"),
+    ("allowed", "f8"),  # the hand's error at which the arm stops following
 )
 
 _SLOT = _record(

@@ -10,7 +10,7 @@ from ulna.kinematics.distance import clamp
 from ulna.kinematics.goals.arm_angle import settle_arm_angle, steer_arm_angle
 from ulna.kinematics.goals.pursue import pursue_goals
 from ulna.kinematics.solver.blend import blend
-from ulna.kinematics.solver.chart import steer, update_chart
+from ulna.kinematics.solver.chart import hold_chart, steer, update_chart
 from ulna.kinematics.solver.clearance import move_capsules, survey
 from ulna.kinematics.solver.escape import STUCK, escape
 from ulna.kinematics.solver.hand import (
@@ -47,6 +47,10 @@ from ulna.kinematics.solver.state import (
 from ulna.kinematics.spatial import cross, dot, norm, position_of, rotation_of, sub
 
 _WORTHWHILE = 1e-6  # per reach: an arm that can get no more than this nearer stays still
+# At full stretch or against a wall, a radian of joint motion must gain this much per reach, or this
+# share of the way that is left. Otherwise the arm would roll right over for a few millimetres.
+_FRICTION, _FRICTION_SHARE = 0.02, 0.2
+_AT_STOP = 0.03  # rad
 NEAR = 0.1  # s of goal time
 _TROUBLE = 2e-3  # damping of the hand at which the goals have been put aside
 
@@ -55,17 +59,20 @@ _TROUBLE = 2e-3  # damping of the hand at which the goals have been put aside
 def _is_pose(target: Record) -> bool:
     x, y, z = rotation_of(target)
     flaw = abs(dot(x, x) - 1.0) + abs(dot(y, y) - 1.0) + abs(dot(x, y)) + norm(sub(cross(x, y), z))
+    flaw += abs(target[3, 0]) + abs(target[3, 1]) + abs(target[3, 2]) + abs(target[3, 3] - 1.0)
     return flaw < 4e-3 and norm(position_of(target)) < 1e13
 
 
 @kernel
 def _aim(s: Record, call: int, angle: float) -> bool:
     """Solve for the hand, and gather the goals' rows. Return whether the rest posture applies."""
-    hand, scheme = s.hand, s.settings.scheme
+    hand, status, scheme = s.hand, s.status, s.settings.scheme
     for r in range(3):
         for c in range(4):
             hand.target[r, c] = s.new_target[r, c]
-    hand_error(s, s.frames.tip, hand.target, hand.error)
+    status.position_error, status.orientation_error = hand_error(
+        s, s.frames.tip, hand.target, hand.error
+    )
     solve_hand(s)
     clear_goals(s)
     if not s.settings.hand_priority:
@@ -79,10 +86,14 @@ def _aim(s: Record, call: int, angle: float) -> bool:
             add_joint(s, j, 1.0, s.new_posture[j] - before, before - s.q[j])
             s.posture[j] = s.new_posture[j]
         s.angle.held, s.angle.share = 0, 0.0
+        hold_chart(s)
         return False
     steer_arm_angle(s, angle)
     if scheme == SELF_MOTION:
-        steer(s, call & WITH_SELF_MOTION != 0)
+        if math.isnan(angle):
+            steer(s, call & WITH_SELF_MOTION != 0)
+        else:
+            hold_chart(s)
     if s.slot_count and s.spare:
         pursue_goals(s)
     return scheme == CONFIGURATION and not s.slot_count and s.spare > (s.angle.share > 0.0)
@@ -106,46 +117,51 @@ def _find_a_way(s: Record) -> None:
         for j in range(n):
             hand.hindered |= s.side[j] != 0 and not s.failed[j]
 
+    if s.scout.leading:
+        return
+
     gain = cost = 0.0
     for r in range(6):
         weighted = relative_weight(s, r) * hand.error[r]
         gain += weighted * inner(hand.rows[r], way, n)
         cost += weighted * hand.error[r]
-    if hand.still and hand.damping > _TROUBLE and 0.0 <= gain < _WORTHWHILE * math.sqrt(cost):
-        put_scaled(way, way, 0.0, n)
+    size, singular, hemmed = math.sqrt(cost), hand.sigma < SINGULAR, False
+    for j in range(n):
+        hemmed |= min(-s.room[0, j], s.room[1, j]) < _AT_STOP and not s.failed[j]
+    if hand.damping > _TROUBLE and gain >= 0.0:
+        friction = min(_FRICTION, _FRICTION_SHARE * size)
+        if not walled and (hemmed or not singular):  # the way round a stop may well be a long one
+            friction *= 0.1
+        price = friction * size * math.sqrt(inner(way, way, n))
+        idle = gain - price <= (_WORTHWHILE * size if hand.still else 0.0)
+        put_scaled(way, way, 0.0 if idle else 1.0 - price / gain, n)
     if walled:
         return
     if hand.sigma < STUCK:
         escape(s)
-    s.scout.stalled = s.scout.wanted and hand.hindered and gain < 0.02 * cost
+    s.scout.stalled = s.scout.wanted and singular and hemmed and gain < 0.02 * cost
 
 
 @kernel
 def _wish_for_task(s: Record, resting: bool) -> None:
     """Keep up with the targets, and close in on them at a pace that can be stopped in time."""
-    n, hand, settings = s.n, s.hand, s.settings
+    n, hand, settings, scout = s.n, s.hand, s.settings, s.scout
     if resting and not s.resting:
         for j in range(n):
             s.rest[j] = s.q[j]
     s.resting = resting
     # Self-motion leaves the hand alone only to first order, so goals wait while it is in trouble.
-    attention = 1.0 - ease(hand.damping / _TROUBLE)
+    attention = 0.0 if scout.leading else 1.0 - ease(hand.damping / _TROUBLE)
     goals_most = solve_goals(s, attention, resting) if s.spare else 0.0
-    scout = s.scout
     scout.stalled = 0
     if inner(hand.lag, hand.lag, 6) < 1e-8:
         scout.wanted = hand.sigma < SINGULAR
-    if hand.damping > 1e-7 and settings.hand_priority and not scout.leading:
+    if hand.damping > 1e-7 and settings.hand_priority:
         _find_a_way(s)
     if scout.stalled or scout.leading:
         search(s)
     else:
         scout.count = 0
-    if scout.leading:
-        for j in range(n):
-            s.part[KEEP_UP, j] = s.part[TO_GOALS, j] = 0.0
-            s.part[TO_HAND, j] = scout.q[j] - s.q[j]
-        hand.damping = 1.0
 
     put_scaled(s.wish, s.part[KEEP_UP], 1.0, n)
     ticks = max(
@@ -154,7 +170,7 @@ def _wish_for_task(s: Record, resting: bool) -> None:
     )
     most = min(max(1.0 / (1.0 + 1000.0 * hand.damping), 0.1), 1.0 / max(ticks, 1.0))
     horizon = max(4.0 * hand.sigma, 0.05)  # about the way to the nearest singularity
-    approach(s, TO_HAND, 1.0 if scout.leading else horizon, 0.5 if scout.leading else 1.0, most)
+    approach(s, TO_HAND, 0.5 if scout.leading else horizon, 0.9 if scout.leading else 1.0, most)
 
     way, ahead = s.part[TO_GOALS], 1.0
     if s.spare == 1:  # the whole self-motion ends where the first joint meets its stop
@@ -251,13 +267,13 @@ def _look(s: Record, mode: int, keep_targets: bool) -> None:
     expected = s.angle.value + inner(s.angle.row, s.step, s.n)
     s.angle.value, s.angle.bend, s.angle.lean = arm_angle(s.chain, s.frames, s.angle.row)
     if not keep_targets:
-        s.angle.held = s.scout.leading = 0
+        s.angle.held, s.scout.leading, hand.still = 0, 0, 1
     settle_arm_angle(s, expected, mode == ADVANCE)
     jacobian(s.chain, s.frames, s.chain.links - 1, position_of(tip), s.jacobian)
     split_jacobian(s)
     update_chart(s)
-    for a in range(0 if keep_targets else s.chart.size):
-        s.chart.target[a] = status.p[a]
+    if not keep_targets:
+        hold_chart(s)
 
 
 @kernel

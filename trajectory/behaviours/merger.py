@@ -116,7 +116,7 @@ class Merger:
             hand["tip_T_flange"] = (inverse(arm.model.link_T_tip) @ flange)[:3]
             hand["mass"], hand["com"] = arm.tool.mass, arm.tool.com
             hand["bias"] = arm.tool.force_bias + arm.tool.torque_bias
-        self._solvers = [resolver._memory for resolver in resolvers]
+        self._solvers = [resolver.memory for resolver in resolvers]
         self._speeds = resolvers[0].qd
         self._solver = self._solvers[0]
         self._orders = bus.reader(name, BEHAVIOURS)
