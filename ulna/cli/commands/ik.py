@@ -1,0 +1,75 @@
+"""`ulna ik`: the joints for one pose."""
+
+import json
+import math
+from typing import Annotated
+
+import typer
+
+from ulna.common.errors import InputError
+
+_Three = tuple[float, float, float]
+_Four = tuple[float, float, float, float]
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(ik)
+
+
+def ik(
+    model: Annotated[str, typer.Argument(help="A shipped model, or a DH, URDF or xacro file.")],
+    position: Annotated[_Three, typer.Option(metavar="X Y Z", help="Of the tip, in metres.")],
+    rpy: Annotated[
+        _Three | None, typer.Option(metavar="R P Y", help="As at --near, if left out.")
+    ] = None,
+    quaternion_wxyz: Annotated[_Four | None, typer.Option(metavar="W X Y Z")] = None,
+    quaternion_xyzw: Annotated[_Four | None, typer.Option(metavar="X Y Z W")] = None,
+    arm_angle: Annotated[float | None, typer.Option(help="Free, if left out.")] = None,
+    near: Annotated[
+        str | None, typer.Option(metavar="Q1,Q2,...", help="Stay near these joints, not home.")
+    ] = None,
+    degrees: Annotated[
+        bool, typer.Option("--degrees", "--deg", help="Read and print angles in degrees.")
+    ] = False,
+    base: Annotated[
+        str | None, typer.Option(metavar="LINK", help="Where the chain starts.")
+    ] = None,
+    tip: Annotated[str | None, typer.Option(metavar="LINK", help="Where the chain ends.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one object.")] = False,
+) -> None:
+    """Find joints for a pose and an arm angle, as a list for a scenario's `start`."""
+    import numpy as np
+
+    from ulna.common.schema import decode
+    from ulna.kinematics.ik import inverse_kinematics
+    from ulna.kinematics.loading import load_model
+    from ulna.kinematics.poses import Placement
+
+    arm, unit = load_model(model, base, tip), math.radians(1) if degrees else 1.0
+    units = np.where(arm.prismatic, 1.0, unit)
+    start = np.array(arm.home or [0.0] * arm.n)
+    if near is not None:
+        start = arm.checked(_numbers(near), "--near") * units
+    given = {
+        "position": position,
+        "rpy": rpy and [unit * angle for angle in rpy],
+        "quaternion_wxyz": quaternion_wxyz,
+        "quaternion_xyzw": quaternion_xyzw,
+    }
+    placement = decode({key: value for key, value in given.items() if value}, Placement)
+    pose = placement.matrix()
+    if placement.rotation() is None:
+        pose[:3, :3] = arm.fk(start)[:3, :3]
+    q = inverse_kinematics(arm, pose, None if arm_angle is None else unit * arm_angle, near=start)
+    if as_json:
+        names, angle = [joint.name for joint in arm.joints], arm.arm_angle(q) / unit
+        print(json.dumps({"joints": names, "q": (q / units).tolist(), "arm_angle": angle}))
+    else:
+        print((np.round(q / units, 6) + 0.0).tolist())
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.strip("[]() ").replace(",", " ").split()]
+    except ValueError:
+        raise InputError("is not a list of numbers", "Write Q1,Q2,...", key="--near") from None
