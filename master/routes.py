@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ulna.kinematics.planning.path import Path
 
 _PR_SET_PDEATHSIG = 1
+_MARGIN = 0.004  # m at least: the solver that runs the route stops short of obstacles
 
 
 class Route(msgspec.Struct):
@@ -51,10 +52,11 @@ class Request:
     def plan(self) -> "Path":
         from ulna.kinematics.planning.planner import plan
 
+        options = msgspec.structs.replace(self.options, margin=max(self.options.margin, _MARGIN))
         with warnings.catch_warnings(action="ignore"):  # `timed` raises what they say
             return plan(
                 self.model, self.poses, start=self.start, obstacles=self.obstacles,
-                floor=self.model.floor, local=self.local, options=self.options,
+                floor=self.model.floor, local=self.local, options=options,
             )  # fmt: skip
 
     def solve(self) -> Route:

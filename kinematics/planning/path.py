@@ -8,6 +8,7 @@ from ulna.common.errors import located
 from ulna.common.schema import Positive, decode
 from ulna.kinematics.model import Model
 from ulna.kinematics.planning import timing
+from ulna.kinematics.planning.cell import Cell
 from ulna.kinematics.planning.failure import PlanError
 from ulna.kinematics.planning.maps import Map
 from ulna.kinematics.poses import Array
@@ -31,6 +32,7 @@ class Path:
     approach: Array | None  # the waypoints from `start` to q[0], if those differ
     reconfigurations: tuple[Reconfiguration, ...]
     notes: tuple[str, ...]
+    _cell: Cell
     _pieces: tuple[Array, ...]  # the whole route, from stop to stop
     _survey: Callable[[], Map]
     _refusal: PlanError | None = field(default=None)
@@ -46,7 +48,7 @@ class Path:
     def _fastest(self) -> timing.Samples:
         if self._refusal:
             raise self._refusal
-        return timing.timed(self.model, self._pieces)
+        return timing.timed(self._cell, self._pieces)
 
     @property
     def duration(self) -> float:

@@ -138,6 +138,7 @@ class _Planner:
             approach,
             tuple(map(Reconfiguration, map(course.index, places), between, reasons)),  # type: ignore[arg-type]
             self._notes(deviation, places),
+            cell,
             tuple(pieces),
             lambda: self._survey(legs),
         )

@@ -62,11 +62,11 @@ def stations(course: Course, start: float, end: float) -> Array:
         bins = np.floor(given / min(NEAREST, (high - low) / 64))
         given = given[(np.diff(bins, prepend=-1) > 0) | np.isin(given, course.corners)]
     s = np.unique([low, *given, high])
-    s = _divided(s, np.ceil(np.diff(s) / FARTHEST - 1e-9).astype(int))
+    s = divided(s, np.ceil(np.diff(s) / FARTHEST - 1e-9).astype(int))
     return s if start <= end else s[::-1]
 
 
-def _divided(s: Array, parts: Any) -> Array:
+def divided(s: Array, parts: Any) -> Array:
     parts = np.maximum(parts, 1)
     index = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
     return np.append(np.repeat(s[:-1], parts) + index * np.repeat(np.diff(s) / parts, parts), s[-1])
@@ -125,7 +125,7 @@ class Sweep:
 
     def _divide(self, first: int, last: int, care: int) -> None:
         old, given = self._s[first : last + 1], self.course.s
-        s = _divided(old, np.full(last - first, 3))
+        s = divided(old, np.full(last - first, 3))
         s = np.union1d(s, given[(s.min() < given) & (given < s.max())])[:: int(self._way)]
         crowded = np.abs(np.diff(s)) < 1e-9
         crowded = np.append(crowded, False) | np.insert(crowded, 0, False)

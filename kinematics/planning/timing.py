@@ -9,24 +9,31 @@ from collections.abc import Sequence
 import numpy as np
 
 from ulna.common.errors import InputError
-from ulna.kinematics.model import Model
+from ulna.kinematics.planning.cell import Cell
 from ulna.kinematics.planning.spline import Spline
+from ulna.kinematics.planning.sweep import divided
+from ulna.kinematics.planning.urgency import urgency
 from ulna.kinematics.poses import Array
+from ulna.kinematics.solver.limits import BRAKING
 
 MAX_SAMPLES = 16_384
 HEADROOM = 0.8  # of each limit; the rest is for feedback and behaviours
 _DT = 0.005
 _ROUNDS = 8
 _BENDING = 0.6  # of the acceleration, for following curves; the rest changes speed
+_SPACING = 0.005  # rad between the places at which the speed is capped
+_OF_A_GAP = 0.45  # may close in the time that a stop takes: two arms share the gap between them
+_SOFTEST_STOP = 0.04  # s: the least that the solver allows for a stop
 _THINNING = 2e-5  # rad: the error that dropping samples may add
 
 Samples = tuple[Array, Array, Array]
 
 
-def timed(model: Model, pieces: Sequence[Array]) -> Samples:
+def timed(cell: Cell, pieces: Sequence[Array]) -> Samples:
     """Times, joints and joint speeds for pieces that follow each other, with a stop between."""
+    model = cell.model
     moving = [piece for piece in pieces if np.ptp(piece, axis=0).max() > 1e-9]
-    parts = [_rest_to_rest(model, Spline(piece)) for piece in moving]
+    parts = [_rest_to_rest(cell, Spline(piece)) for piece in moving]
     if not parts:
         return np.array([0.0, _DT]), pieces[0][[0, 0]], np.zeros((2, model.n))
     starts = np.cumsum([0.0, *(t[-1] for t, _, _ in parts)])
@@ -54,14 +61,33 @@ def _needed(t: Array, q: Array, qd: Array) -> np.ndarray:
     return keep
 
 
-def _rest_to_rest(model: Model, spline: Spline) -> Samples:
+def _stoppable(cell: Cell, q: Array, heading: Array) -> Array:
+    """The fastest du/dt at which the arm could stop short of every gap and every joint's stop."""
+    most_v, most_a = cell.model.max_velocity, cell.model.max_acceleration
+    bodies, floor = _OF_A_GAP / urgency(cell.record, cell.obstacles, q, heading)
+    braking = (np.abs(heading) / most_a).max(axis=1) + 1e-12
+    room = np.where(heading > 0, cell.upper - q, q - cell.lower).clip(1e-4)
+    return np.minimum.reduce(
+        [
+            bodies / _SOFTEST_STOP,
+            np.sqrt(bodies / braking),
+            floor / max((most_v / most_a).max(), _SOFTEST_STOP),
+            (np.sqrt(2 * HEADROOM * BRAKING * most_a * room) / (np.abs(heading) + 1e-12)).min(1),
+        ]
+    )
+
+
+def _rest_to_rest(cell: Cell, spline: Spline) -> Samples:
+    model = cell.model
     most_v, most_a, most_j = (
         HEADROOM * most for most in (model.max_velocity, model.max_acceleration, model.max_jerk)
     )
-    parts = max(4, 32 // len(spline.spans))
-    u = np.interp(np.arange(parts * len(spline.spans) + 1) / parts, range(len(spline.u)), spline.u)
+    u = divided(
+        spline.u, (spline.spans / _SPACING).astype(int).clip(max(4, 32 // len(spline.spans)))
+    )
     slope, bend = np.abs(spline.at(u, 1)) + 1e-12, np.abs(spline.at(u, 2)) + 1e-12
     cap = np.minimum(most_v / slope, np.sqrt(_BENDING * most_a / bend)).min(axis=1)
+    cap = np.minimum(cap, _stoppable(cell, spline.at(u), spline.at(u, 1)))
     window = int(np.ceil(max(2 * (most_a / most_j).max(), 0.04) / _DT))
     options = []
     for _ in range(_ROUNDS):
