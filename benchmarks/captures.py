@@ -1,6 +1,6 @@
 """How fast captures are written, loaded and exported.
 
-    python benchmarks/captures.py [--minutes 60]
+    python -m benchmarks.captures [--minutes 60]
 
 Writes a capture of one arm at 20 Hz, with the heartbeats of a real-time run, and one ten times as
 long. Every value is random, which is the worst case for compression and for CSV.

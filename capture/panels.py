@@ -9,9 +9,11 @@ import numpy as np
 
 from ulna.capture.manifest import JointInfo
 from ulna.capture.reading import Capture, Table
+from ulna.capture.tracking import due
 
 DEG = 180 / math.pi
 MM = 1000.0
+_STICK = ("x", "y", "z", "rx", "ry", "rz", "arm_angle")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +51,8 @@ def _optional(
 
 def _hand(capture: Capture, owner: str) -> Iterator[Panel]:
     state, plan = (capture.channels.get(f"{owner}.{name}") for name in ("aState", "tracking"))
-    lead = capture.manifest.trajectory_period / 1e9
     for axis in "xyz":
-        asked = (plan.t + lead, plan[f"{owner}.desired_{axis}"] * MM) if plan else None
+        asked = (due(capture, plan.t), plan[f"{owner}.desired_{axis}"] * MM) if plan else None
         if state:
             values = state[f"{owner}.hand_{axis}"] * MM
             yield Panel(owner, "Hand", axis, "mm", state.t, values, asked)
@@ -96,8 +97,8 @@ def _redundancy(capture: Capture, arm: str, spare: int) -> Iterator[Panel]:
     numbers = [(i, str(i) if spare > 1 else "") for i in range(1, spare + 1)]
     yield from _optional(
         capture, arm, "Redundancy",
-        *((f"p{i}", f"self-motion coordinate p{n}", "", 1.0) for i, n in numbers),
-        *((f"path_q{i}", f"path integral q{n}", "", 1.0) for i, n in numbers),
+        *((f"p{i}", f"self-motion p{n}", "deg", DEG) for i, n in numbers),
+        *((f"path_q{i}", f"path integral q{n}", "deg", DEG) for i, n in numbers),
         ("cos_mu", "cos \N{GREEK SMALL LETTER MU}", "", 1.0),
         ("sigma", "second smallest singular value", "", 1.0),
         ("manipulability", "manipulability", "", 1.0),
@@ -135,6 +136,12 @@ def _owner(capture: Capture, owner: str) -> Iterator[Panel]:
         ("gripper_width", "gripper width", "mm", MM),
         ("rail_position", "rail position", "mm", MM),
         ("range", "range", "mm", MM),
+        *((f"stick_{axis}", f"stick {axis}", "%", 100.0) for axis in _STICK),
+    )  # fmt: skip
+    yield from _optional(
+        capture, owner, "Simulated world",
+        ("door_angle", "door angle", "deg", DEG),
+        *((f"pose_{axis}", f"position {axis}", "mm", MM) for axis in "xyz"),
     )  # fmt: skip
     plan = capture.channels.get(f"{owner}.tracking")
     if plan and ((scale := plan[f"{owner}.time_scale"]) < 0.999).any() and scale.any():

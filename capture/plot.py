@@ -23,6 +23,7 @@ _LEFT_TO_THE_REPORT = {
     ("Forces in the motion frame", "N m"),
     ("Force sensor", "N m"),
     ("Slowing", "%"),
+    ("Devices", "%"),
 }
 
 

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from importlib.resources import files
+from itertools import islice
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,10 +17,13 @@ from ulna.capture import drawing
 from ulna.capture.figures import key_figures
 from ulna.capture.output import replacing
 from ulna.capture.panels import Panel, panels
+from ulna.capture.plans import plans
 from ulna.capture.reading import Capture
 from ulna.common.errors import InputError, printable
+from ulna.kinematics.planning.drawing import draw_map
 
 MAX_RUNS = len(drawing.COLOURS)
+MAX_MAPS = 20  # of each run
 MAX_EVENTS = 500  # of each run; every fault is listed besides
 
 Overlay = list[tuple[int, Panel]]  # the same quantity in each run that has it, by the run's index
@@ -100,6 +104,21 @@ def _chart(overlays: list[Overlay], captures: Sequence[Capture], name: str) -> s
     return _svg(figure, name)
 
 
+def _maps(capture: Capture) -> str:
+    found, html = list(islice(plans(capture), MAX_MAPS + 1)), ""
+    for plan in found[:MAX_MAPS]:
+        if plan.map is None:
+            html += f'<p class="alert">{_text(plan.problem)}</p>'
+            continue
+        figure = Figure((13, 4.4))
+        figure.subplots_adjust(0.05, 0.11, 0.76, 0.93)
+        axes = figure.subplots()
+        draw_map(axes, plan.map, plan.executed)
+        axes.set_title(printable(plan.title))
+        html += _svg(figure, f"The plan of {plan.title}")
+    return html + f"<p>Only the first {MAX_MAPS} plans are shown.</p>" * (len(found) > MAX_MAPS)
+
+
 def _table(head: Iterable[str], rows: Iterable[str]) -> str:
     titles = "".join(f"<th>{title}</th>" for title in head)
     return f"<table><thead><tr>{titles}</tr></thead><tbody>{''.join(rows)}</tbody></table>"
@@ -136,10 +155,13 @@ def _parts(captures: Sequence[Capture], keys: list[str]) -> Iterator[tuple[str, 
     """The title and the HTML of each section."""
     captions = [f"<h3>{key}</h3>" if len(keys) > 1 else "" for key in keys]
     yield "Summary", _summary(captures, keys)
+    pairs = list(zip(captions, captures, strict=True))
+    drawn = [(caption, _maps(capture)) for caption, capture in pairs]
+    if maps := "".join(caption + html for caption, html in drawn if html):
+        yield "Plans", maps
     for (owner, section), overlays in _sections(captures).items():
         title = f"{owner}: {section[0].lower()}{section[1:]}" if owner else section
         yield title, _chart(overlays, captures, title)
-    pairs = list(zip(captions, captures, strict=True))
     if events := "".join(caption + _events(c) for caption, c in pairs if c.events):
         yield "Events", events
     yield (

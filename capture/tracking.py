@@ -41,25 +41,29 @@ def rotation_between(start: Any, end: Any) -> Any:
     return vector * np.copysign(angle / np.maximum(sine, 1e-300), scalar)
 
 
-def tracking_error(capture: "Capture", arm: str | None = None) -> TrackingError:
-    """Compare the hand with the desired pose at the same instant.
+def due(capture: "Capture", t: Any) -> Any:
+    """When the setpoints of those times are to be reached.
 
-    A record of `desired` is where the hand should be one trajectory period after its time, so it is
-    moved by that much and interpolated to the times of the measurements.
+    That is one trajectory period after the driver's turn in the tick that they were written in.
     """
+    servo, period = capture.manifest.servo_period / 1e9, capture.manifest.trajectory_period / 1e9
+    return np.round(t / servo) * servo + period
+
+
+def tracking_error(capture: "Capture", arm: str | None = None) -> TrackingError:
+    """Compare the hand with the desired pose, interpolated to the times of the measurements."""
     tracked = [a for a in capture.arms if f"{a}.tracking" in capture.channels]
     if (arm := arm or next(iter(tracked), "")) not in tracked:
         raise InputError(f"the capture has no tracking of '{arm}'", choose_from(arm, tracked))
     state, plan = capture.channels[f"{arm}.aState"], capture.channels[f"{arm}.tracking"]
     if len(plan.t) < 2:
         return TrackingError(np.empty(0), np.empty((0, 3)), np.empty((0, 3)), np.empty(0))
-    period = capture.manifest.trajectory_period / 1e9
-    due = plan.t + period
-    inside = state.t <= due[-1]
+    when = due(capture, plan.t)
+    inside = state.t <= when[-1]
     t = state.t[inside]
-    after = np.clip(np.searchsorted(due, t), 1, len(due) - 1)
+    after = np.clip(np.searchsorted(when, t), 1, len(when) - 1)
     before = after - 1
-    share = np.clip((t - due[before]) / np.maximum(due[after] - due[before], 1e-9), 0, 1)
+    share = np.clip((t - when[before]) / np.maximum(when[after] - when[before], 1e-9), 0, 1)
 
     poses, angles = plan[f"{arm}.desired"], plan[f"{arm}.desired_arm_angle"]
     first, second = poses[before], poses[after]

@@ -7,7 +7,6 @@ from mcap.writer import Writer
 from mcap_ros2.decoder import DecoderFactory
 from rosbags.highlevel import AnyReader
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
-from scipy.spatial.transform import Rotation
 from support.capture import Cell, joints_at
 
 import ulna
@@ -54,7 +53,8 @@ def test_the_transforms_compose_to_the_forward_kinematics(path):
         for link in message.transforms:
             assert link.header.frame_id == frame
             p, r, step = link.transform.translation, link.transform.rotation, np.eye(4)
-            step[:3, :3] = Rotation.from_quat([r.x, r.y, r.z, r.w]).as_matrix()
+            cross = np.cross(np.eye(3), [r.x, r.y, r.z])
+            step[:3, :3] += 2 * r.w * cross + 2 * cross @ cross
             step[:3, 3] = p.x, p.y, p.z
             pose, frame = pose @ step, link.child_frame_id
         assert pose == pytest.approx(c.models["left"].fk(q), abs=1e-12)

@@ -9,7 +9,7 @@ from support.capture import SERVO, Cell, joints_at, record
 from ulna.capture import files, wiring
 from ulna.capture.reading import CaptureWarning, load_capture
 from ulna.common.errors import InputError
-from ulna.shm.layouts import GRASP, GRIPPER, TRACKING, layout, scalar
+from ulna.shm.layouts import GRASP, GRIPPER, HEARTBEAT, TRACKING, layout, scalar
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -127,6 +127,16 @@ def test_the_black_box_holds_five_seconds_before_the_fault_at_full_rate(tmp_path
     assert c.events[-1].text == "left: joint 3 failed"
     with pytest.warns(CaptureWarning, match="fell behind"):
         load_capture(tmp_path / "a.mcap")
+
+
+def test_the_black_box_of_a_frozen_master_is_saved_in_time(tmp_path):
+    with Cell(tmp_path / "a.mcap", channels=[("master", HEARTBEAT)]) as cell:
+        master = cell.bus.writer("master", HEARTBEAT)
+        cell.run(6, lambda cell: master.publish(cell.now)).run(1)
+        cell.log.fault(cell.now, "the master process stopped responding")
+        cell.run(8)
+    (box,) = files.black_boxes(tmp_path / "a.mcap")
+    assert load_capture(box).t[0] == pytest.approx(2, abs=0.006)
 
 
 def test_an_orphan_records_the_loss_of_its_master(tmp_path):

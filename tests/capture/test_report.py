@@ -5,12 +5,15 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 from support.capture import Cell, record, run_cli
+from support.runs import K1207, preview
 
 from ulna.capture import drawing
 from ulna.capture.figures import key_figures
 from ulna.capture.panels import panels
+from ulna.capture.plans import plans
 from ulna.capture.plot import plot
 from ulna.capture.reading import Capture
+from ulna.capture.report import report
 from ulna.common.errors import InputError
 from ulna.shm.layouts import CONTACT, GRASP
 
@@ -58,7 +61,7 @@ def test_only_what_applies_is_shown(plain, rich):
 
 def test_key_figures(rich):
     figures = key_figures(Capture(rich))
-    assert figures["left: worst position error"] == "2.01 mm"  # 2 mm aside; at t = 0 0.19 mm behind
+    assert figures["left: worst position error"] == "2.02 mm"  # 2 mm aside; at t = 0 0.25 mm behind
     assert (figures["left: greatest force"], figures["Status"]) == ("5 N", "fault")
 
 
@@ -73,6 +76,21 @@ def test_a_comparison_is_self_contained_and_users_text_stays_text(plain, rich, t
         r"<h2>Joints</h2>.*?</svg>", (tmp_path / "comparison.html").read_text(), re.S
     )
     assert [joints[0].count(colour) for colour in drawing.COLOURS[:3]] == [14, 14, 0]
+
+
+def test_a_plans_map_is_drawn_with_the_route_that_the_arm_took(tmp_path):
+    step = "[[step]]\nmove = { position = [0.2, -0.1, 0.2], relative = true }\nplan = true\n"
+    _, capture = preview(K1207 + step, tmp_path, rate=20)
+    (plan,) = plans(capture)
+    (planned,) = plan.map.legs
+    wanted = np.interp(plan.executed.progress, planned.progress, planned.arm_angle)
+    assert plan.executed.progress[-1] > 0.99
+    assert plan.executed.arm_angle == pytest.approx(wanted, abs=0.02)
+
+    capture.notes.append(capture.notes[0]._replace(kind="plan", value={"step": 1}))
+    report([capture], tmp_path / "a.html")
+    text = Page(tmp_path / "a.html").text
+    assert "step 1, arm" in text and "executed" in text and "cannot be read" in text
 
 
 def test_plots(rich, tmp_path):
