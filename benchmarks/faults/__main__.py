@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any
 
 
-def _options() -> argparse.Namespace:
+def _options(count: int) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--cases", type=int, default=580)
+    add("--cases", type=int, default=count)
     add("--seed", type=int, default=0)
     add("--only", metavar="PATTERN", default="", help="e.g. '#12 ' or 'dual: kill'")
     add("--sample", action="store_true", help="one case of each kind")
@@ -47,7 +47,7 @@ def main() -> int:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # no threads in a process that forks
     from benchmarks.faults import campaign, cases
 
-    options = _options()
+    options = _options(cases.COUNT)
     chosen = [cases.draw(options.seed, number) for number in range(options.cases)]
     chosen = [case for case in chosen if re.search(options.only, str(case))]
     if options.sample:

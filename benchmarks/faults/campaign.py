@@ -50,6 +50,8 @@ def _try(case: Case, folder: Path, keep: Path | None) -> Verdict:
     (disk := folder / "disk").mkdir()
     if case.kind == "full-disk":
         injecting.private_disk(disk)
+    if not case.locked:
+        injecting.forbid_locking()
     environment = injecting.false_clock(folder) if case.kind == "clock" else {}
     arguments = [f"{folder}/scenario.toml", "--capture", f"{disk}/run.mcap", "--json"]
     run = Run(["run", *arguments, "--name", injecting.CELL], folder, environment)

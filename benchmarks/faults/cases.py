@@ -28,6 +28,7 @@ class Case:
     lead_in: float  # s of standing still before it, so that some black boxes are full
     pace: float  # scales the move's length
     velocity_mode: bool
+    locked: bool  # the run may lock its memory, which doubles what a case costs
     sensor: str  # the force sensor's protocol, where the move has one
     target: str = ""  # a process, or "encoder"
     how: str = ""
@@ -164,6 +165,7 @@ KINDS: dict[str, tuple[int, Callable[[Case, random.Random, int], Case]]] = {
     "none": (0, _plain),
 }
 _DECK = [(kind, i) for kind, (share, _) in KINDS.items() for i in range(share)]
+COUNT = 5 * len(_DECK) * len(MOVES)  # of a whole campaign
 
 
 def make(seed: int, number: int, kind: str, move: str, turn: int) -> Case:
@@ -178,6 +180,7 @@ def make(seed: int, number: int, kind: str, move: str, turn: int) -> Case:
         pace=round(rng.uniform(0.7, 1.5), 2),
         velocity_mode=rng.random() < 0.25,
         sensor=rng.choice(("ft300", "netft")),
+        locked=rng.random() < 0.15,
     )
     case = KINDS[kind][1](case, rng, turn)
     return replace(case, lead_in=4.0) if case.target == "console" else case  # it must connect

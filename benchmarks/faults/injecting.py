@@ -27,6 +27,7 @@ from ulna.shm.layouts import FORCE, SIM_STATE
 CELL = "faults"
 DISK = 24 << 20  # bytes
 _CLONE_NEWNS, _MS_REC, _MS_PRIVATE = 0x20000, 0x4000, 0x40000
+_CAPABILITIES_V3, _CAP_IPC_LOCK = 0x20080522, 14
 _HOGS = 4
 
 
@@ -50,6 +51,16 @@ def private_disk(folder: Path) -> bool:
         and libc.mount(None, b"/", None, _MS_REC | _MS_PRIVATE, None) == 0
         and libc.mount(b"tmpfs", bytes(folder), b"tmpfs", 0, b"size=%d" % DISK) == 0
     )
+
+
+def forbid_locking() -> None:
+    """Give up the right to lock memory, as most users lack it."""
+    resource.setrlimit(resource.RLIMIT_MEMLOCK, (0, 0))
+    libc, header = ctypes.CDLL(None), (ctypes.c_uint32 * 2)(_CAPABILITIES_V3, 0)
+    sets = (ctypes.c_uint32 * 6)()  # the first word is the effective set's low half
+    if libc.capget(header, sets) == 0:
+        sets[0] &= ~(1 << _CAP_IPC_LOCK)
+        libc.capset(header, sets)
 
 
 def false_clock(folder: Path) -> dict[str, str]:
