@@ -53,6 +53,7 @@ class Device:
         self.place, self.link = place, link
         self.log = place.bus.log(place.process)
         self.control = place.bus.reader("cell", CONTROL)
+        self._ending = place.bus.reader("cell", CONTROL)  # reading `control` would hide a reset
         self.connected = False
         self.quiet = 0  # ns of our own ticks since the last good sample
         self._resets = 0
@@ -93,7 +94,9 @@ class Device:
         self._reopen_at = now + REOPEN * bool(self.place.where)
         if self.connected:
             self.connected, self._missing = False, True
-            self.warn(now, "is unplugged")
+            # When a run ends, an emulator may close its port before our last tick.
+            if not self._ending.latest()["quit"]:
+                self.warn(now, "is unplugged")
             self.unplugged(now)
 
     def heard(self, now: int) -> None:

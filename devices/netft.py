@@ -17,7 +17,8 @@ REQUEST = struct.Struct(">HHI")  # MAGIC, a command, how many records (0: no end
 RECORD = struct.Struct(">III6i")  # record number, sample number, status, counts
 MAGIC = 0x1234
 STOP, STREAM, STREAM_BUFFERED, BIAS = 0x00, 0x02, 0x03, 0x42
-HEALTHY = (0, 0x80010000)  # the second only says that a threshold set by the user has tripped
+# The last two only say that a threshold set by the user has tripped, on a Net Box and on an Axia.
+HEALTHY = (0, 0x80010000, 0x00010000)
 SATURATED = 0x00020000
 DEFAULT_COUNTS = 1e6  # the emulator's, per N and per N m
 RETRY = 100 * MS

@@ -73,6 +73,18 @@ def test_trouble_publishes_nothing_is_named_and_passes(kind, wrong, words):
     assert errors(records).max() < 0.1
 
 
+@pytest.mark.parametrize(
+    ("status", "good"),
+    [(0x80010000, 1), (0x00010000, 1), (0x80030000, 0), (0xC0000000, 0), (0x80000008, 0)],
+)
+def test_of_the_status_codes_only_a_tripped_threshold_is_harmless(status, good):
+    with Bench(force_sensor={"type": "netft"}) as bench:
+        before = bench.run(0.1).latest(FORCE)["seq"]
+        record = netft.RECORD.pack(1, 10**6, status, *[0] * 6)
+        bench.clock.bodies["force"].exchange(bench.clock.now, [record])
+        assert bench.latest(FORCE)["seq"] == before + good
+
+
 def test_a_lasting_step_stops_the_samples_and_is_believed_later():
     with Bench(force_sensor={"max_force_step": 50}) as bench:
         bench.world.wrench = lambda t: [100.0 * (t > 0.1), 0, 0, 0, 0, 0]

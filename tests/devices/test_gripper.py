@@ -55,6 +55,13 @@ def test_a_goal_given_during_trouble_is_reached_afterwards(wrong):
     assert records["gripper_width"][-1] == pytest.approx(0.05, abs=0.0004)
 
 
+def test_a_port_that_closes_as_the_run_ends_is_not_called_unplugged():
+    with Bench(gripper={"misbehave": [{"type": "unplug", "at": 0.2}]}) as bench:
+        bench.run(0.19).halt("quit")
+        assert "unplugged" not in bench.run(0.3).said()
+        assert not bench.clock.bodies["gripper"].connected
+
+
 def test_a_width_that_the_fingers_cannot_have_reached_is_not_published():
     with Bench(gripper={"misbehave": [{"type": "jump", "at": 0.1, "duration": 0.1}]}) as bench:
         assert (bench.run(0.4).records(GRIPPER)["gripper_width"] == 0.085).all()

@@ -101,8 +101,8 @@ class Bench:
         self._goal.data["force"] = force
         self._goal.publish(self.clock.now)
 
-    def halt(self):
-        self._control.data["halt"] = True
+    def halt(self, flag="halt"):
+        self._control.data[flag] = True
         self._control.publish(self.clock.now)
 
     def reset(self):
