@@ -47,6 +47,7 @@ class Mover:
         self._open = False  # the goal has no outcome yet
         self._leashed = False  # the clock waits for the hand
         self._lag = 0.0
+        self._arrived = math.inf  # on the clock: when it first came within tolerance
 
     def take_orders(self) -> bool:
         """Read the master's structures, and say whether there was a new goal."""
@@ -66,7 +67,7 @@ class Mover:
         self._motion = self._motions[Kind(goal["kind"])]
         self._motion.start(goal, unit)
         self._leashed = self._motion.paced and bool(goal["hand_matters"])
-        self._lag = 0.0
+        self._lag, self._arrived = 0.0, math.inf
         self._clock.restart()
         self._stall.restart()
         return True
@@ -163,7 +164,8 @@ class Mover:
             hand, elbow = hand * (hand > 2 * LEASH), elbow * (elbow > 2 * SWING_LEASH)
         still = unit.still
         if hand < _ARRIVED and elbow < _ANGLE_ARRIVED:
-            if still or self._clock.t >= motion.duration + goal["settle"] - 1e-9:
+            self._arrived = min(self._arrived, self._clock.t)
+            if still or self._clock.t >= self._arrived + goal["settle"] - 1e-9:
                 self._report(now, Result.DONE, self._spring_left(motion))
         elif self._stall.stalled(hand + records.LEVER * elbow, still):
             if hand > _CLOSE_ENOUGH:

@@ -60,6 +60,6 @@ def test_any_mix_keeps_the_limits_and_ends(seed, tmp_path):
         text += "\n".join([*lines, f"changes = [{', '.join(changes)}]\n"])
     summary, capture = preview(text, tmp_path)
     assert summary.status in ("done", "unreachable"), summary.reason
-    assert summary.duration < 15
+    assert summary.duration < 60  # a dither beyond the limits slows a move
     assert_within_limits(capture["arm.cmd"], capture.models["arm"])
     assert np.isfinite(capture["arm.desired"][10:]).all()

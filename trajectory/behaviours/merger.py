@@ -23,7 +23,7 @@ from ulna.trajectory.behaviours.state import BRAKED, MERGE
 
 FINE, OVERDUE, OVER = range(3)  # what `merge` returns
 
-GRACE = 0.005  # s beyond a sensor's period before the unit brakes
+GRACE = 0.004  # s beyond a sensor's period before the unit brakes: two ticks at 400 Hz
 TIMEOUT = 0.1  # s beyond it before the fault latches
 _FIRST_SAMPLE = 3.0  # s that a device may take to connect
 _CALM = 0.2  # s at rest that count as still
