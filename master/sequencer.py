@@ -255,6 +255,6 @@ class Sequencer:
             )
         if job.status not in FINE:
             self.failure = self.failure or job
-        if result is Result.UNREACHABLE:
+        if result in (Result.UNREACHABLE, Result.BOUND, Result.FAULT):
             self.cancel(now, f"{job.title} failed")
         return True

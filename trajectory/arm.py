@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ulna.kinematics.arm import Arm
+from ulna.kinematics.model import Model
 from ulna.kinematics.poses import Array
 from ulna.kinematics.resolver import Resolver
 from ulna.shm.bus import Bus
@@ -16,6 +17,7 @@ from ulna.trajectory.rail import RailCompensator
 
 STILL = 1e-4  # of a joint's speed limit
 _OVERDUE = 5_000_000  # ns, beyond its period, before a silent driver slows the whole cell
+_NOTICED = 0.2  # m, beyond the distance at which arms begin to avoid each other
 _RAIL_SETTLED = 2e-4  # m
 _FAULT, _POSITION, _VELOCITY = map(int, (DriverState.FAULT, ServoMode.POSITION, ServoMode.VELOCITY))
 
@@ -28,6 +30,27 @@ class ArmSetup:
     def resolver(self, q: Array, dt: float) -> Resolver:
         model = self.arm.equipped
         return Resolver(model, q, dt, self_collision=self.self_collision, floor=model.floor)
+
+    def can_meet(self, other: "ArmSetup") -> bool:
+        """Whether the two arms can ever come near enough to mind each other."""
+        (here, near), (there, far) = _envelope(self.arm.equipped), _envelope(other.arm.equipped)
+        return bool(np.linalg.norm(here - there) < near + far + _NOTICED)
+
+
+def _envelope(model: Model) -> tuple[Array, float]:
+    """The centre and radius of a sphere that the arm never leaves."""
+    base_T_first = model.links[1].parent_T_link
+    radius = along = 0.0
+    for index, link in enumerate(model.links):
+        along += float(np.linalg.norm(link.parent_T_link[:3, 3])) if index > 1 else 0.0
+        if link.prismatic:
+            stroke = max(abs(model.lower[link.joint]), abs(model.upper[link.joint]))
+            along += abs(link.multiplier) * stroke + abs(link.offset)
+        origin = np.zeros(3) if index else base_T_first[:3, 3]
+        for capsule in link.capsules:
+            ends = np.linalg.norm(np.array([capsule.start, capsule.end]) - origin, axis=1)
+            radius = max(radius, along + ends.max() + capsule.radius)
+    return (model.links[0].parent_T_link @ base_T_first)[:3, 3], radius
 
 
 class ArmControl:

@@ -178,7 +178,7 @@ class Stream(Motion):
     def start(self, goal: Record, unit: Posed) -> None:
         super().start(goal, unit)
         self._unit = unit
-        self._smoother["pose"] = unit.pose[:3]
+        self._smoother["pose"], self._smoother["rate"] = unit.pose[:3], 0.0
         self._silence = 0.0
         self._steers_elbow = False
 

@@ -33,8 +33,9 @@ class Trajectory:
         dt = timing.trajectory / SECOND
         arms = {setup.arm.name: ArmControl(bus, setup, timing) for setup in setups}
         self._arms = list(arms.values())
-        for arm, other in permutations(self._arms, 2):
-            arm.resolver.watch(other.resolver)
+        for one, other in permutations(setups, 2):
+            if one.can_meet(other):
+                arms[one.arm.name].resolver.watch(arms[other.arm.name].resolver)
         self._grasps = [
             Grasp(bus, name, [arms[a] for a in group], dt) for name, group in groups.items()
         ]

@@ -28,10 +28,13 @@ from ulna.kinematics.spatial import (
 
 LAGS = 3
 _SLOWEST, _FASTEST = 8.0, 40.0  # 1/s
+_RETUNE = 3.0  # 1/s: a sudden change of rate would be a step in velocity
 _LEASH = 0.02  # m, or rad: how far the output may run ahead of a hand that cannot follow
 
 # Stage 0 is the target; the last is the output.
-SMOOTHER = np.dtype([("pose", "f8", (LAGS + 1, 3, 4)), ("arm_angle", "f8", LAGS + 1)], align=True)
+SMOOTHER = np.dtype(
+    [("pose", "f8", (LAGS + 1, 3, 4)), ("arm_angle", "f8", LAGS + 1), ("rate", "f8")], align=True
+)
 
 
 @inline
@@ -86,7 +89,9 @@ def smooth(smoothers: Any, streams: Any, hand: Any, arm_angle: float, dt: float)
             smoother.arm_angle[i] += swing
 
     _aim(smoother, stream, dt)
-    gain = 1.0 - math.exp(-dt * min(max(1.5 / stream.interval, _SLOWEST), _FASTEST))
+    rate = min(max(1.5 / stream.interval, _SLOWEST), _FASTEST)
+    smoother.rate += (rate - smoother.rate) * (min(_RETUNE * dt, 1.0) if smoother.rate else 1.0)
+    gain = 1.0 - math.exp(-dt * smoother.rate)
     most = stream.angular_speed * dt
     for i in range(1, LAGS + 1):
         shift, turn = gap(smoother.pose[i], smoother.pose[i - 1])

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ulna.common.errors import InputError as InputError
     from ulna.common.errors import UlnaError as UlnaError
     from ulna.kinematics.functions import kinematic_function as kinematic_function
+    from ulna.kinematics.ik import inverse_kinematics as inverse_kinematics
     from ulna.kinematics.loading import load_model as load_model
     from ulna.kinematics.model import Model as Model
     from ulna.kinematics.obstacles import Obstacle as Obstacle
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from ulna.kinematics.poses import pose as pose
     from ulna.kinematics.redundancy import Redundancy as Redundancy
     from ulna.kinematics.resolver import Resolver as Resolver
+    from ulna.master.identification import identify_tool as identify_tool
     from ulna.master.running import run as run
 
 __version__ = "0.1.0"
@@ -43,6 +45,8 @@ _HOMES = {
     "Resolver": "ulna.kinematics.resolver",
     "UlnaError": "ulna.common.errors",
     "connect": "ulna.client",
+    "identify_tool": "ulna.master.identification",
+    "inverse_kinematics": "ulna.kinematics.ik",
     "kinematic_function": "ulna.kinematics.functions",
     "load_capture": "ulna.capture.reading",
     "load_model": "ulna.kinematics.loading",

@@ -121,7 +121,7 @@ def test_streams_become_motion_and_stop_when_they_end(cell):
     until(lambda: cell.stream_twist([-0.1, 0, 0, 0, 0, 0]) or cell.state().arm.position[0] < 0.05)
     until(lambda: at_rest(cell))
     assert cell.state().arm.position[0] > -0.2
-    assert any("fell silent" in event["text"] for event in cell.events())
+    until(lambda: any("fell silent" in event["text"] for event in cell.events()))
 
 
 def test_the_arm_stops_when_its_client_dies(cell):

@@ -8,6 +8,7 @@ import ulna
 from ulna import examples
 from ulna.kinematics.poses import distance, inverse
 from ulna.master.scenario import parse_scenario
+from ulna.trajectory.arm import ArmSetup
 
 CARRY = examples.find("dual-carry").read_text()
 PAIR = CARRY[: CARRY.index("[[group]]")]
@@ -140,3 +141,20 @@ def test_the_arm_cancels_the_lag_of_its_rail(tmp_path):
     assert np.abs(cmd[:, 0] - q[:, 0]).max() > 3e-3
     assert distance_from_line(hand, hand[0], hand[-1]).max() < 1e-3
     assert np.nanmax(capture.tracking_error("arm").distance) < 1e-3  # along the line, too
+
+
+@pytest.mark.parametrize("extra", ["", "rail = { travel = [-100, 2000] }\n"])
+def test_arms_that_are_not_watched_can_never_meet(extra):
+    def pair(apart):
+        arm = '[[arm]]\nname = "{}"\nmodel = "k1207"\nmount = {{ position = [{}, 0, 500] }}\n'
+        text = 'units = { length = "mm" }\n' + arm.format("a", 0) + extra + arm.format("b", apart)
+        return parse_scenario(text).arms.values()
+
+    apart = next(x for x in range(1000, 9000, 250) if not ArmSetup.can_meet(*pair(x)))
+    assert apart <= (6000 if extra else 4000)
+    random, spans = np.random.default_rng(0), []
+    for member in pair(apart):
+        model = member.arm.model
+        q = random.uniform(model.lower, model.upper, (1000, model.n))
+        spans.append(np.array([model.link_poses(each)[:, 0, 3] for each in q]))
+    assert spans[0].max() + 0.3 < spans[1].min()
