@@ -175,7 +175,7 @@ def make(seed: int, number: int, kind: str, move: str, turn: int) -> Case:
         number,
         kind,
         move,
-        at=round(rng.uniform(0.3, 0.7), 4),
+        at=round(rng.uniform(0.4, 0.7), 4),
         lead_in=5.5 if rng.random() < 0.04 else 0.0,
         pace=round(rng.uniform(0.7, 1.5), 2),
         velocity_mode=rng.random() < 0.25,
