@@ -1,5 +1,6 @@
 """Finds and loads models."""
 
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
@@ -12,6 +13,7 @@ from ulna.common.errors import InputError, choose_from, located
 from ulna.common.schema import Vector, decode
 from ulna.common.text import decode_text, read_bytes
 from ulna.kinematics.formats import anatomy, dh
+from ulna.kinematics.formats.markup import is_utf8
 from ulna.kinematics.model import Model
 from ulna.kinematics.spatial import vec
 
@@ -56,13 +58,27 @@ def load_model(
             for key, value in (("base", base), ("tip", tip), ("args", args)):
                 if value:
                     raise InputError("is only for URDF and xacro files", "Remove it.", key=key)
-            model = dh.read(decode_text(data), path.stem)
+            model = _table(data, path.stem)
         model = anatomy.with_landmarks(model, shoulder=shoulder, elbow=elbow, wrist=wrist)
     if reference is not None:
         with located("reference"):
             direction = anatomy.unit(np.array(decode(reference, Vector)))
         model = replace(model, reference=vec(direction.tolist()))
     return model
+
+
+def _table(data: bytes, name: str) -> Model:
+    """TOML cannot declare an old code page, so say when one had to be guessed."""
+    text = unicodedata.normalize("NFC", decode_text(data))
+    if is_utf8(data) or b"\0" in data:
+        return dh.read(text, name)
+    guess = "The file is not UTF-8, so its names were read as Windows-1252. Save it as UTF-8."
+    try:
+        model = dh.read(text, name)
+    except InputError as error:
+        error.cure = f"{error.cure} {guess}"
+        raise
+    return replace(model, notes=(*model.notes, guess))
 
 
 def _find(source: str | PathLike[str], folder: Path) -> Path:

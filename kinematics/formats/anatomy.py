@@ -1,5 +1,6 @@
 """Finds an arm's shoulder, elbow and wrist, and a comfortable posture, from its geometry."""
 
+import unicodedata
 from dataclasses import replace
 from itertools import pairwise
 
@@ -48,10 +49,14 @@ def matching(name: str, known: list[str]) -> str:
     """`name` as the file spells it."""
     if name in known:
         return name
-    alike = [other for other in known if other.lower() == name.strip().lower()]
+    alike = [other for other in known if _folded(other) == _folded(name)]
     if len(alike) != 1:
         raise InputError(f"there is no link '{name[:80]}'", choose_from(name, known))
     return alike[0]
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).strip().lower()
 
 
 def _link_poses(model: Model, postures: Array) -> Array:

@@ -16,7 +16,7 @@ _DECLARATION = re.compile(r"<\?xml\s[^>]{0,200}\?>")
 
 def xml_text(data: bytes) -> str:
     """The document without its declaration, which editors misplace and leave out of date."""
-    if (declared := _DECLARED.match(data)) and not _is_utf8(data):
+    if (declared := _DECLARED.match(data)) and not is_utf8(data):
         with suppress(LookupError, ValueError):
             data = data.decode(declared[1].decode()).encode()
     return _DECLARATION.sub("", decode_text(data), count=1)
@@ -57,7 +57,7 @@ def parse(text: str) -> Element:
     return builder.close()
 
 
-def _is_utf8(data: bytes) -> bool:
+def is_utf8(data: bytes) -> bool:
     try:
         data.decode()
     except UnicodeDecodeError:

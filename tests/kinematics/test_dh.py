@@ -87,3 +87,11 @@ def test_describe():
     assert json.loads(describe("fr3", "--json").stdout)["joints"][5]["lower"] == 0.5445
     missing = describe("iiwa")
     assert missing.returncode == 2 and "Did you mean 'iiwa14'?" in missing.stderr
+
+
+def test_a_guessed_code_page_is_reported(tmp_path):
+    text = 'name = "Щит"\nconvention = "modified"\n[[joint]]\nd = 1\n'
+    for encoding, guessed in (("utf-8", False), ("utf-16", False), ("cp1251", True)):
+        (tmp_path / "arm.toml").write_text(text, encoding)
+        model = load_model(tmp_path / "arm.toml")
+        assert ("not UTF-8" in model.notes[-1]) == guessed == (model.name != "Щит")
