@@ -164,9 +164,9 @@ class ArmControl:
         self._cartesian, self._far = True, self._is_far[0]
         return max(self._metres[0], records.LEVER * self._radians[0])
 
-    def follow(self, q: Array) -> float:
+    def follow(self, q: Array, cartesian: bool = False) -> float:
         self.resolver.follow(q)
-        self._cartesian = self._far = False
+        self._cartesian, self._far = cartesian, False
         return records.joint_gap(q, self.q)
 
     def brake(self) -> None:

@@ -117,7 +117,7 @@ class Grasp:
                 arm.resolver.derate(*_SHARES)
         return shortfalls
 
-    def follow(self, q: Array) -> float:
+    def follow(self, q: Array, cartesian: bool = False) -> float:
         raise TypeError("an object has no joints")
 
     def brake(self) -> None:

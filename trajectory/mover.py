@@ -108,6 +108,8 @@ class Mover:
                 pose, arm_angle = merger.pose, merger.arm_angle
         if joints is not None:
             self._lag, pose = unit.follow(joints), unit.pose
+        elif motion.posture is not None and pose is motion.pose:  # exact, even at a singularity
+            self._lag = unit.follow(motion.posture, cartesian=True)
         else:
             self._lag = unit.advance(pose, arm_angle, motion.self_motion, motion.posture)
         records.fill_progress(

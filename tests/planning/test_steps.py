@@ -106,3 +106,28 @@ def test_the_command_plans_a_scenarios_step_from_where_the_arm_will_be(tmp_path)
     assert "joint7" in summary["causes"][0] and (tmp_path / "m.png").exists()
     done = cli("plan", "spin.toml", "--allow-reconfiguration", cwd=tmp_path)
     assert done.returncode == 0 and "0, -45, 0, -135, 0, 90, 100\n" in done.stdout
+
+
+def test_a_route_at_full_speed_is_not_pushed_aside(tmp_path):
+    summary, capture = preview(EXAMPLE.replace("{ margin = 20 }\nduration = 8", "true"), tmp_path)
+    assert summary.status == "done" and np.nanmin(capture["arm.time_scale"]) == 1
+    assert 0.0045 < np.nanmin(capture["arm.clearance"]) < 0.02
+
+
+def test_a_route_through_a_singularity_keeps_its_joints(tmp_path):
+    model = ulna.load_model("iiwa14")
+    q = np.linspace((0, 0.5, 0.2, -0.6, 0.3, 0.7, 0), (0.3, 0.4, 0.5, 0.6, 0.1, -0.5, 0.4), 41)
+    poses = ", ".join(f"{{ pose = {pose.tolist()} }}" for pose in hand_path(model, q))
+    scenario = f'[[arm]]\nmodel = "iiwa14"\nstart = {q[0].tolist()}\n'
+    summary, capture = preview(f"{scenario}[[step]]\npath = {{ poses = [{poses}] }}", tmp_path)
+    planned = ulna.plan(model, hand_path(model, q), start=q[0]).q
+    apart = np.linalg.norm(commands(capture)[:, None] - planned, axis=2).min(axis=0)
+    assert summary.status == "done" and apart.max() < 0.004
+    assert np.nanmin(capture["arm.time_scale"]) == 1
+
+
+def test_behaviours_act_on_a_planned_route(tmp_path):
+    dither = 'behaviours = [{ type = "dither", amplitude = [0, 0, 2], period = 1 }]'
+    summary, capture = preview(EXAMPLE + dither, tmp_path, rate=20)
+    height = hand_path(ulna.load_model("k1207"), commands(capture))[:, 2, 3]
+    assert summary.status == "done" and np.ptp(height[len(height) // 2 :]) > 0.003
