@@ -168,7 +168,7 @@ class Mover:
         if hand < _ARRIVED and elbow < _ANGLE_ARRIVED:
             self._arrived = min(self._arrived, self._clock.t)
             if still or self._clock.t >= self._arrived + goal["settle"] - 1e-9:
-                self._report(now, Result.DONE, self._spring_left(motion))
+                self._report(now, Result.DONE, self._remark(motion))
         elif self._stall.stalled(hand + records.LEVER * elbow, still):
             if hand > _CLOSE_ENOUGH:
                 self._fail(motion)
@@ -181,8 +181,10 @@ class Mover:
                 text = f"the elbow stopped {math.degrees(elbow):.1f} deg short"
                 self.stop(Result.UNREACHABLE, f"{text}: {unit.why_stuck()}")
 
-    def _spring_left(self, motion: motions.Motion) -> str:
-        """A spring that was given all the time it needs may still have been held back."""
+    def _remark(self, motion: motions.Motion) -> str:
+        """How a goal that is done may still have fallen short of what was meant."""
+        if self.merger.awaits_target:
+            return "no visual target came from a client"
         if motion.duration or not self.merger.spring:
             return ""
         metres, radians = records.pose_gap(motion.pose, self.unit.pose)

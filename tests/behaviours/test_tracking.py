@@ -75,6 +75,12 @@ def test_a_moving_target_is_followed_at_its_offset_and_speed_over_gain_behind(tm
     )
 
 
+def test_a_step_that_got_no_target_stays_still_and_says_so(tmp_path):
+    step = '[[step]]\nduration = 0.5\nbehaviours = [{ type = "visual" }]'
+    summary, capture = run(DOWN + step, tmp_path)
+    assert "no visual target" in summary.warnings[0] and np.abs(moved(capture)).max() < 1e-6
+
+
 def test_a_client_streams_a_target_changes_the_step_and_falls_silent(tmp_path):
     (tmp_path / "cell.toml").write_text(DOWN)
     target = ulna.pose(TIP + np.array([0.03, 0, 0]), [np.pi, 0, 0.1])

@@ -175,6 +175,11 @@ class Merger:
         return not self.moves or self._m["calm"] >= _CALM
 
     @property
+    def awaits_target(self) -> bool:
+        sight = self._p["visual"]
+        return bool(sight["on"] and not sight["scripted"] and not self._m["has_target"])
+
+    @property
     def squeeze(self) -> float:
         """N with which the hands press on the object between them."""
         return self._m["squeeze"]
