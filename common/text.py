@@ -21,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_UTF8_LETTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|[\xe2-\xe9][\x80-\xbf]{2}")
 _TOML_TEXT = re.compile(
     r'"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:[^"\\\n]|\\.)*"?|\'[^\'\n]*\'?|#.*'
 )
@@ -52,7 +53,11 @@ def decode_text(data: bytes, file: str | PathLike[str] = "") -> str:
     for candidate in (encoding,) if encoding else ("utf-8", "cp1252"):
         try:
             text = data.decode(candidate)
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            if candidate.startswith("utf-8") and _UTF8_LETTER.search(data):
+                line = data.count(b"\n", 0, error.start) + 1
+                cure = "Retype that line, and save the file as UTF-8."
+                raise InputError(f"line {line} is in another encoding", cure, file=file) from None
             continue
         if "\0" not in text:
             return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

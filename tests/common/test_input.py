@@ -98,3 +98,8 @@ def test_quoted_input_cannot_drive_the_terminal():
     with pytest.raises(InputError) as caught:
         decode({"\x1b[2J": 1}, Thing)
     assert "\x1b" not in str(caught.value)
+
+
+def test_a_file_in_two_encodings_is_refused_by_line():
+    with pytest.raises(InputError, match="line 2 is in another encoding"):
+        decode_text("# Señal\n".encode() + "# café\n".encode("cp1252"))

@@ -1,5 +1,6 @@
 """The `ulna` command. Exit status: 0 done, 2 bad input, 3 stopped short."""
 
+import io
 import os
 import pkgutil
 import sys
@@ -32,6 +33,8 @@ def _options(
 def main() -> None:
     # A pool of BLAS threads has no use on 7x7 matrices, and must not exist when the master forks.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the locale cannot spell
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=True,
@@ -46,3 +49,6 @@ def main() -> None:
     except UlnaError as error:
         print(f"ulna: {printable(str(error))}", file=sys.stderr)
         sys.exit(BAD_INPUT if isinstance(error, InputError) else STOPPED)
+    except OSError as error:  # a full disk, or too few file handles
+        print(f"ulna: {printable(str(error))}", file=sys.stderr)
+        sys.exit(STOPPED)
