@@ -69,6 +69,8 @@ def main() -> int:
         Path(folder, "soak.toml").write_text(cell + lap * (math.ceil(seconds / LAP) + 1))
         command = [sys.executable, "-m", "ulna", "run", "soak.toml", "--json"]
         with subprocess.Popen(command, cwd=folder, stdout=output, stderr=subprocess.DEVNULL) as run:
+            while run.poll() is None and not list(Path(folder).glob("*.mcap")):
+                time.sleep(0.1)
             end, pause = time.monotonic() + seconds, SETTLE
             while True:
                 with suppress(subprocess.TimeoutExpired):
@@ -79,16 +81,17 @@ def main() -> int:
                     for name, pid in processes(run.pid).items():
                         samples.setdefault(name, []).append(memory(pid))
                 pause = 5.0
+            lasted = run.returncode is None
+            run.terminate()
         output.seek(0)
         summary = json.load(output)
-    print(
-        f"{summary['status']} after {summary.get('duration', 0) / 60:.1f} min: {summary['reason']}"
-    )
+    minutes = summary.get("duration", 0) / 60
+    print(f"ran for {minutes:.1f} min" + ("" if lasted else f", and stopped: {summary['reason']}"))
     growth = {name: max(sizes) - sizes[0] for name, sizes in samples.items()}
     for name, sizes in samples.items():
         print(f"{name:<20} {sizes[0]:6.1f} MB after a minute, grew by {growth[name]:.2f} MB")
     print(f"worst growth: {max(growth.values(), default=math.nan):.2f} MB (target: {LIMIT:g} MB)")
-    return 0 if summary["status"] == "done" and max(growth.values()) <= LIMIT else 1
+    return 0 if lasted and max(growth.values()) <= LIMIT else 1
 
 
 if __name__ == "__main__":

@@ -52,7 +52,10 @@ def _optional(
 def _hand(capture: Capture, owner: str) -> Iterator[Panel]:
     state, plan = (capture.channels.get(f"{owner}.{name}") for name in ("aState", "tracking"))
     for axis in "xyz":
-        asked = (due(capture, plan.t), plan[f"{owner}.desired_{axis}"] * MM) if plan else None
+        asked = None
+        if plan:  # a group has no pose, not even a rotation, before its first step
+            given = np.where(plan[f"{owner}.desired"][:, 3:].any(axis=1), MM, np.nan)
+            asked = due(capture, plan.t), plan[f"{owner}.desired_{axis}"] * given
         if state:
             values = state[f"{owner}.hand_{axis}"] * MM
             yield Panel(owner, "Hand", axis, "mm", state.t, values, asked)

@@ -60,7 +60,7 @@ def _draw(axes: Axes, capture: Capture, group: list[Panel]) -> None:
     drawing.mark_events(axes, capture, first.owner)
     drawing.label(axes, title, first.unit, [capture])
     if 1 < len(group) <= 16:
-        names = [printable(panel.name[-16:]) for panel in group]
+        names = [printable(p.name if len(p.name) <= 20 else "..." + p.name[-17:]) for p in group]
         axes.legend(lines, names, loc="upper left", bbox_to_anchor=(1, 1), fontsize=7.5,
                     handlelength=1, handletextpad=0.4, borderaxespad=0.1)  # fmt: skip
 
@@ -83,11 +83,11 @@ def plot(
     rows = -(-len(groups) // columns)
     height = 0.7 + 2.9 * rows
     with drawing.styled(), replacing(picture) as stream:
-        figure = Figure((14, height))
-        figure.subplots_adjust(0.045, 0.55 / height, 0.92, 1 - 0.85 / height, 0.45, 0.36)
-        figure.text(0.045, 1 - 0.35 / height, printable(capture.name[:100]), size=14)
+        figure = Figure((15, height))
+        figure.subplots_adjust(0.055, 0.55 / height, 0.91, 1 - 0.85 / height, 0.58, 0.36)
+        figure.text(0.055, 1 - 0.35 / height, printable(capture.name[:100]), size=14)
         figure.text(
-            0.92, 1 - 0.35 / height, "dashed: desired or commanded", ha="right", c="#555555"
+            0.91, 1 - 0.35 / height, "dashed: desired or commanded", ha="right", c="#555555"
         )
         for i, group in enumerate(groups):
             axes = figure.add_subplot(rows, columns, i + 1)
