@@ -48,7 +48,7 @@ def open_fingers(physics: Any, stroke: float, index: int) -> Any:
 
 def touches(physics: Any, spec: SimSpec, arms: Sequence[SimArm]) -> Any:
     """Each tool's tip, or the ends of its fingers, against each surface."""
-    rows = []
+    rows: list[Any] = []
     for i, arm in enumerate(arms):
         points = [(physics.body(f"tip{i}").id, 0.0)]
         if arm.gripper_stroke is not None:

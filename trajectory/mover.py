@@ -106,7 +106,9 @@ class Mover:
                 joints = merger.joints
             elif merger.moves:
                 pose, arm_angle = merger.pose, merger.arm_angle
-        if joints is not None:
+        if self._blind:  # a slower clock alone leaves a joint that is at its speed limit there
+            unit.brake()
+        elif joints is not None:
             self._lag, pose = unit.follow(joints), unit.pose
         elif motion.posture is not None and pose is motion.pose:  # exact, even at a singularity
             self._lag = unit.follow(motion.posture, cartesian=True)

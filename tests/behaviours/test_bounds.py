@@ -97,6 +97,14 @@ def test_after_a_short_silence_the_hand_goes_on_from_where_it_stopped(tmp_path):
     assert rate_at(capture, x, 1) == pytest.approx(0.1, rel=0.01)
 
 
+def test_a_move_waits_out_a_short_silence_and_stays_on_its_line(tmp_path):
+    summary, capture = run(silent(("force_sensor", "silence"), 0.08) + GUARDED, tmp_path)
+    path = capture["arm.hand"][:, :3] - capture["arm.hand"][0, :3]
+    assert abs(rate_at(capture, path[:, 0], 0.575, 0.003)) < 0.01
+    assert np.abs(path[:, 1:]).max() < 2e-4 and path[-1, 0] == pytest.approx(0.1, abs=1e-4)
+    assert summary.steps[0]["duration"] > 1.25
+
+
 def test_a_silent_sensor_that_nothing_uses_stops_nothing(tmp_path):
     summary, _ = run(silent(("force_sensor", "silence"), 5) + "bounds = [{ time = 9 }]", tmp_path)
     assert summary.steps[0]["duration"] == pytest.approx(1.2, abs=0.02)

@@ -29,7 +29,7 @@ def pressing(force):
 
 class Wiper(Observer):
     def started(self, master, name):
-        self._commands = Commands(master, Telemetry(master), serving=True)
+        self._commands = Commands(master, Telemetry(master, None, "wipe"), serving=True)
 
     def send(self, op, **args):
         request = msgspec.msgpack.encode({"op": op, "args": args})
