@@ -12,10 +12,10 @@ from ulna.master.cell import MASTER_PERIOD, Cell
 from ulna.shm import clock
 from ulna.shm.bus import Reader
 from ulna.shm.layouts import HEARTBEAT
-from ulna.shm.process import SECOND, Process
+from ulna.shm.process import SECOND, Pace, Process
 
 _FROZEN = SECOND // 4  # without a heartbeat, beyond two of its periods
-_FROZEN_OPTIONAL = 2 * SECOND  # the capture may wait for its disk
+_FROZEN_BLOCKING = 2 * SECOND  # the capture may wait for its disk, and a driver for its arm
 _EXIT_TIMEOUT, _CAPTURE_EXIT_TIMEOUT = 3.0, 30.0  # s
 
 
@@ -81,7 +81,8 @@ class Supervisor:
                 lost.append((process, f"the {process.name} process {child.end}"))
             elif running:
                 child.silence = 0 if child.heartbeat.poll() else child.silence + MASTER_PERIOD
-                allowed = _FROZEN if process.essential else _FROZEN_OPTIONAL
+                blocks = not process.essential or process.pace is Pace.OWN
+                allowed = _FROZEN_BLOCKING if blocks else _FROZEN
                 was, child.frozen = child.frozen, child.silence > allowed + 2 * process.period
                 if child.frozen and not was:
                     lost.append((process, f"the {process.name} process stopped responding"))

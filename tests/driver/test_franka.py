@@ -117,7 +117,7 @@ def test_a_lost_link_is_a_fault(tmp_path):
             until(lambda: cell.status()["state"] == "running")
             server.process.kill()
             reason = json.loads(process.stdout.read())["reason"]
-            assert process.wait(60) == 3 and ("lost the link" in reason or "driver" in reason)
+            assert process.wait(60) == 3 and "lost the link" in reason
 
 
 def test_nothing_is_contacted_without_the_flag(tmp_path):
