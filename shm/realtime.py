@@ -128,6 +128,18 @@ def _forbid_deep_sleep() -> None:
         os.write(os.open(LATENCY_DEVICE, os.O_WRONLY), bytes(4))
 
 
+def _appoint_undertaker() -> None:
+    """Start a thread of ordinary priority that only sleeps, and so outlasts this one if killed.
+
+    A process's last thread frees its memory. That takes tens of ms, and at real-time priority it
+    would keep the other processes off the core just when they must stop the arms.
+    """
+    attributes, thread = (ctypes.c_long * 16)(), ctypes.c_ulong()
+    _libc.pthread_attr_init(attributes)
+    _libc.pthread_attr_setstacksize(attributes, ctypes.c_size_t(1 << 18))  # it is locked too
+    _libc.pthread_create(ctypes.byref(thread), attributes, _libc.pause, None)
+
+
 def enter(role: str, spec: RealtimeSpec) -> None:
     """Make the calling thread real-time, as far as permitted. Its later children are not."""
     priority = spec.priority_of(role)
@@ -151,3 +163,5 @@ def enter(role: str, spec: RealtimeSpec) -> None:
     if (scheduled or not priority) and (cores := spec.cores_of(role)):
         with suppress(OSError):
             os.sched_setaffinity(0, cores)
+    if scheduled:
+        _appoint_undertaker()
