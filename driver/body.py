@@ -13,6 +13,7 @@ from ulna.driver.setup import driver_record
 from ulna.driver.steady import SteadyClock
 from ulna.kinematics.chain import FRAMES
 from ulna.shm import ring
+from ulna.shm.direct import bind
 from ulna.shm.layouts import A_STATE, CONTROL, RAIL, RR_GOAL
 from ulna.shm.process import HISTORY, Timing
 
@@ -35,7 +36,8 @@ class Driver:
         self._generation = 0
 
         backend.open()
-        self._records = (
+        self._cycle = bind(
+            cycle,
             record.base,
             arm.model.chain.base,
             np.zeros(1, FRAMES),
@@ -45,6 +47,7 @@ class Driver:
             self._control.array,
             backend.command.base,
             self._state.array,
+            then=(False, False, 0),
         )
 
     def wait(self) -> None:
@@ -69,7 +72,7 @@ class Driver:
         if self._rail:
             self._rail.poll()
 
-        request = cycle(*self._records, fresh, self._bus.orphaned, now)
+        request = self._cycle(fresh, self._bus.orphaned, now)
 
         if self._enabled or self._enable():
             try:

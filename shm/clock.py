@@ -15,6 +15,7 @@ from setproctitle import setproctitle
 from ulna.common.errors import InputError, UlnaError
 from ulna.shm import pacing, realtime, ring
 from ulna.shm.bus import Bus, Reader
+from ulna.shm.direct import bind
 from ulna.shm.layouts import A_STATE, CONTROL, HEARTBEAT
 from ulna.shm.process import SECOND, Body, Pace, Process
 
@@ -81,6 +82,7 @@ class _Clock:
         beat = np.zeros(1, HEARTBEAT.dtype)
         rings = self.heartbeat.channel.words, self.control.channel.words
         self.arguments = (self.pacer.base, beat, beat.view(np.int64), *rings)
+        self._next_tick = bind(pacing.next_tick, *self.arguments)
 
     def time(self) -> int:
         return max(0, now(int(self.pacer["epoch"]))) if self.pacer["epoch"] else 0
@@ -120,9 +122,7 @@ class _Clock:
                 wait()
                 yield pacing.own_tick(*arguments[:2])
         else:
-            next_tick = pacing.next_tick
-            while (due := next_tick(*arguments)) >= 0:
-                yield due
+            yield from iter(self._next_tick, pacing.ATTEND)
 
     def _wind_down(self, body: Body) -> None:
         """With the master gone, tick until the arms have stopped. The capture goes last."""

@@ -9,6 +9,7 @@ from ulna.kinematics.model import Model
 from ulna.kinematics.poses import Array
 from ulna.kinematics.resolver import Resolver
 from ulna.shm.bus import Bus
+from ulna.shm.direct import bind
 from ulna.shm.layouts import A_STATE, RR_GOAL, TRACKING, DriverState, ServoMode
 from ulna.shm.process import SECOND, Timing
 from ulna.trajectory import records
@@ -88,7 +89,13 @@ class ArmControl:
             arm.model.max_acceleration,
         )
         self._tip = records.Tip(arm.model)
-        self._spare = max(arm.model.n - 6, 0)
+        source = self._rail or self
+        self._fill_setpoint = bind(
+            records.fill_setpoint, self._setpoint.array, source.q, source.qd, then=(0,)
+        )
+        self._fill_diagnostics = bind(
+            records.fill_diagnostics, self.tracking.array, self._status, max(arm.model.n - 6, 0)
+        )
         self._failed = 0
         self._cartesian = False
         self._far = False
@@ -183,13 +190,11 @@ class ArmControl:
     def publish(self, now: int, diagnose: bool) -> None:
         if not self.generation:
             return
-        q, qd = self.q, self.qd
         if self._rail:
             self._rail.update(now, self.state.data, self._cartesian)
-            q, qd = self._rail.q, self._rail.qd
-        records.fill_setpoint(self._setpoint.array, q, qd, _VELOCITY if self._far else _POSITION)
+        self._fill_setpoint(_VELOCITY if self._far else _POSITION)
         self._setpoint.publish(now)
         if diagnose:  # after the setpoint is out, since the driver is waiting for that
             self.resolver.diagnose()
-        records.fill_diagnostics(self.tracking.array, self._status, self._spare)
+        self._fill_diagnostics()
         self.tracking.publish(now)

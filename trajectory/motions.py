@@ -11,6 +11,7 @@ from ulna.kinematics import spatial
 from ulna.kinematics.model import Model
 from ulna.kinematics.poses import Array
 from ulna.shm.bus import Reader
+from ulna.shm.direct import bind
 from ulna.trajectory import line, records, smoothing
 from ulna.trajectory.behaviours.merger import Merger
 
@@ -71,7 +72,7 @@ class Line(Direct):
 
     def __init__(self, goals: Reader) -> None:
         super().__init__()
-        self._goal = goals.array
+        self._sample = bind(line.sample, goals.array, then=(0.0, self.pose))
 
     def start(self, goal: Record, unit: Posed) -> None:
         super().start(goal, unit)
@@ -84,7 +85,7 @@ class Line(Direct):
             self._by = self.self_motion - self._from
 
     def sample(self, t: float) -> None:
-        self.arm_angle, done = line.sample(self._goal, t / self.duration, self.pose)
+        self.arm_angle, done = self._sample(t / self.duration, self.pose)
         if self.self_motion is not None:
             np.multiply(self._by, done, self.self_motion)
             self.self_motion += self._from

@@ -79,7 +79,8 @@ def measure(seconds: float) -> Any:
         raise UlnaError("the arm did not give way to the taps")
     device, driver = _beat(watch, "force", taps), _beat(watch, "driver", starts[answers])
     between = (driver["stamp"] - device["stamp"]) / SECOND
-    return between + driver["late"] + driver["busy"] - device["late"]
+    period = Timing().servo / SECOND  # the whole periods of a delay are in the stamp already
+    return between + driver["late"] % period + driver["busy"] - device["late"] % period
 
 
 def report(seconds: float) -> bool:

@@ -3,7 +3,8 @@
 The driver moves a simulated arm at 400 Hz. cyclictest runs at the same time, with the same period,
 priority and core, so that both meet the same disturbances. It wakes a quarter of a period after the
 driver, as the driver does after the trajectory process. A deadline is missed for each whole period
-of lateness. The load is two processes a core: one copies memory, and one writes and syncs a file.
+of lateness. A stall of the whole machine costs either one a deadline more than the other, by
+chance. The load is two processes a core: one allocates and copies memory, and one writes a file.
 """
 
 import os
@@ -37,7 +38,7 @@ while os.getppid() == parent:
 """
 _BURDENS = (
     _BURDEN.format(size=1 << 25, work="bytes(block)"),
-    _BURDEN.format(size=1 << 20, work="file.seek(0); file.write(block); os.fsync(file.fileno())"),
+    _BURDEN.format(size=1 << 20, work="file.seek(0); file.write(block)"),
 )
 
 

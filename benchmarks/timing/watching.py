@@ -69,7 +69,7 @@ class Watch(Observer):
         self._readers: dict[str, Reader] = {}
         self._rows: dict[str, list[Any]] = {}
         self._cpu: list[tuple[int, dict[str, int]]] = []
-        self._due = SETTLE
+        self._due, self._ended = SETTLE, 0
 
     def run(self, scenario: str) -> "Watch":
         with tempfile.TemporaryDirectory() as folder:
@@ -88,7 +88,9 @@ class Watch(Observer):
             self._on_start(self.epoch)
 
     def tick(self, master: Master) -> None:
-        if master.now >= self._due and not master.sequencer.idle:
+        if not master.sequencer.idle:
+            self._ended = master.now
+        if self._ended >= self._due:
             self._due += SECOND // 2
             self._cpu.append((master.now, _cpu_times()))
             self._drain()
@@ -98,8 +100,9 @@ class Watch(Observer):
             self._rows[name].append(reader.drain())
 
     def records(self, name: str) -> Any:
+        """Those from while the steps ran."""
         rows = np.concatenate(self._rows[name])
-        return rows[rows["stamp"] >= SETTLE]
+        return rows[(rows["stamp"] >= SETTLE) & (rows["stamp"] <= self._ended)]
 
     def share(self, process: str) -> float:
         """Of one core, while the arms were moving."""

@@ -137,7 +137,7 @@ def service(root, folder):
             for awaited in (b"READY=1", b"WATCHDOG=1"):
                 while manager.recv(64) != awaited:
                     pass
-            with ulna.connect("lab", timeout=60) as cell:
+            with ulna.connect("lab") as cell:
                 yield process, cell
         finally:
             process.terminate()
