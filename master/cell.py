@@ -65,7 +65,10 @@ class Cell:
         self._create_orders()
         simulated = [
             sim.SimArm(
-                m.arm, m.spec.sim, m.spec.gripper and m.spec.gripper.stroke, m.spec.range_sensor
+                m.arm,
+                m.spec.sim,
+                m.spec.gripper.stroke if m.spec.gripper else None,
+                m.spec.range_sensor,
             )
             for m in members
             if timing.preview or m.spec.driver.simulated

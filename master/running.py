@@ -131,7 +131,7 @@ class _Session:
                 path = capture.claim(
                     None if target is True else Path(target), scenario.name, overwrite
                 )
-                stack.callback(lambda: self._ticking or capture.release(path))
+                stack.callback(lambda: None if self._ticking else capture.release(path))
             cells.warm(behaviours=self._serving or scenario.uses_behaviours)
             self._interrupt = stack.enter_context(_catching_signals())
             cell = stack.enter_context(Cell(scenario, preview, path, overwrite))

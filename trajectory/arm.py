@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ulna.common.jit import Record
 from ulna.kinematics.arm import Arm
 from ulna.kinematics.model import Model
 from ulna.kinematics.poses import Array
@@ -139,7 +140,7 @@ class ArmControl:
             self._lock_failed(self.state.data)
         return False
 
-    def _start_from(self, state: Array) -> None:
+    def _start_from(self, state: Record) -> None:
         n = len(self.q)
         self.resolver.reset(state["cmd"][:n], state["cmd_qd"][:n])
         self.generation = self._setpoint.data["generation"] = int(state["generation"])
@@ -147,7 +148,7 @@ class ArmControl:
         if self._rail:
             self._rail.reset()
 
-    def _lock_failed(self, state: Array) -> None:
+    def _lock_failed(self, state: Record) -> None:
         newly, self._failed = (
             int(state["failed_joints"]) & ~self._failed,
             int(state["failed_joints"]),
@@ -162,7 +163,7 @@ class ArmControl:
         if self._redundancy.poll():
             self.resolver.apply(self._redundancy.data["settings"])
 
-    def begin(self, goal: Array) -> None:
+    def begin(self, goal: Record) -> None:
         self.resolver.hold()
 
     def advance(self, pose: Array, angle: float, p: Array | None, posture: Array | None) -> float:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ulna.common.jit import Record
 from ulna.kinematics import spatial
 from ulna.kinematics.poses import Array, inverse, matrix
 from ulna.shm.bus import Bus
@@ -52,7 +53,7 @@ class Grasp:
     def stopping_time(self) -> float:
         return max(arm.stopping_time for arm in self.arms) / ACCELERATION_SHARE
 
-    def begin(self, goal: Array) -> None:
+    def begin(self, goal: Record) -> None:
         self.pose[:] = self._before[:] = self.arms[0].pose @ goal["hand_T_object"]
         self.offsets[:] = 0.0
         self._braking = 0

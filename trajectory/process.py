@@ -39,7 +39,8 @@ class Trajectory:
         self._grasps = [
             Grasp(bus, name, [arms[a] for a in group], dt) for name, group in groups.items()
         ]
-        self._movers = [Mover(bus, unit, dt) for unit in (*self._arms, *self._grasps)]
+        units: list[ArmControl | Grasp] = [*self._arms, *self._grasps]
+        self._movers = [Mover(bus, unit, dt) for unit in units]
         self._own = dict(zip(self._arms, self._movers, strict=False))
         self._carriers = list(zip(self._grasps, self._movers[len(arms) :], strict=True))
         self._active = list(self._own.values())  # between them, they move each arm once

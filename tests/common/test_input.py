@@ -6,7 +6,7 @@ import pytest
 
 from ulna.common.errors import InputError
 from ulna.common.schema import POSITIVE, Angle, Joints, Length, Spec, UnitNames, decode
-from ulna.common.text import MAX_BYTES, parse_toml, read_text
+from ulna.common.text import MAX_BYTES, decode_text, parse_toml, read_text
 
 
 class Ball(Spec, frozen=True, tag="ball"):
