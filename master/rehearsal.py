@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ulna.common.jit import Record
 from ulna.kinematics.model import Model
@@ -113,7 +114,7 @@ def _by_trial(
     return enough
 
 
-def _needs(performer: Performer, path: Array, on_path: Array) -> list[tuple[float, str]]:
+def _needs(performer: Performer, path: Array, on_path: NDArray[np.bool_]) -> list[tuple[float, str]]:
     model, needs = performer.model, []
     limits = (
         ("speed", performer.velocity_share * model.max_velocity),

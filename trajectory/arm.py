@@ -169,7 +169,7 @@ class ArmControl:
     def advance(self, pose: Array, angle: float, p: Array | None, posture: Array | None) -> float:
         """One step towards the pose. Returns how far short it fell."""
         self.resolver.advance(pose, angle, p, posture)
-        self._cartesian, self._far = True, self._is_far[0]
+        self._cartesian, self._far = True, bool(self._is_far[0])
         return max(self._metres[0], records.LEVER * self._radians[0])
 
     def follow(self, q: Array, cartesian: bool = False) -> float:

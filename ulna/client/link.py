@@ -61,7 +61,7 @@ class Link:
         self._socket = self.open(zmq.DEALER, command)
 
     def open(self, kind: int, address: str) -> zmq.Socket:
-        socket = zmq.Context.instance().socket(kind)
+        socket: zmq.Socket = zmq.Context.instance().socket(kind)
         socket.linger = 0
         socket.immediate = True  # a request must never wait in a queue for a cell to come back
         if kind == zmq.SUB:

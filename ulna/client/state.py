@@ -64,9 +64,9 @@ class State:
         for name, fields in message["owners"].items():
             values = {k: np.array(v) if isinstance(v, list) else v for k, v in fields.items()}
             if "cmd" in values:
-                joints = (values[key] for key in ("q", "qd", "cmd"))
-                arms[name] = ArmState(*joints, _matrix(values["hand"]), values["arm_angle"], values)
+                q, qd, cmd, hand = (values[key] for key in ("q", "qd", "cmd", "hand"))
+                arms[name] = ArmState(q, qd, cmd, _matrix(hand), float(values["arm_angle"]), values)
             else:
                 others[name] = values
-        head = (message[key] for key in ("t", "state", "reason"))
-        return cls(*head, tuple(message["running"]), message["last_event"], arms, others)
+        t, state, reason = message["t"], message["state"], message["reason"]
+        return cls(t, state, reason, tuple(message["running"]), message["last_event"], arms, others)
