@@ -60,8 +60,10 @@ def _try(case: Case, folder: Path, keep: Path | None) -> Verdict:
         if case.target == "console":
             run.start_beside("console", ["console", injecting.CELL, "--port", "0"])
         _schedule(os.SCHED_FIFO, _PRIORITY)
-        start = scenarios.start_of_move(case) if case.scripted else run.await_event("step 2")
-        run.watch_until(start + case.at)
+        run.watch_until(scenarios.start_of_move(case))
+        if not case.scripted:
+            run.await_motion()
+            run.watch_until(run.now() + case.at - 0.05)
         fault = injecting.INJECT[case.kind](run, case)
         run.await_end()
         _schedule(os.SCHED_OTHER, 0)

@@ -166,6 +166,7 @@ def _starve(run: Run, case: Case) -> Injection:
     for i in range(_HOGS):
         if (pid := os.fork()) == 0:
             os.sched_setaffinity(0, core if case.how == "ordinary" else [cores[i % len(cores)]])
+            os.setpriority(os.PRIO_PROCESS, 0, max(os.getpriority(os.PRIO_PROCESS, 0), 0))
             while run.now() < began + case.duration:
                 pass
             os._exit(0)

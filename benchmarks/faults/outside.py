@@ -141,12 +141,14 @@ class Run:
     def said(self, words: str) -> bool:
         return any(words.encode() in text for text in self.records("master.log")["text"])
 
-    def await_event(self, words: str) -> float:
-        """When the master says so, or now if the run ends first."""
+    def await_motion(self) -> None:
+        """Until an arm is commanded to move, or the run ends."""
+        arms = [Reader(r.channel) for name, r in self.readers.items() if name.endswith(".aState")]
         deadline = self.now() + END_TIMEOUT
-        while not self.said(words) and self.status is None and self.now() < deadline:
-            self.watch_until(self.now() + 0.05)
-        return self.now()
+        while self.status is None and self.now() < deadline:
+            if any(abs(arm.latest()["cmd_qd"]).max() > 1e-3 for arm in arms):
+                return
+            self.watch_until(self.now() + 0.02)
 
     def send(self, process: str, number: int) -> None:
         ours = (self.master, *children(self.master), *self._beside)
