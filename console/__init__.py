@@ -1,1 +1,1 @@
-"""The operator console in the browser."""
+"""The operator's console: the cell in a browser, by way of `ulna.Client` alone."""

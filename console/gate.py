@@ -1,0 +1,119 @@
+"""The console's web server: viser on loopback, behind a token and a check of Host and Origin.
+
+viser has no authentication, and a proxy would leave its own port open to every local user and web
+page. So the check goes into the handshake of the one socket that viser listens on.
+"""
+
+import asyncio
+import io
+import json
+import re
+import secrets
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from http import HTTPStatus
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import viser
+import websockets.asyncio.server
+from viser import _messages
+from websockets.datastructures import Headers
+from websockets.http11 import Request, Response
+
+from ulna.common.errors import UlnaError
+
+# Any port, since an SSH tunnel may use another. The name is what defeats DNS rebinding.
+_LOOPBACK = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d+)?")
+_FOREIGN = "Another site's page may not use the console."
+
+
+def _reply(status: HTTPStatus, body: str, kind: str = "text/plain") -> Response:
+    data = body.encode()
+    headers = {
+        "Content-Type": f"{kind}; charset=utf-8",
+        "Content-Length": str(len(data)),
+        "Connection": "close",
+        "Cache-Control": "no-store",
+        "Referrer-Policy": "no-referrer",  # the address holds the token
+        "Content-Security-Policy": "frame-ancestors 'none'",
+        "X-Content-Type-Options": "nosniff",
+    }
+    return Response(status, status.phrase, Headers(headers), data)
+
+
+def _page() -> str:
+    page = (Path(viser.__file__).parent / "client/build/index.html").read_text("utf-8")
+    before, _, after = page.rpartition("</body>")
+    return f"{before}{(Path(__file__).parent / 'bar.html').read_text('utf-8')}</body>{after}"
+
+
+class Gate:
+    """Owns the viser server. The page's top bar shows `banner`, and its button calls `stop`."""
+
+    def __init__(self, port: int) -> None:
+        self._token, self._page = secrets.token_urlsafe(24), _page()
+        self.banner = {"name": "", "state": "starting", "reason": ""}
+        self.stop: Callable[[], None] | None = None
+        self.server = self._start(port)
+        self.url = f"http://127.0.0.1:{self.server.get_port()}/{self._token}/"
+
+    def _start(self, port: int) -> viser.ViserServer:
+        serve, guarded = websockets.asyncio.server.serve, []
+
+        def serve_guarded(*args: Any, **options: Any) -> Any:
+            guarded.append(True)
+            return serve(*args, **{**options, "process_request": self._admit, "max_size": 1 << 20})
+
+        with (
+            patch.object(websockets.asyncio.server, "serve", serve_guarded),
+            redirect_stdout(io.StringIO()),
+        ):
+            server = viser.ViserServer("127.0.0.1", port, verbose=False)
+        if not guarded:
+            server.stop()
+            problem = f"viser {viser.__version__} cannot be put behind the console's token"
+            raise UlnaError(f"{problem}. Run: pip install 'ulna[console]'")
+        # Sharing would open a tunnel to a public relay.
+        server._websock_server.unregister_handler(_messages.ShareUrlRequest)
+        return server
+
+    async def _admit(self, _: Any, request: Request) -> Response | None:
+        """None lets a WebSocket through to viser."""
+        hosts, origins = request.headers.get_all("Host"), request.headers.get_all("Origin")
+        if len(hosts) != 1 or not _LOOPBACK.fullmatch(hosts[0]):
+            return _reply(HTTPStatus.FORBIDDEN, "The console answers only to 127.0.0.1.")
+        if origins not in ([], [f"http://{hosts[0]}"]):
+            return _reply(HTTPStatus.FORBIDDEN, _FOREIGN)
+        token, slash, rest = request.path.partition("?")[0].removeprefix("/").partition("/")
+        if not secrets.compare_digest(token.encode(errors="replace"), self._token.encode()):
+            return _reply(HTTPStatus.FORBIDDEN, "Open the address that `ulna console` printed.")
+        if request.headers.get_all("Upgrade"):
+            return None
+        if not slash:
+            response = _reply(HTTPStatus.FOUND, "")
+            response.headers["Location"] = f"/{self._token}/"
+            return response
+        if not rest:
+            return _reply(HTTPStatus.OK, self._page, "text/html")
+        # A link or an image on another site sends no Origin.
+        if request.headers.get_all("Sec-Fetch-Site") not in ([], ["same-origin"]):
+            return _reply(HTTPStatus.FORBIDDEN, _FOREIGN)
+        if rest == "stop":
+            try:
+                if not self.stop:
+                    raise UlnaError("there is no cell to stop")
+                await asyncio.to_thread(self.stop)
+            except UlnaError as error:
+                return _reply(HTTPStatus.BAD_GATEWAY, str(error))
+        elif rest != "banner":
+            return _reply(HTTPStatus.NOT_FOUND, "Not found.")
+        return _reply(HTTPStatus.OK, json.dumps(self.banner), "application/json")
+
+    def __enter__(self) -> "Gate":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with redirect_stdout(io.StringIO()):
+            self.server.stop()

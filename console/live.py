@@ -1,0 +1,126 @@
+"""The console's loop on a running cell."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from typing import Any
+
+from ulna.client import CellError, Client
+from ulna.console import readout
+from ulna.console.desk import Desk
+from ulna.console.gate import Gate
+from ulna.console.layout import Page
+from ulna.console.previewer import Previewer
+from ulna.console.program import Program
+
+PERIOD = 0.04  # s between pictures
+NAME = "the console"  # in the cell's events
+_TEXT_EVERY, _HEALTH_EVERY = 4, 25  # pictures
+
+
+def run(gate: Gate, connection: dict[str, Any], ready: Callable[[], None]) -> None:
+    """Show the cell until interrupted. If it goes away, wait for it to come back."""
+    programs: dict[str, Program] = {}  # by scenario, so that waypoints outlive a restart
+    # Stop has a connection of its own, so that it never queues behind another request.
+    with (
+        Client(**connection, timeout=3.0) as stopper,
+        _attending(connection),
+        closing(Previewer(connection)) as previewer,
+    ):
+        gate.stop = lambda: stopper.stop("stopped from the console")
+        while True:
+            with suppress(CellError), Client(**connection, timeout=3.0) as client:
+                if client.models.keys() <= client.state().arms.keys():
+                    program = programs.setdefault(client.description["scenario"], Program())
+                    session = _Session(gate, client, previewer, program)
+                    ready()
+                    session.run()
+            reason = "The cell does not answer. This picture is old."
+            gate.banner = {**gate.banner, "state": "offline", "reason": reason}
+            time.sleep(0.5)
+
+
+@contextmanager
+def _attending(connection: dict[str, Any]) -> Iterator[None]:
+    """Tell the cell that the console is there, so that it can report its loss."""
+    leaving = threading.Event()
+
+    def attend() -> None:
+        while True:
+            last = leaving.is_set()
+            with suppress(CellError):
+                client.request("attend", name=NAME, leaving=last)
+            if last:
+                return
+            leaving.wait(0.5)
+
+    with Client(**connection, timeout=1.0) as client:
+        (thread := threading.Thread(target=attend, daemon=True)).start()
+        try:
+            yield
+        except KeyboardInterrupt:  # any other end is a loss
+            leaving.set()
+            thread.join()
+            raise
+
+
+class _Session:
+    def __init__(self, gate: Gate, client: Client, previewer: Previewer, program: Program) -> None:
+        self._gate, self._client, about = gate, client, client.description
+        self._page = Page(
+            gate.server, client.models, about["scenery"], about["scenario"], client.state()
+        )
+        stage, chart = self._page.stage, self._page.chart
+        self._desk = Desk(gate.server, client, stage, chart, previewer, program)
+        self._events = deque[tuple[float, str, str]](maxlen=6)
+        self._last_event, self._health = 0, ""
+        self._planned_step, self._plan_sought = 0, -1
+
+    def run(self) -> None:
+        frame, before = 0, 0.0
+        while True:
+            began = time.monotonic()
+            self._desk.look()
+            if self._desk.state.t < before:
+                return  # this is another run of the cell
+            before = self._desk.state.t
+            self._desk.tick()
+            self._show(frame)
+            frame += 1
+            time.sleep(max(PERIOD - (time.monotonic() - began), 0.005))
+
+    def _show(self, frame: int) -> None:
+        state, page, client = self._desk.state, self._page, self._client
+        self._gate.banner = {
+            "name": client.description["name"],
+            "state": state.state,
+            "reason": state.reason,
+        }
+        with self._gate.server.atomic():
+            page.stage.show(state)
+            page.stage.show_obstacles(self._desk.obstacles)
+        if frame % _TEXT_EVERY:
+            return
+        page.stage.extend_traces(state)
+        page.show_arm(self._desk.arm, state)
+        if state.last_event != self._last_event:
+            events = client.events(self._last_event)
+            self._events.extend((e["t"], e["level"], e["text"]) for e in events)
+            self._last_event = events[-1]["number"] if events else state.last_event
+        if frame % _HEALTH_EVERY < _TEXT_EVERY:
+            self._health = readout.health(client.status()["processes"])
+            self._show_plan()
+        page.chart.tick()
+        page.show_more(self._health, readout.events(self._events))
+
+    def _show_plan(self) -> None:
+        """Not while the console moves the cell: drawing could delay its signs of life."""
+        state = self._desk.state
+        news = state.running or state.last_event != self._plan_sought
+        if news and not self._desk.moving:
+            self._plan_sought, plan = state.last_event, self._client.last_plan()
+            if plan and plan["step"] != self._planned_step:
+                self._planned_step = plan["step"]
+                self._page.chart.draw(plan, f"{plan['arm']}, step {plan['step']}")

@@ -1,0 +1,88 @@
+"""The console's shapes, and its translations between steps and files."""
+
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import trimesh
+from msgspec.structs import replace
+from support.models import bare_arm
+from support.runs import K1207
+
+import ulna
+from ulna import examples
+from ulna.console import figures, shapes
+from ulna.console.previewer import scenario_steps
+from ulna.console.program import Program, toml
+from ulna.kinematics.obstacles import Obstacle
+from ulna.master.scenario import load_scenario, parse_scenario
+
+EXAMPLES = sorted(Path(examples.__file__).parent.glob("*.toml"))
+
+
+def description(scenario):
+    return {"name": "cell", "scenario": scenario.text, "scenario_file": str(scenario.file)}
+
+
+@pytest.mark.parametrize("file", EXAMPLES, ids=lambda file: file.stem)
+def test_an_examples_steps_can_be_sent_and_its_cell_saved(file):
+    scenario = load_scenario(file)
+    sent = scenario.read_steps(scenario_steps(description(scenario)), scenario.obstacles)
+    for ours, theirs in zip(sent, scenario.steps, strict=True):
+        assert replace(ours, path=None) == replace(theirs, path=None)
+        if theirs.path:
+            assert np.allclose(ours.path.after(np.eye(4)), theirs.path.after(np.eye(4)))
+
+    program, models = Program(), {name: m.arm.model for name, m in scenario.arms.items()}
+    name, model = next(iter(models.items()))
+    q = np.clip(np.full(model.n, 0.1), model.lower, model.upper)
+    starts = {name: member.arm.start for name, member in scenario.arms.items()}
+    program.add({"arm": name, "move": {"joints": q.tolist()}}, q, starts)
+    saved = parse_scenario(program.scenario(description(scenario), models, scenario.obstacles))
+    assert saved.steps[0].move.joints == pytest.approx(q)
+    assert saved.arms[name].arm.start == pytest.approx(starts[name])
+    for ours, theirs in zip(saved.obstacles, scenario.obstacles, strict=True):
+        assert np.allclose(*(shapes.obstacle_shapes(o)[1].vertices for o in (ours, theirs)))
+        assert np.allclose(shapes.obstacle_centre(ours), shapes.obstacle_centre(theirs))
+
+
+@pytest.mark.parametrize("row", ["0,0.8,0.1", "0,0.8,0.1,-90,0,10"])
+def test_a_path_file_is_sent_as_its_poses(tmp_path, row):
+    head = "x,y,z,roll,pitch,yaw"[: 5 if row.count(",") == 2 else None]
+    (tmp_path / "p.csv").write_text(f"{head}\n{row}\n{row.replace('0.1', '0.2')}\n")
+    (tmp_path / "s.toml").write_text(K1207 + '[[step]]\npath = { file = "p.csv" }')
+    scenario, hand = load_scenario(tmp_path / "s.toml"), ulna.pose(rpy=[1, 2, 3])
+    (sent,) = scenario.read_steps(scenario_steps(description(scenario)), ())
+    assert np.allclose(sent.path.after(hand), scenario.steps[0].path.after(hand))
+
+
+def test_any_text_survives_saving():
+    text = 'a "b"\n[[step]]\\ \x7f\x00 é😀'
+    document = {"a b": text, "t": {text: [1.5, True, {"x": float("inf")}]}, "s": [{"n": text}]}
+    assert tomllib.loads(toml(document)) == document
+
+
+def test_an_arm_is_drawn_with_its_meshes(tmp_path):
+    cone = trimesh.creation.cone(0.1, 0.3)
+    cone.export(tmp_path / "cone.stl")
+    mesh = '<origin xyz="0.5 0 0"/><geometry><mesh filename="cone.stl" scale="1 2 1"/></geometry>'
+    (tmp_path / "a.urdf").write_text(bare_arm(last_link=f"<visual>{mesh}</visual>"))
+    drawn = figures.arm_shapes(ulna.load_model(tmp_path / "a.urdf"))[-1]
+    assert len(drawn.faces) == len(cone.faces)
+    assert np.allclose(trimesh.Trimesh(*drawn).bounds, [[0.4, -0.2, 0], [0.6, 0.2, 0.3]])
+
+
+@pytest.mark.parametrize(
+    ("keys", "extents"),
+    [
+        ({"center": (1, 2, 3)}, (0, 0, 0)),
+        ({"start": (0, 0, 0), "end": (0, 1, 0)}, (0, 1, 0)),
+        ({"center": (0, 0, 0), "size": (1, 2, 3), "rpy": (np.pi / 2, 0, np.pi / 2)}, (3, 1, 2)),
+    ],
+)
+def test_an_obstacle_and_its_influence_have_their_true_sizes(keys, extents):
+    drawn = shapes.obstacle_shapes(Obstacle(**keys, radius=0.1, influence=0.3))
+    for shape, reach in zip(drawn, (0.1, 0.3), strict=True):
+        assert np.ptp(shape.vertices, axis=0) == pytest.approx(np.add(extents, 2 * reach), abs=0.01)
+        assert trimesh.Trimesh(*shape).volume > 0  # its faces point outwards

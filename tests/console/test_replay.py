@@ -1,0 +1,53 @@
+"""A capture in the console."""
+
+from contextlib import closing
+
+import numpy as np
+from support.console import Operator, console
+from support.runs import K1207, cli, preview, until
+
+STEPS = """
+[[step]]
+obstacle = { name = "cart", center = [-1.5, 0, 0], radius = 0.1, velocity = [0, 0.1, 0] }
+[[step]]
+name = "<b>bold</b>"
+move = { position = [0.1, 0.8, 0.2] }
+duration = 2
+[[step]]
+remove_obstacle = "cart"
+[[step]]
+move = { position = [-0.1, 0.8, 0.2] }
+plan = true
+duration = 2
+"""
+
+
+def test_the_slider_shows_each_moment(tmp_path):
+    summary, capture = preview(K1207 + STEPS, tmp_path, 20)
+    assert summary.ok
+
+    def shown(node):
+        return operator.nodes.get(node, {}).get("position", np.inf)
+
+    with console(capture.path, cwd=tmp_path) as (_, url), closing(Operator(url)) as operator:
+        for t in (1.0, 3.5, 0.5):
+            operator.set("Time, s", t + 0.02)
+            hand = capture["arm.hand"][np.searchsorted(capture.t, t + 0.02) - 1, :3]
+            until(lambda hand=hand: np.allclose(shown("/arm0/tip"), hand, atol=1e-4))
+            if t < 2:
+                until(lambda t=t: np.allclose(shown("/obstacle0"), [-1.5, t / 10, 0], atol=4e-3))
+            else:
+                operator.sees("The planner's map")
+                assert "/obstacle0" not in operator.nodes
+        operator.sees("&lt;b&gt;bold")
+        assert "<b>" not in operator.text and not operator.control("Execute")
+        operator.set("Play", True)
+        until(lambda: operator.control("Time, s")["value"] > 1)
+
+
+def test_what_cannot_be_shown_is_a_clear_error(tmp_path):
+    (tmp_path / "bad.mcap").write_text("not a capture")
+    for args, status, words in (([], 3, "ulna serve"), (["bad.mcap"], 2, "bad.mcap")):
+        result = cli("console", *args, cwd=tmp_path)
+        assert result.returncode == status and words in result.stderr
+        assert "Traceback" not in result.stderr

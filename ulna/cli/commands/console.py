@@ -1,0 +1,63 @@
+"""`ulna console`: a cell, or a capture, in the browser."""
+
+import signal
+from contextlib import suppress
+from functools import cache, partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ulna.cli.commands.cell import Cell, Key, ServerKey
+from ulna.common.errors import InputError
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(console)
+
+
+def console(
+    cell: Cell = None,
+    replay: Annotated[
+        Path | None, typer.Option(metavar="CAPTURE", help="Play this, not a cell.")
+    ] = None,
+    port: Annotated[
+        int, typer.Option(min=0, max=64000, help="The first to try; 0 for any.")
+    ] = 8080,
+    key: Key = None,
+    server_key: ServerKey = None,
+) -> None:
+    """Watch and command a cell in the browser, or replay a capture."""
+    if not (find_spec("viser") and find_spec("trimesh")):
+        raise InputError("the console needs viser and trimesh", "Run: pip install 'ulna[console]'")
+    if cell and not replay and cell.lower().endswith(".mcap"):
+        replay, cell = Path(cell), None
+    if cell and replay:
+        raise InputError("a replay has no cell", "Give a cell or --replay, not both.")
+    if replay:
+        from ulna.capture.reading import Capture
+        from ulna.console import replay as player
+
+        show = partial(player.run, recording=player.Recording(Capture(replay)))
+    else:
+        from ulna.client import Client
+        from ulna.client.link import find_cell
+
+        keys = {"key": key and str(key), "server_key": server_key and str(server_key)}
+        connection: dict[str, Any] = {"cell": find_cell(cell), **keys}
+        with Client(**connection) as client:
+            client.state()  # a cell that is not there is an error now, not a blank page later
+        from ulna.console import live
+
+        show = partial(live.run, connection=connection)
+
+    from setproctitle import setproctitle
+
+    from ulna.console.gate import Gate
+
+    setproctitle("ulna-console")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt), Gate(port) as gate:
+        announce = cache(lambda: print(f"Open {gate.url}\nCtrl-C ends the console.", flush=True))
+        show(gate, ready=announce)
