@@ -29,7 +29,7 @@ class Path:
     q: Array  # one row for each pose
     cost: float
     deviation: float  # the most that the hand leaves the path between poses, in metres
-    approach: Array | None  # the waypoints from `start` to q[0], if those differ
+    approach: Array | None  # the waypoints of a joint move from `start` to q[0], if there is one
     reconfigurations: tuple[Reconfiguration, ...]
     notes: tuple[str, ...]
     _cell: Cell

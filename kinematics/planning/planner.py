@@ -1,9 +1,10 @@
 """Plans the joints for a whole hand path: search, smooth, check, and reconfigure if it must."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -16,7 +17,7 @@ from ulna.common.schema import decode, table
 from ulna.kinematics.model import Model
 from ulna.kinematics.planning.beam import BeamSearch
 from ulna.kinematics.planning.cell import ON_POSE, Cell
-from ulna.kinematics.planning.course import TOLERANCE, Course, checked_poses, twists
+from ulna.kinematics.planning.course import MAX_LENGTH, TOLERANCE, Course, checked_poses, twists
 from ulna.kinematics.planning.failure import PlanError, dead_end, place, stopped
 from ulna.kinematics.planning.fairing import faired, jitter
 from ulna.kinematics.planning.legs import Leg, leg_from
@@ -31,6 +32,7 @@ from ulna.kinematics.poses import Array
 
 MAX_RECONFIGURATIONS = 32
 _AT_FIRST_POSE = 2e-3  # m
+_NOTICEABLE = 0.05  # rad
 _REPAIRS = 10  # searches again for one leg
 _OTHER_STARTS = 3
 
@@ -49,8 +51,8 @@ def plan(
     """The joint path that takes the hand through `poses` at the least cost over all of them.
 
     poses: 4x4 poses of the tip.
-    start: the arm's joints now. If the hand is on the first pose the path begins with them;
-        otherwise the planner chooses, and adds a collision-free approach.
+    start: the arm's joints now. The hand goes straight from there to the first pose. If that
+        leads nowhere, or with `free_start`, a joint move takes it to the best first posture.
     obstacles: `Obstacle`s, or tables of their keys.
     floor: a height that the arm must stay above.
     local: the `Redundancy` whose route the map shows beside the planned one.
@@ -63,17 +65,23 @@ def plan(
         floor = decode(floor, float | None)
     if not isinstance(model, Model):
         raise InputError("is not a model", "Pass ulna.load_model(...).", key="model")
-    course = Course(faired(checked_poses(poses), chosen.smoothing), chosen.rounding)
+    poses = faired(checked_poses(poses), chosen.smoothing)
+    course = Course(poses, chosen.rounding)
     if chosen.closed and np.linalg.norm(twists(course.poses[:1], course.poses[-1:])) > ON_POSE:
         cure = "End the path with its first pose."
         raise InputError("is set, but the last pose is not the first", cure, key="closed")
     present = None if start is None else model.checked(start, "start")
     obstacles = obstacles if isinstance(obstacles, Mapping | msgspec.Struct) else list(obstacles)
 
-    def attempt(**changes: Any) -> Path:
+    def attempt(course: Course = course, start: Array | None = present, **changes: Any) -> Path:
         cell = Cell(model, msgspec.structs.replace(chosen, **changes), obstacles, floor, local)
-        return _Planner(cell, course, present).path()
+        return _Planner(cell, course, start).path()
 
+    if present is not None and chosen.free_start is None:
+        led = np.concatenate([model.fk(present)[None], poses])
+        if _AT_FIRST_POSE < np.linalg.norm(twists(led[:1], led[1:2])) < MAX_LENGTH - course.length:
+            with suppress(PlanError):
+                return _led_in(partial(attempt, allow_reconfiguration=False), led, chosen)
     try:
         return attempt()
     except PlanError as error:
@@ -101,6 +109,16 @@ def plan(
                 "hand leaves the path: set allow_reconfiguration to permit that."
             )
     raise failure
+
+
+def _led_in(attempt: Callable[..., Path], poses: Array, options: PlanOptions) -> Path:
+    """The route on which the hand goes straight from where it is, `poses[0]`, to the path."""
+    if not options.closed:
+        path = attempt(Course(poses, options.rounding))
+        return replace(path, q=path.q[1:])
+    lead = attempt(Course(poses[:2], options.rounding), closed=False)
+    loop = attempt(start=lead.q[-1])
+    return replace(loop, _pieces=lead._pieces + loop._pieces)
 
 
 class _Planner:
@@ -137,7 +155,7 @@ class _Planner:
             deviation,
             approach,
             tuple(map(Reconfiguration, map(course.index, places), between, reasons)),  # type: ignore[arg-type]
-            self._notes(deviation, places),
+            self._notes(deviation, places, approach),
             cell,
             tuple(pieces),
             lambda: self._survey(legs),
@@ -146,8 +164,14 @@ class _Planner:
     def _survey(self, legs: list[Leg]) -> Map:
         return survey(self.cell, self.course, [(leg.s, leg.q) for leg in legs], self.present, None)
 
-    def _notes(self, deviation: float, places: list[float]) -> tuple[str, ...]:
+    def _notes(
+        self, deviation: float, places: list[float], approach: Array | None
+    ) -> tuple[str, ...]:
         notes = [f"The hand leaves the path {place(self.course, s)}." for s in places]
+        if approach is not None and np.ptp(approach, axis=0).max() > _NOTICEABLE:
+            notes.insert(
+                0, "A joint move, in which the hand may swing far, leads to the first pose."
+            )
         if (spare := self.cell.n - 6) > 1:
             notes.append(
                 f"With {spare} spare joints the search is coarse and then refined locally: "

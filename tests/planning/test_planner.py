@@ -141,10 +141,22 @@ def test_the_fewest_reconfigurations_are_found_and_need_leave():
         assert np.allclose(FR3.fk(move.q[0]), FR3.fk(move.q[-1]), atol=1e-5)
 
 
+@pytest.mark.parametrize("closed", [False, True])
+def test_the_hand_goes_straight_to_a_path_that_begins_elsewhere(closed):
+    here, *poses = from_home(K1207, (0, 0, -0.05), (0, 0.2, -0.05), (0, 0, -0.05))
+    path = ulna.plan(K1207, poses, start=K1207.home, closed=closed)
+    assert_follows(path, poses)
+    points = hand_path(K1207, path.timed()[1])[:, :3, 3]
+    off = [distance_from_line(points, poses[0][:3, 3], end[:3, 3]) for end in (here, poses[1])]
+    assert np.min(off, axis=0).max() < 1e-4 and np.allclose(points[0], here[:3, 3])
+    assert not closed or np.allclose(path.q[0], path.q[-1])
+
+
 def test_an_approach_goes_round_an_obstacle():
     home, there = np.array(IIWA.home), np.array(IIWA.home) + np.eye(7)[0] * 1.6
     ball = {"center": IIWA.fk((home + there) / 2)[:3, 3], "radius": 0.12}
-    path = ulna.plan(IIWA, [IIWA.fk(there)], start=home, obstacles=[ball])
+    path = ulna.plan(IIWA, [IIWA.fk(there)], start=home, obstacles=[ball], free_start=True)
+    assert "joint move" in path.notes[0]
     assert len(path.approach) > 2 and sphere_gaps(IIWA, path.timed()[1], **ball).min() > 0.005
 
 

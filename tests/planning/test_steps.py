@@ -1,11 +1,20 @@
 """Planned steps through the processes, and `ulna plan`."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 from support.planning import sphere_gaps
-from support.runs import assert_within_limits, cli, distance_from_line, hand_path, preview
+from support.runs import (
+    assert_within_limits,
+    cli,
+    distance_from_line,
+    hand_path,
+    preview,
+    started,
+    until,
+)
 
 import ulna
 from ulna import examples
@@ -88,7 +97,7 @@ def test_the_command_plans_a_spreadsheet_and_writes_its_files(tmp_path):
         "--json", cwd=tmp_path,
     )  # fmt: skip
     summary, model = json.loads(done.stdout), ulna.load_model("fr3")
-    assert done.returncode == 0 and summary["approach"] and summary["poses"] == 2
+    assert done.returncode == 0 and not summary["approach"] and summary["poses"] == 2
     q, timed = (np.loadtxt(tmp_path / f, delimiter=",", skiprows=1) for f in ("q.csv", "t.csv"))
     assert np.allclose(model.fk(q[1, 2:])[:3, 3], (0.4005, 0.2, 0.45))
     assert timed[-1, 0] == pytest.approx(summary["duration"])
@@ -131,3 +140,18 @@ def test_behaviours_act_on_a_planned_route(tmp_path):
     summary, capture = preview(EXAMPLE + dither, tmp_path, rate=20)
     height = hand_path(ulna.load_model("k1207"), commands(capture))[:, 2, 3]
     assert summary.status == "done" and np.ptp(height[len(height) // 2 :]) > 0.003
+
+
+def test_a_running_cell_plans_in_a_process_of_its_own_which_a_cancel_ends(tmp_path):
+    (tmp_path / "s.toml").write_text(SPIN)
+    with started("serve", "s.toml", "--no-capture", cwd=tmp_path) as (process, client):
+        children = Path(f"/proc/{process.pid}/task/{process.pid}/children")
+        hand, others = client.state().arm.pose, set(children.read_text().split())
+        there = ulna.pose((0, 0.1, 0)) @ hand
+        client.follow([hand, there] * 400, block=False)
+        until(lambda: set(children.read_text().split()) > others)
+        client.cancel()
+        until(lambda: set(children.read_text().split()) == others)
+        client.follow([there])
+        assert np.allclose(client.state().arm.pose, there, atol=2e-3)
+        assert client.last_plan()["map"]["legs"]

@@ -286,7 +286,6 @@ def _in_words(summary: dict[str, Any], path: "Plan", units: "Units") -> str:
         f"  reconfigurations  {len(path.reconfigurations)}",
         f"  first joints      {joints(summary['first'])}",
         f"  last joints       {joints(summary['last'])}",
-        *["A joint move leads from the start to the first joints."] * summary["approach"],
         *path.notes,
     ]
     return printable("\n".join(lines))
