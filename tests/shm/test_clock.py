@@ -44,7 +44,7 @@ def fork(work):
 
 
 class Child:
-    def __init__(self, bus, build, pace=Pace.SKIP, role="device"):
+    def __init__(self, bus, build, pace=Pace.SKIP, role="device", spec=ORDINARY):
         buses.warm()
         clock.warm()
         process = Process("probe", role, build, PERIOD, OFFSET, pace)
@@ -53,7 +53,7 @@ class Child:
         self.control = bus.writer("cell", CONTROL)
         self.beats, self.log = bus.reader("probe", HEARTBEAT), bus.reader("probe", LOG)
         master = os.getpid()
-        self.pid = fork(lambda: clock.run(process, bus, master, ORDINARY))
+        self.pid = fork(lambda: clock.run(process, bus, master, spec))
 
     def begin(self):
         until(self.beats.poll)
@@ -198,3 +198,10 @@ def test_an_orphan_ticks_until_the_arm_rests_then_cleans_up(tmp_path):
     prefix = (tmp_path / "prefix").read_text()
     until(lambda: not list(Path("/dev/shm").glob(f"{prefix}*")))
     assert (tmp_path / "speed").read_text() == "0.0"
+
+
+def test_required_real_time_refuses_before_the_arm_is_opened(tmp_path):
+    spec = RealtimeSpec(required=True, cores={"driver": (4095,)})
+    with running(lambda: (tmp_path / "opened").touch(), Pace.SKIP, "driver", spec) as child:
+        assert child.wait() == 2 and not (tmp_path / "opened").exists()
+        assert b"realtime.required" in child.log.latest()["text"]
