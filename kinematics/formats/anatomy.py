@@ -115,7 +115,9 @@ def _home(model: Model) -> tuple[float, ...]:
     upper = np.where(free, lower + 2 * np.pi, upper)
     middle, half = (lower + upper) / 2, (upper - lower) / 2
     grid = np.where(model.prismatic, 1e-3, np.pi / 12)
-    steps = np.concatenate([np.diag(k * grid * ~model.prismatic) for k in (-2, 2, -4, 4, -6, 6)])
+    steps = np.concatenate(
+        [np.diag(k * grid * np.logical_not(model.prismatic)) for k in (-2, 2, -4, 4, -6, 6)]
+    )
     q = np.round(middle / grid) * grid
     q = np.where(np.abs(q - middle) < half / 2, q, middle)
     for _ in range(2 * model.n):

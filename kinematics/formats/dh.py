@@ -95,7 +95,7 @@ def read(text: str, name: str) -> Model:
     spec, units = _decode(text)
     notes = [f"Assumed: {what}" for what in spec.assumed]
     links = [_body(Link("base", np.eye(4)), spec.base, np.eye(4))]
-    frames, joints = {"base": Frame(0)}, []
+    frames, joints = {"base": Frame(0)}, list[Joint]()
     link_T_frame = np.eye(4)
     for i, row in enumerate(spec.joint):
         about_x = pose((row.a, 0.0, 0.0), (row.alpha, 0.0, 0.0))

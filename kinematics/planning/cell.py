@@ -40,10 +40,10 @@ class Cell:
         for i in np.flatnonzero(self.obstacles["velocity"].any(axis=1)):
             cure = "Plan around a capsule that covers its whole travel."
             raise InputError(
-                "moves, and a plan is made for still obstacles", cure, key=self._name(i)
+                "moves, and a plan is made for still obstacles", cure, key=self._name(int(i))
             )
         self.endless = ~np.isfinite(self.upper - self.lower)
-        self.periodic = ~model.prismatic
+        self.periodic = np.logical_not(model.prismatic)
         for link in model.links[1:]:
             self.periodic[link.joint] &= not link.prismatic and link.multiplier % 1 == 0
         self.middle = np.where(self.endless, 0.0, self.lower) / 2

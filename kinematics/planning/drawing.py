@@ -27,7 +27,7 @@ def draw_map(axes: Any, chart: Map, executed: Route | None = None) -> None:
     from matplotlib.colors import to_rgb
     from matplotlib.patches import Patch
 
-    palette, labels = np.tile(to_rgb("#dddddd"), (256, 1)), {0: "no such posture"}
+    palette, labels = np.tile(to_rgb("#dddddd"), (256, 1)), {0: "not on this self-motion"}
     palette[FREE], used = 1.0, {_LIMITS: 0, _COLLISIONS: 0}
     for i in sorted(range(len(chart.causes)), key=chart.causes.__getitem__):
         family: Any = _LIMITS if chart.causes[i].startswith("the limit") else _COLLISIONS
@@ -51,7 +51,7 @@ def draw_map(axes: Any, chart: Map, executed: Route | None = None) -> None:
     for i, leg in enumerate(chart.legs):
         _line(axes, leg, color="black", linewidth=2, label=None if i else "planned")
         if i:
-            label = "reconfiguration" if i == 1 else None
+            label = "reconfiguration" if i == 1 else ""
             axes.axvline(100 * leg.progress[0], color="black", linestyle=":", label=label)
     if chart.failure is not None:
         axes.axvline(100 * chart.failure, color="#b2182b", linewidth=2, label="no way through")

@@ -44,7 +44,7 @@ class Map:
         stride = 1 + len(positions) // 2000
         start, chords = self.hand[:-1], np.diff(self.hand, axis=0)
         squares, count = (chords**2).sum(axis=1) + 1e-18, len(chords)
-        progress, kept, at = [], [], 0
+        progress, kept, at = list[float](), list[float](), 0
         for position, angle in zip(positions[::stride], angles[::stride], strict=True):
             ahead = slice(at, at + count // 6 + 1)
             share = (((position - start[ahead]) * chords[ahead]).sum(1) / squares[ahead]).clip(0, 1)

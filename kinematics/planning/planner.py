@@ -237,7 +237,7 @@ class _Planner:
 
     def _switches(self, legs: list[Leg]) -> list[float]:
         """Places to reconfigure that are clear of the dead ends: midway into the overlaps."""
-        switches, s = [], self.course.length
+        switches, s = list[float](), self.course.length
         for leg in legs[-2::-1]:
             sweep = self._sweep(s, leg.s[0], Origin())
             if not sweep.layers:

@@ -105,7 +105,7 @@ def _rest_to_rest(cell: Cell, spline: Spline) -> Samples:
         options.append((np.arange(len(q)) * _DT * haste.max(), q, qd / haste.max()))
         if haste.max() < 1.03:
             break
-        for i in np.flatnonzero(haste > 1.02):
+        for i in map(int, np.flatnonzero(haste > 1.02)):
             ends = place[max(i - window // 2, 0)], place[min(i + window // 2, len(place) - 1)]
             first, last = np.searchsorted(u, ends)
             near = slice(max(first - 1, 0), last + 1)
