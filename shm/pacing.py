@@ -17,8 +17,8 @@ _MONOTONIC, _CPU_TIME = time.CLOCK_MONOTONIC, time.CLOCK_THREAD_CPUTIME_ID
 _ABSOLUTE, _INTERRUPTED = 1, 4
 
 _int, _pointer = types.intc, types.voidptr
-_gettime = types.ExternalFunction("clock_gettime", _int(_int, _pointer))
-_nanosleep = types.ExternalFunction("clock_nanosleep", _int(_int, _int, _pointer, types.intp))
+_gettime: Any = types.ExternalFunction("clock_gettime", _int(_int, _pointer))
+_nanosleep: Any = types.ExternalFunction("clock_nanosleep", _int(_int, _int, _pointer, types.intp))
 _getppid = types.ExternalFunction("getppid", _int())
 
 PACER = np.dtype(
