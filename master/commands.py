@@ -1,6 +1,10 @@
 """Decodes and carries out clients' requests. One client commands; any may watch, or stop."""
 
 import math
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -21,6 +25,7 @@ from ulna.shm.process import SECOND
 LEASE = SECOND // 2  # a commanding client that is silent for this long is taken for dead
 WATCHER_LEASE = 3 * SECOND
 MAX_WATCHERS = 64
+MAX_AT_ONCE = 4096  # bytes of a request that are checked between two of the master's ticks
 MAX_BATCH = 1000  # steps in one request
 
 _Six = tuple[float, float, float, float, float, float]
@@ -83,6 +88,28 @@ class _Sighting(_Unit, frozen=True, kw_only=True):
     pose: Waypoint
 
 
+@dataclass
+class _Reading:
+    peer: bytes
+    id: int
+    steps: Future[tuple[Step, ...]]
+    withdrawn: bool = False
+
+
+def _refusal(number: int, error: UlnaError) -> bytes:
+    bad_input = isinstance(error, InputError)
+    return msgspec.msgpack.encode({"id": number, "error": str(error), "bad_input": bad_input})
+
+
+def _reply(number: int, work: Callable[[], Any]) -> bytes:
+    try:
+        return msgspec.msgpack.encode({"id": number, "result": work()})
+    except UlnaError as error:
+        return _refusal(number, error)
+    except Exception as error:  # no request may take the master down with the arms moving
+        return _refusal(number, UlnaError(f"the request failed: {error!r:.300}"))
+
+
 class Commands:
     def __init__(self, master: Master, telemetry: Telemetry, serving: bool) -> None:
         self._master, self._telemetry, self._serving = master, telemetry, serving
@@ -92,6 +119,7 @@ class Commands:
         self._streams: dict[str, tuple[Job, int]] = {}  # and when the last target came
         self._watchers: dict[bytes, tuple[str, int]] = {}  # and for how long each is silent
         self._peer = b""
+        self._reading: _Reading | None = None
         self._operations: dict[str, tuple[type, Any]] = {
             "ping": (_Nothing, lambda _: {"commanding": self._peer == self._commander}),
             "describe": (_Nothing, lambda _: telemetry.description()),
@@ -102,7 +130,7 @@ class Commands:
             "plan": (_Nothing, lambda _: master.sequencer.plan),
             "step": (_Number, self._step),
             "attend": (_Attend, self._attend),
-            "stop": (_Stop, lambda request: master.stop("stopped", request.reason)),
+            "stop": (_Stop, self._stop),
             "reset": (_Nothing, self._reset),
             "submit": (_Submit, self._submit),
             "cancel": (_Unit, self._cancel),
@@ -112,26 +140,54 @@ class Commands:
             "release": (_Nothing, self._release),
         }
 
-    def answer(self, peer: bytes, message: bytes) -> bytes:
-        """The reply to any bytes at all."""
-        number = 0
+    def answer(self, peer: bytes, message: bytes) -> bytes | None:
+        """The reply to any bytes at all, or None if it is to come from `late_reply`."""
         try:
-            try:
-                envelope = msgspec.msgpack.decode(message, type=_Envelope)
-            except (msgspec.MsgspecError, RecursionError, ValueError, OverflowError) as error:
-                cure = "Send a MessagePack map with op, id and args."
-                raise InputError(f"malformed message ({str(error)[:200]})", cure) from None
-            number = envelope.id
-            reply = {"id": number, "result": self._carry_out(peer, envelope)}
+            envelope = msgspec.msgpack.decode(message, type=_Envelope)
+        except (msgspec.MsgspecError, RecursionError, ValueError, OverflowError) as error:
+            cure = "Send a MessagePack map with op, id and args."
+            return _refusal(0, InputError(f"malformed message ({str(error)[:200]})", cure))
+        if len(message) <= MAX_AT_ONCE:
+            return _reply(envelope.id, lambda: self._carry_out(peer, envelope))
+        try:
+            self._read_aside(peer, envelope)
         except UlnaError as error:
-            reply = {"id": number, "error": str(error), "bad_input": isinstance(error, InputError)}
-        except Exception as error:  # no request may take the master down with the arms moving
-            reply = {
-                "id": number,
-                "error": f"the request failed: {error!r:.300}",
-                "bad_input": False,
-            }
-        return msgspec.msgpack.encode(reply)
+            return _refusal(envelope.id, error)
+        return None
+
+    def _read_aside(self, peer: bytes, envelope: _Envelope) -> None:
+        """Check a long program in a thread, so that the master goes on watching and can stop."""
+        if envelope.op != "submit" or envelope.protocol != PROTOCOL:
+            raise InputError(f"the request is larger than {MAX_AT_ONCE} bytes", "Shorten it.")
+        if self._reading:
+            raise UlnaError("the cell is still reading a long program. Try again.")
+        self._peer = peer
+        self._check_command()
+        obstacles, steps = self._sequencer.foreseen_obstacles(), Future[Any]()
+
+        def read() -> None:
+            try:
+                request = decode(envelope.args, _Submit)
+                steps.set_result(self._scenario.read_steps(request.steps, obstacles))
+            except Exception as error:
+                steps.set_exception(error)
+
+        self._reading = _Reading(peer, envelope.id, steps)
+        threading.Thread(target=read, daemon=True).start()
+
+    def late_reply(self) -> tuple[bytes, bytes] | None:
+        """A peer, and the reply to its long program."""
+        reading = self._reading
+        if not reading or not reading.steps.done():
+            return None
+        self._reading, self._peer = None, reading.peer
+        if reading.withdrawn:
+            return reading.peer, _refusal(reading.id, UlnaError("stopped before it was read"))
+        return reading.peer, _reply(reading.id, lambda: self._queue(reading.steps.result()))
+
+    def _withdraw(self) -> None:
+        if self._reading:
+            self._reading.withdrawn = True
 
     def _carry_out(self, peer: bytes, envelope: _Envelope) -> Any:
         if envelope.protocol != PROTOCOL and envelope.op != "stop":
@@ -147,7 +203,8 @@ class Commands:
         return operation(decode(envelope.args, kind))
 
     def tick(self) -> None:
-        self._silence += MASTER_PERIOD
+        awaited = self._reading and self._reading.peer == self._commander
+        self._silence += MASTER_PERIOD // 10 if awaited else MASTER_PERIOD  # it cannot signal
         if self._commander and self._silence > LEASE:
             self._let_go("the commanding client fell silent")
         for peer, (name, silence) in list(self._watchers.items()):
@@ -173,16 +230,25 @@ class Commands:
             self._master.log.warn(self._master.now, reason)
             self._sequencer.cancel(self._master.now, reason)
 
-    def _take_command(self, to_move: bool = True) -> None:
+    def _stop(self, request: _Stop) -> None:
+        self._withdraw()
+        self._master.stop("stopped", request.reason)
+
+    def _check_command(self, to_move: bool = True) -> None:
         if not self._serving:
             raise UlnaError("this cell is running a scenario. Use `ulna serve` to command one.")
         if self._commander not in (None, self._peer):
             raise UlnaError("another client is commanding this cell. Wait until it lets go.")
         if to_move and (halt := self._master.halt):
             raise UlnaError(f"the cell is stopped ({halt.reason}). Reset it first.")
+
+    def _take_command(self, to_move: bool = True) -> None:
+        self._check_command(to_move)
         self._commander, self._silence = self._peer, 0
 
     def _release(self, _: _Nothing) -> None:
+        if self._reading and self._reading.peer == self._peer:
+            self._withdraw()
         if self._peer == self._commander:
             self._let_go("the commanding client left")
 
@@ -213,7 +279,10 @@ class Commands:
         raise InputError(f"step {request.number} is unknown, or long finished", "Ask sooner.")
 
     def _submit(self, request: _Submit) -> list[int]:
-        steps = self._scenario.read_steps(request.steps, self._sequencer.foreseen_obstacles())
+        obstacles = self._sequencer.foreseen_obstacles()
+        return self._queue(self._scenario.read_steps(request.steps, obstacles))
+
+    def _queue(self, steps: tuple[Step, ...]) -> list[int]:
         if len(self._sequencer.waiting) + len(steps) > MAX_STEPS:
             raise UlnaError(f"{MAX_STEPS} steps are waiting. Let some finish first.")
         self._take_command()

@@ -114,7 +114,9 @@ def _by_trial(
     return enough
 
 
-def _needs(performer: Performer, path: Array, on_path: NDArray[np.bool_]) -> list[tuple[float, str]]:
+def _needs(
+    performer: Performer, path: Array, on_path: NDArray[np.bool_]
+) -> list[tuple[float, str]]:
     model, needs = performer.model, []
     limits = (
         ("speed", performer.velocity_share * model.max_velocity),

@@ -55,6 +55,11 @@ class _Doorman:
         return key in self._keys
 
 
+def _send(socket: zmq.Socket, frames: list[bytes]) -> None:
+    with suppress(zmq.Again):
+        socket.send_multipart(frames, zmq.DONTWAIT)
+
+
 class Server:
     def __init__(
         self,
@@ -71,6 +76,7 @@ class Server:
         self._poller = zmq.Poller()
         self._publishers: list[zmq.Socket] = []
         self._authenticator: Any = None
+        self._awaiting: tuple[zmq.Socket, list[bytes]]  # where a long program came from
         self._published = 0
         try:
             self._bind(lodging.command, lodging.telemetry, None)
@@ -115,13 +121,18 @@ class Server:
                 reply = self._commands.answer(peer, frames[-1])
                 self._master.flush()
                 envelope = [b""] if len(frames) > 1 and not frames[0] else []  # for a REQ socket
-                with suppress(zmq.Again):
-                    socket.send_multipart([peer, *envelope, reply], zmq.DONTWAIT)
+                if reply is None:
+                    self._awaiting = socket, envelope
+                else:
+                    _send(socket, [peer, *envelope, reply])
             if time.monotonic_ns() >= deadline:
                 return
 
     def tick(self) -> None:
         self._commands.tick()
+        if late := self._commands.late_reply():
+            socket, envelope = self._awaiting
+            _send(socket, [late[0], *envelope, late[1]])
         if self._master.now - self._published >= _TELEMETRY_PERIOD:
             self._published = self._master.now
             message = msgspec.msgpack.encode(self._telemetry.state())

@@ -195,6 +195,18 @@ def test_malformed_and_oversized_requests_are_refused(cell):
     assert not holding.done and cell.state().state == "running"
 
 
+def test_a_long_program_is_read_while_the_cell_goes_on(cell):
+    change = {"at": 1, "redundancy": {}}
+    program = [{"wait": 0.01, "changes": [change] * 1000}] * 8  # seconds of checking
+    with ulna.connect(timeout=60) as other:
+        assert len(cell.submit(program).numbers) == 8
+        with pytest.raises(ulna.InputError, match=r"step\[9\]\.wait"):
+            cell.submit([*program, {"wait": -1}])
+        assert not [event for event in other.events() if event["level"] == "fault"]
+        with pytest.raises(ulna.CellError, match="another client"):
+            other.submit(program)
+
+
 def free_port_pair():
     while True:
         with socket.socket() as first, socket.socket() as second:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import zmq
 from numpy.typing import ArrayLike
 
-from ulna.client.link import CellError, KeyFile, Link
+from ulna.client.link import CellError, KeyFile, Link, NoAnswer
 from ulna.client.state import State
 
 if TYPE_CHECKING:
@@ -126,7 +126,11 @@ class Client:
 
     def _command(self, op: str, **args: Any) -> Any:
         self._commanding.set()
-        return self.request(op, **args)
+        try:
+            return self.request(op, **args)
+        except (NoAnswer, KeyboardInterrupt):
+            self._link.mention("release", _PULSE)  # the cell must not act on it later
+            raise
 
     # Watching
 

@@ -14,10 +14,15 @@ from ulna.common import endpoints, keys
 from ulna.common.errors import InputError, UlnaError, choose_from
 
 KeyFile = str | PathLike[str] | None
+_READING_SPEED = 1e5  # bytes a second that a busy cell checks, at the least
 
 
 class CellError(UlnaError):
     """The cell refused a request, or did not answer."""
+
+
+class NoAnswer(CellError):
+    pass
 
 
 def _plain(value: Any) -> Any:
@@ -86,7 +91,7 @@ class Link:
 
     def _silence(self) -> CellError:
         hint = "that it is running, and admits your key" if self._curve else "that it is running"
-        return CellError(f"{self.cell} did not answer in {self._timeout:g} s. Check {hint}.")
+        return NoAnswer(f"{self.cell} did not answer in {self._timeout:g} s. Check {hint}.")
 
     def request(self, op: str, **args: Any) -> Any:
         return self._exchange(op, args, self._timeout)
@@ -112,7 +117,7 @@ class Link:
             if len(message) > endpoints.MAX_MESSAGE:
                 limit = endpoints.MAX_MESSAGE >> 20
                 raise InputError(f"the request is larger than {limit} MiB", "Send it in parts.")
-            deadline = time.monotonic() + timeout
+            deadline = time.monotonic() + timeout + len(message) / _READING_SPEED
             self._socket.poll(round(1000 * timeout), zmq.POLLOUT)
             try:
                 self._socket.send(message, zmq.DONTWAIT)
