@@ -1,5 +1,7 @@
 """Runs cases, each in a process of its own, forked from one warm interpreter."""
 
+import gc
+import io
 import json
 import math
 import os
@@ -10,17 +12,19 @@ import tempfile
 import time
 import traceback
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+from setproctitle import getproctitle, setproctitle
 
 from benchmarks.faults import cases, injecting, scenarios
 from benchmarks.faults.cases import Case
 from benchmarks.faults.judging import Judge, Verdict
 from benchmarks.faults.outside import Broken, Run
+from ulna import cli
 
 _PRIORITY = 90  # above the cell's, so that a freeze ends on time
 _ATTEMPTS = 5
@@ -28,16 +32,17 @@ _ATTEMPTS = 5
 
 def _warm(folder: Path, console: bool) -> None:
     """Load all that a run loads, so that no case has to."""
-    from ulna.cli import commands
-    from ulna.master import running
-
-    for path in Path(commands.__path__[0]).glob("[a-z]*.py"):
-        import_module(f"{commands.__name__}.{path.stem}")
-    for module in ("ulna.cli.progress", *["ulna.console.live"] * console):
-        import_module(module)
     path = folder / "warm.toml"
     path.write_text(scenarios.text(cases.make(0, 0, "none", "contact", 0)))
-    running.run(path, preview=True, capture=folder / "warm.mcap")
+    sys.argv = ["ulna", "run", str(path), "--preview", "--capture", str(folder / "warm.mcap")]
+    title = getproctitle()
+    with suppress(SystemExit), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        cli.main()
+    setproctitle(title)
+    if console:
+        import_module("ulna.console.live")
+    gc.collect()
+    gc.freeze()  # or each fork's collector would copy the whole heap
 
 
 def _schedule(policy: int, priority: int) -> None:
