@@ -77,7 +77,7 @@ def kinematic_function(function: Callable[[Posture], float]) -> KinematicFunctio
 
 
 def _compile(function: Any) -> Any:
-    options = {"error_model": "numpy", "_nrt": False}
+    options: Any = {"error_model": "numpy", "_nrt": False}
     inner = numba.njit(**options)(function)
 
     def call(chain: Any, frames: Any, joints: Any) -> float:

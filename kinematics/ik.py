@@ -78,7 +78,7 @@ class _Search:
         self._model, self._angle, self._frames = model, angle, chain.blank(chain.FRAMES)
         self._position = spatial.vec(target[:3, 3].tolist())
         self._rotation = spatial.from_quaternion(*spatial.quaternion(spatial.rotation_of(target)))
-        self._periodic = ~model.prismatic
+        self._periodic = np.logical_not(model.prismatic)
         for link in model.links[1:]:
             self._periodic[link.joint] &= link.multiplier % 1 == 0 and not link.prismatic
 

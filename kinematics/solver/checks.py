@@ -1,7 +1,7 @@
 """Refuses a caller's bad arguments."""
 
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +29,6 @@ def checked_target(pose: ArrayLike) -> Array:
 def checked_number(value: Any, key: str) -> float:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
-    if not isinstance(value, Real) or not abs(value) <= 1e12:
+    if not isinstance(value, Real) or not -1e12 <= cast(float, value) <= 1e12:
         raise InputError("is not a finite number", "Give one.", key=key)
     return float(value)

@@ -24,8 +24,8 @@ STUCK = 0.01  # the singular value below which a way out is looked for
 
 
 @kernel
-def escape(s: Record) -> None:
-    """Add a bend to the hand's way, if one brings it nearer."""
+def escape(s: Record, least: float) -> None:
+    """Add a bend to the hand's way, if the error curves down along one by more than `least`."""
     n, jacobian, direction, weights = s.n, s.jacobian, s.shadow, s.six[1]
     cost = ahead = 0.0
     for r in range(6):
@@ -48,7 +48,7 @@ def escape(s: Record) -> None:
             for r in range(6):
                 value += weights[r] * s.hand.rows[r, a] * s.hand.rows[r, b]
             s.factor[b, a] = 0.0 if s.failed[a] or s.failed[b] else value
-        s.factor[b, b] += min(0.03 * size, 0.1 * cost) + 1e-12  # a gentler slope is not worth it
+        s.factor[b, b] += least + 1e-12
     last = cholesky(s.factor, n)
     if last == n:
         return

@@ -228,6 +228,7 @@ def solve_hand(s: Record) -> None:
         motion[r] = hand.error[r] - lag[r] - hand.drift[r]
         lag2 += lag[r] * lag[r]
     size, hand.still = math.sqrt(lag2), shift2 + turn2 < 1e-24
+    hand.jumped = jump or (hand.jumped and hand.still)
     if size > 4.0:  # beyond that, only its direction matters
         for r in range(6):
             lag[r] *= 4.0 / size

@@ -24,6 +24,16 @@ _LOST = 0.02
 _STRAY = 0.1  # how much farther from its target the hand may get
 
 
+@inline
+def alert(s: Record) -> None:
+    """Note whether the arm has met a singularity, where it may have taken the wrong branch."""
+    scout, hand = s.scout, s.hand
+    if inner(hand.lag, hand.lag, 6) < 1e-8:
+        scout.wanted = scout.wanted and hand.sigma < 2.0 * SINGULAR
+    scout.wanted |= hand.sigma < SINGULAR
+    scout.stalled, scout.given_up = 0, scout.given_up and hand.still
+
+
 @kernel
 def _iterate(s: Record) -> float:
     """One Levenberg-Marquardt step of the scout. Returns its error before that step."""
@@ -82,7 +92,7 @@ def _review(s: Record) -> None:
     scout.allowed += math.sqrt(moved2)
     lag, standing = math.sqrt(inner(hand.lag, hand.lag, 6)), inner(way, way, s.n) < 1e-4
     if lag > scout.allowed or (standing and lag > _LOST):
-        scout.leading = scout.wanted = 0
+        scout.leading, scout.given_up = 0, 1
     elif standing or (lag < 10.0 * _FOUND and hand.sigma > SINGULAR):
         scout.leading = 0
     s.angle.held = s.resting = 0  # what was held belongs to the posture that is being left

@@ -39,7 +39,8 @@ def _record(*fields: Any) -> np.dtype:
         offsets.append(end + -end % (CACHE_LINE if formats[-1].itemsize >= CACHE_LINE else 8))
         end = offsets[-1] + formats[-1].itemsize
     layout: Any = {"names": names, "formats": formats, "offsets": offsets}
-    return np.dtype({**layout, "itemsize": end + -end % CACHE_LINE}, align=True)
+    layout["itemsize"] = end + -end % CACHE_LINE
+    return np.dtype(layout, align=True)
 
 
 GOAL = _record(
@@ -103,6 +104,7 @@ _HAND = _record(
     ("basis", "f8", (6, MAX_JOINTS)),
     ("sigma", "f8"),  # a little less than the smallest singular value of `rows`
     ("still", "i8"),  # the target has not moved since the last step
+    ("jumped", "i8"),  # its last change was a jump
     ("blocked", "f8"),  # 0 to 1: a stop or a wall has been in the way lately
     ("damping", "f8"),
     ("hindered", "i8"),  # in this step
@@ -134,7 +136,8 @@ _CHART = _record(  # self-motion coordinates: p = origin_p + rows @ (q - origin_
 
 _SCOUT = _record(
     ("q", "f8", _VECTOR),
-    ("wanted", "i8"),  # the arm was singular when the hand was last on its target
+    ("wanted", "i8"),  # the arm has been singular, and not since on its target well clear of that
+    ("given_up", "i8"),  # until the target moves
     ("stalled", "i8"),
     ("leading", "i8"),  # the arm is on its way to `q`
     ("count", "i8"),

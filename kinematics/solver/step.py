@@ -12,12 +12,10 @@ from ulna.kinematics.goals.pursue import pursue_goals
 from ulna.kinematics.solver.blend import blend
 from ulna.kinematics.solver.chart import hold_chart, steer, update_chart
 from ulna.kinematics.solver.clearance import move_capsules, survey
-from ulna.kinematics.solver.escape import STUCK, escape
+from ulna.kinematics.solver.detour import TROUBLE, find_a_way
 from ulna.kinematics.solver.hand import (
     CURVATURE,
-    SINGULAR,
     hand_error,
-    relative_weight,
     solve_hand,
     split_jacobian,
 )
@@ -25,7 +23,7 @@ from ulna.kinematics.solver.lanes import inner, put_scaled
 from ulna.kinematics.solver.limits import BRAKING, approach, bound_step, usage
 from ulna.kinematics.solver.linear import ease
 from ulna.kinematics.solver.qp import constrain, fill_metric
-from ulna.kinematics.solver.scout import search
+from ulna.kinematics.solver.scout import alert, search
 from ulna.kinematics.solver.spare import add_joint, add_row, clear_goals, solve_goals
 from ulna.kinematics.solver.state import (
     ADVANCE,
@@ -46,13 +44,7 @@ from ulna.kinematics.solver.state import (
 )
 from ulna.kinematics.spatial import cross, dot, norm, position_of, rotation_of, sub
 
-_WORTHWHILE = 1e-6  # per reach: an arm that can get no more than this nearer stays still
-# At full stretch or against a wall, a radian of joint motion must gain this much per reach, or this
-# share of the way that is left. Otherwise the arm would roll right over for a few millimetres.
-_FRICTION, _FRICTION_SHARE = 0.02, 0.2
-_AT_STOP = 0.03  # rad
 NEAR = 0.1  # s of goal time
-_TROUBLE = 2e-3  # damping of the hand at which the goals have been put aside
 
 
 @inline
@@ -100,49 +92,6 @@ def _aim(s: Record, call: int, angle: float) -> bool:
 
 
 @kernel
-def _find_a_way(s: Record) -> None:
-    """Bend the hand's way round what blocks it, and end it where nothing more is to be gained."""
-    n, hand, way = s.n, s.hand, s.part[TO_HAND]
-    for j in range(n):
-        s.side[j] = 0
-        s.room[0, j] = 0.0 if s.failed[j] else min(s.lower[j] - s.q[j], 0.0)
-        s.room[1, j] = 0.0 if s.failed[j] else max(s.upper[j] - s.q[j], 0.0)
-    walled = False
-    if hand.blocked:
-        fill_metric(s, True)
-        constrain(s, way, s.room[0], s.room[1], s.stopping_ticks)
-        for w in range(s.wall_count):
-            walled |= s.pressed[w] != 0
-        hand.hindered = walled
-        for j in range(n):
-            hand.hindered |= s.side[j] != 0 and not s.failed[j]
-
-    if s.scout.leading:
-        return
-
-    gain = cost = 0.0
-    for r in range(6):
-        weighted = relative_weight(s, r) * hand.error[r]
-        gain += weighted * inner(hand.rows[r], way, n)
-        cost += weighted * hand.error[r]
-    size, singular, hemmed = math.sqrt(cost), hand.sigma < SINGULAR, False
-    for j in range(n):
-        hemmed |= min(-s.room[0, j], s.room[1, j]) < _AT_STOP and not s.failed[j]
-    if hand.damping > _TROUBLE and gain >= 0.0:
-        friction = min(_FRICTION, _FRICTION_SHARE * size)
-        if not walled and (hemmed or not singular):  # the way round a stop may well be a long one
-            friction *= 0.1
-        price = friction * size * math.sqrt(inner(way, way, n))
-        idle = gain - price <= (_WORTHWHILE * size if hand.still else 0.0)
-        put_scaled(way, way, 0.0 if idle else 1.0 - price / gain, n)
-    if walled:
-        return
-    if hand.sigma < STUCK:
-        escape(s)
-    s.scout.stalled = s.scout.wanted and singular and hemmed and gain < 0.02 * cost
-
-
-@kernel
 def _wish_for_task(s: Record, resting: bool) -> None:
     """Keep up with the targets, and close in on them at a pace that can be stopped in time."""
     n, hand, settings, scout = s.n, s.hand, s.settings, s.scout
@@ -151,13 +100,11 @@ def _wish_for_task(s: Record, resting: bool) -> None:
             s.rest[j] = s.q[j]
     s.resting = resting
     # Self-motion leaves the hand alone only to first order, so goals wait while it is in trouble.
-    attention = 0.0 if scout.leading else 1.0 - ease(hand.damping / _TROUBLE)
+    attention = 0.0 if scout.leading else 1.0 - ease(hand.damping / TROUBLE)
     goals_most = solve_goals(s, attention, resting) if s.spare else 0.0
-    scout.stalled = 0
-    if inner(hand.lag, hand.lag, 6) < 1e-8:
-        scout.wanted = hand.sigma < SINGULAR
+    alert(s)
     if hand.damping > 1e-7 and settings.hand_priority:
-        _find_a_way(s)
+        find_a_way(s)
     if scout.stalled or scout.leading:
         search(s)
     else:
@@ -240,7 +187,7 @@ def _take(s: Record, mode: int) -> None:
     for w in range(s.wall_count):
         blocked |= s.pressed[w] != 0
         if s.pressed[w] and s.scout.leading:
-            s.scout.leading = s.scout.wanted = 0
+            s.scout.leading, s.scout.given_up = 0, 1
     s.hand.blocked = clamp(s.hand.blocked + s.dt * (20.0 if blocked else -2.0), 0.0, 1.0)
     s.status.usage = usage(s, s.step)
     s.age += s.dt

@@ -140,11 +140,14 @@ def test_a_function_in_a_file_beside_the_scenario(tmp_path):
     assert elbow(q)[2] - K1207.fk(q, "wrist")[2, 3] == pytest.approx(0.1, abs=1e-4)
 
 
-def test_out_of_reach_the_elbow_does_not_flip(tmp_path):
+@pytest.mark.parametrize("goal", [(0, 1600, 0), (300, 1500, 200)])
+def test_out_of_reach_the_elbow_does_not_flip(tmp_path, goal):
     cell = CELL.replace("-63, -61, 78, -88, 79, -85, 159", "-90, -43.3, 0, -101, -180, -54.3, -90")
-    move = "[[step]]\nmove = { position = [0, 1600, 0] }"
+    move = f"[[step]]\nmove = {{ position = {list(goal)} }}\nduration = 20"
     summary, capture = run(cell + move, tmp_path, "unreachable")
-    assert "369." in summary.reason and "out of reach" in summary.reason
+    left = np.linalg.norm(1000 * K1207.fk(capture["arm.cmd"][-1])[:3, 3] - goal)
+    assert f"{left:.1f} mm" in summary.reason and "out of reach" in summary.reason
+    assert left < np.linalg.norm(goal) - 1220
     assert np.degrees(np.ptp(capture["arm.cmd3"])) < 20
     assert np.ptp(capture["arm.cmd"][-180:], axis=0).max() < 1e-6
 

@@ -36,15 +36,23 @@ def test_a_straight_wrist_turns_about_any_axis(axis):
 
 
 @each_arm
-def test_an_arm_is_jogged_to_full_stretch_and_back(model):
+@pytest.mark.parametrize("seconds", [2, 5, 12])
+def test_an_arm_is_jogged_to_full_stretch_and_back(model, seconds):
     rig = Rig(model, model.home)
     outwards = rig.start[:3, 3] - model.fk(model.home, "shoulder")[:3, 3]
-    rig.move(shifted(rig.start, 1.5 * outwards), 5)
+    rig.move(shifted(rig.start, 1.5 * outwards), seconds)
     assert sway(rig.hold(4)) < 1e-6
     assert rig.miss[0] > 0.1
-    rig.move(rig.start, 5)
-    rig.hold(4)
+    rig.move(rig.start, seconds)
+    rig.hold(6)
     assert max(rig.miss) < 1e-6
+
+
+def test_a_pose_at_exactly_full_stretch_is_reached():
+    rig = Rig(IIWA, IIWA.home)
+    rig.move(IIWA.fk([0, 0.5, 0, 0, 0, 1.5, 0]), 3)
+    assert sway(rig.hold(3)) < 1e-6
+    assert max(rig.miss) < 2e-5
 
 
 @pytest.mark.parametrize("far", [0.9, 1.2, 5, 1e6])
