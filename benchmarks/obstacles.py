@@ -1,9 +1,9 @@
 """What goals and obstacles add to `Resolver.step`, beside PlaCo's plain step.
 
-    python -m benchmarks.obstacles [--rounds 9]
+    python -m benchmarks.obstacles [--rounds 5]
 
-Spheres, capsules and boxes take turns. All lie 3 to 30 cm from the space that the arm sweeps, so
-that about half of them come within their influence at some time.
+Spheres, capsules and boxes take turns. All lie 3 to 30 cm from the space that the arm sweeps,
+and their influence reaches 15 cm.
 """
 
 import argparse
@@ -40,22 +40,26 @@ def scatter(task, count):
     return obstacles
 
 
-def timer(task, goals, count):
+def timer(task, goals, obstacles, count):
+    """Times ten sets of `count` from the same obstacles, so that no lucky set decides."""
     settings = {"goals": [{"type": goal} for goal in goals]}
-    resolver = ulna.Resolver(
-        task.model, task.q[-1], task.dt, redundancy=settings, obstacles=scatter(task, count)
-    )
+    firsts = range(0, len(obstacles), max(count, len(obstacles) // 10))
+    resolvers = [
+        ulna.Resolver(task.model, task.q[-1], redundancy=settings, obstacles=obstacles[i:][:count])
+        for i in firsts
+    ]
     targets = list(zip(task.poses, task.arm_angles.tolist(), strict=True))
-    return lambda: step_time(resolver.step, targets)
+    return lambda: np.mean([step_time(resolver.step, targets) for resolver in resolvers])
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--rounds", type=int, default=5)
     rounds, task = parser.parse_args().rounds, standard_task()
+    obstacles = scatter(task, 1000)
     cases = [(THREE_GOALS, count) for count in (0, 10, 100, 1000)] + [(WITH_OBJECTIVES, 10)]
     with Peer("placo", task) as placo:
-        timers = [placo.round, *(timer(task, *case) for case in cases)]
+        timers = [placo.round, *(timer(task, goals, obstacles, count) for goals, count in cases)]
         plain, *times = 1e6 * np.median(
             [[each() for each in timers] for _ in range(rounds)], axis=0
         )
