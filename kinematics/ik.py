@@ -24,7 +24,7 @@ class Unreachable(UlnaError):
     def __init__(self, q: Array, error: Array) -> None:
         self.q, self.position_error = q, math.hypot(*error[:3])
         self.orientation_error, self.arm_angle_error = math.hypot(*error[3:6]), abs(error[6])
-        left = f"{1000 * self.position_error:.3g} mm"
+        left = f"{1000 * self.position_error:.4g} mm"
         left += f" and {math.degrees(self.orientation_error):.3g} deg"
         if error[6]:
             left += f", with the arm angle {math.degrees(self.arm_angle_error):.3g} deg off"

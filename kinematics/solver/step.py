@@ -125,8 +125,9 @@ def _wish_for_task(s: Record, resting: bool) -> None:
             room = max(s.upper[j] - s.q[j] if way[j] > 0.0 else s.q[j] - s.lower[j], 0.0)
             if room < ahead * abs(way[j]) and abs(s.null[0, j]) > 0.05:
                 ahead = room / abs(way[j])
+    undamped = 1.0 + s.goal_damping if settings.scheme == SELF_MOTION else 1.0
     for j in range(n):
-        s.row[j] = s.part[TO_HAND, j] + way[j]
+        s.row[j] = s.part[TO_HAND, j] + undamped * way[j]
         way[j] *= ahead
     approach(s, TO_GOALS, horizon, settings.spare_speed, goals_most)
 

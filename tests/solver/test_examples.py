@@ -74,12 +74,12 @@ def test_reister_3_cycles_p(tmp_path):
     summary, capture = run("reister-3", tmp_path)
     there = (0.3853, -0.8723, -0.5796, -1.5836, 0.5839, -0.8646, -0.4181)
     cmd, ends = capture["arm.cmd"], lambda column: at_ends(summary, capture, f"arm.{column}")
-    assert ends("p1") == pytest.approx([1, -1, 0], abs=3e-3)
-    assert ends("cmd")[0] == pytest.approx(there, abs=2e-3)
+    assert ends("p1") == pytest.approx([1, -1, 0], abs=2e-4)
+    assert ends("cmd")[0] == pytest.approx(there, abs=2e-4)
     assert ends("cos_mu") == pytest.approx([0.9688, 0.9688, 1], abs=5e-4)
     assert ends("arm_angle") == pytest.approx([-0.4013, 0.4013, 0], abs=2e-3)
     assert ends("path_q1")[0] > 1.005 and abs(ends("path_q1")[2]) < 3e-3
-    assert cmd[-1] == pytest.approx(cmd[0], abs=1e-3)
+    assert cmd[-1] == pytest.approx(cmd[0], abs=1e-5)
     assert np.nanmin(capture["arm.sigma"]) > 0.1
     assert np.ptp(hand_path(K1207, cmd)[:, :3, 3], axis=0).max() < 1e-4
     # Velocity commands while the goal is far, position commands once it is near.
@@ -92,14 +92,14 @@ def test_reister_3_cycles_p(tmp_path):
 def test_reister_4_closes_in_the_joints_but_not_in_the_path_integral(tmp_path):
     summary, capture = run("reister-4", tmp_path)
     raised = (0.4276, -0.7685, -0.6468, -1.5533, 0.5217, -0.9980, -0.3719)
-    assert at_ends(summary, capture, "arm.cmd")[1] == pytest.approx(raised, abs=1e-3)
-    assert capture["arm.cmd"][-1] == pytest.approx(capture["arm.cmd"][0], abs=1e-3)
-    assert abs(capture["arm.path_q1"][-1]) > 0.01
+    assert at_ends(summary, capture, "arm.cmd")[1] == pytest.approx(raised, abs=2e-4)
+    assert capture["arm.cmd"][-1] == pytest.approx(capture["arm.cmd"][0], abs=1e-5)
+    assert abs(capture["arm.path_q1"][-1] - capture["arm.p1"][-1]) > 0.002
 
 
 def test_reister_5_parts_the_three_angles(tmp_path):
     summary, capture = run("reister-5", tmp_path)
     p, cos_mu, psi = (at_ends(summary, capture, f"arm.{x}") for x in ("p1", "cos_mu", "arm_angle"))
-    assert p == pytest.approx([1, 1, 0], abs=3e-3)
+    assert p == pytest.approx([1, 1, 0], abs=2e-4)
     assert abs(psi[1] - psi[0]) > 0.01 and abs(psi[2]) < 2e-3
     assert np.arccos(cos_mu[2]) > 0.1
