@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from viser import ViserServer
 
-from ulna.console.figures import place, pose_of
+from ulna.console.figures import place
 from ulna.console.inbox import Gui, Inbox
 from ulna.console.readout import DEG, MM, unit_of
 from ulna.console.target import Elbow, Target
-from ulna.kinematics.poses import pose, rpy_of
+from ulna.kinematics.poses import Array, pose, rpy_of
 
 ELBOWS: dict[str, Elbow] = {
     "arm angle": "arm_angle",
@@ -27,7 +27,7 @@ _SUITED: dict[str, Elbow] = {
 }
 
 
-def _rounded(values: Any, scale: float) -> Any:
+def _rounded(values: Any, scale: Any) -> Any:
     return tuple((np.round(np.multiply(values, scale), 1) + 0.0).tolist())
 
 
@@ -49,11 +49,10 @@ class Aiming:
             name, 0.28, depth_test=False, disable_sliders=True
         )
         self._chosen, self._scheme = True, ""
-        self._shown: tuple[Any, ...] = ()
-        inbox.on(self._handle.on_update, self._dragged)
+        inbox.on_drag(self._handle, self._dragged)
 
     def add_hand_controls(self) -> None:
-        gui, on = self._gui, self._inbox.on
+        gui, on = self._gui, self._inbox.on_change
         self._position = gui.add_vector3("Position, mm", (0, 0, 0), step=0.1)
         self._rpy = gui.add_vector3("Roll pitch yaw", (0, 0, 0), step=0.1)
         self._elbow = gui.add_dropdown("Elbow", list(ELBOWS), hint="What decides the spare joints")
@@ -63,11 +62,12 @@ class Aiming:
             gui.add_slider(f"Self-motion {i + 1}", -120.0, 120.0, 0.1, 0.0, hint=hint)
             for i in range(len(self.target.self_motion))
         ]
-        for field in (self._position, self._rpy):
-            on(field.on_update, self._typed)
-        on(self._elbow.on_update, self._chose_elbow)
-        for slider in (self._angle, *self._spare):
-            on(slider.on_update, self._slid)
+        on(self._position, partial(self._typed, 0))
+        on(self._rpy, partial(self._typed, 1))
+        on(self._elbow, self._chose_elbow)
+        on(self._angle, self._swung)
+        for i, slider in enumerate(self._spare):
+            on(slider, partial(self._slid, i))
 
     def add_joint_controls(self) -> None:
         self._joints = []
@@ -83,7 +83,7 @@ class Aiming:
             slider = self._gui.add_slider(
                 f"Joint {j + 1}, {unit.strip()}", *ends, 0.1, ends[0], hint=joint.name
             )
-            self._inbox.on(slider.on_update, partial(self._turned, j))
+            self._inbox.on_change(slider, partial(self._turned, j))
             self._joints.append(slider)
 
     def choose(self, chosen: bool) -> None:
@@ -100,55 +100,61 @@ class Aiming:
                 target.set_pose(target.pose)
             self.refresh()
 
-    def _dragged(self) -> None:
-        self.target.set_pose(pose_of(self._handle))
-        self._edited()
+    def _dragged(self, to: Array) -> None:
+        self._aim(to, self._handle)
 
-    def _typed(self) -> None:
+    def _fields(self) -> Array:
+        return np.array([self.target.pose[:3, 3] * MM, np.multiply(rpy_of(self.target.pose), DEG)])
+
+    def _typed(self, row: int, typed: Any) -> None:
         """Only what was changed is taken from the fields, since they show rounded numbers."""
-        target = self.target
-        exact = np.array([target.pose[:3, 3] * MM, np.multiply(rpy_of(target.pose), DEG)])
-        typed = np.array([self._position.value, self._rpy.value], float)
-        if np.isfinite(typed).all() and np.abs(typed).max() < 1e7:
-            position, rpy = np.where(typed == np.array(self._shown), exact, typed)
-            target.set_pose(pose(position / MM, rpy / DEG))
-            self._shown = tuple(map(tuple, typed))
-            self._edited(fields=False)
+        fields = self._fields()
+        if (np.abs(typed) < 1e7).all():
+            fields[row] = np.where(np.equal(typed, _rounded(fields[row], 1)), fields[row], typed)
+            self._aim(pose(fields[0] / MM, fields[1] / DEG), (self._position, self._rpy)[row])
 
-    def _chose_elbow(self) -> None:
-        self.target.elbow = ELBOWS[self._elbow.value]
-        self._slid()
+    def _chose_elbow(self, label: str) -> None:
+        self.target.elbow = ELBOWS[label]
+        self._aim(self.target.pose)
 
-    def _slid(self) -> None:
-        target = self.target
-        target.arm_angle = self._angle.value / DEG
-        target.self_motion = np.array([slider.value for slider in self._spare]) / DEG
-        target.set_pose(target.pose)
-        self._edited()
+    def _swung(self, degrees: float) -> None:
+        self.target.arm_angle = degrees / DEG
+        self._aim(self.target.pose, self._angle)
 
-    def _turned(self, j: int) -> None:
-        model, q = self.target.model, self.target.q.copy()
-        q[j] = self._joints[j].value / unit_of(model.joints[j])[0]
-        self.target.set_joints(np.clip(q, model.lower, model.upper))
-        self._edited()
+    def _slid(self, i: int, degrees: float) -> None:
+        self.target.self_motion[i] = degrees / DEG
+        self._aim(self.target.pose, self._spare[i])
 
-    def _edited(self, fields: bool = True) -> None:
-        self.refresh(fields)
+    def _aim(self, to: Array, in_use: Any = None) -> None:
+        self.target.set_pose(to)
+        self.refresh(in_use)
         self._changed()
 
-    def refresh(self, fields: bool = True) -> None:
-        """Make every control agree with the target."""
+    def _turned(self, j: int, value: float) -> None:
+        model, q = self.target.model, self.target.q.copy()
+        q[j] = value / unit_of(model.joints[j])[0]
+        self.target.set_joints(np.clip(q, model.lower, model.upper))
+        self.refresh(self._joints[j])
+        self._changed()
+
+    def refresh(self, in_use: Any = None) -> None:
+        """Make the controls agree with the target, but for one that is in the operator's hand."""
         target, chosen = self.target, self._chosen
-        place(self._handle, target.pose)
-        if fields:
-            self._shown = _rounded(target.pose[:3, 3], MM), _rounded(rpy_of(target.pose), DEG)
-            self._position.value, self._rpy.value = self._shown
-        self._elbow.value = next(label for label in ELBOWS if ELBOWS[label] == target.elbow)
-        self._angle.value = round(target.arm_angle * DEG, 1)
-        for slider, value in zip(self._spare, _rounded(target.self_motion, DEG), strict=True):
-            slider.value, slider.visible = value, chosen and target.elbow == "self_motion"
-        for slider, joint, q in zip(self._joints, target.model.joints, target.q, strict=True):
-            slider.value, slider.visible = round(float(q) * unit_of(joint)[0], 1), chosen
-        self._handle.visible = self._position.visible = self._rpy.visible = chosen
+        scales = [unit_of(joint)[0] for joint in target.model.joints]
+        if in_use is not self._handle:
+            place(self._handle, target.pose)
+        for control, value in (
+            *zip((self._position, self._rpy), map(tuple, _rounded(self._fields(), 1)), strict=True),
+            (self._elbow, next(label for label in ELBOWS if ELBOWS[label] == target.elbow)),
+            (self._angle, round(float(target.arm_angle) * DEG, 1)),
+            *zip(self._spare, _rounded(target.self_motion, DEG), strict=True),
+            *zip(self._joints, _rounded(target.q, scales), strict=True),
+        ):
+            if control is not in_use:
+                control.value = value
+        for control in (self._handle, self._position, self._rpy, *self._joints):
+            control.visible = chosen
+        for slider in self._spare:
+            slider.visible = chosen and target.elbow == "self_motion"
         self._elbow.visible = chosen and bool(self._spare)
         self._angle.visible = chosen and target.elbow == "arm_angle"

@@ -35,13 +35,13 @@ class Arranging:
         self._handle = server.scene.add_transform_controls(
             "/obstacle-handle", 0.3, disable_rotations=True, depth_test=False
         )
-        inbox.on(self._handle.on_update, lambda: self._change(self._handle.position))
-        inbox.on(self._centre.on_update, lambda: self._change(np.divide(self._centre.value, MM)))
+        inbox.on_drag(self._handle, lambda to: self._change(to[:3, 3]))
+        inbox.on_change(self._centre, lambda centre: self._change(np.divide(centre, MM)))
         for field in (self._radius, self._influence):
-            inbox.on(field.on_update, self._resize)
-        inbox.on(self._remove.on_click, lambda: client.remove_obstacle(self._choice.value))
-        inbox.on(add.on_click, self._add)
-        self._editing = 0  # refreshes for which the controls are the operator's
+            inbox.on_change(field, self._resize)
+        inbox.on_click(self._remove, lambda: client.remove_obstacle(self._choice.value))
+        inbox.on_click(add, self._add)
+        self._edited, self._editing = NONE, 0  # refreshes for which its controls are left alone
 
     def show(self, obstacles: Sequence[Obstacle]) -> None:
         self._obstacles = {obstacle.name: obstacle for obstacle in obstacles if obstacle.name}
@@ -51,7 +51,8 @@ class Arranging:
         for control in (self._centre, self._radius, self._influence, self._remove, self._handle):
             control.visible = chosen is not None
         self._editing = max(self._editing - 1, 0)
-        if chosen and chosen != self._shown and not self._editing:
+        settled = not self._editing or self._choice.value != self._edited
+        if chosen and chosen != self._shown and settled:
             self._shown, radius = chosen, chosen.radius or 0.0
             self._handle.position = centre = obstacle_centre(chosen)
             self._centre.value = tuple((centre * MM).round().tolist())
@@ -59,7 +60,7 @@ class Arranging:
             reach = radius + DEFAULT_BAND if chosen.influence is None else chosen.influence
             self._influence.value = round(reach * MM, 1)
 
-    def _resize(self) -> None:
+    def _resize(self, _: float) -> None:
         radius = self._radius.value / MM
         self._change(None, radius=radius, influence=max(self._influence.value / MM, radius))
 
@@ -70,7 +71,7 @@ class Arranging:
                 if key in table:
                     table[key] = table[key] + (centre - obstacle_centre(chosen))
             # If the cell refuses, the controls go back to what is true.
-            self._shown, self._editing = None, 25
+            self._shown, self._edited, self._editing = None, self._choice.value, 25
             self._client.set_obstacle(**table)
 
     def _add(self) -> None:

@@ -48,23 +48,14 @@ class Desk:
         self._ticks: list[int] = []  # the step that finishes each waypoint of the motion
         self._commanding = self._following = False
         self.look()
+        targets = {name: Target(m, self.state.arms[name].cmd) for name, m in client.models.items()}
         self._aims = {
-            name: Aiming(
-                server,
-                self._inbox,
-                f"/handle{i}",
-                Target(model, self.state.arms[name].cmd),
-                self._aimed,
-            )
-            for i, (name, model) in enumerate(client.models.items())
+            name: Aiming(server, self._inbox, f"/handle{i}", target, self._aimed)
+            for i, (name, target) in enumerate(targets.items())
         }
         self._add_controls()
-        self._choose_arm()
+        self._choose_arm(next(iter(targets)))
         self.say("Drag the arrows at the hand, or type a target. Then preview the move.")
-
-    @property
-    def arm(self) -> str:
-        return self._arm.value
 
     @property
     def moving(self) -> bool:
@@ -75,12 +66,12 @@ class Desk:
 
     def _button(self, label: str, action: Callable[[], object], **options: Any) -> Any:
         button = self._server.gui.add_button(label, **options)
-        self._inbox.on(button.on_click, action)
+        self._inbox.on_click(button, action)
         return button
 
     def _add_controls(self) -> None:
         gui: Gui = self._server.gui
-        on, models = self._inbox.on, self._client.models
+        on, models = self._inbox.on_change, self._client.models
         self._arm = gui.add_dropdown("Arm", list(models), visible=len(models) > 1)
         self._reset = self._button(
             "Reset", self._client.reset, color="orange", hint="Nothing resumes"
@@ -93,7 +84,7 @@ class Desk:
         )
         self._cancel = self._button("Cancel move", self._client.cancel, color="gray")
         self._message = gui.add_html("")
-        on(self._arm.on_update, self._choose_arm)
+        on(self._arm, self._choose_arm)
         tabs = gui.add_tab_group()
         with tabs.add_tab("Hand"):
             for aim in self._aims.values():
@@ -104,8 +95,8 @@ class Desk:
             self._follow = gui.add_checkbox(
                 "Follow live", False, hint="The arm moves as you drag, with no preview"
             )
-            on(self._duration.on_update, self._aimed)
-            on(self._follow.on_update, self._toggle_following)
+            on(self._duration, lambda _: self._aimed())
+            on(self._follow, self._toggle_following)
             self._discard = self._button("Discard the target", self._forget_targets, color="gray")
             self._stacking = Stacking(
                 self._server, self._inbox, self._program,
@@ -155,6 +146,8 @@ class Desk:
         for action in self._inbox.take():
             self._commanding = True  # it may take command; `_let_go` hands it back
             self._attempt(action)
+            self.look()
+            self._watch_preview()
         self._attempt(self._watch_motion)
         self._attempt(self._stream)
         self._let_go()
@@ -244,7 +237,8 @@ class Desk:
 
     # Aiming
 
-    def _choose_arm(self) -> None:
+    def _choose_arm(self, arm: str) -> None:
+        self.arm = arm
         self._stop_following()
         for name, aim in self._aims.items():
             aim.choose(name == self.arm)
@@ -274,8 +268,8 @@ class Desk:
             aim.target.start_at(self.state.arms[name].cmd)
             aim.refresh()
 
-    def _toggle_following(self) -> None:
-        if not self._follow.value:
+    def _toggle_following(self, wanted: bool) -> None:
+        if not wanted:
             self._stop_following()
         elif not self._following:
             self._require_idle()

@@ -32,9 +32,9 @@ class Stacking:
         def save() -> None:
             server.send_file_download("waypoints.toml", scenario().encode(), save_immediately=True)
 
-        inbox.on(self._stack.on_click, stack)
+        inbox.on_click(self._stack, stack)
         inbox.on_press(self._edits, self._edit)
-        inbox.on(self._save.on_click, save)
+        inbox.on_click(self._save, save)
 
     def _edit(self, edit: str) -> None:
         self._editing()

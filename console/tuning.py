@@ -38,14 +38,14 @@ class Tuning:
             gui.add_slider(f"Weight {j + 1}", 1, 100, 1, 1, hint=hint) for j in range(model.n)
         ]
         for control in (self._scheme, self._avoidance, *self._goals.values(), *self._joints):
-            inbox.on(control.on_update, self._edited)
+            inbox.on_change(control, self._edited)
         self.choose(True)
 
     @property
     def scheme(self) -> str:
         return "" if self._scheme.value == AS_IN_SCENARIO else self._scheme.value.replace(" ", "_")
 
-    def _edited(self) -> None:
+    def _edited(self, _: Any) -> None:
         self.choose(self._chosen)
         self._changed()
 
