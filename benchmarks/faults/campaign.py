@@ -41,6 +41,7 @@ def _warm(folder: Path, console: bool) -> None:
     setproctitle(title)
     if console:
         import_module("ulna.console.live")
+        import_module("ulna.console.gate")
     gc.collect()
     gc.freeze()  # or each fork's collector would copy the whole heap
 
@@ -72,6 +73,7 @@ def _try(case: Case, folder: Path, keep: Path | None) -> Verdict:
         fault = injecting.INJECT[case.kind](run, case)
         run.await_end()
         _schedule(os.SCHED_OTHER, 0)
+        run.end_beside()
         verdict = Judge(case, run, fault, disk / "run.mcap").verdict()
     except Broken as error:
         verdict = Verdict([str(error)])

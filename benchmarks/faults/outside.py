@@ -39,6 +39,10 @@ def children(pid: int) -> list[int]:
     return found
 
 
+def _living_children() -> list[int]:
+    return [pid for pid in children(os.getpid()) if not os.waitpid(pid, os.WNOHANG)[0]]
+
+
 def title(pid: int) -> str:
     with suppress(OSError):
         return Path(f"/proc/{pid}/cmdline").read_text().split("\0")[0].strip()
@@ -89,7 +93,7 @@ class Run:
         self._beside: list[int] = []
 
     def start_beside(self, name: str, arguments: list[str]) -> None:
-        """Start another `ulna` command, which lasts until `clear_up`."""
+        """Start another `ulna` command, which lasts until `end_beside`."""
         if (pid := os.fork()) == 0:
             _be_ulna(arguments, [self.folder / name] * 2, {})
         self.pids[name] = pid
@@ -176,11 +180,18 @@ class Run:
             return self._outputs[name].read_text(errors="replace")
         return ""
 
+    def end_beside(self) -> None:
+        """Kill the other commands. Whatever they started must then end by itself."""
+        while self._beside:
+            os.kill(self._beside.pop(), signal.SIGKILL)
+        deadline = time.monotonic() + END_TIMEOUT
+        while left := _living_children():
+            if time.monotonic() > deadline:
+                raise Broken(f"still running: {', '.join(map(title, left))}")
+            time.sleep(0.05)
+
     def clear_up(self) -> None:
-        for pid in self._beside:
-            os.killpg(pid, signal.SIGKILL)
-            os.waitpid(pid, 0)
-        while not self._ended():
+        while not self._ended() or _living_children():
             for pid in children(os.getpid()):
                 os.kill(pid, signal.SIGKILL)
             time.sleep(0.01)
