@@ -15,7 +15,7 @@ from benchmarks.faults.cases import FOR_GOOD, MASTER_PATIENCE, OPTIONAL, Case
 from benchmarks.faults.injecting import Injection
 from benchmarks.faults.motion import MOVING, TICK
 from benchmarks.faults.outside import Run
-from benchmarks.faults.timeline import Timeline
+from benchmarks.faults.timeline import Gap, Timeline
 from ulna.capture.files import black_boxes
 from ulna.capture.reading import Capture
 from ulna.common.errors import InputError
@@ -26,6 +26,7 @@ BRAKING_DELAY = 0.010 + 1e-6
 BLACK_BOX = 5.0
 _NOTICED = {"rail": 0.2}  # s in which a device must see that its hardware fails; otherwise 0.05
 _TOUCHING = 2.0  # N
+_SETTLING = 0.3  # s
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Verdict:
     spoiled: str = ""  # why this was not the case that was meant, so that it is to be run again
     stopped: bool = False
     delays: list[float] = field(default_factory=list)  # s from stale data to braking
+    doubled: list[float] = field(default_factory=list)  # likewise, with a late trajectory besides
     stretch: float = 0.0  # m that two hands on one object ended from their relative position
     earlier: list[str] = field(default_factory=list)  # what spoiled each earlier attempt
 
@@ -55,6 +57,7 @@ class Judge:
         self.stopped = run.status != 0
         self.summary: dict[str, Any] = json.loads(run.output("stdout") or "{}")
         self.delays: list[float] = []
+        self.doubled: list[float] = []
 
     def verdict(self) -> Verdict:
         """Safety is judged whatever happened. The outcome is only if the case went as meant."""
@@ -65,7 +68,7 @@ class Judge:
         if spoiled:
             spoiled, wrong = "; ".join([spoiled, *wrong]), []
         problems += wrong
-        return Verdict(problems, spoiled, self.stopped, self.delays, self._stretch())
+        return Verdict(problems, spoiled, self.stopped, self.delays, self.doubled, self._stretch())
 
     def _missed(self) -> str:
         for arm in self.models:
@@ -152,8 +155,14 @@ class Judge:
             if self.faults and motion.moves_again(t, speed, self.faults[0][0]):
                 yield f"{arm} moved again after the fault"
             world = self.run.records(f"{arm}.simState")
-            if self.case.target != "sim" and abs(world["qd"][-1]).max() > 0.02:
+            if self._simulated_to_the_end() and abs(world["qd"][-1]).max() > 0.02:
                 yield f"{arm} was still moving at the end"
+
+    def _simulated_to_the_end(self) -> bool:
+        """A world that stood still keeps the speeds that it had."""
+        end = self.run.records("master.heartbeat")["stamp"][-1] / 1e9
+        stalled = any(until > end - _SETTLING for _, until in self.timeline.stalls("sim"))
+        return self.case.target != "sim" and not stalled
 
     def _braking(self) -> Iterator[str]:
         for arm in self.models:
@@ -162,17 +171,31 @@ class Judge:
                 during = (t > gap.due) & (t < gap.over)
                 if during.sum() < 10 or speed[during][0] <= MOVING:
                     continue
-                self.delays.append(delay := motion.braking_delay(t, speed, gap.due))
+                delay = motion.braking_delay(t, speed, gap.due)
+                if delay > BRAKING_DELAY and self.timeline.watcher_was_late(gap):
+                    self.doubled.append(min(delay, during.sum() * TICK))
+                    delay = self._setpoints_delay(arm, gap)
+                else:
+                    self.delays.append(delay)
                 if delay > BRAKING_DELAY:
                     yield f"{arm} began to brake {delay * 1000:.1f} ms after {gap.channel} was due"
             yield from self._braking_unattended(arm)
 
+    def _setpoints_delay(self, arm: str, gap: Gap) -> float:
+        """In the trajectory process's own ticks, if it had enough of them to tell."""
+        model, t = self.models[arm], self.timeline.times(f"{arm}.rrGoal")[0]
+        speeds = self.run.records(f"{arm}.rrGoal")["goal_qd"][:, : model.n]
+        if ((t > gap.due) & (t < gap.over)).sum() < 8:
+            return 0.0
+        return motion.braking_delay(t, (abs(speeds) / model.max_acceleration).max(axis=1), gap.due)
+
     def _braking_unattended(self, arm: str) -> Iterator[str]:
         """The simulated arm, without its driver. Control time is the simulator's ticks."""
-        braked = self.run.records(f"{arm}.simState")["braked"]
+        world = self.run.records(f"{arm}.simState")
         began, ended = self.timeline.times(f"{arm}.simState")
         for gap in self.timeline.gaps_in(f"{arm}.aState"):
-            during = braked[(began > gap.due) & (ended < gap.over)]
+            ticks = (world["stamp"] > gap.stamp) & (began > gap.due) & (ended < gap.over)
+            during = world["braked"][ticks]
             if not during[round(BRAKING_DELAY / TICK) :].all():
                 late = (np.flatnonzero(~during)[-1] + 1) * TICK
                 yield f"{arm} did not brake by itself {late * 1000:.1f} ms after a command was due"

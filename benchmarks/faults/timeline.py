@@ -11,6 +11,7 @@ from benchmarks.faults.motion import TICK
 from benchmarks.faults.outside import Run
 
 _SHORTEST_GAP = 0.025  # s: after a shorter one, braking is over before it can be told from noise
+_AROUND = 0.025  # s
 _WRITERS = {"rrGoal": "trajectory", "simState": "sim", "aState": "driver"}
 
 
@@ -19,6 +20,7 @@ class Gap:
     channel: str
     due: float  # when the next good record should have come
     over: float  # when one did
+    stamp: int  # of the last one
 
 
 class Timeline:
@@ -66,8 +68,20 @@ class Timeline:
             channel.endswith(".force") and self._case.sensor == "ft300"
         )
         due, over = ended + (0.01 if slow else TICK), np.append(began[1:], np.inf)
+        # The simulator's ring is short. Where a record was overwritten unseen, its tick stands in.
+        beats, woke = self._ticks(self.writer(channel))
+        unseen, stamps = np.append(np.diff(records["seq"]) > 1, False)[good], records["stamp"][good]
+        following = np.searchsorted(beats["stamp"], stamps[unseen], "right")
+        over[unseen] = np.append(woke, np.inf)[following]
         for i in np.flatnonzero(over - due > _SHORTEST_GAP):
-            yield Gap(channel, float(due[i]), float(over[i]))
+            yield Gap(channel, float(due[i]), float(over[i]), int(stamps[i]))
+
+    def watcher_was_late(self, gap: Gap) -> bool:
+        """Whether a sensor went stale while the trajectory process, which reads it, lost ticks."""
+        if not gap.channel.endswith((".force", ".joystick")):
+            return False
+        woke = self._ticks("trajectory")[1]
+        return bool((abs(woke - gap.due) < _AROUND).sum() < 2 * _AROUND / TICK - 1)
 
     def stalls(self, process: str) -> list[tuple[float, float]]:
         """From when to when a process did not run, wherever that was 50 ms or more."""
