@@ -77,6 +77,8 @@ def checked_poses(value: ArrayLike) -> Array:
         r = poses[:, :3, :3]
         skew = np.abs(r @ r.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))
         good = np.isfinite(poses).all(axis=(1, 2)) & (skew < 1e-9) & (np.linalg.det(r) > 0)
+    for i in np.flatnonzero(np.abs(poses[:, 3] - (0, 0, 0, 1)).max(axis=1) > 1e-6):
+        raise InputError("does not end in 0 0 0 1", "Is it transposed?", key=f"poses[{i}]")
     for i in np.flatnonzero(~good):
         u, _, vt = np.linalg.svd(checked_pose(poses[i], f"poses[{i}]")[:3, :3])
         poses[i, :3, :3] = u @ vt

@@ -226,7 +226,8 @@ def test_the_map_has_the_route_in_free_space_and_survives_json(tmp_path):
     ("arguments", "words"),
     [
         ({"poses": []}, "poses: has the shape"),
-        ({"poses": [np.ones((4, 4))]}, r"poses\[0\]: has no rotation"),
+        ({"poses": [np.diag([2, 1, 1, 1])]}, r"poses\[0\]: has no rotation"),
+        ({"poses": [FR3.fk(FR3.home).T]}, "transposed"),
         ({"poses": [np.eye(4), ulna.pose((900, 0, 0))]}, "Check its units"),
         ({"closed": True}, "the last pose is not the first"),
         ({"start": [0, 0]}, "start: is not a joint vector"),
