@@ -8,6 +8,7 @@ def elbow_over_wrist(arm):
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
+from types import FunctionType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numba
@@ -23,6 +24,7 @@ from ulna.kinematics.spatial import Vec
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model
 
+_OPTIONS: Any = {"error_model": "numpy", "_nrt": False}
 _CURE = "Use only numbers, `math`, loops and indexing: a tick cannot create arrays or lists."
 
 
@@ -76,9 +78,23 @@ def kinematic_function(function: Callable[[Posture], float]) -> KinematicFunctio
     return function if isinstance(function, KinematicFunction) else KinematicFunction(function)
 
 
+def _with_helpers(function: Any, done: dict[Any, Any]) -> Any:
+    """Mark it for compiling, and every plain function of its own module that it calls."""
+    if function not in done:
+        names = dict(function.__globals__)
+        copy = FunctionType(
+            function.__code__, names, function.__name__, function.__defaults__, function.__closure__
+        )
+        done[function] = numba.njit(**_OPTIONS)(copy)
+        for name in function.__code__.co_names:
+            helper = names.get(name)
+            if isinstance(helper, FunctionType) and helper.__globals__ is function.__globals__:
+                names[name] = _with_helpers(helper, done)
+    return done[function]
+
+
 def _compile(function: Any) -> Any:
-    options: Any = {"error_model": "numpy", "_nrt": False}
-    inner = numba.njit(**options)(function)
+    inner = _with_helpers(function, {})
 
     def call(chain: Any, frames: Any, joints: Any) -> float:
         arm = Posture(
@@ -92,7 +108,12 @@ def _compile(function: Any) -> Any:
         return inner(arm) + 0.0
 
     kinds = CHAIN, FRAMES, np.dtype([("q", "f8", MAX_JOINTS)])  # a record is passed by its address
-    return numba.cfunc(types.float64(*map(numba.from_dtype, kinds)), **options)(call)
+    try:
+        return numba.cfunc(types.float64(*map(numba.from_dtype, kinds)), **_OPTIONS)(call)
+    except numba.TypingError:
+        if inner.signatures:
+            raise TypeError("it must return one number") from None
+        raise
 
 
 def load_function(file: str | PathLike[str], name: str, model: "Model") -> KinematicFunction:

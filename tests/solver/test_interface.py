@@ -65,7 +65,11 @@ def test_a_posture_places_the_spare_joints():
 
 @pytest.mark.parametrize(
     ("function", "words"),
-    [(lambda arm: np.zeros(3).sum(), "cannot be compiled"), (lambda arm: arm.q[9], "7 joints")],
+    [
+        (lambda arm: np.zeros(3).sum(), "cannot be compiled"),
+        (lambda arm: arm.q[9], "7 joints"),
+        (lambda arm: arm.elbow, "one number"),
+    ],
 )
 def test_a_function_that_the_tick_cannot_run_is_refused(function, words):
     with pytest.raises(ulna.InputError, match=words):

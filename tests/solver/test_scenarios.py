@@ -132,7 +132,9 @@ def test_the_arm_stops_short_of_itself(tmp_path):
 
 
 def test_a_function_in_a_file_beside_the_scenario(tmp_path):
-    (tmp_path / "mine.py").write_text("def drop(arm):\n    return arm.elbow[2] - arm.wrist[2]\n")
+    (tmp_path / "mine.py").write_text(
+        "def z(p):\n    return p[2]\ndef drop(arm):\n    return z(arm.elbow) - z(arm.wrist)\n"
+    )
     goal = 'redundancy.goals = [{ type = "function", name = "drop", value = 0.1 }]\n'
     function = '[[function]]\nname = "drop"\nfile = "mine.py"\n'
     (tmp_path / "mine.toml").write_text(CELL + MOVE + goal + function)
