@@ -93,6 +93,13 @@ def test_bad_arguments_change_nothing(tmp_path, args):
     assert install(tmp_path, *args).returncode == 2 and not list(tmp_path.iterdir())
 
 
+def test_a_python_that_the_service_could_not_see_is_refused(tmp_path):
+    venv = environment(tmp_path / "venv", "true")
+    (venv / "bin/python").symlink_to("/home/someone/python")
+    result = install("/", "lab", "--dry-run", "--venv", venv)
+    assert result.returncode == 2 and "cannot see /home/someone/python" in result.stderr
+
+
 @pytest.mark.parametrize("cores", [2, 4, 8])
 def test_the_plans_are_those_that_a_cell_follows(cores):
     text = (DEPLOY / f"plans/{cores}-cores.toml").read_text()
