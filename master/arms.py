@@ -86,6 +86,8 @@ def read_arm(raw: Any, units: Units, folder: Path, known: Mapping[str, Model]) -
     )
     head = decode({key: given[key] for key in source if key in given}, ArmSpec, units)
     checked_unit_name(head.name)
+    check_angles("mount.rpy", *(head.mount.rpy or ()))
+    check_angles("tool.rpy", *(head.tool.rpy or ()))
     model = known.get(head.name) or _install(head, folder)
     spec = decode(given, ArmSpec, units.for_joints(model.prismatic))
     with located("limits"):
@@ -145,6 +147,13 @@ def _start(model: Model, spec: ArmSpec, units: Units) -> Array:
         return np.clip(model.home or np.zeros(model.n), model.lower, model.upper)
     check_range(model, np.array(spec.start), units, slack=_OUTSIDE_LIMIT)
     return np.array(spec.start)
+
+
+def check_angles(key: str, *angles: float) -> None:
+    """Refuse what can only be degrees that were read as radians."""
+    if (largest := max(map(abs, angles), default=0.0)) > 4 * math.pi:
+        cure = 'If you meant degrees, convert them, or set angle = "deg" under [units].'
+        raise InputError(f"{largest:.6g} rad is more than two turns", cure, key=key)
 
 
 def check_range(model: Model, q: Array, units: Units, slack: float = 1e-9) -> None:

@@ -30,6 +30,7 @@ from ulna.trajectory.channels import REDUNDANCY
 from ulna.trajectory.motions import JointMove
 
 _SETTLE = 0.25  # s that a finished move waits for the spare joints
+_SHORTEST_LEG = 0.3  # of the mean leg's time, since every ramp is as brief as the briefest leg
 
 
 class ArmPorts:
@@ -236,7 +237,9 @@ class Commander:
             goal["kind"] = Kind.DIRECT
             return 0.0, ""
         goal["kind"] = Kind.LINE
-        return shortest_duration(goal, performers, self_motion, wanted)
+        return shortest_duration(
+            goal, performers, self_motion, wanted, self._scenario.control.period
+        )
 
     def _lay_line(self, move: Move, pose: Array, angle: float) -> Record:
         """Put the waypoints and their shares of the time in `aGoal`."""
@@ -247,7 +250,7 @@ class Commander:
             angle += _swing(angle, point.arm_angle, move.relative)
             goal["pose"][i], goal["arm_angle"][i] = pose[:3], angle
         lengths = leg_lengths(goal)
-        lengths = np.maximum(lengths, 1e-3 * lengths.max() + 1e-9)
+        lengths = np.maximum(lengths, _SHORTEST_LEG * lengths.mean() + 1e-9)
         blend = lengths.min() * (move.blend if move.via else 1.0)
         total = lengths.sum() + blend
         goal["blend"] = blend / total

@@ -1,11 +1,10 @@
 """Decodes and carries out clients' requests. One client commands; any may watch, or stop."""
 
-import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
@@ -13,12 +12,12 @@ from msgspec import Meta
 
 from ulna.common.endpoints import PROTOCOL
 from ulna.common.errors import InputError, UlnaError, choose_from
-from ulna.common.schema import Positive, Spec, decode, table
+from ulna.common.schema import Spec, decode
 from ulna.master.body import Master
 from ulna.master.cell import MASTER_PERIOD
 from ulna.master.scenario import MAX_STEPS
-from ulna.master.sequencer import Job
 from ulna.master.steps import Label, Parameters, Step, Waypoint
+from ulna.master.streams import Streams, Target
 from ulna.master.telemetry import Telemetry
 from ulna.shm.process import SECOND
 
@@ -27,8 +26,6 @@ WATCHER_LEASE = 3 * SECOND
 MAX_WATCHERS = 64
 MAX_AT_ONCE = 4096  # bytes of a request that are checked between two of the master's ticks
 MAX_BATCH = 1000  # steps in one request
-
-_Six = tuple[float, float, float, float, float, float]
 
 
 class _Envelope(msgspec.Struct):
@@ -67,23 +64,6 @@ class _Attend(Spec, frozen=True):
     leaving: bool = False
 
 
-class _Target(_Unit, frozen=True):
-    pose: Waypoint | None = None
-    twist: _Six | None = None
-    axes: Literal["world", "tool"] = "world"
-    arm_angle: float | None = None
-    timeout: Annotated[float, Meta(ge=0.01, le=5)] = 0.3
-    speed: Positive = 0.5
-    angular_speed: Positive = 1.5
-    parameters: Any = None
-
-    def __post_init__(self) -> None:
-        if (self.pose is None) == (self.twist is None):
-            raise InputError("a target is a pose or a twist", "Give one of the two.")
-        if self.pose and not self.pose.pose and not (self.pose.position and self.pose.rotation()):
-            raise InputError("is incomplete", "Give a position and an orientation.", key="pose")
-
-
 class _Sighting(_Unit, frozen=True, kw_only=True):
     pose: Waypoint
 
@@ -116,7 +96,7 @@ class Commands:
         self._scenario, self._sequencer = master.cell.scenario, master.sequencer
         self._commander: bytes | None = None
         self._silence = 0
-        self._streams: dict[str, tuple[Job, int]] = {}  # and when the last target came
+        self._streams = Streams(self._scenario, self._sequencer)
         self._watchers: dict[bytes, tuple[str, int]] = {}  # and for how long each is silent
         self._peer = b""
         self._reading: _Reading | None = None
@@ -135,7 +115,7 @@ class Commands:
             "submit": (_Submit, self._submit),
             "cancel": (_Unit, self._cancel),
             "set": (_Set, self._set),
-            "stream": (_Target, self._stream),
+            "stream": (Target, self._stream),
             "target": (_Sighting, self._target),
             "release": (_Nothing, self._release),
         }
@@ -251,6 +231,7 @@ class Commands:
             self._withdraw()
         if self._peer == self._commander:
             self._let_go("the commanding client left")
+        self._streams.forget(self._peer)
 
     def _reset(self, _: _Nothing) -> None:
         if not self._serving:
@@ -286,14 +267,16 @@ class Commands:
         if len(self._sequencer.waiting) + len(steps) > MAX_STEPS:
             raise UlnaError(f"{MAX_STEPS} steps are waiting. Let some finish first.")
         self._take_command()
-        self._end_streams()
-        return [self._sequencer.submit(step).number for step in steps]
+        jobs = [self._sequencer.submit(step) for step in steps]
+        self._streams.make_way(self._master.now, jobs)
+        return [job.number for job in jobs]
 
     def _cancel(self, request: _Unit) -> None:
         self._take_command(to_move=False)
         unit = request.arm and self._scenario.unit_named(request.arm)
         arms = self._sequencer.commanders[unit].arms if unit else None
         self._sequencer.cancel(self._master.now, "cancelled", arms)
+        self._streams.acknowledge(arms)
 
     def _set(self, request: _Set) -> None:
         parameters: Parameters = decode(request.parameters, Parameters)
@@ -306,50 +289,17 @@ class Commands:
                 raise UlnaError(f"{unit} is not running a step. Give the parameters with the next.")
         self._take_command(to_move=False)
         self._sequencer.change(self._master.now, unit, parameters)
+        if unit:
+            self._streams.remember(unit, request.parameters)
 
     def _target(self, request: _Sighting) -> None:
         target = self._sequencer.commanders[self._scenario.unit_named(request.arm)].target
-        if not request.pose.pose and not (request.pose.position and request.pose.rotation()):
-            raise InputError("is incomplete", "Give a position and an orientation.", key="pose")
+        request.pose.check_complete()
         self._take_command()
         target.data["pose"] = request.pose.after(np.eye(4))
         target.publish(self._master.now)
 
-    def _end_streams(self) -> None:
-        for job, _ in self._streams.values():
-            if job.status in ("waiting", "running"):
-                self._sequencer.cancel(self._master.now, "replaced by a step", job.arms)
-        self._streams.clear()
-
-    def _stream(self, request: _Target) -> int:
-        unit, now = self._scenario.unit_named(request.arm), self._master.now
-        commander = self._sequencer.commanders[unit]
-        pose = request.pose.after(np.eye(4)) if request.pose else None
+    def _stream(self, request: Target) -> int:
+        unit = self._scenario.unit_named(request.arm)
         self._take_command()
-        job, last = self._streams.get(unit, (None, now))
-        target = commander.stream.data
-        if job is None or job.status not in ("waiting", "running"):
-            if any(
-                other.arms & commander.arms and not other.streaming
-                for other in self._sequencer.unfinished
-            ):
-                raise UlnaError(f"{unit} is busy with a step. Wait for it, or cancel it.")
-            parameters = table(request.parameters or {})
-            if unknown := set(parameters) - set(Parameters.__struct_fields__):
-                raise InputError(
-                    "unknown key", choose_from("", Parameters.__struct_fields__), key=unknown.pop()
-                )
-            step: Step = self._scenario.read_step(
-                {**parameters, "arm": unit, "parallel": True, "duration": 1}
-            )
-            job, target["interval"] = self._sequencer.submit(step, streaming=True), 0.1
-        else:
-            target["interval"] += 0.2 * (max(now - last, 1) / SECOND - target["interval"])
-        self._streams[unit] = job, now
-        target["is_twist"], target["tool_axes"] = pose is None, request.axes == "tool"
-        target["twist" if pose is None else "pose"] = request.twist if pose is None else pose
-        target["arm_angle"] = math.nan if request.arm_angle is None else request.arm_angle
-        for key in ("timeout", "speed", "angular_speed"):
-            target[key] = getattr(request, key)
-        commander.stream.publish(now)
-        return job.number
+        return self._streams.aim(self._master.now, self._peer, unit, request)

@@ -21,6 +21,8 @@ _KEEPING_UP = 2e-4  # m
 _SPIKE = 3.0  # a singularity's local peak is left to the trajectory's clock past this ratio
 _BLIND_SPEED = 0.15  # m/s on average, where the rehearsal could not follow the path
 _SHORTEST = 0.05  # s
+_STRIDE = 0.08  # rad in one period, beyond which the solver's linear step misses the path
+_FEWEST_PERIODS = 12
 
 
 @dataclass
@@ -57,11 +59,15 @@ def leg_lengths(goal: Record) -> Array:
 
 
 def shortest_duration(
-    goal: Record, performers: Sequence[Performer], self_motion: Array | None, wanted: float | None
+    goal: Record,
+    performers: Sequence[Performer],
+    self_motion: Array | None,
+    wanted: float | None,
+    period: float,
 ) -> tuple[float, str]:
     """The least duration of a LINE goal, and what sets it. `self_motion` is the change in p."""
     samples = int(np.clip(_SAMPLES_A_LEG * goal["waypoints"], *_SAMPLES))
-    needs = [(_SHORTEST, "the shortest move")]
+    needs = [(_SHORTEST, "the shortest move"), (_FEWEST_PERIODS * period, "the trajectory rate")]
     for performer in performers:
         # The samples before the start let the spare joints settle on their goals.
         resolver = performer.resolver(_DT)
@@ -73,7 +79,14 @@ def shortest_duration(
         elif performer.has_choice and duration > (wanted or _SHORTEST):
             duration = _by_trial(goal, performer, 2 * samples, wanted or duration / 8, duration)
         needs.append((duration, cause))
+        turns = np.abs(np.diff(path, axis=0))[:, ~np.array(performer.model.prismatic)]
+        fastest = _without_spikes(turns.max(axis=1, initial=0.0) * on_path[1:]) * samples
+        needs.append((fastest * period / _STRIDE, "the trajectory rate"))
     return max(needs)
+
+
+def _without_spikes(values: Array) -> float:
+    return float(min(values.max(), _SPIKE * np.percentile(values, 85)))
 
 
 def _rehearse(
@@ -129,7 +142,7 @@ def _needs(
             durations = (derivative / limit) ** (1 / order)
             worst = durations.max(axis=1)
             joint = durations[worst.argmax()].argmax() + 1
-            duration = min(worst.max(), _SPIKE * np.percentile(worst, 85))
-            needs.append((float(duration), f"the {word} limit of {performer.name}'s joint {joint}"))
+            cause = f"the {word} limit of {performer.name}'s joint {joint}"
+            needs.append((_without_spikes(worst), cause))
     jerk = 4 * math.pi**2 * np.ptp(path, axis=0) / model.max_jerk  # a cycloid's, over 1 s
     return [*needs, (float(jerk.max() ** (1 / 3)), f"the jerk limit of {performer.name}")]

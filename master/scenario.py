@@ -17,20 +17,22 @@ from ulna.common.schema import SI, Spec, UnitNames, Units, decode, table
 from ulna.common.text import parse_toml, read_text
 from ulna.kinematics.model import Model
 from ulna.kinematics.obstacles import MAX_OBSTACLES, Obstacle
-from ulna.kinematics.poses import Placement
+from ulna.kinematics.poses import Placement, pose
 from ulna.kinematics.redundancy import pack
 from ulna.master.arms import CellArm, beside, check_range, checked_unit_name, read_arm
 from ulna.master.paths import with_poses
 from ulna.master.scene import changed
-from ulna.master.steps import SCENE_ACTIONS, Parameters, Step
+from ulna.master.steps import SCENE_ACTIONS, Move, Parameters, Step
 from ulna.shm.layouts import FORCE, JOYSTICK, Layout
 from ulna.shm.process import SECOND, Timing
 from ulna.shm.realtime import RealtimeSpec
 from ulna.sim.spec import SimSpec
+from ulna.trajectory.arm import envelope
 from ulna.trajectory.behaviours import spec as behaviours
 
 VERSION = 1
 MAX_ARMS, MAX_STEPS = 32, 20_000
+_FAR = 20  # of an arm's reach
 
 
 class ControlSpec(Spec, frozen=True):
@@ -43,6 +45,11 @@ class ControlSpec(Spec, frozen=True):
             nearest = self.rate / max(round(ratio), 1)
             cure = f"Use {self.rate:g} over a whole number, such as {nearest:g}."
             raise InputError("does not divide the driver's rate", cure, key="trajectory_rate")
+
+    @property
+    def period(self) -> float:
+        """Of the trajectory process."""
+        return 1 / (self.trajectory_rate or self.rate)
 
     def timing(self, preview: bool) -> Timing:
         servo = round(SECOND / self.rate)
@@ -191,6 +198,9 @@ class Scenario:
         for member in members if step.gripper else ():
             if member.spec.gripper is None:
                 raise InputError(f"{member.arm.name} has no gripper", "Add [arm.gripper] to it.")
+            if step.gripper and step.gripper.width > 1.5 * (stroke := member.spec.gripper.stroke):
+                cure = f"It opens to {stroke / units.length:g}; check [units]."
+                raise InputError(f"is far more than {member.arm.name}'s gripper", cure, key="width")
         if step.planning and unit in self.groups:
             raise InputError("is planned for one arm at a time", "Set plan = false for a group.")
         if move is None:
@@ -207,6 +217,19 @@ class Scenario:
         if move.joints is not None and not move.relative:
             with located("joints"):
                 check_range(model, np.array(move.joints), units)
+        _check_distances(move, model)
+
+
+def _check_distances(move: Move, model: Model) -> None:
+    """Refuse what can only be millimetres that were read as metres."""
+    centre, reach = envelope(model)
+    start = pose(centre)
+    for key, point in move.keyed_waypoints:
+        way = np.linalg.norm(point.after(start, move.relative)[:3, 3] - centre)
+        if way > _FAR * reach:
+            cure = 'If you meant millimetres, convert them, or set length = "mm" under [units].'
+            with located(key):
+                raise InputError(f"is {way:.4g} m away", cure, key="position")
 
 
 def _spelled(name: str, known: list[str]) -> str:

@@ -122,14 +122,18 @@ class Sequencer:
 
     def cancel(self, now: int, reason: str, arms: frozenset[str] | None = None) -> None:
         """Drop the waiting steps of those arms, and brake their running ones."""
-        for job in [job for job in self.waiting if arms is None or job.arms & arms]:
+        for job in self.unfinished:
+            if arms is None or job.arms & arms:
+                self.drop(now, job, reason)
+
+    def drop(self, now: int, job: Job, reason: str) -> None:
+        if job.status == "waiting":
             self.waiting.remove(job)
             job.status, job.reason = "skipped", reason
             self.finished.append(job)
-        for job in list(self.running):
-            if (arms is None or job.arms & arms) and job.status == "running":
-                job.status, job.reason = "stopping", reason
-                self._rest(now, job)
+        elif job.status == "running":
+            job.status, job.reason = "stopping", reason
+            self._rest(now, job)
 
     def abandon(self, now: int) -> None:
         """Stop waiting for outcomes that a dead process will never give."""
@@ -253,6 +257,9 @@ class Sequencer:
             (self._log.info if result is Result.ENDED else self._log.warn)(
                 now, f"{job.title}: {text}"
             )
+        if result is Result.DONE and job.changes:
+            late = f"it ended before its change at {job.changes[0].at:g} s, which was not made"
+            self._log.warn(now, f"{job.title}: {late}")
         if job.status not in FINE:
             self.failure = self.failure or job
         if result in (Result.UNREACHABLE, Result.BOUND, Result.FAULT):

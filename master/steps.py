@@ -1,17 +1,19 @@
 """A step of a program, as a scenario file or a client writes it."""
 
+import math
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from msgspec import Meta
 
-from ulna.common.errors import InputError
+from ulna.common.errors import InputError, located
 from ulna.common.schema import NON_NEGATIVE, POSITIVE, Angle, Joints, Length, Positive, Spec
 from ulna.kinematics import spatial
 from ulna.kinematics.obstacles import Obstacle
 from ulna.kinematics.planning.options import PlanOptions
-from ulna.kinematics.poses import Array, Placement, checked_pose, matrix
+from ulna.kinematics.poses import Array, Placement, checked_pose, matrix, pose
 from ulna.kinematics.redundancy import Redundancy
+from ulna.master.arms import check_angles
 from ulna.shm.goals import MAX_WAYPOINTS
 from ulna.trajectory.behaviours.spec import Behaviours, Bounds, Impedance
 
@@ -21,6 +23,8 @@ Label = Annotated[str, Meta(max_length=200)]
 _Row = tuple[float, float, float, Length]
 Relative = bool | Literal["world", "tool"]
 MAX_POSES = 100_000
+_HALF_TURN = math.pi - 1e-6  # short of it by enough that rounding cannot reverse it
+_ROUNDING = 1e-3  # rad, as in 3.142
 
 
 class Waypoint(Placement, frozen=True):
@@ -45,10 +49,16 @@ class Waypoint(Placement, frozen=True):
             *spatial.quaternion(spatial.rotation_of(np.array(self.pose)))
         )
 
+    def check_complete(self) -> None:
+        if not self.pose and not (self.position and self.rotation()):
+            raise InputError("is incomplete", "Give a position and an orientation.", key="pose")
+
     def after(self, start: Array, relative: Relative = False) -> Array:
         """The pose that it stands for, to a hand at `start`."""
         position = self.position if self.pose is None else spatial.position_of(np.array(self.pose))
         given = matrix(self.rotation() or spatial.IDENTITY, position or spatial.ZERO)
+        if relative and self.rpy is not None:
+            given[:3, :3] = pose(rpy=np.clip(self.rpy, -_HALF_TURN, _HALF_TURN))[:3, :3]
         if relative == "tool":
             return start @ given
         if relative:
@@ -84,6 +94,17 @@ class Move(Waypoint, frozen=True):
             )
         if self.profile != "cycloid" and (self.via or self.joints is not None):
             raise InputError("goes with a single pose only", "Remove it.", key="profile")
+        for key, point in self.keyed_waypoints:
+            with located(key):
+                check_angles("rpy", *(point.rpy or ()))
+                check_angles("arm_angle", point.arm_angle or 0.0)
+                if self.relative and max(map(abs, point.rpy or (0,))) > math.pi + _ROUNDING:
+                    problem = "is more than half a turn, so the hand would go the other way round"
+                    raise InputError(problem, "Split it with `via`, or check [units].", key="rpy")
+
+    @property
+    def keyed_waypoints(self) -> list[tuple[str, Waypoint]]:
+        return [*((f"via[{i + 1}]", point) for i, point in enumerate(self.via)), ("", self)]
 
     @property
     def waypoints(self) -> tuple[Waypoint, ...]:
@@ -178,6 +199,9 @@ class Step(Parameters, frozen=True):
             raise InputError("does nothing", f"Give one of: {', '.join(ACTIONS)}.")
         if self.duration is not None and self.action in ("wait", *SCENE_ACTIONS):
             raise InputError(f"does not go with {self.action}", "Remove it.", key="duration")
+        if self.action in SCENE_ACTIONS and (self.changes or self.redundancy):
+            key = "changes" if self.changes else "redundancy"
+            raise InputError(f"does not go with {self.action}", "Make it two steps.", key=key)
         if self.sync and self.parallel:
             raise InputError("does not go with sync", "Remove one of them.", key="parallel")
         if self.planning:

@@ -9,7 +9,7 @@ from ulna.kinematics.arm import Arm
 from ulna.kinematics.model import Model
 from ulna.kinematics.poses import Array
 from ulna.kinematics.resolver import Resolver
-from ulna.shm.bus import Bus
+from ulna.shm.bus import Bus, Log
 from ulna.shm.direct import bind
 from ulna.shm.layouts import A_STATE, RR_GOAL, TRACKING, DriverState, ServoMode
 from ulna.shm.process import SECOND, Timing
@@ -35,11 +35,11 @@ class ArmSetup:
 
     def can_meet(self, other: "ArmSetup") -> bool:
         """Whether the two arms can ever come near enough to mind each other."""
-        (here, near), (there, far) = _envelope(self.arm.equipped), _envelope(other.arm.equipped)
+        (here, near), (there, far) = envelope(self.arm.equipped), envelope(other.arm.equipped)
         return bool(np.linalg.norm(here - there) < near + far + _NOTICED)
 
 
-def _envelope(model: Model) -> tuple[Array, float]:
+def envelope(model: Model) -> tuple[Array, float]:
     """The centre and radius of a sphere that the arm never leaves."""
     base_T_first = model.links[1].parent_T_link
     radius = along = 0.0
@@ -58,7 +58,8 @@ def _envelope(model: Model) -> tuple[Array, float]:
 class ArmControl:
     """Moves as a unit by itself, or as one hand of a `Grasp`."""
 
-    def __init__(self, bus: Bus, setup: ArmSetup, timing: Timing) -> None:
+    def __init__(self, bus: Bus, setup: ArmSetup, timing: Timing, log: Log) -> None:
+        self._log = log
         self.arm = arm = setup.arm
         self.name = arm.name
         dt = timing.trajectory / SECOND
@@ -137,7 +138,7 @@ class ArmControl:
         if self.faulted or self._generation[0] != self.generation:
             self._start_from(self.state.data)
         if self._failed_joints[0] != self._failed:
-            self._lock_failed(self.state.data)
+            self._lock_failed(now, self.state.data)
         return False
 
     def _start_from(self, state: Record) -> None:
@@ -148,13 +149,14 @@ class ArmControl:
         if self._rail:
             self._rail.reset()
 
-    def _lock_failed(self, state: Record) -> None:
+    def _lock_failed(self, now: int, state: Record) -> None:
         newly, self._failed = (
             int(state["failed_joints"]) & ~self._failed,
             int(state["failed_joints"]),
         )
         for joint in range(len(self.q)):
             if newly >> joint & 1:
+                self._log.warn(now, f"{self.name}: joint {joint + 1} failed; the others take over")
                 self.resolver.fail(joint, state["q"][joint])
                 if self._rail:
                     self._rail.resolver.fail(joint, state["q"][joint])

@@ -174,7 +174,7 @@ class Stream(Motion):
         self._targets, self._merger, self._dt = targets, merger, dt
         self._smoother = np.zeros(1, smoothing.SMOOTHER)
         self._silence = 0.0
-        self._steers_elbow = False
+        self._steers_elbow = self._by_twist = False
 
     def start(self, goal: Record, unit: Posed) -> None:
         super().start(goal, unit)
@@ -196,6 +196,10 @@ class Stream(Motion):
         if not self._steers_elbow:
             self._smoother["arm_angle"] = angle
             self._steers_elbow = not math.isnan(target["arm_angle"])
+        if target["is_twist"] and not self._by_twist:  # it must not go on to the last pose
+            for key in ("pose", "arm_angle"):
+                self._smoother[key][0, 0] = self._smoother[key][0, 1]
+        self._by_twist = bool(target["is_twist"])
         self.pose[:] = pose
         angle = smoothing.smooth(self._smoother, self._targets.array, self.pose, angle, self._dt)
         self.arm_angle = angle if self._steers_elbow else math.nan

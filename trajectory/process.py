@@ -31,7 +31,7 @@ class Trajectory:
         self._obstacles = bus.reader("cell", OBSTACLES)
         self._master = bus.reader("master", HEARTBEAT)
         dt = timing.trajectory / SECOND
-        arms = {setup.arm.name: ArmControl(bus, setup, timing) for setup in setups}
+        arms = {setup.arm.name: ArmControl(bus, setup, timing, self._log) for setup in setups}
         self._arms = list(arms.values())
         for one, other in permutations(setups, 2):
             if one.can_meet(other):

@@ -7,6 +7,7 @@ from support.runs import K1207, cli
 from ulna import InputError, examples
 from ulna.master.scenario import load_scenario, parse_scenario
 
+SI = '[[arm]]\nmodel = "fr3"\ngripper = {}\n[[step]]\n'
 TWO = '[[arm]]\nname = "a"\nmodel = "k1207"\n[[arm]]\nname = "b"\nmodel = "fr3"\n'
 
 
@@ -47,6 +48,11 @@ move = { quaternion_wxyz = [0, 1, 0, 0], position = [1, 2, 3], arm_angle = 180 }
     ("text", "key", "words"),
     [
         ("", "arm", "[[arm]]"),
+        (SI + "move = { position = [500, 0, 500] }", "step[1].move.position", "millimetres"),
+        (SI + "move = { via = [{ rpy = [0, 0, 90] }] }", "step[1].move.via[1].rpy", "degrees"),
+        (SI + "move = { rpy = [0, 0, 4], relative = true }", "step[1].move.rpy", "half a turn"),
+        (SI + "gripper = { width = 40 }", "step[1].gripper.width", "0.085"),
+        ('[[arm]]\nmodel = "fr3"\nmount.rpy = [180, 0, 0]', "arm[1].mount.rpy", "degrees"),
         ("version = 2\nnovel = 1", "version", "Upgrade"),
         ('[units]\nlength = "furlong"', "units.length", "mm"),
         ('[[arm]]\nmodel = "k1208"', "arm[1].model", "k1207"),

@@ -210,3 +210,35 @@ def test_any_program_stays_inside_the_limits_and_ends(tmp_path, seed):
     summary, capture = preview(text, tmp_path)
     assert summary.status in ("done", "unreachable")
     assert_within_limits(capture["arm.cmd"], model, dt=0.005)
+
+
+def test_a_slow_trajectory_rate_slows_the_move_and_keeps_the_path(tmp_path):
+    cell = '[control]\ntrajectory_rate = 5\n[[arm]]\nmodel = "fr3"\n[[step]]\nduration = 1.5\n'
+    move = "move = { position = [0.1, 0.2, -0.1], arm_angle = 0.5, relative = true }"
+    summary, capture = preview(cell + move, tmp_path)
+    assert summary.ok and "the trajectory rate" in summary.warnings[0]
+    hand = hand_path(ulna.load_model("fr3"), capture["arm.cmd"])[:, :3, 3]
+    assert distance_from_line(hand, hand[0], hand[-1]).max() < 5e-4
+
+
+def test_a_via_point_at_the_hand_does_not_jerk_the_start(tmp_path):
+    move = "move = { via = [{ position = [0, 0, 0] }], position = [0, 0, 0.1], relative = true }"
+    summary, capture = preview(f"{K1207}[[step]]\nduration = 3\n{move}", tmp_path)
+    acceleration = np.abs(np.diff(capture["arm.cmd"], 2, axis=0)) / 0.0025**2
+    assert summary.ok and (acceleration < 0.5 * MODEL.max_acceleration).all()
+
+
+@pytest.mark.parametrize("turn", [180, -180])
+def test_a_relative_half_turn_goes_as_it_is_written(turn, tmp_path):
+    cell = K1207.replace("-90, -43.3, 0, -101, -180, -54.3, -90", "-71, -43, 9, -101, -17, -54, 3")
+    move = f'move = {{ rpy = [0, 0, {turn}], relative = "tool" }}'
+    _, capture = preview(f"{cell}[[step]]\n{move}", tmp_path, rate=20)
+    assert np.degrees(capture["arm.cmd"][-1, 6]) == pytest.approx(3 + turn, abs=0.01)
+
+
+def test_a_failed_joint_and_a_change_that_came_too_late_are_reported(tmp_path):
+    cell = K1207 + "sim.failures = [{ joint = 3, time = 0.1 }]\n"
+    summary, _ = preview(
+        cell + "[[step]]\nwait = 0.3\nchanges = [{ at = 2, bounds = [] }]", tmp_path
+    )
+    assert "joint 3 failed" in summary.warnings[0] and "change at 2 s" in summary.warnings[1]

@@ -87,3 +87,31 @@ def test_wild_targets_never_break_a_limit():
     wild = {"speed": 50, "angular_speed": 50}
     cmd = commanded([(0.1 * i, {"pose": pose, **wild}) for i, pose in enumerate(poses)], 3)
     assert np.ptp(cmd, axis=0).max() > 0.2
+
+
+def test_a_twist_drops_the_pose_that_came_before_it():
+    far = {"pose": {"pose": (ulna.pose([0, -0.3, 0]) @ START).tolist()}, "speed": 0.1}
+    still = [(t, {"twist": [0] * 6}) for t in np.arange(0.3, 1.5, 0.05)]
+    cmd = commanded([(0.1, far), *still], 1.5)
+    assert np.linalg.norm((MODEL.fk(cmd[-1]) - START)[:3, 3]) < 0.025
+
+
+def test_bounds_outlast_a_pause_and_one_that_fires_ends_the_stream():
+    up = {"twist": [0, 0, 0.05, 0, 0, 0], "timeout": 0.05}
+    with ticking() as (master, commands, advance):
+
+        def ask(op, **args):
+            advance()
+            request = msgspec.msgpack.encode({"op": op, "args": args})
+            return msgspec.msgpack.decode(commands.answer(b"client", request)).get("error", "")
+
+        assert not ask(
+            "stream", **up, parameters={"bounds": [{"time": 0.5, "on_trip": "end_step"}]}
+        )
+        for _ in range(30):
+            ask("ping")
+        assert master.sequencer.finished[-1].status == "stopped"
+        errors = [ask("stream", **up) for _ in range(100)]
+        assert not any(errors[:45]) and all("time bound fired" in e for e in errors[70:])
+        assert not ask("cancel") and not ask("stream", **up)
+        assert not any(ask("stream", **up, parameters={"bounds": []}) for _ in range(80))
