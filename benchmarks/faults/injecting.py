@@ -149,7 +149,8 @@ def _slow_reader(run: Run, case: Case) -> Injection:
             socket.rcvhwm, socket.rcvbuf, socket.linger = 1, 1024, 0
             socket.connect(address)
         if not (listener.poll(2000) and asker.poll(2000, zmq.POLLOUT)):
-            raise Broken("no telemetry came")
+            context.destroy()
+            return Injection(began, spoiled="no telemetry came")
         for _ in range(150):
             with suppress(zmq.Again):
                 asker.send(msgspec.msgpack.encode({"op": "describe"}), zmq.DONTWAIT)

@@ -35,7 +35,7 @@ class Verdict:
     spoiled: str = ""  # why this was not the case that was meant, so that it is to be run again
     stopped: bool = False
     delays: list[float] = field(default_factory=list)  # s from stale data to braking
-    doubled: list[float] = field(default_factory=list)  # likewise, with a late trajectory besides
+    doubled: list[float] = field(default_factory=list)  # likewise, in a cell that was late besides
     stretch: float = 0.0  # m that two hands on one object ended from their relative position
     earlier: list[str] = field(default_factory=list)  # what spoiled each earlier attempt
 
@@ -47,7 +47,7 @@ class Judge:
         members = load_scenario(run.folder / "scenario.toml").arms
         self.models = {name: member.arm.model for name, member in members.items()}
         self.states = {arm: run.records(f"{arm}.aState") for arm in self.models}
-        logs = [run.records(name) for name in run.readers if name.endswith(".log")]
+        logs = [self._in_time(name, name[:-4]) for name in run.readers if name.endswith(".log")]
         self.faults = sorted(
             (record["stamp"] / 1e9, record["text"].decode())
             for log in logs
@@ -69,6 +69,16 @@ class Judge:
             spoiled, wrong = "; ".join([spoiled, *wrong]), []
         problems += wrong
         return Verdict(problems, spoiled, self.stopped, self.delays, self.doubled, self._stretch())
+
+    def _in_time(self, channel: str, writer: str) -> Any:
+        """Less what a process that was frozen in mid-tick wrote as the run was being ended."""
+        records = self.run.records(channel)
+        held = (self.case.kind, self.case.target, self.case.duration) == (
+            "freeze",
+            writer,
+            FOR_GOOD,
+        )
+        return records[records["stamp"] / 1e9 < self.fault.began - 2 * TICK] if held else records
 
     def _missed(self) -> str:
         for arm in self.models:
@@ -172,7 +182,7 @@ class Judge:
                 if during.sum() < 10 or speed[during][0] <= MOVING:
                     continue
                 delay = motion.braking_delay(t, speed, gap.due)
-                if delay > BRAKING_DELAY and self.timeline.watcher_was_late(gap):
+                if delay > BRAKING_DELAY and self.timeline.behind(arm, gap):
                     self.doubled.append(min(delay, during.sum() * TICK))
                     delay = self._setpoints_delay(arm, gap)
                 else:
@@ -225,7 +235,8 @@ class Judge:
         for record in (boxes[0], *([] if cut else [capture])):
             if not any(event.text == text for event in record.events):
                 yield f"{record.path.name} does not name the fault"
-        for arm, state in self.states.items():
+        for arm in self.models:
+            state = self._in_time(f"{arm}.aState", self.timeline.writer(f"{arm}.aState"))
             t = state["stamp"] / 1e9
             wanted = state[(t >= when - BLACK_BOX) & (t <= when)]
             saved = boxes[0].channels[f"{arm}.aState"]
