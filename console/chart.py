@@ -36,7 +36,7 @@ class Chart:
         self._panel = gui.add_panel(visible=False)
         with self._panel.add_tab("Planner's map"):
             self._picture = gui.add_html("")
-        self._panel.float(x=10, y=-10, width=560)
+        self._panel.float(x=10, y=10, width=520)
         self._drawing: Future[str] | None = None
 
     def draw(self, plan: Plan, title: str, run: tuple[Any, Any] | None = None) -> None:

@@ -86,7 +86,7 @@ class Stage:
                 add_shape(scene, f"/pedestal{i}", post, (150, 158, 168))
         centre = (points.min(axis=0) + points.max(axis=0)) / 2
         size = max(float(np.linalg.norm(np.ptp(points, axis=0))), 0.9)
-        camera.look_at, camera.position = centre, centre + size * np.array([1.5, 1.15, 0.8])
+        camera.look_at, camera.position = centre, centre + size * np.array([1.7, 1.3, 1.1])
         camera.fov = 0.8
 
     def show(self, state: State) -> None:

@@ -82,7 +82,7 @@ def test_preview_execute_and_stop(tmp_path):
         assert cell.state().arm.position == pytest.approx(hand(), abs=1e-3)
         expect(page.get_by_role("row", name="position")).to_contain_text("150.0, 900.0")
 
-        preview(-300, 120)  # so slow that even a slow browser stops it on its way
+        preview(-300, 60)  # so slow that even a slow browser stops it on its way
         button("Execute").click()
         until(lambda: hand()[0] < 0.1499, 120)
         assert cell.state().state == "running"

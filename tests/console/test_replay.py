@@ -3,8 +3,13 @@
 from contextlib import closing
 
 import numpy as np
+import pytest
 from support.console import Operator, console
 from support.runs import K1207, cli, preview, until
+
+from ulna.console.gate import Gate
+from ulna.console.layout import Page
+from ulna.console.replay import Recording
 
 STEPS = """
 [[step]]
@@ -43,6 +48,17 @@ def test_the_slider_shows_each_moment(tmp_path):
         assert "<b>" not in operator.text and not operator.control("Execute")
         operator.set("Play", True)
         until(lambda: operator.control("Time, s")["value"] > 1)
+
+
+def test_the_force_is_shown_without_the_tools_weight(tmp_path):
+    _, capture = preview("polish", tmp_path, 20)
+    recording = Recording(capture)
+    with Gate(0) as gate, closing(Operator(gate.url)) as operator:
+        free, pressing = recording.state(0.0), recording.state(4.0)
+        stage = Page(gate.server, capture.models, [], capture.scenario, pressing).stage
+        until(lambda: operator.nodes.get("/force0", {}).get("visible"))
+        assert np.linalg.norm(stage.force("arm", free.arm)) < 2
+        assert stage.force("arm", pressing.arm)[2] == pytest.approx(15, abs=2)  # its setpoint
 
 
 def test_what_cannot_be_shown_is_a_clear_error(tmp_path):

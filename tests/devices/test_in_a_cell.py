@@ -2,6 +2,7 @@
 
 import os
 import signal
+import termios
 
 import numpy as np
 import pytest
@@ -49,6 +50,27 @@ def test_as_processes_they_reconnect_and_nothing_waits_for_the_gripper(tmp_path)
         assert {"force", "gripper", "joystick", "emulator"} <= processes.keys()
         # No tick, not even the gripper's own, sits out an answer.
         assert max(processes[name]["busy"] for name in ("gripper", "driver", "trajectory")) < 0.05
+
+
+def test_keys_held_in_a_terminal_move_the_hand(tmp_path):
+    keys, terminal = os.openpty()
+    modes = termios.tcgetattr(terminal)
+    stick = f'joystick = {{ type = "keyboard", port = "{os.ttyname(terminal)}" }}'
+    (tmp_path / "cell.toml").write_text(K1207 + stick)
+    with (
+        open(keys, "wb", 0) as keyboard,
+        open(terminal),
+        started("serve", "cell.toml", "--no-capture", cwd=tmp_path) as (process, cell),
+    ):
+        start = cell.state().arm.position
+        cell.step(behaviours=[{"type": "teleoperation"}], duration=600, block=False)
+        until(lambda: keyboard.write(b"r") and cell.state().arm.position[2] > start[2] + 0.02)
+        until(lambda: np.abs(cell.state().arm["cmd_qd"]).max() < 1e-3)
+        assert cell.state().state == "running"
+        assert cell.state().arm.position[:2] == pytest.approx(start[:2], abs=1e-3)
+        process.terminate()
+        process.wait(60)
+        assert termios.tcgetattr(terminal) == modes
 
 
 def test_a_missing_device_and_a_missing_flag_are_bad_input(tmp_path):
