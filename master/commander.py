@@ -129,6 +129,8 @@ class Commander:
         if parameters.redundancy is not None:
             self._redundancies = [parameters.redundancy] * len(self._members)
             self._publish_parameters(now)
+        if parameters.gripper:
+            self._grip(now, parameters.gripper)
 
     def stop(self, now: int) -> None:
         self._goal.data["kind"] = Kind.STOP
@@ -208,7 +210,7 @@ class Commander:
             check_range(arm.model, target, SI)
         goal["kind"], goal["duration"], goal["hand_matters"] = Kind.JOINTS, 0.0, True
         goal["joints"][: len(target)] = target
-        trial = JointMove(arm.model)
+        trial = JointMove(arm.model, self._scenario.control.period)
         at_rest: Any = SimpleNamespace(q=arm.q, qd=np.zeros_like(arm.q))
         trial.start(goal, at_rest)
         return trial.duration, f"the joint limits of {arm.name}"

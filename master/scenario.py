@@ -17,12 +17,12 @@ from ulna.common.schema import SI, Spec, UnitNames, Units, decode, table
 from ulna.common.text import parse_toml, read_text
 from ulna.kinematics.model import Model
 from ulna.kinematics.obstacles import MAX_OBSTACLES, Obstacle
-from ulna.kinematics.poses import Placement, pose
+from ulna.kinematics.poses import Array, Placement, pose
 from ulna.kinematics.redundancy import pack
 from ulna.master.arms import CellArm, beside, check_range, checked_unit_name, read_arm
 from ulna.master.paths import with_poses
 from ulna.master.scene import changed
-from ulna.master.steps import SCENE_ACTIONS, Move, Parameters, Step
+from ulna.master.steps import SCENE_ACTIONS, Grip, Move, Parameters, Step
 from ulna.shm.layouts import FORCE, JOYSTICK, Layout
 from ulna.shm.process import SECOND, Timing
 from ulna.shm.realtime import RealtimeSpec
@@ -186,6 +186,9 @@ class Scenario:
         if parameters.concerns_behaviours:
             self.pack_behaviours(unit, parameters, motion)
         for member in self.arms_of(unit):
+            if parameters.gripper:
+                with located("gripper"):
+                    _check_grip(parameters.gripper, member)
             if parameters.redundancy is not None:
                 with located("redundancy"):
                     pack(
@@ -193,14 +196,7 @@ class Scenario:
                     )
 
     def _check_action(self, unit: str, step: Step, units: Units) -> None:
-        members = self.arms_of(unit)
-        model, move = members[0].arm.model, step.move
-        for member in members if step.gripper else ():
-            if member.spec.gripper is None:
-                raise InputError(f"{member.arm.name} has no gripper", "Add [arm.gripper] to it.")
-            if step.gripper and step.gripper.width > 1.5 * (stroke := member.spec.gripper.stroke):
-                cure = f"It opens to {stroke / units.length:g}; check [units]."
-                raise InputError(f"is far more than {member.arm.name}'s gripper", cure, key="width")
+        model, move = self.arms_of(unit)[0].arm.model, step.move
         if step.planning and unit in self.groups:
             raise InputError("is planned for one arm at a time", "Set plan = false for a group.")
         if move is None:
@@ -218,6 +214,15 @@ class Scenario:
             with located("joints"):
                 check_range(model, np.array(move.joints), units)
         _check_distances(move, model)
+
+
+def _check_grip(grip: Grip, member: CellArm) -> None:
+    name, gripper = member.arm.name, member.spec.gripper
+    if gripper is None:
+        raise InputError(f"{name} has no gripper", "Add [arm.gripper] to it.")
+    if grip.width > 1.5 * gripper.stroke:
+        cure = f"The gripper of {name} opens to {gripper.stroke:g} m: check the units."
+        raise InputError(f"is {grip.width:g} m", cure, key="width")
 
 
 def _check_distances(move: Move, model: Model) -> None:
@@ -294,8 +299,17 @@ def _read_arms(
         with located(f"arm[{index + 1}]"):
             arm = read_arm(raw, units, folder, models)
             _check_new(arm.arm.name, list(arms))
+            for name, other in arms.items():
+                if np.linalg.norm(_foot(arm) - _foot(other)) < 1e-3:
+                    cure = "Give each arm its own, such as { position = [1, 0, 0] }."
+                    raise InputError(f"puts it where {name} stands", cure, key="mount")
             arms[arm.arm.name] = arm
     return arms
+
+
+def _foot(member: CellArm) -> Array:
+    """The first moving link's origin, since arms from one file may share their base."""
+    return member.arm.model.link_poses(member.arm.start)[1, :3, 3]
 
 
 def _read_groups(spec: _File, arms: Mapping[str, CellArm]) -> dict[str, Group]:

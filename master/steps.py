@@ -160,10 +160,11 @@ class Parameters(Spec, frozen=True):
     bounds: Bounds | None = None
     obstacle: Obstacle | None = None  # adds it, or replaces the one of its name
     remove_obstacle: str | None = None
+    gripper: Grip | None = None
 
     @property
     def concerns_arm(self) -> bool:
-        return self.redundancy is not None or self.concerns_behaviours
+        return (self.redundancy, self.gripper) != (None, None) or self.concerns_behaviours
 
     @property
     def concerns_behaviours(self) -> bool:
@@ -183,7 +184,6 @@ class Step(Parameters, frozen=True):
     path: HandPath | None = None
     plan: bool | PlanOptions | None = None  # a path is planned unless this is false
     wait: Seconds | None = None
-    gripper: Grip | None = None
     sync: bool = False
     changes: Annotated[tuple[Change, ...], Meta(max_length=1000)] = ()
 

@@ -20,6 +20,7 @@ from ulna.trajectory.arm import ArmControl
 
 _SHARES = VELOCITY_SHARE, ACCELERATION_SHARE = 0.9, 0.6  # of the joints' limits, for the first try
 _MATCHED = 2e-6  # m
+_LEAD = 1e-3  # m: a farther target makes a stretched arm swing through its singularity and back
 
 
 def _measured_hand(arm: ArmControl) -> Array:
@@ -44,6 +45,7 @@ class Grasp:
         self._braking = 0  # ticks left
         self._twist = (spatial.ZERO, spatial.ZERO)  # lost at each of them
         self._slowest = self.arms[0]
+        self._lag, self._near = 0.0, np.eye(4)
 
     @property
     def still(self) -> bool:
@@ -55,7 +57,7 @@ class Grasp:
 
     def begin(self, goal: Record) -> None:
         self.pose[:] = self._before[:] = self.arms[0].pose @ goal["hand_T_object"]
-        self.offsets[:] = 0.0
+        self.offsets[:] = self._lag = 0.0
         self._braking = 0
         for i, arm in enumerate(self.arms):
             arm.begin(goal)
@@ -80,7 +82,17 @@ class Grasp:
 
     def advance(self, pose: Array, angle: float, p: Array | None, posture: Array | None) -> float:
         self._braking = 0
-        return self._share(pose)
+        if self._lag < _LEAD or not self.out_of_reach:
+            self._lag = self._share(pose)
+            return self._lag
+        shift, turn = smoothing.gap(self.pose, pose)
+        share = _LEAD / max(spatial.norm(shift), records.LEVER * spatial.norm(turn), _LEAD)
+        self._near[:] = self.pose
+        smoothing.displace(self._near, spatial.scale(shift, share), spatial.scale(turn, share))
+        self._share(self._near)
+        metres, radians = records.pose_gap(self.pose, pose)
+        self._lag = max(metres, records.LEVER * radians)
+        return self._lag
 
     def _share(self, pose: Array) -> float:
         self._before[:] = self.pose
@@ -150,9 +162,12 @@ class Grasp:
 
     @property
     def out_of_reach(self) -> bool:
-        return False  # a carried object never leaves its path
+        return any(arm.out_of_reach for arm in self.arms)
 
     def why_stuck(self) -> str:
+        for arm in self.arms:
+            if arm.out_of_reach:
+                return f"{arm.name}: the goal is out of reach, or beyond a singular posture"
         return f"{self._slowest.name}: {self._slowest.why_stuck()}"
 
     @staticmethod

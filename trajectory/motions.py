@@ -16,6 +16,7 @@ from ulna.trajectory import line, records, smoothing
 from ulna.trajectory.behaviours.merger import Merger
 
 _JOINT_MARGIN = 0.98  # of the limits, so that the solver and the driver pass a joint move as it is
+_RAMP = 4  # periods to full acceleration, at least, or the driver's curve overshoots the goal
 
 
 class Posed(Protocol):
@@ -96,7 +97,7 @@ class JointMove(Motion):
 
     paced = True
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, dt: float) -> None:
         super().__init__()
         self._n = model.n
         self._planner = ruckig.Ruckig(model.n)
@@ -104,7 +105,7 @@ class JointMove(Motion):
         self._input = ruckig.InputParameter(model.n)
         self._input.max_velocity = _JOINT_MARGIN * model.max_velocity
         self._input.max_acceleration = _JOINT_MARGIN * model.max_acceleration
-        self._input.max_jerk = model.max_jerk
+        self._input.max_jerk = np.minimum(model.max_jerk, model.max_acceleration / (_RAMP * dt))
         self._input.synchronization = ruckig.Synchronization.Phase
         self._stretch = 1.0
         self.joints = self._q = np.zeros(model.n)

@@ -28,6 +28,7 @@ class Mover:
         self.merger = Merger(bus, unit.name, arms, resolvers, unit.pose, dt)
         if isinstance(unit, Grasp):
             unit.offsets = self.merger.grip_offset
+        self._carries = isinstance(unit, Grasp)  # an object never leaves its path
         self._blind = False  # a sensor that the behaviours use is overdue
         self._stream = motions.Stream(bus.reader(unit.name, STREAM), self.merger, dt)
         self._motions = {
@@ -39,7 +40,7 @@ class Mover:
         if isinstance(unit, ArmControl):
             model = unit.arm.model
             knots = bus.reader(unit.name, route_layout(model.n))
-            self._motions[Kind.JOINTS] = motions.JointMove(model)
+            self._motions[Kind.JOINTS] = motions.JointMove(model, dt)
             self._motions[Kind.ROUTE] = motions.Route(model, knots)
         self._clock, self._stall = Clock(dt), Stall(dt)
         self._motion: motions.Motion | None = None  # None: braking, or at rest
@@ -150,7 +151,8 @@ class Mover:
 
     def _give_way(self, motion: motions.Motion) -> None:
         """The hand cannot keep to the path. Only for want of reach does it leave it."""
-        if motion.joints is None and motion.posture is None and self.unit.out_of_reach:
+        free = motion.joints is None and motion.posture is None and not self._carries
+        if free and self.unit.out_of_reach:
             self._leashed = False
             self._stall.restart()
         else:

@@ -53,6 +53,7 @@ move = { quaternion_wxyz = [0, 1, 0, 0], position = [1, 2, 3], arm_angle = 180 }
         (SI + "move = { rpy = [0, 0, 4], relative = true }", "step[1].move.rpy", "half a turn"),
         (SI + "gripper = { width = 40 }", "step[1].gripper.width", "0.085"),
         ('[[arm]]\nmodel = "fr3"\nmount.rpy = [180, 0, 0]', "arm[1].mount.rpy", "degrees"),
+        (TWO.replace("fr3", "k1207"), "arm[2].mount", "where a stands"),
         ("version = 2\nnovel = 1", "version", "Upgrade"),
         ('[units]\nlength = "furlong"', "units.length", "mm"),
         ('[[arm]]\nmodel = "k1208"', "arm[1].model", "k1207"),

@@ -158,3 +158,21 @@ def test_arms_that_are_not_watched_can_never_meet(extra):
         q = random.uniform(model.lower, model.upper, (1000, model.n))
         spans.append(np.array([model.link_poses(each)[:, 0, 3] for each in q]))
     assert spans[0].max() + 0.3 < spans[1].min()
+
+
+def test_a_carry_beyond_reach_stops_without_shaking(tmp_path):
+    cell = "".join(
+        f'[[arm]]\nname = "{name}"\nmodel = "{model}"\nmount = {{ {mount} }}\n'
+        for name, model, mount in (
+            ("left", "iiwa14", "position = [-0.75, 0, 0]"),
+            ("right", "fr3", "position = [0.6, 0, 0], rpy = [0, 0, 3.14]"),
+        )
+    )
+    cell += '[[group]]\nname = "bar"\narms = ["left", "right"]\n[[step]]\narm = "bar"\n'
+    summary, capture = preview(
+        cell + "move = { position = [0, 0.9, 0], relative = true }", tmp_path
+    )
+    assert summary.status == "unreachable" and "left: the goal is out of reach" in summary.reason
+    elbow = np.diff(capture["left.cmd"][:, 3])
+    assert np.count_nonzero(np.diff(np.sign(elbow[np.abs(elbow) > 1e-4]))) <= 2
+    assert_rigid(capture)

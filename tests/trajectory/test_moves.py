@@ -242,3 +242,24 @@ def test_a_failed_joint_and_a_change_that_came_too_late_are_reported(tmp_path):
         cell + "[[step]]\nwait = 0.3\nchanges = [{ at = 2, bounds = [] }]", tmp_path
     )
     assert "joint 3 failed" in summary.warnings[0] and "change at 2 s" in summary.warnings[1]
+
+
+def test_the_fingers_can_move_during_a_move(tmp_path):
+    move = "move = { position = [0, 0, 0.05], relative = true }\nduration = 1\n"
+    change = "changes = [{ at = 0.2, gripper = { width = 0.04, speed = 0.15 } }]"
+    summary, capture = preview(f"{K1207}gripper = {{}}\n[[step]]\n{move}{change}", tmp_path, 20)
+    assert summary.ok and capture["arm.gripper_width"][-1] == pytest.approx(0.04, abs=0.002)
+
+
+def test_a_joint_move_at_a_slow_rate_does_not_overshoot(tmp_path):
+    cell = '[control]\ntrajectory_rate = 40\n[[arm]]\nmodel = "fr3"\n[[step]]\n'
+    move = "move = { joints = [1, 0, 0, 0, 0, 0, 0], relative = true }"
+    _, capture = preview(cell + move, tmp_path)
+    assert capture["arm.cmd"][:, 0].max() == pytest.approx(1, abs=2e-4)
+
+
+def test_braking_for_a_guard_is_no_deviation(tmp_path):
+    move = "move = { position = [0, 0, 0.2], relative = true }\n"
+    bounds = 'bounds = [{ time = 0.4, on_trip = "end_step" }, { deviation = 0.002 }]'
+    summary, _ = preview(f"{K1207}[[step]]\n{move}{bounds}", tmp_path, rate=20)
+    assert summary.ok and summary.steps[0]["status"] == "ended"

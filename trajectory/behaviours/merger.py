@@ -330,6 +330,7 @@ class Merger:
     def watch(self, now: int) -> None:
         """In place of `merge`, while braking after a bound: a worse one changes `ending`."""
         self._now = now
+        self._m["reference"] = self._reached[:3]  # the way to a stop is no deviation
         fired = self._watch(now, self._watched + self._forces)
         if fired >= 0 and self._p["bounds"][fired]["stops_run"]:
             self._end_by(fired)

@@ -260,7 +260,7 @@ class Client:
         self._command("cancel", arm=arm)
 
     def set(self, arm: str | None = None, **parameters: Any) -> None:
-        """Change the running step's redundancy, behaviours, impedance or bounds, with no jump."""
+        """Change the running step's redundancy, behaviours, impedance, bounds or gripper."""
         self._command("set", arm=arm, parameters=parameters)
 
     def set_obstacle(self, name: str, **shape: Any) -> None:
