@@ -132,6 +132,8 @@ def run_cases(
                 os.waitpid(pid, 0)
                 shutil.rmtree(root / f"case{lane}")
                 if verdict.spoiled and not verdict.problems:
+                    if time.monotonic() > deadline and case.number >= 0:
+                        continue  # it is left for the next time
                     if len(earlier) + 1 < _ATTEMPTS:
                         begin(case, lane, *earlier, verdict.spoiled)
                         continue

@@ -183,6 +183,8 @@ def make(seed: int, number: int, kind: str, move: str, turn: int) -> Case:
         locked=rng.random() < 0.15,
     )
     case = KINDS[kind][1](case, rng, turn)
+    if case.scripted:  # the script cannot wait for a move that starts late
+        case = replace(case, at=case.at + 0.4)
     return replace(case, lead_in=4.0) if case.target == "console" else case  # it must connect
 
 

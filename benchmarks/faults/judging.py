@@ -64,7 +64,8 @@ class Judge:
         checks = (self._latch, self._commands, self._braking, self._records, self._leftovers)
         problems = [problem for check in checks for problem in check()]
         wrong = list(self._outcome())
-        spoiled = self._missed() or (self._disturbed() if wrong else "")
+        missed = "" if self.case.kind == "none" else self._missed()
+        spoiled = missed or (self._disturbed() if wrong else "")
         if spoiled:
             spoiled, wrong = "; ".join([spoiled, *wrong]), []
         problems += wrong

@@ -59,7 +59,7 @@ def duration(case: Case) -> float:
     if case.target in OPTIONAL and (case.target == "console" or case.duration == FOR_GOOD):
         return 5.0
     slow = case.target == "master" and case.duration > MASTER_PATIENCE
-    return 2.8 if slow or case.kind == "full-disk" else 1.5
+    return 2.8 if slow or case.kind == "full-disk" else 2.2 if case.scripted else 1.5
 
 
 def _misbehaviour(case: Case, device: str) -> str:
