@@ -87,7 +87,7 @@ class Resolver:
         s["floor"] = -math.inf if floor is None else checked_number(floor, "floor")
         s["self_collision"], s["joint_weights"] = bool(self_collision), 1.0
 
-        self._q, self._target, self._posture = s["q"][:n], s["new_target"], s["new_posture"][:n]
+        self._q, self.target, self._posture = s["q"][:n], s["new_target"], s["new_posture"][:n]
         self._p, self._angle = s["new_p"][: max(n - 6, 0)], s["angle"]
         self._changing = self.memory.view(np.uint8)[: state.CHANGING_BYTES]
         self._saved = np.zeros_like(self._changing)
@@ -119,7 +119,7 @@ class Resolver:
         """The next joint setpoint on the way to `pose`. Bad input raises and changes nothing."""
         if self_motion is None and posture is None and not self._watching:
             try:
-                self._target[...] = pose
+                self.target[...] = pose
                 angle = math.nan if arm_angle is None else arm_angle
                 if arm_angle == arm_angle and self._step(self.memory, _STEP, angle):
                     return self._q.copy()
@@ -174,9 +174,10 @@ class Resolver:
     def advance(
         self, pose: Any, arm_angle: float = math.nan, self_motion: Any = None, posture: Any = None
     ) -> None:
-        """`step`, unchecked. An `arm_angle` of nan is not given."""
+        """`step`, unchecked. An `arm_angle` of nan is not given; nor a pose already in `target`."""
         call = ADVANCE
-        self._target[...] = pose
+        if pose is not None:
+            self.target[...] = pose
         if self_motion is not None:
             if self.raw_status["scheme"] != SELF_MOTION:
                 self._enter_self_motion()

@@ -91,6 +91,7 @@ class ArmControl:
             arm.model.max_acceleration,
         )
         self._tip = records.Tip(arm.model)
+        self._aim = bind(records.copy_pose, resolver.target, then=(records.ANY_POSE,))
         source = self._rail or self
         self._fill_setpoint = bind(
             records.fill_setpoint, self._setpoint.array, source.q, source.qd, then=(0,)
@@ -170,7 +171,8 @@ class ArmControl:
 
     def advance(self, pose: Array, angle: float, p: Array | None, posture: Array | None) -> float:
         """One step towards the pose. Returns how far short it fell."""
-        self.resolver.advance(pose, angle, p, posture)
+        self._aim(pose)  # NumPy's own copy would be the tick's only call into it, and a slow one
+        self.resolver.advance(None, angle, p, posture)
         self._cartesian, self._far = True, bool(self._is_far[0])
         return max(self._metres[0], records.LEVER * self._radians[0])
 

@@ -4,6 +4,7 @@ import math
 
 from ulna.kinematics import spatial
 from ulna.shm.bus import Bus
+from ulna.shm.direct import bind
 from ulna.shm.goals import A_GOAL, OUTCOME, STREAM, Kind, Result, route_layout
 from ulna.trajectory import motions, records
 from ulna.trajectory.arm import ArmControl
@@ -42,6 +43,9 @@ class Mover:
             knots = bus.reader(unit.name, route_layout(model.n))
             self._motions[Kind.JOINTS] = motions.JointMove(model, dt)
             self._motions[Kind.ROUTE] = motions.Route(model, knots)
+        self._fill_progress = bind(
+            records.fill_progress, unit.tracking.array, then=(records.ANY_POSE, *[0.0] * 4)
+        )
         self._clock, self._stall = Clock(dt), Stall(dt)
         self._motion: motions.Motion | None = None  # None: braking, or at rest
         self._ending: tuple[Result, str] | None = None  # to report once at rest
@@ -115,9 +119,7 @@ class Mover:
             self._lag = unit.follow(motion.posture, cartesian=True)
         else:
             self._lag = unit.advance(pose, arm_angle, motion.self_motion, motion.posture)
-        records.fill_progress(
-            unit.tracking.array, pose, arm_angle, clock.t, motion.duration, clock.rate
-        )
+        self._fill_progress(pose, arm_angle, clock.t, motion.duration, clock.rate)
 
         if self._open and not paused and not self._blind:
             self._judge(now, motion)
@@ -134,7 +136,7 @@ class Mover:
             self.merger.watch(now)
             self._ending = self.merger.ending
         unit.brake()
-        records.fill_progress(unit.tracking.array, unit.pose, math.nan, 0.0, 0.0, 1.0)
+        self._fill_progress(unit.pose, math.nan, 0.0, 0.0, 1.0)
         if self._ending and unit.still:
             self._report(now, *self._ending)
 

@@ -12,12 +12,20 @@ from ulna.kinematics import chain, spatial
 from ulna.kinematics.model import Model
 
 LEVER = 0.3  # m: what a radian counts for, where a turn and a distance are compared
+ANY_POSE = np.broadcast_to(0.0, (4, 4))  # for `bind`: read-only and strided, so any pose will do
 
 
 @inline
 def _put_pose(out: Any, pose: Any) -> None:
     spatial.put(out, spatial.position_of(pose))
     out[3], out[4], out[5], out[6] = spatial.quaternion(spatial.rotation_of(pose))
+
+
+@kernel
+def copy_pose(out: Any, pose: Any) -> None:
+    for i in range(4):
+        for j in range(4):
+            out[i, j] = pose[i, j]
 
 
 @kernel

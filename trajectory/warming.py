@@ -21,6 +21,8 @@ def warm() -> None:
     smoothing.smooth(np.zeros(1, smoothing.SMOOTHER), stream, np.eye(4), 0.0, 1.0)
     smoothing.displace(pose, *smoothing.gap(pose, pose))
     records.fill_diagnostics(tracking, np.frombuffer(arm.raw_status, arm.raw_status.dtype), 0)
+    records.copy_pose(arm.target, records.ANY_POSE)
+    records.fill_progress(tracking, records.ANY_POSE, 0.0, 0.0, 0.0, 0.0)
     records.greatest_ratio(arm.qd, q)
     records.joint_gap(q, arm.q)
     for some_q, some_pose in ((q, pose), (arm.q, arm.pose)):
