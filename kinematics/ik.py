@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from ulna.common.errors import InputError, UlnaError
 from ulna.kinematics import chain, spatial
 from ulna.kinematics.arm_angle import arm_angle as measure_arm_angle
+from ulna.kinematics.checks import checked_model, checked_number
 from ulna.kinematics.model import Model
-from ulna.kinematics.poses import Array
-from ulna.kinematics.solver.checks import checked_model, checked_number, checked_target
+from ulna.kinematics.poses import Array, checked_pose
 
 TOLERANCE = 1e-9  # m and rad
 _STARTS = 150
@@ -39,7 +39,7 @@ def inverse_kinematics(
     The search starts at `near` (the model's home by default), and keeps to that branch if it can.
     It is repeatable, and knows nothing of collisions. Raises `Unreachable` if it finds none.
     """
-    model, target = checked_model(model), checked_target(pose)
+    model, target = checked_model(model), checked_pose(pose)
     angle = None if arm_angle is None else checked_number(arm_angle, "arm_angle")
     if angle is not None and model.n <= 6:
         cure = f"Leave it out: {model.name} has no spare joint."

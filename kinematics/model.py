@@ -12,7 +12,7 @@ from ulna.common.jit import Record
 from ulna.kinematics import chain, spatial
 from ulna.kinematics.arm_angle import arm_angle
 from ulna.kinematics.parts import Frame, Joint, Link
-from ulna.kinematics.poses import Array, pose
+from ulna.kinematics.poses import Array, checked_pose, pose
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,6 +92,7 @@ class Model:
         tip = Frame(len(self.links) - 1, self.link_T_tip)
         landmarks = {"shoulder": self.shoulder, "elbow": self.elbow, "wrist": self.wrist}
         known = {"tip": tip, "flange": tip, **landmarks, **self.frames}
+        name = str(name)
         for key in (name, *(key for key in known if key.lower() == name.lower())):
             if key in known:
                 return known[key]
@@ -150,8 +151,9 @@ class Model:
         chain.gravity_torque(self.chain, self.placed(q), torque)
         return torque
 
-    def mounted(self, world_T_base: Array) -> "Model":
+    def mounted(self, world_T_base: ArrayLike) -> "Model":
         """The same arm with all its poses in the world frame."""
+        world_T_base = checked_pose(world_T_base, "mount")
         base = replace(self.links[0], parent_T_link=world_T_base @ self.links[0].parent_T_link)
         upright = world_T_base[2, 2] > 1 - 1e-9
         return replace(
@@ -161,9 +163,9 @@ class Model:
             floor=self.floor + world_T_base[2, 3] if upright and self.floor is not None else None,
         )
 
-    def with_tool(self, flange_T_tool: Array) -> "Model":
+    def with_tool(self, flange_T_tool: ArrayLike) -> "Model":
         """The same arm with its tip moved to a tool's centre point."""
-        flange = self.frame("flange")
+        flange, flange_T_tool = self.frame("flange"), checked_pose(flange_T_tool, "tool")
         frames = {**self.frames, "flange": flange}
         return replace(self, link_T_tip=flange.link_T_frame @ flange_T_tool, frames=frames)
 

@@ -1,6 +1,7 @@
 """Poses as users write them, and as 4x4 matrices outside the tick."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,17 @@ def matrix(rotation: spatial.Rot = spatial.IDENTITY, position: ArrayLike = spati
 
 def pose(position: ArrayLike = spatial.ZERO, rpy: Any = spatial.ZERO) -> Array:
     """The 4x4 pose with URDF's roll, pitch and yaw: R = Rz(yaw) Ry(pitch) Rx(roll)."""
-    roll, pitch, yaw = rpy
+    position, (roll, pitch, yaw) = _three(position, "position"), _three(rpy, "rpy")
     tilt = spatial.compose(spatial.exp((0.0, pitch, 0.0)), spatial.exp((roll, 0.0, 0.0)))
     return matrix(spatial.compose(spatial.exp((0.0, 0.0, yaw)), tilt), position)
+
+
+def _three(given: Any, key: str) -> spatial.Vec:
+    with suppress(TypeError, ValueError, OverflowError):
+        x, y, z = given
+        if math.isfinite(x) and math.isfinite(y) and math.isfinite(z):
+            return float(x), float(y), float(z)
+    raise InputError("is not three finite numbers", "Give three, in metres or radians.", key=key)
 
 
 def rpy_of(transform: Array) -> tuple[float, float, float]:
@@ -60,6 +69,10 @@ def checked_pose(value: ArrayLike, key: str = "pose") -> Array:
         raise InputError("is not an array of numbers", cure, key=key) from None
     if result.shape != (4, 4) or not np.isfinite(result).all():
         raise InputError("is not a finite 4x4 matrix", cure, key=key)
+    if np.abs(result[3] - (0, 0, 0, 1)).max() > 1e-3:
+        raise InputError("does not end in the row 0 0 0 1", "Is it transposed?", key=key)
+    if np.abs(result).max() > 1e12:
+        raise InputError("is too far away", "Give a position within 1e12 m.", key=key)
     r = result[:3, :3]
     if np.abs(r.T @ r - np.eye(3)).max() > 1e-3 or np.linalg.det(r) < 0:
         raise InputError("has no rotation in its first three columns", cure, key=key)

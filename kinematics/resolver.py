@@ -1,6 +1,7 @@
 """The tick's own solver, for use in anyone's loop."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import cache
 from types import SimpleNamespace
@@ -12,14 +13,14 @@ from numpy.typing import ArrayLike
 
 from ulna.common.errors import InputError, located
 from ulna.common.jit import Record
+from ulna.kinematics.checks import checked_model, checked_number, far_outside
 from ulna.kinematics.distance import OBSTACLE, body_of
 from ulna.kinematics.model import Model
 from ulna.kinematics.obstacles import Obstacle, pack_obstacles
-from ulna.kinematics.poses import Array
+from ulna.kinematics.poses import Array, checked_pose
 from ulna.kinematics.redundancy import Redundancy, pack
 from ulna.kinematics.solver import blend, clearance, diagnostics, state, step
 from ulna.kinematics.solver.chart import UNANCHORED
-from ulna.kinematics.solver.checks import checked_model, checked_number, checked_target
 from ulna.kinematics.solver.explain import explain, out_of_reach
 from ulna.kinematics.solver.state import ADVANCE, BRAKE, CHECKED, FOLLOW, REFRESH, SELF_MOTION
 
@@ -69,6 +70,8 @@ class Resolver:
         self.model, self.dt = model, float(dt)
         self._functions = _compiled(functions, model)
         start = model.checked(q0, "q0")
+        if problem := far_outside(model, start):
+            warnings.warn(f"q0: {problem}. Give radians and metres.", stacklevel=2)
         with located("redundancy"):
             settings = pack(redundancy, model, self._functions)
         packed = pack_obstacles(obstacles)
@@ -125,7 +128,7 @@ class Resolver:
                     return self._q.copy()
             except (TypeError, ValueError, OverflowError):
                 pass  # the checks below say what is wrong
-        pose = checked_target(pose)
+        pose = checked_pose(pose)
         if sum(given is not None for given in (arm_angle, self_motion, posture)) > 1:
             problem = "arm_angle, self_motion and posture each decide the spare joints"
             raise InputError(problem, "Give only one of them.")
@@ -192,6 +195,8 @@ class Resolver:
 
     def follow(self, q: Any) -> None:
         """One step towards the joints `q`: exactly there if the limits and walls allow it."""
+        if len(q) < len(self._q):  # a single number would be taken for every joint
+            self.model.checked(q)
         self._posture[:] = q[: len(self._q)]
         if self._watching:
             self._observe()
@@ -243,7 +248,7 @@ class Resolver:
     def fail(self, joint: int, position: float | None = None) -> None:
         """Joint `joint` (an index into q) is stuck, at `position`. The others take over."""
         s = self._s
-        if not 0 <= joint < self.model.n:
+        if not isinstance(joint, int | np.integer) or not 0 <= joint < self.model.n:
             cure = f"Give an index from 0 to {self.model.n - 1}."
             raise InputError(f"there is no joint {joint}", cure, key="joint")
         if position is not None:
@@ -330,6 +335,8 @@ def _reach(model: Model) -> float:
 def _compiled(functions: Iterable[Any] | Mapping[str, Any], model: Model) -> dict[str, Any]:
     if not functions:
         return {}
+    if callable(functions):
+        functions = [functions]
     from ulna.kinematics.functions import kinematic_function
 
     if isinstance(functions, Mapping):

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ulna.common.errors import InputError as InputError
     from ulna.common.errors import UlnaError as UlnaError
     from ulna.kinematics.functions import kinematic_function as kinematic_function
+    from ulna.kinematics.ik import Unreachable as Unreachable
     from ulna.kinematics.ik import inverse_kinematics as inverse_kinematics
     from ulna.kinematics.loading import load_model as load_model
     from ulna.kinematics.model import Model as Model
@@ -44,6 +45,7 @@ _HOMES = {
     "Redundancy": "ulna.kinematics.redundancy",
     "Resolver": "ulna.kinematics.resolver",
     "UlnaError": "ulna.common.errors",
+    "Unreachable": "ulna.kinematics.ik",
     "connect": "ulna.client",
     "identify_tool": "ulna.master.identification",
     "inverse_kinematics": "ulna.kinematics.ik",

@@ -5,6 +5,8 @@ that bows less than `rounding` from the straight line between two poses; elsewhe
 and has a corner.
 """
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -65,6 +67,8 @@ def displaced(poses: Array, by: Array) -> Array:
 
 def checked_poses(value: ArrayLike) -> Array:
     cure = "Pass a list of 4x4 poses, such as [ulna.pose(position, rpy), ...]."
+    if isinstance(value, Iterator):
+        value = list(islice(value, MAX_POSES + 1))
     try:
         poses = np.array(value, dtype=float)
     except (TypeError, ValueError):
@@ -77,11 +81,10 @@ def checked_poses(value: ArrayLike) -> Array:
         r = poses[:, :3, :3]
         skew = np.abs(r @ r.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))
         good = np.isfinite(poses).all(axis=(1, 2)) & (skew < 1e-9) & (np.linalg.det(r) > 0)
-    for i in np.flatnonzero(np.abs(poses[:, 3] - (0, 0, 0, 1)).max(axis=1) > 1e-6):
-        raise InputError("does not end in 0 0 0 1", "Is it transposed?", key=f"poses[{i}]")
+    good &= (poses[:, 3] == (0, 0, 0, 1)).all(axis=1)
     for i in np.flatnonzero(~good):
         u, _, vt = np.linalg.svd(checked_pose(poses[i], f"poses[{i}]")[:3, :3])
-        poses[i, :3, :3] = u @ vt
+        poses[i, :3, :3], poses[i, 3] = u @ vt, (0, 0, 0, 1)
     return poses
 
 

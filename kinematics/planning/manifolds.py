@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ulna.common.errors import InputError
 from ulna.common.schema import decode
 from ulna.kinematics.chain import blank
+from ulna.kinematics.checks import checked_model
 from ulna.kinematics.model import Model
 from ulna.kinematics.planning.cell import TURN, Cell
 from ulna.kinematics.planning.options import PlanOptions
@@ -100,7 +101,7 @@ def self_motions(
     resolution: float = 0.1,
 ) -> list[Manifold]:
     """Every self-motion manifold of a 7-joint arm with its hand on `pose`."""
-    if model.n != 7:
+    if checked_model(model).n != 7:
         problem = f"{model.name} has {model.n} joints, so its self-motions are not curves"
         raise InputError(problem, "Use an arm with one spare joint.")
     cell = Cell(model, decode({"resolution": resolution}, PlanOptions), obstacles, floor)

@@ -1,7 +1,7 @@
 """Plans the joints for a whole hand path: search, smooth, check, and reconfigure if it must."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ulna.common.errors import InputError, located
 from ulna.common.schema import decode, table
+from ulna.kinematics.checks import checked_model, far_outside
 from ulna.kinematics.model import Model
 from ulna.kinematics.planning.beam import BeamSearch
 from ulna.kinematics.planning.cell import ON_POSE, Cell
@@ -63,15 +64,16 @@ def plan(
     chosen = decode(table(options or {}) | settings, PlanOptions)
     with located("floor"):
         floor = decode(floor, float | None)
-    if not isinstance(model, Model):
-        raise InputError("is not a model", "Pass ulna.load_model(...).", key="model")
+    model = checked_model(model)
     poses = faired(checked_poses(poses), chosen.smoothing)
     course = Course(poses, chosen.rounding)
     if chosen.closed and np.linalg.norm(twists(course.poses[:1], course.poses[-1:])) > ON_POSE:
         cure = "End the path with its first pose."
         raise InputError("is set, but the last pose is not the first", cure, key="closed")
     present = None if start is None else model.checked(start, "start")
-    obstacles = obstacles if isinstance(obstacles, Mapping | msgspec.Struct) else list(obstacles)
+    if present is not None and (problem := far_outside(model, present)):
+        raise InputError(problem, "Check its units.", key="start")
+    obstacles = list(obstacles) if isinstance(obstacles, Iterator) else obstacles
 
     def attempt(course: Course = course, start: Array | None = present, **changes: Any) -> Path:
         cell = Cell(model, msgspec.structs.replace(chosen, **changes), obstacles, floor, local)

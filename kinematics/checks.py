@@ -4,11 +4,12 @@ from numbers import Real
 from typing import Any, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ulna.common.errors import InputError
 from ulna.kinematics.model import Model
-from ulna.kinematics.poses import Array, checked_pose
+from ulna.kinematics.poses import Array
+
+_FAR = 1.0  # rad or m
 
 
 def checked_model(model: Any) -> Model:
@@ -17,13 +18,11 @@ def checked_model(model: Any) -> Model:
     return model
 
 
-def checked_target(pose: ArrayLike) -> Array:
-    target = checked_pose(pose)
-    if np.abs(target[3] - (0, 0, 0, 1)).max() > 1e-3:
-        raise InputError("does not end in the row 0 0 0 1", "Is it transposed?", key="pose")
-    if np.abs(target).max() > 1e12:
-        raise InputError("is too far away", "Give a position within 1e12 m.", key="pose")
-    return target
+def far_outside(model: Model, q: Array) -> str:
+    """Says which joint is so far past its range that `q` must be a mistake; empty if none is."""
+    beyond = np.maximum(model.lower - q, q - model.upper)
+    j = int(beyond.argmax())
+    return f"joint {j + 1} at {q[j]:g} is far outside its range" if beyond[j] > _FAR else ""
 
 
 def checked_number(value: Any, key: str) -> float:
