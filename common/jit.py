@@ -5,6 +5,7 @@ package folder. Ours is keyed on the content of the kernel's module and of every
 imports, and lives in `$ULNA_CACHE` (default `~/.cache/ulna`), which may be read-only once filled.
 """
 
+import fcntl
 import hashlib
 import os
 import re
@@ -16,6 +17,7 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core import caching
+from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -95,7 +97,9 @@ class _Cache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            # Numba would first load its whole compiler: half a second, which a hit does not need.
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         except Exception:  # a damaged entry costs a compile, not the run
             with suppress(OSError):
                 self.flush()
@@ -103,7 +107,14 @@ class _Cache(caching.FunctionCache):
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):  # read-only or full
-            super().save_overload(sig, data)
+            os.makedirs(self.cache_path, exist_ok=True)
+            folder = os.open(self.cache_path, os.O_RDONLY)
+            try:
+                # Two writers could give two signatures of one kernel the same file.
+                fcntl.flock(folder, fcntl.LOCK_EX)
+                super().save_overload(sig, data)
+            finally:
+                os.close(folder)
 
 
 def kernel(function: Any = None, *, allocates: bool = False, **options: Any) -> Any:

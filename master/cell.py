@@ -1,5 +1,7 @@
 """The table of a cell's processes and shared structures, built from a scenario."""
 
+import os
+import signal
 from pathlib import Path
 
 import msgspec
@@ -27,8 +29,12 @@ MASTER_PERIOD = 10_000_000  # ns
 
 def warm(behaviours: bool = True) -> None:
     """Load every kernel before the fork, so that no process ever compiles."""
-    shared.warm()
     warming.warm()
+    _warm_beside_solver(behaviours)
+
+
+def _warm_beside_solver(behaviours: bool) -> None:
+    shared.warm()
     clock.warm()
     driver.warm()
     devices.warm()
@@ -38,6 +44,20 @@ def warm(behaviours: bool = True) -> None:
 
 
 def warm_everything() -> None:
+    """The solver takes about as long to compile as all the rest, so a second process has those."""
+    if not (child := os.fork()):
+        try:
+            _warm_beside_solver(True)
+            routes.warm()
+        finally:
+            os._exit(0)  # whatever it failed to do is done again below
+    try:
+        warming.warm()
+    except BaseException:
+        os.kill(child, signal.SIGKILL)
+        raise
+    finally:
+        os.waitpid(child, 0)
     warm()
     routes.warm()
 

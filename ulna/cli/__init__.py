@@ -1,5 +1,7 @@
 """The `ulna` command. Exit status: 0 done, 2 bad input, 3 stopped short."""
 
+import atexit
+import gc
 import io
 import os
 import pkgutil
@@ -33,6 +35,8 @@ def _options(
 def main() -> None:
     # A pool of BLAS threads has no use on 7x7 matrices, and must not exist when the master forks.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("MUJOCO_GL", "disable")  # nothing is rendered, and looking for GL is slow
+    atexit.register(gc.freeze)  # or Python would search Numba's objects for cycles as it ends
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the locale cannot spell
     app = typer.Typer(

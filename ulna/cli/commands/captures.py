@@ -44,7 +44,7 @@ def export(
     ] = None,
     show: Annotated[bool, typer.Option("--list", help="List the channels and columns.")] = False,
 ) -> None:
-    """Turn a capture into CSV or Parquet, in SI units and radians."""
+    """Turn a capture into CSV or Parquet. The units are SI, and radians."""
     from ulna.capture.export import export
     from ulna.capture.scanning import Scan
 
@@ -107,7 +107,7 @@ def report(
         ),
     ] = None,
 ) -> None:
-    """Write a self-contained HTML report on one run, or compare several on the same axes."""
+    """Write a self-contained HTML report. Several runs are compared on the same axes."""
     from ulna.capture.files import companions
     from ulna.capture.reading import Capture
 

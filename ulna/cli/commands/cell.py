@@ -86,7 +86,7 @@ def reset(cell: Cell = None, key: Key = None, server_key: ServerKey = None) -> N
 
 
 def keys(name: Annotated[Path, typer.Argument(help="Such as `cell` or `clients/desk`.")]) -> None:
-    """Make a CURVE key pair for TCP: NAME.key to hand out, NAME.key_secret to keep."""
+    """Make a CURVE key pair for TCP. Hand out NAME.key, and keep NAME.key_secret."""
     from ulna.common.keys import create
 
     print(*create(name), sep="\n")

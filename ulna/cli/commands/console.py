@@ -28,9 +28,10 @@ def console(
     key: Key = None,
     server_key: ServerKey = None,
 ) -> None:
-    """Watch and command a cell in the browser, or replay a capture."""
+    """Open a cell, or a capture, in the browser."""
     if not (find_spec("viser") and find_spec("trimesh")):
-        raise InputError("the console needs viser and trimesh", "Run: pip install 'ulna[console]'")
+        cure = "Run: pip install 'viser==1.1.*' trimesh"
+        raise InputError("the console needs viser and trimesh", cure)
     if cell and not replay and cell.lower().endswith(".mcap"):
         replay, cell = Path(cell), None
     if cell and replay:

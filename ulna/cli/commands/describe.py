@@ -35,7 +35,7 @@ def describe(
     as_json: Annotated[bool, typer.Option("--json", help="Print the model, in SI units.")] = False,
     as_urdf: Annotated[bool, typer.Option("--urdf", help="Print the model as URDF.")] = False,
 ) -> None:
-    """Show a model's joints, limits, landmarks and assumptions, or list the shipped models."""
+    """Show a model's joints, limits and assumptions. With none, list the shipped models."""
     from ulna.kinematics.export import to_urdf
     from ulna.kinematics.loading import load_model, shipped_models
     from ulna.kinematics.storage import model_to_dict

@@ -31,7 +31,7 @@ def identify_tool(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, in SI units.")] = False,
     real: Real = False,
 ) -> None:
-    """Tilt the tool about its tip, and print its mass, its centre and the force sensor's bias."""
+    """Find the tool's mass and centre, and the sensor's bias. The tool tilts about its tip."""
     from ulna.common.schema import UnitNames, decode, table
     from ulna.common.text import parse_toml
     from ulna.master import identification

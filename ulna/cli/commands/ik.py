@@ -37,7 +37,7 @@ def ik(
     tip: Annotated[str | None, typer.Option(metavar="LINK", help="Where the chain ends.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one object.")] = False,
 ) -> None:
-    """Find joints for a pose and an arm angle, as a list for a scenario's `start`."""
+    """Find joints for a pose and an arm angle. The list suits a scenario's `start`."""
     import numpy as np
 
     from ulna.common.schema import decode

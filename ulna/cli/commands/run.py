@@ -1,5 +1,6 @@
 """`ulna run`, `ulna serve`, `ulna examples` and `ulna compile`."""
 
+import gc
 import json
 import sys
 import tomllib
@@ -48,6 +49,17 @@ def _terminal(serving: bool) -> Iterator[Any]:
         terminal.close()
 
 
+@contextmanager
+def _loading() -> Iterator[None]:
+    """Imports make many objects and no garbage, so searching them only delays the start."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def run(
     scenario: Source,
     preview: Annotated[
@@ -62,8 +74,9 @@ def run(
     name: Annotated[str | None, typer.Option(help="The name that clients connect to.")] = None,
 ) -> None:
     """Run a scenario's steps. Exit status: 0 done, 2 bad input, 3 stopped short."""
-    from ulna.cli.progress import describe
-    from ulna.master import running
+    with _loading():
+        from ulna.cli.progress import describe
+        from ulna.master import running
 
     try:
         if plot and no_capture:
@@ -121,9 +134,10 @@ def serve(
     ] = None,
 ) -> None:
     """Start a scenario's cell and leave it waiting for clients. Its steps are not run."""
-    from ulna.cli.progress import describe
-    from ulna.master import running
-    from ulna.master.server import Remote
+    with _loading():
+        from ulna.cli.progress import describe
+        from ulna.master import running
+        from ulna.master.server import Remote
 
     if (listen or key or clients) and not (listen and key and clients):
         cure = "Give --listen, --key and --clients together; `ulna keys` makes the keys."
@@ -154,7 +168,7 @@ def examples(
 
 
 def compile_kernels() -> None:
-    """Compile every kernel into the cache, so that the first run starts warm."""
+    """Compile every kernel into the cache. The first run then starts warm."""
     from ulna.cli.progress import compile_progress
     from ulna.common.jit import cache_folder
     from ulna.master import cell
