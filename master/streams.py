@@ -43,6 +43,7 @@ class _Stream:
     """It outlasts its job, so that a pause between targets cannot lose the bounds."""
 
     parameters: dict[str, Any] = field(default_factory=dict)
+    given: dict[str, Any] = field(default_factory=dict)  # by targets: a repeat undoes no `set`
     peer: bytes = b""
     job: Job | None = None
     last: int = 0  # when the last target came
@@ -63,7 +64,10 @@ class Streams:
             self._streams[unit] = _Stream(peer=peer)
         stream, writer = self._streams[unit], self._sequencer.commanders[unit].stream
         job, target = stream.job, writer.data
-        parameters = stream.parameters | _parameters_in(request.parameters)
+        given = _parameters_in(request.parameters)
+        parameters = stream.parameters | {
+            k: v for k, v in given.items() if v != stream.given.get(k)
+        }
         if job and job.status == "ended":
             raise UlnaError(f"the stream has ended: {job.reason}. Call cancel() to stream again.")
         if job is None or job.status not in ("waiting", "running"):
@@ -77,6 +81,7 @@ class Streams:
             interval = max(now - stream.last, 1) / SECOND
             target["interval"] += 0.2 * (interval - target["interval"])
         stream.parameters, stream.job, stream.last = parameters, job, now
+        stream.given = given
         target["is_twist"], target["tool_axes"] = request.pose is None, request.axes == "tool"
         if request.pose:
             target["pose"] = request.pose.after(np.eye(4))
