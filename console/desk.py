@@ -27,6 +27,7 @@ from ulna.kinematics.obstacles import Obstacle
 from ulna.kinematics.poses import Array
 
 FOLLOW_SPEED, FOLLOW_TURN = 0.15, 0.5  # m/s and rad/s, when the arm follows the handle
+_LET_GO = "The arm no longer follows the handle."
 JOGS = ("-10", "-1", "+1", "+10")  # degrees or millimetres
 JOG_TIME = {"1": 0.4, "10": 1.2}  # s
 
@@ -159,8 +160,9 @@ class Desk:
         try:
             action()
         except UlnaError as error:
+            remarks = [_LET_GO] if self._following else []
             self._stop_following()
-            self.say(str(error), "fault")
+            self.say(str(error), "fault", *remarks)
 
     def _watch_preview(self) -> None:
         if self._rehearsal.outdated(self.state, self.obstacles):
@@ -282,7 +284,7 @@ class Desk:
     def _stop_following(self) -> None:
         if self._following:
             self._forget_targets()
-            self.say("The arm no longer follows the handle.")
+            self.say(_LET_GO)
         self._follow.value = False
 
     def _free_spot(self) -> Array:
