@@ -64,7 +64,7 @@ class Cell:
             t, plan = self.now / SECOND, self.now + self.timing.offset(Phase.TRAJECTORY)
             measured = self.now + self.timing.offset(Phase.DRIVER)
             for writer in self.plans.values():
-                writer.data["desired"] = pose_at(t + (plan + SERVO - measured) / SECOND)
+                writer.data["desired"] = pose_at(t + SERVO / SECOND)
                 writer.data["progress"], writer.data["clearance"] = t, np.inf
                 writer.publish(plan)
             for writer in self.states.values():
