@@ -2,9 +2,9 @@
 
     python -m benchmarks.arms [--spacing 1.5]
 
-The K-1207s stand in a row, near enough to have to watch their neighbours, and all move at once. Time
-is that of the process bodies, ticked in lockstep. Memory is the proportional set size of all the
-processes of a real run, shared memory included.
+The K-1207s stand in a row, near enough to have to watch their neighbours, and all move at once.
+Time is that of the process bodies, ticked in lockstep. Memory is the proportional set size of all
+the processes of a real run, shared memory included.
 """
 
 import argparse

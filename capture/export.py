@@ -78,7 +78,7 @@ class _Parquet:
             import pyarrow
             import pyarrow.parquet
         except ImportError:
-            cure = "Run: pip install 'ulna[data]'"
+            cure = "Run: pip install pyarrow"
             raise InputError("Parquet needs pyarrow", cure, key="--parquet") from None
         self._arrow = pyarrow
         self._run = scan.path.stem.encode(errors="replace").decode()

@@ -62,7 +62,7 @@ class Table(Mapping[str, Any]):
         try:
             import pandas
         except ImportError:
-            raise UlnaError("pandas is not installed. Run: pip install 'ulna[data]'") from None
+            raise UlnaError("pandas is not installed. Run: pip install pandas") from None
         return pandas.DataFrame(np.column_stack((self.t, self._values)), columns=self.columns)
 
 

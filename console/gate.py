@@ -74,7 +74,7 @@ class Gate:
         if not guarded:
             server.stop()
             problem = f"viser {viser.__version__} cannot be put behind the console's token"
-            raise UlnaError(f"{problem}. Run: pip install 'ulna[console]'")
+            raise UlnaError(f"{problem}. Run: pip install 'viser==1.1.*'")
         # Sharing would open a tunnel to a public relay.
         server._websock_server.unregister_handler(_messages.ShareUrlRequest)
         return server

@@ -40,7 +40,7 @@ class Franka(Backend):
         if not spec.address:
             raise InputError("is missing", "Give the control unit's.", key="driver.address")
         if not find_spec("pylibfranka"):
-            cure = "Run: pip install 'ulna[franka]'"
+            cure = "Run: pip install pylibfranka"
             raise InputError("pylibfranka is not installed", cure, key="driver.backend")
 
     @classmethod
