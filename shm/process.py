@@ -37,8 +37,8 @@ class Phase:
     SIM = 0.0
     EMULATOR = 0.15
     DEVICE = 0.3
-    TRAJECTORY = 0.45
-    DRIVER = 0.7
+    TRAJECTORY = 0.55  # a device that is late by more than this gap costs a whole period
+    DRIVER = 0.82
     MASTER = 0.9
     CAPTURE = 0.95
 

@@ -36,7 +36,7 @@ def test_mcap_ros2_decodes_joint_states_poses_events_and_our_own_channels(path):
     assert states[0].name[0] == "rail"
     assert np.array_equal([m.position for m in states], joints_at(c.t, 8))
     stamps = [m.header.stamp.sec + m.header.stamp.nanosec / 1e9 for m in states]
-    assert stamps == pytest.approx(c.t + 0.00175)
+    assert stamps == pytest.approx(c.t + 0.00205)
     hands = decoded(path, "/left/hand")
     assert [m.pose.orientation.w for m in hands] == c["left.hand_qw"].tolist()
     assert [m.cmd8 for m in decoded(path, "/left/aState")] == c["left.cmd8"].tolist()
