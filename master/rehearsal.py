@@ -79,7 +79,7 @@ def shortest_duration(
         elif performer.has_choice and duration > (wanted or _SHORTEST):
             duration = _by_trial(goal, performer, 2 * samples, wanted or duration / 8, duration)
         needs.append((duration, cause))
-        turns = np.abs(np.diff(path, axis=0))[:, ~np.array(performer.model.prismatic)]
+        turns = np.abs(np.diff(path, axis=0))[:, ~np.array(performer.model.prismatic, bool)]
         fastest = _without_spikes(turns.max(axis=1, initial=0.0) * on_path[1:]) * samples
         needs.append((fastest * period / _STRIDE, "the trajectory rate"))
     return max(needs)

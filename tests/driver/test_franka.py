@@ -20,7 +20,7 @@ pytestmark = pytest.mark.skipif(
 
 EXAMPLE = (Path(ulna.__file__).parent / "examples" / "fr3-loop.toml").read_text()
 SERVER = Path(__file__).parents[1] / "support" / "franka_server.py"
-FIRST_POSE = np.radians([0, -15, 0, -125, 0, 110, 45])
+FIRST_POSE = np.radians([0, -40, 0, -140, 0, 100, 45])
 
 
 def scenario(folder, settings):
