@@ -3,7 +3,8 @@ import csv
 import duckdb
 import numpy as np
 import pytest
-from support.capture import Cell, record, run_cli
+from support.capture import Cell, record
+from support.runs import cli
 
 from ulna.capture import aligning, scanning
 from ulna.capture.export import export, select
@@ -34,7 +35,7 @@ def read(path):
 
 
 def test_the_command_writes_the_public_columns_exactly(path, tmp_path):
-    result = run_cli("export", path, "--csv", tmp_path / "a.csv", "--events", tmp_path / "e.csv")
+    result = cli("export", path, "--csv", tmp_path / "a.csv", "--events", tmp_path / "e.csv")
     assert result.returncode == 0, result.stderr
     header, rows = read(tmp_path / "a.csv")
     first = [f"{a}.{f}{j}" for a in ("left", "right") for f in ("q", "cmd") for j in range(1, 8)]
@@ -97,8 +98,8 @@ def test_mistakes_cost_no_file(path, tmp_path):
 
 def test_the_command_warns_of_a_cut_file_and_refuses_a_missing_one(path, tmp_path):
     (tmp_path / "cut.mcap").write_bytes(path.read_bytes()[:60_000])
-    result = run_cli("export", tmp_path / "cut.mcap", "--csv", "-", "-c", "left.q1")
+    result = cli("export", tmp_path / "cut.mcap", "--csv", "-", "-c", "left.q1")
     assert result.returncode == 0 and "warning" in result.stderr and "cut off" in result.stderr
     assert result.stdout.startswith("t,left.q1\n0.0,-1.57")
-    result = run_cli("export", tmp_path / "none.mcap", "--csv", "-")
+    result = cli("export", tmp_path / "none.mcap", "--csv", "-")
     assert result.returncode == 2 and "none.mcap" in result.stderr

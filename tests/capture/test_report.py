@@ -4,8 +4,8 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 from matplotlib.image import imread
-from support.capture import Cell, record, run_cli
-from support.runs import K1207, preview
+from support.capture import Cell, record
+from support.runs import K1207, cli, preview
 
 from ulna.capture import drawing
 from ulna.capture.figures import key_figures
@@ -66,7 +66,7 @@ def test_key_figures(rich):
 
 
 def test_a_comparison_is_self_contained_and_users_text_stays_text(plain, rich, tmp_path):
-    result = run_cli("report", plain, rich, cwd=tmp_path)
+    result = cli("report", plain, rich, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     page = Page(tmp_path / "comparison.html")
     assert not page.tags & {"script", "img", "link", "iframe"} and "svg" in page.tags

@@ -21,6 +21,13 @@ FROM_ELSEWHERE = """async ([url, protocol]) => {
         socket.onerror = () => say("refused");
     });
 }"""
+# With no GPU, shading the 3D view would take both cores for a minute. docs/pictures.py shades it.
+UNSHADED = """
+for (const draw of ["Arrays", "Elements", "ArraysInstanced", "ElementsInstanced"])
+    WebGL2RenderingContext.prototype["draw" + draw] = () => {};
+window.requestAnimationFrame = (frame) => setTimeout(() => frame(performance.now()), 200);
+window.cancelAnimationFrame = clearTimeout;
+"""
 
 
 class Blank(BaseHTTPRequestHandler):
@@ -68,6 +75,7 @@ def test_preview_execute_and_stop(tmp_path):
             button("Preview").click()
             expect(message).to_contain_text(f"The preview succeeded, in {seconds}.")
 
+        page.add_init_script(UNSHADED)
         page.goto(f"{url}?fixedDpr=0.1")
         message, badge = page.locator("#ulna-message"), page.locator("#ulna-state")
         stop, start = page.locator("#ulna-stop"), cell.state().arm.cmd

@@ -171,4 +171,5 @@ def test_a_lost_console_is_reported_and_stops_only_its_own_move(desk):
         os.kill(process.pid, signal.SIGKILL)
     lost = until(lambda: [e for e in cell.events() if "the console was lost" in e["text"]])
     assert lost[0]["level"] == "warning"
-    assert not motion.done and cell.state().arm["cmd_qd"][0] < 0
+    until(lambda: cell.state().arm["cmd_qd"][0] < 0)
+    assert not motion.done

@@ -1,12 +1,11 @@
 """DH tables, and `ulna describe`."""
 
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 from support.models import postures
+from support.runs import cli
 
 from ulna import InputError, load_model
 
@@ -79,8 +78,7 @@ def test_landmarks_can_be_overridden():
 
 def test_describe():
     def describe(*words):
-        command = [sys.executable, "-m", "ulna", "describe", *words]
-        return subprocess.run(command, capture_output=True, text=True)
+        return cli("describe", *words)
 
     shown = describe("iiwa14").stdout
     assert "7 joints, 1 spare" in shown and "-175" in shown and "Assumed" in shown

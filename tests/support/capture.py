@@ -1,7 +1,5 @@
 """A stand-in cell whose every record is a known function of time, feeding the real capture."""
 
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -25,11 +23,6 @@ def joints_at(t, n=7):
 def pose_at(t):
     """Along x at 0.1 m/s, turning about z at 1 rad/s."""
     return 0.1 * t, 0.9, 0.0, 0.0, 0.0, np.sin(t / 2), np.cos(t / 2)
-
-
-def run_cli(*words, cwd=None):
-    command = [sys.executable, "-m", "ulna", *map(str, words)]
-    return subprocess.run(command, capture_output=True, text=True, cwd=cwd, timeout=300)
 
 
 class Cell:

@@ -2,15 +2,14 @@
 
 import re
 import shutil
-import signal
-import subprocess
 import threading
 from contextlib import contextmanager, suppress
 
 import msgspec
 import viser
 import zstandard
-from support.runs import ULNA, until
+from support.launcher import Command
+from support.runs import until
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
@@ -28,20 +27,15 @@ PATIENCE = 180  # s: software WebGL on a busy machine is slow
 @contextmanager
 def console(*args, cwd):
     """Yields the process and the address that it printed."""
-    command = [*ULNA, "console", *map(str, args), "--port", "0"]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    process = subprocess.Popen(command, cwd=cwd, text=True, **pipes)
-    try:
-        line = process.stdout.readline()
-        assert line.startswith("Open http://127.0.0.1:"), process.communicate()
-        yield process, line.split()[1]
-    finally:
-        process.send_signal(signal.SIGTERM)
+    with Command(["console", *args, "--port", "0"], cwd) as process:
         try:
-            _, errors = process.communicate(timeout=PATIENCE)
+            line = process.stdout.readline()
+            assert line.startswith("Open http://127.0.0.1:"), process.errors
+            yield process, line.split()[1]
         finally:
-            process.kill()
-        assert not errors, errors
+            process.terminate()
+            process.wait(PATIENCE)
+        assert not process.errors
 
 
 @contextmanager

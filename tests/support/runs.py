@@ -1,7 +1,6 @@
 """Running scenarios from tests: in lockstep, or as real processes."""
 
 import json
-import signal
 import subprocess
 import sys
 import time
@@ -11,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from msgspec.structs import replace as replace_spec
+from support.launcher import Command
 
 import ulna
 from ulna.common.endpoints import live_cells
@@ -52,9 +52,9 @@ def distance_from_line(points, start, end):
 
 
 def cli(*args, cwd=None):
-    return subprocess.run(
-        [*ULNA, *map(str, args)], cwd=cwd, capture_output=True, text=True, timeout=600
-    )
+    with Command(args, cwd) as process:
+        output, errors = process.communicate(600)
+    return subprocess.CompletedProcess(process.args, process.returncode, output, errors)
 
 
 def until(condition, timeout=60):
@@ -69,22 +69,15 @@ def until(condition, timeout=60):
 def started(*args, cwd):
     """A real `ulna run` or `ulna serve`, with a client connected. Yields (process, client)."""
     name = f"t{time.monotonic_ns()}"
-    with open(Path(cwd) / f"{name}.log", "w") as log:
-        command = [*ULNA, *map(str, args), "--name", name]
-        process = subprocess.Popen(command, cwd=cwd, stdout=subprocess.PIPE, stderr=log, text=True)
-    try:
-        until(lambda: process.poll() is not None or name in live_cells(), 300)
-        assert process.poll() is None, (Path(cwd) / f"{name}.log").read_text()
-        with ulna.connect(name, timeout=300) as client:
-            yield process, client
-    finally:
-        if process.poll() is None:
-            process.send_signal(signal.SIGTERM)
+    with Command([*args, "--name", name], cwd) as process:
         try:
-            process.wait(60)
+            until(lambda: process.poll() is not None or name in live_cells(), 300)
+            assert process.poll() is None, process.errors
+            with ulna.connect(name, timeout=300) as client:
+                yield process, client
         finally:
-            process.kill()
-            process.stdout.close()
+            process.terminate()
+            process.wait(60)
 
 
 def summary_of(process):
