@@ -41,7 +41,7 @@ class Recorder(FrankaRobotServer):
     def _handle_udp_command(self, data):
         command, self.unanswered = UDPCommand.from_bytes(data), 0
         if command.motion_generation_finished:
-            self.motions[-1]["finished"] = True
+            self.motions[-1].update(finished=True, end=self.robot.state.q)
         else:
             self.motions[-1]["commands"].append((command.message_id, command.q_c, command.dq_c))
         super()._handle_udp_command(data)
