@@ -84,12 +84,11 @@ class Timeline:
         """
         if not gap.channel.endswith((".force", ".joystick")):
             return False
-        beats, woke = self._ticks("trajectory")
-        near = beats["missed"][abs(woke - gap.due) < _AROUND]
+        ticks = (abs(self._ticks("trajectory")[1] - gap.due) < _AROUND).sum()
         goals, states = (self._run.records(f"{arm}.{name}") for name in ("rrGoal", "aState"))
         goal = goals[goals["stamp"] / 1e9 < gap.due][-1]
         lag = abs(states[states["stamp"] > goal["stamp"]]["cmd"][0] - goal["goal_q"]).max()
-        return bool(len(near) < 2 * _AROUND / TICK - 1 or near[-1] > near[0] or lag > _CAUGHT_UP)
+        return bool(ticks < 2 * _AROUND / TICK - 1 or lag > _CAUGHT_UP)
 
     def stalls(self, process: str) -> list[tuple[float, float]]:
         """From when to when a process did not run, wherever that was 50 ms or more."""
