@@ -60,7 +60,7 @@ def count_of(width: float, spec: Gripper) -> int:
 
 def width_of(count: int, spec: Gripper) -> float:
     opened, closed = spec.counts
-    return spec.stroke * min(max((count - closed) / (opened - closed), 0.0), 1.0)
+    return spec.stroke * min(max((closed - count) / (closed - opened), 0.0), 1.0)
 
 
 def splitter(slave: int) -> modbus.Splitter:

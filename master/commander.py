@@ -147,6 +147,17 @@ class Commander:
         readings = ((ports.gripper.latest(), ports.gripper_goal.data) for ports in self._ports)
         return all(r["goal_seq"] == goal["seq"] and not r["gripper_moving"] for r, goal in readings)
 
+    def missed_grasp(self) -> str:
+        """Why a gripper of this unit holds no object, or "" if each holds one."""
+        for member, ports in zip(self._members, self._ports, strict=True):
+            reading, fingers = ports.gripper.latest(), f"the fingers of {member.arm.name}"
+            if reading["goal_seq"] != ports.gripper_goal.data["seq"] or reading["gripper_moving"]:
+                return f"{fingers} had not yet met an object: give the step a longer duration"
+            if not reading["gripper_holding"]:
+                width = 1e3 * reading["gripper_width"]
+                return f"missed grasp: {fingers} reached {width:.0f} mm and met no object"
+        return ""
+
     def _grip(self, now: int, grip: Grip) -> None:
         for ports in self._ports:
             for key in ("width", "speed", "force"):

@@ -185,6 +185,9 @@ class Scenario:
     def check_parameters(self, unit: str, parameters: Parameters, motion: str = "hold") -> None:
         if parameters.concerns_behaviours:
             self.pack_behaviours(unit, parameters, motion)
+        if parameters.gripper and parameters.gripper.expect_object and type(parameters) is not Step:
+            cure = "Make the grasp a step of its own."
+            raise InputError("is checked only by a gripper step", cure, key="gripper.expect_object")
         for member in self.arms_of(unit):
             if parameters.gripper:
                 with located("gripper"):

@@ -247,6 +247,10 @@ class Sequencer:
             job.planning = None
         if job.status == "stopping":
             result, text = Result.STOPPED, ""
+        grip, arm = job.step.gripper, job.step.arm
+        grasped = result is Result.DONE and grip and grip.expect_object
+        if grasped and arm and (missed := self.commanders[arm].missed_grasp()):
+            result, text = Result.UNREACHABLE, missed
         job.status, job.ended = result.name.lower(), now
         job.reason = "; ".join(filter(None, (text, job.reason)))
         self.running.remove(job)

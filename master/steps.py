@@ -149,6 +149,7 @@ class Grip(Spec, frozen=True):
     width: Annotated[Length, NON_NEGATIVE]
     speed: Annotated[Length, POSITIVE] = 0.05
     force: Positive = 40.0
+    expect_object: bool = False  # the step fails unless the fingers stop on something
 
 
 class Parameters(Spec, frozen=True):

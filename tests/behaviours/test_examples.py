@@ -23,7 +23,7 @@ def test_the_door_opens_by_30_degrees_without_strain(name, tmp_path):
 
 def test_the_door_stays_shut_if_the_gripper_misses_its_handle(tmp_path):
     text = text_of("door-force").replace("[450, 1130, 0]\n", "[450, 1130, 200]\n")
-    _, capture = run(text, tmp_path, rate=20)
+    _, capture = run(text.replace(", expect_object = true", ""), tmp_path, rate=20)
     assert np.linalg.norm(moved(capture)[-1, :3]) > 0.2
     assert np.abs(capture["door.door_angle"]).max() < 1e-4
 

@@ -251,9 +251,17 @@ class Client:
         return self.step(path={"poses": [{"pose": pose} for pose in poses]}, **keys)
 
     def gripper(
-        self, width: float, *, speed: float | None = None, force: float | None = None, **keys: Any
+        self,
+        width: float,
+        *,
+        speed: float | None = None,
+        force: float | None = None,
+        expect_object: bool | None = None,
+        **keys: Any,
     ) -> Motion:
-        return self.step(gripper=_given(width=width, speed=speed, force=force), **keys)
+        """Move the fingers. With `expect_object`, the step fails unless they stop on something."""
+        grip = _given(width=width, speed=speed, force=force, expect_object=expect_object)
+        return self.step(gripper=grip, **keys)
 
     def cancel(self, arm: str | None = None) -> None:
         """Brake one arm or all, and drop their waiting steps. No reset is needed."""
