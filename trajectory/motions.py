@@ -17,6 +17,7 @@ from ulna.trajectory.behaviours.merger import Merger
 
 _JOINT_MARGIN = 0.98  # of the limits, so that the solver and the driver pass a joint move as it is
 _RAMP = 4  # periods to full acceleration, at least, or the driver's curve overshoots the goal
+_AT_REST = 1e-3  # of the speed limits
 
 
 class Posed(Protocol):
@@ -92,6 +93,19 @@ class Line(Direct):
             self.self_motion += self._from
 
 
+def _along_line(limits: Array, travel: Array) -> Array:
+    """The limits, less what the other joints cannot match on a straight line.
+
+    Ruckig gives every joint the slowest one's profile, and leaves the line if that is too much for
+    another: as when one joint limits the speed and another the acceleration.
+    """
+    slowest = np.argmax(travel / limits[0])
+    shares = travel / max(travel[slowest], 1e-12)
+    narrowed = limits.copy()
+    narrowed[:, slowest] = 1.0 / np.maximum((shares / limits).max(axis=1), 1.0 / limits[:, slowest])
+    return narrowed
+
+
 class JointMove(Motion):
     """Jerk-limited, and along a straight line in joint space when it starts from rest."""
 
@@ -103,17 +117,22 @@ class JointMove(Motion):
         self._planner = ruckig.Ruckig(model.n)
         self._profile = ruckig.Trajectory(model.n)
         self._input = ruckig.InputParameter(model.n)
-        self._input.max_velocity = _JOINT_MARGIN * model.max_velocity
-        self._input.max_acceleration = _JOINT_MARGIN * model.max_acceleration
-        self._input.max_jerk = np.minimum(model.max_jerk, model.max_acceleration / (_RAMP * dt))
+        jerk = np.minimum(model.max_jerk, model.max_acceleration / (_RAMP * dt))
+        self._limits = np.array(
+            [_JOINT_MARGIN * model.max_velocity, _JOINT_MARGIN * model.max_acceleration, jerk]
+        )
         self._input.synchronization = ruckig.Synchronization.Phase
         self._stretch = 1.0
         self.joints = self._q = np.zeros(model.n)
 
     def start(self, goal: Record, unit: Posed) -> None:
+        target, limits, qd = goal["joints"][: self._n], self._limits, unit.qd
+        if records.greatest_ratio(qd, limits[0]) < _AT_REST:
+            limits, qd = _along_line(limits, np.abs(target - unit.q)), np.zeros(self._n)
+        self._input.max_velocity, self._input.max_acceleration, self._input.max_jerk = limits
         self._input.current_position = unit.q
-        self._input.current_velocity = unit.qd
-        self._input.target_position = goal["joints"][: self._n]
+        self._input.current_velocity = qd
+        self._input.target_position = target
         self._planner.calculate(self._input, self._profile)
         self.duration = max(float(goal["duration"]), self._profile.duration, 1e-9)
         self._stretch = self._profile.duration / self.duration
