@@ -46,7 +46,7 @@ class Mover:
         self._fill_progress = bind(
             records.fill_progress, unit.tracking.array, then=(records.ANY_POSE, *[0.0] * 4)
         )
-        self._clock, self._stall = Clock(dt), Stall(dt)
+        self._clock, self._stall = Clock(dt), Stall([arm.q for arm in unit.arms], dt)
         self._motion: motions.Motion | None = None  # None: braking, or at rest
         self._ending: tuple[Result, str] | None = None  # to report once at rest
         self._open = False  # the goal has no outcome yet
@@ -146,9 +146,7 @@ class Mover:
             self.stop(Result.STOPPED, "the stream of targets fell silent")
         elif clock.t >= motion.duration - 1e-9:
             self._judge_arrival(now, motion)
-        elif clock.rate > 0.01:
-            self._stall.restart()
-        elif self._stall.stalled(self._lag, self.unit.still):
+        elif self._stall.stalled(self._lag, clock.rate):
             self._give_way(motion)
 
     def _give_way(self, motion: motions.Motion) -> None:
@@ -170,12 +168,11 @@ class Mover:
         if self.merger.moves and (motion.duration or not self.merger.still):
             # The behaviours may hold the command a leash ahead of the arm for as long as they act.
             hand, elbow = hand * (hand > 2 * LEASH), elbow * (elbow > 2 * SWING_LEASH)
-        still = unit.still
         if hand < _ARRIVED and elbow < _ANGLE_ARRIVED:
             self._arrived = min(self._arrived, self._clock.t)
-            if still or self._clock.t >= self._arrived + goal["settle"] - 1e-9:
+            if unit.still or self._clock.t >= self._arrived + goal["settle"] - 1e-9:
                 self._report(now, Result.DONE, self._remark(motion))
-        elif self._stall.stalled(hand + records.LEVER * elbow, still):
+        elif self._stall.stalled(hand + records.LEVER * elbow):
             if hand > _CLOSE_ENOUGH:
                 self._fail(motion)
             elif elbow < _ANGLE_ARRIVED:

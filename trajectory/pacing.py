@@ -4,12 +4,21 @@ The master has already stretched a move to fit the joints. This slows it further
 for what could not be foreseen: a singularity, an obstacle, a failed joint, a late driver.
 """
 
+import math
+from collections.abc import Sequence
+
+from ulna.kinematics.poses import Array
+from ulna.trajectory.records import joint_gap
+
 _NEAR, _FAR = 3e-4, 3e-3  # m behind the reference at which the clock starts to slow, and stands
 _BRAKING = 0.7  # of the joints' acceleration limits
 _RESTART = 0.3  # s, at least, from standing to full speed
 
 PATIENCE = 1.0  # s without progress, at rest
 _RESTLESS_PATIENCE = 6.0  # and while the joints still move
+_HELD, _STANDING = 0.1, 0.01  # rates of the clock, below which each of those two is counted
+_CREEP = 1e-3  # m, or 0.2 deg: joints that move less within the patience are at rest
+_GAIN, _GAIN_SHARE = 2e-4, 0.05  # m, or a share of what is left: either is progress, at rest
 
 
 class Clock:
@@ -38,17 +47,37 @@ class Clock:
 
 
 class Stall:
-    """Fires once the distance left has stopped shrinking."""
+    """Tells when a unit has stopped getting nearer. `joints` are its arms' live commands.
 
-    def __init__(self, dt: float) -> None:
+    An arm that is pressed against an obstruction never quite stops: it creeps along it. So rest is
+    judged by how far the joints went in a second, and not by their speed.
+    """
+
+    def __init__(self, joints: Sequence[Array], dt: float) -> None:
         self._dt = dt
+        self._joints = [(q, q.copy()) for q in joints]  # each with where the rest began
         self.restart()
 
     def restart(self) -> None:
-        self._best, self._idle = float("inf"), 0.0
+        self._best = self._rest_distance = math.inf
+        self._idle = self._rested = 0.0
 
-    def stalled(self, distance: float, still: bool) -> bool:
-        if distance < 0.995 * self._best - 1e-7:
+    def stalled(self, distance: float, rate: float = 0.0) -> bool:
+        """Call it every period, with the metres left and, on a path, the rate of its clock."""
+        if rate > _HELD:
+            self.restart()
+            return False
+        if rate > _STANDING or distance < 0.995 * self._best - 1e-7:
             self._best, self._idle = distance, 0.0
+        if self._makes_headway(distance):
+            self._rest_distance, self._rested = distance, 0.0
+            for q, rest in self._joints:
+                rest[:] = q
         self._idle += self._dt
-        return self._idle > (PATIENCE if still else _RESTLESS_PATIENCE)
+        self._rested += self._dt
+        return self._rested > PATIENCE or self._idle > _RESTLESS_PATIENCE
+
+    def _makes_headway(self, distance: float) -> bool:
+        if self._rest_distance - distance > min(_GAIN, _GAIN_SHARE * distance) + 1e-7:
+            return True
+        return any(joint_gap(q, rest) > _CREEP for q, rest in self._joints)
