@@ -5,6 +5,7 @@ NumPy, which is what lets a lossless capture keep up with a preview.
 """
 
 import fcntl
+import io
 import os
 import shutil
 import stat
@@ -16,7 +17,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import zstandard
@@ -74,6 +75,7 @@ class Container:
         metadata: Mapping[str, dict[str, str]],
         attachments: Mapping[str, tuple[str, bytes]],
         durable: bool,
+        brief: bool = False,
     ) -> None:
         self._ids = {topic: number for number, topic in enumerate(topics, 1)}
         self._compressor = zstandard.ZstdCompressor(level=1)
@@ -85,9 +87,11 @@ class Container:
             self._file = stack.enter_context(open(path, "ab", buffering=0))
             self._regular = stat.S_ISREG(os.fstat(self._file.fileno()).st_mode)
             self._durable = durable and self._regular
-            # The chunk index waits on disk, so that a long run's memory does not grow.
+            # Unless the file is brief, the chunk index waits on disk, so that memory does not grow.
             folder = path.parent if self._regular and os.access(path.parent, os.W_OK) else None
-            self._index = stack.enter_context(tempfile.TemporaryFile(buffering=0, dir=folder))
+            self._index: IO[bytes] = io.BytesIO()
+            if not brief:
+                self._index = stack.enter_context(tempfile.TemporaryFile(buffering=0, dir=folder))
             if self._regular:
                 fcntl.flock(self._file, fcntl.LOCK_SH)  # tells `claim` that the run is live
                 self._file.truncate(0)

@@ -1,15 +1,27 @@
 """What the master needs of the capture."""
 
 from ulna.capture import notes
+from ulna.capture.black_box import BlackBox, save_black_box
 from ulna.capture.files import claim, release
 from ulna.capture.notes import NOTE, Notes
-from ulna.capture.recorder import PROCESS, Recorder, Recording, save_black_box
+from ulna.capture.recorder import PROCESS, Recorder
+from ulna.capture.source import Recording
 from ulna.capture.spec import CaptureSpec
 from ulna.common.errors import InputError
 from ulna.shm.bus import Bus
 from ulna.shm.process import SECOND, Phase, Process, Timing
 
-__all__ = ["Notes", "Recording", "check", "claim", "release", "save_black_box", "warm", "wire"]
+__all__ = [
+    "BlackBox",
+    "Notes",
+    "Recording",
+    "check",
+    "claim",
+    "release",
+    "save_black_box",
+    "warm",
+    "wire",
+]
 
 PERIOD = SECOND // 20
 

@@ -58,7 +58,9 @@ class Master:
         self._optional = {process.name for process in cell.processes if not process.essential}
         self._on_event = on_event
         self._generations = dict.fromkeys(self.states, 0)  # to get past, after a reset
+        self._black_box = cell.recording and capture.BlackBox(bus, cell.recording, self.log)
         self._black_box_due = False
+        self._last_reset = 0
         self._unready = self._rested = 0
         models = [member.arm.model for member in cell.scenario.arms.values()]
         braking = max((m.max_velocity / m.max_acceleration).max() for m in models)
@@ -80,6 +82,8 @@ class Master:
             self._notes.post(self.now, kind, value)
 
     def begin(self, epoch: int) -> None:
+        if self._black_box:
+            self._black_box.reserve.take()
         self._control.data["epoch"] = epoch
         self._control.publish(0)
 
@@ -163,7 +167,9 @@ class Master:
             if reader.latest()["driver_state"] == DriverState.FAULT:
                 self._generations[name] = int(reader.data["generation"])
         self.halt = self.sequencer.failure = None
-        self.ready, self._unready = False, 0
+        self.ready, self._unready, self._last_reset = False, 0, self.now
+        if self._black_box:
+            self._black_box.reserve.take()
         self._control.data["halt"] = False
         self._control.data["resets"] += 1
         self._control.publish(self.now)
@@ -172,6 +178,12 @@ class Master:
     def quit(self) -> None:
         self._control.data["quit"] = True
         self._control.publish(self.now)
+
+    def close(self) -> None:
+        """Save the black box of a fault that came too late for the last tick, or cut it short."""
+        self._save_black_box()
+        if self._black_box:
+            self._black_box.reserve.free()
 
     def _became_ready(self, now: int) -> bool:
         unready = [
@@ -201,13 +213,9 @@ class Master:
         self._rested = self._rested + MASTER_PERIOD if overdue or not moving else 0
         if self.halt and self.at_rest:
             self.sequencer.abandon(now)
-            if self._black_box_due:
-                self._save_black_box()
+            self._save_black_box()
 
     def _save_black_box(self) -> None:
-        self._black_box_due = False
-        if self.cell.recording:
-            try:
-                self.black_box = capture.save_black_box(self.cell.bus, self.cell.recording)
-            except (OSError, UlnaError) as error:
-                self.log.warn(self.now, f"the black box could not be saved: {error}")
+        due, self._black_box_due = self._black_box_due, False
+        if due and self._black_box:
+            self.black_box = self._black_box.save(self.now, self._last_reset)

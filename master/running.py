@@ -136,13 +136,17 @@ class _Session:
             self._interrupt = stack.enter_context(_catching_signals())
             cell = stack.enter_context(Cell(scenario, preview, path, overwrite))
             master = Master(cell, self._observer.event)
+            stack.callback(master.close)
             for step in () if self._serving else scenario.steps:
                 master.sequencer.submit(step)
-            summary = (
+            if lodging:
                 self._in_real_time(master, lodging, remote)
-                if lodging
-                else self._in_lockstep(master)
-            )
+            else:
+                self._in_lockstep(master)
+            master.gather_events()  # a process may have had a fault as it ended
+            master.close()
+            master.gather_events()
+            summary = summarise(master)
         summary.startup = self._first_tick - self._began
         summary.elapsed = time.monotonic() - self._first_tick
         return summary
@@ -165,7 +169,7 @@ class _Session:
         del summary["capture"], summary["black_box"]  # a capture may be moved
         master.note("summary", summary)
 
-    def _in_lockstep(self, master: Master) -> Summary:
+    def _in_lockstep(self, master: Master) -> None:
         with Lockstep(master.cell.processes) as lockstep:
             self._start(master, 1, None)
             now = master.cell.master_offset
@@ -177,10 +181,8 @@ class _Session:
                 if now > MAX_PREVIEW:
                     master.stop("stopped", "a preview ends after a day of control time")
             self._conclude(master)
-        master.gather_events()
-        return summarise(master)
 
-    def _in_real_time(self, master: Master, lodging: Lodging, remote: Remote | None) -> Summary:
+    def _in_real_time(self, master: Master, lodging: Lodging, remote: Remote | None) -> None:
         supervisor = Supervisor(master.cell)
         try:
             supervisor.start()
@@ -192,7 +194,7 @@ class _Session:
                 self._start(master, epoch, lodging.name)
                 try:
                     self._supervise(master, supervisor, server, epoch)
-                except Exception as error:
+                except BaseException as error:
                     _stop_after(error, master, epoch)
                     raise
             self._conclude(master)
@@ -200,8 +202,6 @@ class _Session:
             systemd.notify("STOPPING=1")
             master.quit()
             supervisor.join()
-        master.gather_events()
-        return summarise(master)
 
     def _await_ready(self, master: Master, supervisor: Supervisor) -> None:
         deadline = time.monotonic() + _READY_TIMEOUT
@@ -247,7 +247,7 @@ class _Session:
             due += MASTER_PERIOD
 
 
-def _stop_after(error: Exception, master: Master, epoch: int) -> None:
+def _stop_after(error: BaseException, master: Master, epoch: int) -> None:
     """The master's own loop has failed. The others must go on until they have braked the arms."""
     master.fail(f"the master process failed with {type(error).__name__}: {error}")
     while not master.at_rest:
