@@ -100,6 +100,28 @@ def test_a_tare_hides_an_unknown_tool_only_until_it_turns(tmp_path):
     assert np.degrees(moved(capture)[-1, 4]) == pytest.approx(29.5, abs=4)  # 2 m g sin(a / 2)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tare_takes_out_a_bias_and_adds_none(tmp_path, seed):
+    def drift(tare, bias):
+        text = f"""sim = {{ seed = {seed} }}
+        [[arm]]
+        model = "fr3"
+        tool = {{ mass = 3.0, com = [0.03, 0, 0.08] }}
+        force_sensor = {{}}
+        sim = {{ force_bias = [0, {bias}, 0] }}
+        [[step]]
+        duration = 1
+        behaviours = [{{ type = "force" }}]
+        impedance = {{ tare = {tare} }}
+        """
+        _, capture = run(text, tmp_path, rate=20)
+        wrench = capture["arm.wrench"][during(capture, 0.2, 1)]
+        return wrench, np.linalg.norm(moved(capture)[-1, :3])
+
+    assert drift("true", 0)[0] == pytest.approx(drift("false", 0)[0], abs=0.015)
+    assert drift("true", 0.5)[1] < 0.2 * drift("false", 0.5)[1]
+
+
 def test_a_tare_can_come_as_a_change(tmp_path):
     step = """
     [[step]]

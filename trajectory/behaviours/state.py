@@ -43,7 +43,9 @@ HAND = record(
     "mass",
     floats("com", 3),
     floats("bias", 6),
-    "tared",  # samples so far in this tare
+    # A tare: its samples so far, their mean and summed squares about it, and the bias before it
+    "tared",
+    *(floats(name, 6) for name in ("mean", "squares", "old_bias")),
     # The contact at the last sample, in world axes, about the tip as it then was
     *(floats(name, 3) for name in ("force", "torque", "position")),
     # The squeeze: the hand's part of the internal force, its direction from the middle of the

@@ -31,6 +31,27 @@ TARE_TIME = 0.1  # s over which a tare averages
 
 
 @kernel
+def _tare(hand: Record, reading: Any) -> None:
+    """Take the mean reading for the bias, on each axis where it differs by more than its noise.
+
+    The mean of a few samples keeps some of their noise, which would make a compliant tool drift.
+    """
+    if hand.tared == 0.0:
+        for i in range(6):
+            hand.old_bias[i], hand.mean[i], hand.squares[i] = hand.bias[i], 0.0, 0.0
+    hand.tared += 1.0
+    freedom = max(hand.tared - 1.0, 1.0)
+    t = 3.5 + 16.0 / freedom  # about Student's t that chance exceeds once in 2,000 times
+    for i in range(6):
+        miss = reading[i] - hand.mean[i]
+        hand.mean[i] += miss / hand.tared
+        hand.squares[i] += miss * (reading[i] - hand.mean[i])
+        error = math.sqrt(max(hand.squares[i], 0.0) / (freedom * hand.tared))
+        differs = abs(hand.mean[i] - hand.old_bias[i]) > t * error
+        hand.bias[i] = hand.mean[i] if differs else hand.old_bias[i]
+
+
+@kernel
 def take_force(ms: Any, index: int, samples: Any, states: Any) -> bool:
     """Take in one hand's sample, given that arm's `aState`. False if it is not finite."""
     m, sample = ms[0], samples[0]
@@ -42,10 +63,7 @@ def take_force(ms: Any, index: int, samples: Any, states: Any) -> bool:
     weight = unrotate(flange, (0.0, 0.0, 0.0 if sample.compensated else -GRAVITY * hand.mass))
     force, torque = sub(vec(raw), weight), sub(angular(raw), cross(vec(hand.com), weight))
     if m.taring > 0.0:
-        hand.tared += 1.0
-        for i in range(3):
-            hand.bias[i] += (force[i] - hand.bias[i]) / hand.tared
-            hand.bias[i + 3] += (torque[i] - hand.bias[i + 3]) / hand.tared
+        _tare(hand, (*force, *torque))
     force = rotate(flange, sub(force, vec(hand.bias)))
     torque = rotate(flange, sub(torque, angular(hand.bias)))
     put(hand.force, force)
