@@ -34,7 +34,7 @@ def extend(curve: Record, motion: Record, goal: Record, now: int) -> None:
                 end = clip(1.5 * mean - 0.5 * curve.mean_speed[j], -most, most)
         curve.end[j], curve.mean_speed[j] = goal.goal_q[j], mean
         curve.start_speed[j], curve.end_speed[j] = start, end
-    curve.stamp = goal.stamp
+    curve.stamp, curve.valid_for = goal.stamp, goal.valid_for
     curve.elapsed = clip((now - goal.stamp) // curve.servo, -2, curve.steps + _MOST_AHEAD - 1)
 
 

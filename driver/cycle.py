@@ -6,7 +6,7 @@ from typing import Any
 from ulna.common.jit import Record, inline, kernel
 from ulna.driver.curve import extend, restart, sample
 from ulna.driver.floor import end_excuses, endangered_link, excuse
-from ulna.driver.motion import advance, brake, clip, follow
+from ulna.driver.motion import advance, brake, clip, follow, slow_down
 from ulna.driver.records import Fault
 from ulna.kinematics.arm_angle import arm_angle
 from ulna.kinematics.chain import forward
@@ -22,6 +22,7 @@ _STRAYING = 0.01  # s for which the following error must last
 _AT_REST = 1e-3  # of the velocity limit
 _RAIL_FORESIGHT = 0.05  # s for which the rail's last speed is believed
 _KEEP = 0.02  # of the following error: after a reset, a command this near the arm is kept
+_ON_CURVE = 1e-9  # rad or m
 _TRIM_GAIN, _MOST_TRIM = 5.0, 0.1  # 1/s, and a share of the velocity limit
 
 
@@ -145,6 +146,22 @@ def _next_state(driver: Record, state: Record, ready: bool) -> int:
 
 
 @kernel
+def _must_slow_down(curve: Record, motion: Record) -> bool:
+    """Whether a sensor of the trajectory's is overdue, and the setpoints will not brake in time.
+
+    They do if they are braking for it already, and the arm is on them. They do not if they are
+    late, or if the arm is behind them and would speed up to close the gap.
+    """
+    late = (curve.elapsed - curve.steps) * motion.dt
+    if curve.valid_for >= 0.0:
+        return 0.0 < curve.valid_for < late
+    off_curve = False
+    for j in range(motion.joints):
+        off_curve |= abs(motion.q[j] + motion.next_qd[j] * motion.dt - curve.q[j]) > _ON_CURVE
+    return off_curve or late > 0.0
+
+
+@kernel
 def _write_command(driver: Record, mode: int, state: Record, command: Record) -> None:
     """In velocity mode nothing else closes the position loop, so a slow trim takes out drift."""
     watch, motion = driver.watch, driver.motion
@@ -210,6 +227,8 @@ def cycle(
         sample(driver.curve, motion, now)
     if state.driver_state == FOLLOWING:
         follow(motion, driver.curve)
+        if _must_slow_down(driver.curve, motion):
+            slow_down(motion)
         link = endangered_link(driver.floor, motion, chain, frames)
         if link:
             _latch(watch, Fault.FLOOR, link, 0.0)

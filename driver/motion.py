@@ -8,6 +8,7 @@ import math
 from ulna.common.jit import Record, inline, kernel
 
 CATCHING_UP = 0.5  # the share of the acceleration limit planned for closing a gap
+SLOWING = 0.25  # the least share of it by which an arm slows down while a sensor is overdue
 RETURNING = 0.02  # the share of the velocity limit at which a joint moves back into its range
 _ROUNDING = 1e-12
 
@@ -77,6 +78,16 @@ def brake(motion: Record) -> None:
     share = 1.0 - motion.dt / time if time > motion.dt else 0.0
     for j in range(motion.joints):
         motion.next_qd[j] = allowed_speed(motion, j, share * motion.qd[j])
+
+
+@kernel
+def slow_down(motion: Record) -> None:
+    """Shorten the proposed step, if need be, so that it is slower than the last."""
+    most = max(stopping_time(motion, motion.qd) - SLOWING * motion.dt, 0.0)
+    proposed = stopping_time(motion, motion.next_qd)
+    if proposed > most:
+        for j in range(motion.joints):
+            motion.next_qd[j] = allowed_speed(motion, j, motion.next_qd[j] * most / proposed)
 
 
 @kernel

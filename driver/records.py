@@ -51,6 +51,7 @@ CURVE = np.dtype(
         ("seq", "i8"),
         ("stamp", "i8"),  # or -1 before the first setpoint
         ("elapsed", "f8"),  # servo periods from `stamp` to the end of this tick
+        ("valid_for", "f8"),  # as in rrGoal
         *_each_joint("end", "mean_speed", "start_speed", "end_speed"),
         *_each_joint("q", "qd"),  # on the curve at this tick
     ],

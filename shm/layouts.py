@@ -115,6 +115,9 @@ RR_GOAL = layout(
     scalar("servo_mode", "i8"),
     joints("goal_q"),
     joints("goal_qd"),
+    # s after `stamp` at which a sensor that it relies on is overdue, unless a newer setpoint says
+    # otherwise. Negative while the setpoints brake for such a sensor; 0 if none is in use.
+    Field("valid_for", "f8"),
 )
 
 

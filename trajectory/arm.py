@@ -83,6 +83,7 @@ class ArmControl:
         self.generation = 0  # nothing is published before the driver's first
         self.faulted = False
         self._setpoint = bus.writer(arm.name, RR_GOAL)
+        self._valid_for = self._setpoint.array["valid_for"].data
         self._redundancy = bus.reader(arm.name, REDUNDANCY)
         self._rail = RailCompensator(arm, resolver, dt) if arm.on_rail else None
         self._patience = timing.servo + _OVERDUE
@@ -192,12 +193,13 @@ class ArmControl:
     def why_stuck(self) -> str:
         return self.resolver.why_stuck()
 
-    def publish(self, now: int, diagnose: bool) -> None:
+    def publish(self, now: int, diagnose: bool, valid_for: float = 0.0) -> None:
         if not self.generation:
             return
         if self._rail:
             self._rail.update(now, self.state.data, self._cartesian)
         self._fill_setpoint(_VELOCITY if self._far else _POSITION)
+        self._valid_for[0] = valid_for
         self._setpoint.publish(now)
         if diagnose:  # after the setpoint is out, since the driver is waiting for that
             self.resolver.diagnose()

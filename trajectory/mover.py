@@ -54,6 +54,13 @@ class Mover:
         self._lag = 0.0
         self._arrived = math.inf  # on the clock: when it first came within tolerance
 
+    @property
+    def valid_for(self) -> float:
+        """As in rrGoal: how long the driver may go on with this period's setpoints."""
+        if self._blind:
+            return -1.0
+        return self.merger.valid_for if self._motion and self.merger.active else 0.0
+
     def take_orders(self) -> bool:
         """Read the master's structures, and say whether there was a new goal."""
         self.merger.take_orders()
@@ -99,11 +106,11 @@ class Mover:
         pose, arm_angle, joints, merger = motion.pose, motion.arm_angle, motion.joints, self.merger
         if merger.active:
             verdict = merger.merge(now, pose if joints is None else unit.pose, arm_angle)
-            self._blind = verdict == OVERDUE
             if verdict == OVER:
                 self.stop(*merger.ending)
                 self._rest(now)
                 return
+            self._blind = verdict == OVERDUE
             if self._blind and not motion.paced:
                 self._wait(now, motion)
                 return

@@ -65,8 +65,9 @@ class Trajectory:
                 mover.step(now, overdue)
 
         diagnose = now % self._diagnose_period < self._timing.trajectory
-        for arm in self._arms:
-            arm.publish(now, diagnose)
+        for mover in self._active:
+            for arm in mover.unit.arms:
+                arm.publish(now, diagnose, mover.valid_for)
         for mover in self._active if diagnose else ():
             mover.merger.observe(now)
         for grasp, mover in self._carriers:

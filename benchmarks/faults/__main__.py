@@ -39,9 +39,6 @@ def _print_table(rows: list[dict[str, Any]]) -> None:
         delays = [delay for row in alike for delay in row["delays"]]
         slowest = f"{max(delays) * 1000:.1f} ms" if delays else ""
         print("|", " | ".join(map(str, (kind, len(alike), *counts, slowest))), "|")
-    if doubled := [delay for row in rows for delay in row["doubled"]]:
-        print(f"\n{len(doubled)} times a sensor went stale in a cell that was also late.")
-        print(f"Braking then began after at most {max(doubled) * 1000:.1f} ms.")
     stretch = max((row["stretch"] for row in rows), default=0.0)
     print(f"\nThe most that a carried bar ended stretched: {stretch * 1000:.1f} mm")
 

@@ -15,7 +15,7 @@ from benchmarks.faults.cases import FOR_GOOD, MASTER_PATIENCE, OPTIONAL, Case
 from benchmarks.faults.injecting import Injection
 from benchmarks.faults.motion import MOVING, TICK
 from benchmarks.faults.outside import Run
-from benchmarks.faults.timeline import Gap, Timeline
+from benchmarks.faults.timeline import Timeline
 from ulna.capture.files import black_boxes
 from ulna.capture.reading import Capture
 from ulna.common.errors import InputError
@@ -35,7 +35,6 @@ class Verdict:
     spoiled: str = ""  # why this was not the case that was meant, so that it is to be run again
     stopped: bool = False
     delays: list[float] = field(default_factory=list)  # s from stale data to braking
-    doubled: list[float] = field(default_factory=list)  # likewise, in a cell that was late besides
     stretch: float = 0.0  # m that two hands on one object ended from their relative position
     earlier: list[str] = field(default_factory=list)  # what spoiled each earlier attempt
 
@@ -57,7 +56,6 @@ class Judge:
         self.stopped = run.status != 0
         self.summary: dict[str, Any] = json.loads(run.output("stdout") or "{}")
         self.delays: list[float] = []
-        self.doubled: list[float] = []
 
     def verdict(self) -> Verdict:
         """Safety is judged whatever happened. The outcome is only if the case went as meant."""
@@ -69,7 +67,7 @@ class Judge:
         if spoiled:
             spoiled, wrong = "; ".join([spoiled, *wrong]), []
         problems += wrong
-        return Verdict(problems, spoiled, self.stopped, self.delays, self.doubled, self._stretch())
+        return Verdict(problems, spoiled, self.stopped, self.delays, self._stretch())
 
     def _in_time(self, channel: str, writer: str) -> Any:
         """Less what a process that was frozen in mid-tick wrote as the run was being ended."""
@@ -183,22 +181,10 @@ class Judge:
                 if during.sum() < 10 or speed[during][0] <= MOVING:
                     continue
                 delay = motion.braking_delay(t, speed, gap.due)
-                if delay > BRAKING_DELAY and self.timeline.behind(arm, gap):
-                    self.doubled.append(min(delay, during.sum() * TICK))
-                    delay = self._setpoints_delay(arm, gap)
-                else:
-                    self.delays.append(delay)
+                self.delays.append(delay)
                 if delay > BRAKING_DELAY:
                     yield f"{arm} began to brake {delay * 1000:.1f} ms after {gap.channel} was due"
             yield from self._braking_unattended(arm)
-
-    def _setpoints_delay(self, arm: str, gap: Gap) -> float:
-        """In the trajectory process's own ticks, if it had enough of them to tell."""
-        model, t = self.models[arm], self.timeline.times(f"{arm}.rrGoal")[0]
-        speeds = self.run.records(f"{arm}.rrGoal")["goal_qd"][:, : model.n]
-        if ((t > gap.due) & (t < gap.over)).sum() < 8:
-            return 0.0
-        return motion.braking_delay(t, (abs(speeds) / model.max_acceleration).max(axis=1), gap.due)
 
     def _braking_unattended(self, arm: str) -> Iterator[str]:
         """The simulated arm, without its driver. Control time is the simulator's ticks."""

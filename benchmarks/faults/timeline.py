@@ -11,8 +11,6 @@ from benchmarks.faults.motion import TICK
 from benchmarks.faults.outside import Run
 
 _SHORTEST_GAP = 0.025  # s: after a shorter one, braking is over before it can be told from noise
-_AROUND = 0.025  # s
-_CAUGHT_UP = 1e-5  # rad or m
 _WRITERS = {"rrGoal": "trajectory", "simState": "sim", "aState": "driver"}
 
 
@@ -76,19 +74,6 @@ class Timeline:
         over[unseen] = np.append(woke, np.inf)[following]
         for i in np.flatnonzero(over - due > _SHORTEST_GAP):
             yield Gap(channel, float(due[i]), float(over[i]), int(stamps[i]))
-
-    def behind(self, arm: str, gap: Gap) -> bool:
-        """Whether a sensor of the trajectory's went stale while the cell was late as well.
-
-        Then that process was losing ticks, or the driver had yet to catch up with its setpoints.
-        """
-        if not gap.channel.endswith((".force", ".joystick")):
-            return False
-        ticks = (abs(self._ticks("trajectory")[1] - gap.due) < _AROUND).sum()
-        goals, states = (self._run.records(f"{arm}.{name}") for name in ("rrGoal", "aState"))
-        goal = goals[goals["stamp"] / 1e9 < gap.due][-1]
-        lag = abs(states[states["stamp"] > goal["stamp"]]["cmd"][0] - goal["goal_q"]).max()
-        return bool(ticks < 2 * _AROUND / TICK - 1 or lag > _CAUGHT_UP)
 
     def stalls(self, process: str) -> list[tuple[float, float]]:
         """From when to when a process did not run, wherever that was 50 ms or more."""

@@ -76,17 +76,19 @@ def warm() -> None:
 
 
 class _Feed:
-    """A stream of samples, and how long it has been silent, counted in this process's ticks."""
+    """A stream of samples, and how long it has been silent, counted in periods of control time."""
 
     def __init__(self, title: str, reader: Reader, take: Callable[[], bool]) -> None:
         self.title, self.reader, self.take = title, reader, take
         self.kind = reader.channel.layout.name
         self.patience = 0.0  # s of silence after which it is overdue; 0 while it is not in use
         self.silence = 0.0
+        self.heard = 0  # the stamp of the last good sample
 
     def resume(self, now: int) -> None:
         """Come back into use. A sample from long ago is overdue, not news."""
         sample = self.reader.latest()
+        self.heard = int(sample["stamp"])
         self.silence = min((now - sample["stamp"]) * 1e-9, self.patience)
         if not (sample["seq"] and self.take()):
             self.silence = self.patience
@@ -140,6 +142,7 @@ class Merger:
         self.moves = False  # and that is more than to watch the bounds
         self.joint_space = False
         self.spring = False  # the reference is a spring's far end
+        self.valid_for = 0.0  # s until the first sensor in use is overdue; 0 if there is none
         self.ending = Result.DONE, ""  # how the step ended, and why, once `merge` says OVER
         self.apply(pack((), None, (), arms, lambda *_: None))
         self.restart()
@@ -277,16 +280,18 @@ class Merger:
     def _listen(self, now: int) -> int:
         if self._resuming:
             self._resume(now)
-        # Periods that are made up for after a delay share one `now`, and count once.
-        waited, self._now = self._dt if now != self._now else 0.0, now
-        verdict = FINE
+        making_up, self._now = now == self._now, now  # for periods that were lost in a delay
+        verdict, left = FINE, math.inf
         for feed in self._watched:
             if feed.reader.poll() and feed.take():
-                feed.silence = 0.0
-                continue
-            feed.silence += waited
+                feed.silence, feed.heard = 0.0, feed.reader.header[1]
+            elif not making_up or feed.silence + self._dt <= (now - feed.heard) * 1e-9:
+                feed.silence += self._dt
             if feed.silence > feed.patience:
                 verdict = max(verdict, self._judge_silence(feed))
+            else:
+                left = min(left, feed.patience - feed.silence + 1e-9)
+        self.valid_for = left if left < math.inf else 0.0
         for feed in self._forces:  # for the record only
             if not feed.patience and feed.reader.poll():
                 feed.take()
