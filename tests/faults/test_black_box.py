@@ -54,10 +54,11 @@ def fault_on_a_full_disk(disk):
             os.write(ballast, bytes(1 << 16))
 
     def begin():
-        Recorder.tick = lambda *_: None
         sys.setprofile(lambda frame, *_: "reserve" in frame.f_code.co_filename and fill())
         fill()
 
+    tick = Recorder.tick
+    Recorder.tick = lambda self, now: now < 2e8 and tick(self, now)
     summary = run(disk, Faulting(begin))
     assert summary.black_box == str(disk / "run.blackbox.mcap"), summary.warnings
     assert_names_the_fault(summary.black_box)
