@@ -4,6 +4,8 @@ import codecs
 import re
 import stat
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -22,6 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _UTF8_LETTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|[\xe2-\xe9][\x80-\xbf]{2}")
+_GUESSED = "The file is not UTF-8, so its names were read as Windows-1252. Save it as UTF-8."
 _TOML_TEXT = re.compile(
     r'"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:[^"\\\n]|\\.)*"?|\'[^\'\n]*\'?|#.*'
 )
@@ -62,6 +65,25 @@ def decode_text(data: bytes, file: str | PathLike[str] = "") -> str:
         if "\0" not in text:
             return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     raise InputError("is not a text file", "Save it as UTF-8.", file=file)
+
+
+def is_utf8(data: bytes) -> bool:
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+@contextmanager
+def code_page_notes(data: bytes) -> Iterator[tuple[str, ...]]:
+    """A note if `decode_text` must guess the code page. An InputError raised inside gets it too."""
+    notes = () if is_utf8(data) or b"\0" in data else (_GUESSED,)
+    try:
+        yield notes
+    except InputError as error:
+        error.cure = " ".join((error.cure, *notes)).strip()
+        raise
 
 
 def read_text(path: str | PathLike[str], limit: int = MAX_BYTES) -> str:

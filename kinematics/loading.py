@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from ulna.common.errors import InputError, choose_from, located
 from ulna.common.schema import Vector, decode
-from ulna.common.text import decode_text, read_bytes
+from ulna.common.text import code_page_notes, decode_text, read_bytes
 from ulna.kinematics.formats import anatomy, dh
-from ulna.kinematics.formats.markup import is_utf8
+from ulna.kinematics.formats.estimates import DOUBT
+from ulna.kinematics.formats.markup import as_declared
 from ulna.kinematics.model import Model
 from ulna.kinematics.spatial import vec
 
@@ -53,12 +54,16 @@ def load_model(
         if suffix in (".urdf", ".xacro", ".xml") or decode_text(data).lstrip().startswith("<"):
             from ulna.kinematics.formats import urdf
 
-            model = urdf.read(data, path, base, tip, args or {})
+            with code_page_notes(as_declared(data)) as guessed:
+                model = urdf.read(data, path, base, tip, args or {})
         else:
             for key, value in (("base", base), ("tip", tip), ("args", args)):
                 if value:
                     raise InputError("is only for URDF and xacro files", "Remove it.", key=key)
-            model = _table(data, path.stem)
+            text = unicodedata.normalize("NFC", decode_text(data))
+            with code_page_notes(data) as guessed:
+                model = dh.read(text, path.stem)
+        model = replace(model, notes=(*model.notes, *(DOUBT + note for note in guessed)))
         model = anatomy.with_landmarks(model, shoulder=shoulder, elbow=elbow, wrist=wrist)
     if reference is not None:
         with located("reference"):
@@ -67,18 +72,9 @@ def load_model(
     return model
 
 
-def _table(data: bytes, name: str) -> Model:
-    """TOML cannot declare an old code page, so say when one had to be guessed."""
-    text = unicodedata.normalize("NFC", decode_text(data))
-    if is_utf8(data) or b"\0" in data:
-        return dh.read(text, name)
-    guess = "The file is not UTF-8, so its names were read as Windows-1252. Save it as UTF-8."
-    try:
-        model = dh.read(text, name)
-    except InputError as error:
-        error.cure = f"{error.cure} {guess}"
-        raise
-    return replace(model, notes=(*model.notes, guess))
+def model_warnings(model: Model) -> list[str]:
+    """The notes that say that its file may have been misread."""
+    return [f"{model.name}: {n.removeprefix(DOUBT)}" for n in model.notes if n.startswith(DOUBT)]
 
 
 def _find(source: str | PathLike[str], folder: Path) -> Path:

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from ulna.common.errors import InputError
 from ulna.common.jit import Record
 from ulna.common.schema import Units
-from ulna.kinematics.planning.files import read_path
+from ulna.kinematics.planning.files import poses_and_warnings
 from ulna.kinematics.poses import Array, pose
 from ulna.master.arms import beside
 from ulna.master.rehearsal import leg_lengths
@@ -29,11 +29,11 @@ def with_poses(step: Step, folder: Path | None, units: Units) -> Step:
             cure = "Send the poses, as Client.follow does."
             raise InputError("is not read for a client", cure, key="path.file")
         try:
-            poses = read_path(beside(folder, path.file), units, _NOT_GIVEN)
+            poses, warnings = poses_and_warnings(beside(folder, path.file), units, _NOT_GIVEN)
         except InputError as error:
             raise InputError(str(error), key="path.file") from None
         turns = not np.allclose(poses[:, :3, :3], _NOT_GIVEN[:3, :3], atol=1e-12, rtol=0)
-        path = FilePath(path.file, read=poses, turns=turns)
+        path = FilePath(path.file, read=poses, turns=turns, warnings=warnings)
     if not step.planning and len(path.after(np.eye(4))) > MAX_WAYPOINTS:
         cure = f"Give at most {MAX_WAYPOINTS}, or let it be planned."
         raise InputError("has too many poses for straight lines", cure, key="path")

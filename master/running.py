@@ -160,6 +160,8 @@ class _Session:
 
     def _start(self, master: Master, epoch: int, name: str | None) -> None:
         master.begin(epoch)
+        for text in self._scenario.warnings:
+            master.log.warn(0, text)
         self._ticking, self._first_tick = True, time.monotonic()
         self._observer.started(master, name)
 

@@ -14,7 +14,8 @@ from ulna import examples
 from ulna.capture.spec import CaptureSpec
 from ulna.common.errors import InputError, choose_from, located
 from ulna.common.schema import SI, Spec, UnitNames, Units, decode, table
-from ulna.common.text import parse_toml, read_text
+from ulna.common.text import code_page_notes, decode_text, parse_toml, read_bytes
+from ulna.kinematics.loading import model_warnings
 from ulna.kinematics.model import Model
 from ulna.kinematics.obstacles import MAX_OBSTACLES, Obstacle
 from ulna.kinematics.poses import Array, Placement, pose
@@ -22,7 +23,7 @@ from ulna.kinematics.redundancy import pack
 from ulna.master.arms import CellArm, beside, check_range, checked_unit_name, read_arm
 from ulna.master.paths import with_poses
 from ulna.master.scene import changed
-from ulna.master.steps import SCENE_ACTIONS, Grip, Move, Parameters, Step
+from ulna.master.steps import SCENE_ACTIONS, FilePath, Grip, Move, Parameters, Step
 from ulna.shm.layouts import FORCE, JOYSTICK, Layout
 from ulna.shm.process import SECOND, Timing
 from ulna.shm.realtime import RealtimeSpec
@@ -101,10 +102,21 @@ class Scenario:
     obstacles: tuple[Obstacle, ...]
     functions: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by arm, then name
     steps: tuple[Step, ...] = ()
+    notes: tuple[str, ...] = ()  # on how its own file was read
 
     @property
     def name(self) -> str:
         return self.file.stem
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was guessed or left out in reading it, its models and its path files."""
+        texts = [f"{self.file.name}: {note}" for note in self.notes]
+        for member in self.arms.values():
+            texts += model_warnings(member.arm.model)
+        for step in self.steps:
+            texts += step.path.warnings if isinstance(step.path, FilePath) else ()
+        return list(dict.fromkeys(texts))
 
     def arms_of(self, unit: str) -> list[CellArm]:
         names = self.groups[unit].arms if unit in self.groups else (unit,)
@@ -250,7 +262,9 @@ def _spelled(name: str, known: list[str]) -> str:
 def load_scenario(source: str | PathLike[str]) -> Scenario:
     """Read a scenario file, or the shipped example of that name."""
     path = examples.find(source)
-    return parse_scenario(read_text(path), path)
+    text = decode_text(data := read_bytes(path), path)
+    with code_page_notes(data) as notes:
+        return replace(parse_scenario(text, path), notes=notes)
 
 
 def parse_scenario(

@@ -137,6 +137,7 @@ class FilePath(HandPath, frozen=True, kw_only=True):
 
     read: Any  # 4x4 poses
     turns: bool  # the file has orientations
+    warnings: tuple[str, ...] = ()  # about what was left out of it
 
     def after(self, start: Array) -> Array:
         poses = self.read.copy()

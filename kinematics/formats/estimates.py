@@ -18,6 +18,7 @@ TIME_TO_ACCELERATION = 0.05  # s
 MOST_ACCELERATION = 10.0  # rad/s^2 or m/s^2: files made for simulators give absurd speeds
 
 Mass = tuple[float, Array, Array]  # kg, its centre, and the inertia about that centre
+DOUBT = "Check: "  # begins a note that is also a warning wherever the model is used
 
 
 def listed(names: Iterable[str]) -> str:

@@ -4,6 +4,8 @@ A xacro file is a program, and the package keeps its state in globals. So it run
 its own, with a limit on time and memory.
 """
 
+import errno
+import glob
 import json
 import os
 import re
@@ -16,7 +18,7 @@ from pathlib import Path
 from typing import Any
 from xml.dom import minidom
 
-from ulna.common.errors import InputError
+from ulna.common.errors import InputError, choose_from
 from ulna.common.text import read_bytes
 from ulna.kinematics.formats import markup, packages
 
@@ -57,10 +59,10 @@ def serve() -> None:
     for kind, most in ((resource.RLIMIT_CPU, MAX_SECONDS), (resource.RLIMIT_AS, MAX_MEMORY)):
         with suppress(ValueError, OSError):  # already lower
             resource.setrlimit(kind, (most, most))
-    request, empty = json.load(sys.stdin), dict[str, None]()
+    request, used = json.load(sys.stdin), dict[str, str]()
     try:
         with redirect_stdout(sys.stderr):
-            answer = {"urdf": _expand(Path(request["path"]), request["args"], empty)}
+            answer = {"urdf": _expand(Path(request["path"]), request["args"], used)}
     except (RecursionError, MemoryError):
         answer = {"problem": "expands without end", "cure": "Look for a macro that calls itself."}
     except Exception as error:
@@ -69,14 +71,46 @@ def serve() -> None:
         if missing := re.search(r"Undefined substitution argument (\S+)", text):
             text = f"the argument '{missing[1]}' has no value"
             cure = "Give it in `args`, or with --arg."
-        elif empty:
-            cure = f"It may need `args`. These are empty: {', '.join(list(empty)[:12]):.300}."
+        elif blamed := _blame(error, used):
+            cure = blamed
+        elif empty := [name for name, value in used.items() if not value]:
+            cure = f"It may need `args`. These are empty: {', '.join(empty[:12]):.300}."
         answer = {"problem": f"xacro: {text}", "cure": "" if "ROS_PACKAGE_PATH" in text else cure}
     json.dump(answer, sys.stdout)
 
 
-def _expand(path: Path, args: dict[str, str], empty: dict[str, None]) -> str:
-    """`empty` collects the names of the arguments that were used without a value."""
+def _blame(error: BaseException | None, used: dict[str, str]) -> str:
+    """If a file is missing: the argument whose value leads astray, and the values that would do."""
+    while error and not (isinstance(error, FileNotFoundError) and error.filename):
+        error = getattr(error, "exc", None) or error.__context__
+    if not isinstance(error, FileNotFoundError) or "//" in str(error.filename):
+        return ""  # two slashes are the mark of an empty argument
+    file = Path(error.filename).absolute()
+    absent = next((part for part in (*file.parents[::-1], file) if not part.exists()), file)
+    missing = file.relative_to(absent.parent).parts
+    # An argument that is a whole path is often made from a shorter one, which is the one to name.
+    words = [(n, v) for n, v in used.items() if v and any(v in part for part in missing)]
+    paths = [(n, v) for n, v in used.items() if absent.name in Path(v).parts]
+    if not (words or paths):
+        return ""
+    name, value = max(words or paths, key=lambda argument: len(argument[1]))
+    cure = f"The argument '{name:.80}' is '{value:.200}': change it in `args`, or with --arg."
+    choices = _choices(absent, Path(*missing[1:]), value)
+    return f"{cure} {choose_from(value, choices)}" if choices else cure
+
+
+def _choices(absent: Path, below: Path, value: str) -> list[str]:
+    """The words that, in place of `value`, would make `absent / below` a file that exists."""
+    if value not in absent.name:
+        return []
+    before, _, after = absent.name.partition(value)
+    beside = sorted(absent.parent.glob(f"{glob.escape(before)}*{glob.escape(after)}"))
+    words = {path.name.removeprefix(before).removesuffix(after): path for path in beside}
+    return [w for w, path in words.items() if (path / str(below).replace(value, w)).is_file()]
+
+
+def _expand(path: Path, args: dict[str, str], used: dict[str, str]) -> str:
+    """`used` collects the arguments that were looked up, and their values."""
     import xacro
     from xacro import substitution_args
 
@@ -95,7 +129,8 @@ def _expand(path: Path, args: dict[str, str], empty: dict[str, None]) -> str:
             file = packages.resolve(filename[filename.index("package://") :], path) or file
         if not os.path.isfile(file):
             xacro.filestack.pop()
-            raise xacro.XacroException(f"cannot read {file}", exc=FileNotFoundError())
+            cause = FileNotFoundError(errno.ENOENT, "No such file", str(file))
+            raise xacro.XacroException("cannot include a file:", exc=cause)
         try:
             text = markup.xml_text(read_bytes(file, MAX_BYTES))
             markup.parse(text)
@@ -104,8 +139,7 @@ def _expand(path: Path, args: dict[str, str], empty: dict[str, None]) -> str:
             raise xacro.XacroException(f"{file.name}: {error}") from None
 
     def argument(name: str, args: Any, look_up: Any = substitution_args._eval_arg) -> Any:
-        if (value := look_up(name, args)) == "":
-            empty[name] = None
+        used[name] = str(value := look_up(name, args))
         return value
 
     xacro.parse, substitution_args._eval_arg = parse, argument

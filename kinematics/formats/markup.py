@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 from ulna.common.errors import InputError
-from ulna.common.text import decode_text
+from ulna.common.text import decode_text, is_utf8
 
 MAX_DEPTH = 64
 MAX_ELEMENTS = 200_000
@@ -14,12 +14,17 @@ _DECLARED = re.compile(rb"\s*<\?xml[^>]{0,80}encoding\s*=\s*[\"']([\w.-]+)")
 _DECLARATION = re.compile(r"<\?xml\s[^>]{0,200}\?>")
 
 
-def xml_text(data: bytes) -> str:
-    """The document without its declaration, which editors misplace and leave out of date."""
+def as_declared(data: bytes) -> bytes:
+    """The document in UTF-8, if it declares another code page and is in it."""
     if (declared := _DECLARED.match(data)) and not is_utf8(data):
         with suppress(LookupError, ValueError):
-            data = data.decode(declared[1].decode()).encode()
-    return _DECLARATION.sub("", decode_text(data), count=1)
+            return data.decode(declared[1].decode()).encode()
+    return data
+
+
+def xml_text(data: bytes) -> str:
+    """The document without its declaration, which editors misplace and leave out of date."""
+    return _DECLARATION.sub("", decode_text(as_declared(data)), count=1)
 
 
 def parse(text: str) -> Element:
@@ -55,11 +60,3 @@ def parse(text: str) -> Element:
         cure = f"Correct this line: {line}" if line else "Check that the file is complete."
         raise InputError(f"is not valid XML: {error}", cure) from None
     return builder.close()
-
-
-def is_utf8(data: bytes) -> bool:
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        return False
-    return True

@@ -18,6 +18,7 @@ MOVING = ("revolute", "continuous", "prismatic")
 _KINDS = (*MOVING, "fixed", "floating", "planar")
 _ARM = 5  # a branch of this many joints is an arm; a shorter one is a finger or a neck
 _JAW = re.compile("gripper|finger|jaw", re.IGNORECASE)
+_SENSOR = re.compile("cam|optical|sensor|imu|laser|lidar", re.IGNORECASE)
 _TIP_NAMES = [re.compile(rf"(^|_)({w})(_link)?$") for w in ("tcp", "tool0", "ee|eef", "flange")]
 
 
@@ -155,7 +156,9 @@ class Tree:
                     break
                 arms = [edge for edge in branches if length(edge) >= _ARM]
                 if len(arms) > 1 or (not passed and length(branches[0]) == length(branches[1])):
-                    ends = listed(self._deepest(edge.child, depth) for edge in arms or branches)
+                    ends = listed(
+                        end for e in arms or branches for end in self._ends(e.child, depth)
+                    )
                     cure = f"Name the last link of the one to use. Its branches end at: {ends}."
                     raise InputError("the robot has several limbs", cure, key="tip")
                 if not arms and passed:
@@ -165,18 +168,32 @@ class Tree:
             link, passed = branches[0].child, passed + (branches[0].kind in MOVING)
         return self._tool_frame(link)
 
-    def _deepest(self, link: str, depth: dict[str, int]) -> str:
-        """The end of a limb, short of its fingers."""
+    def _ends(self, link: str, depth: dict[str, int]) -> list[str]:
+        """The end of a limb, short of its fingers, or of each limb that it parts into."""
+        passed = 1
         while moving := [e for e in self.children[link] if e.kind in MOVING or depth[e.child]]:
-            if len(moving) > 1 and depth[link] < _ARM:
+            if len(moving) > 1 and (depth[link] < _ARM or passed > _ARM):
                 break
-            link = max(moving, key=lambda edge: depth[edge.child]).child
-        return link
+            if len(arms := [e for e in moving if depth[e.child] + (e.kind in MOVING) >= _ARM]) > 1:
+                return [end for edge in arms for end in self._ends(edge.child, depth)]
+            longest = max(moving, key=lambda edge: depth[edge.child])
+            link, passed = longest.child, passed + (longest.kind in MOVING)
+        return [link]
 
-    def _tool_frame(self, link: str) -> str:
+    def fixed_to(self, link: str) -> list[str]:
+        """The links beyond `link` that move as one with it."""
         rigid = [link]
         for name in rigid:
             rigid.extend(edge.child for edge in self.children[name] if edge.kind == "fixed")
+        return rigid[1:]
+
+    def is_marker(self, link: str) -> bool:
+        """Whether a link may mark a tool's point: no shape, nothing on it, and no sensor."""
+        shaped = any(self.links[link].find(tag) is not None for tag in ("visual", "collision"))
+        return not (shaped or self.children[link] or _SENSOR.search(link))
+
+    def _tool_frame(self, link: str) -> str:
+        rigid = [link, *self.fixed_to(link)]
         for pattern in _TIP_NAMES:
             if named := [name for name in rigid if pattern.search(name.lower())]:
                 return named[0]

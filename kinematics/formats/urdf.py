@@ -92,11 +92,16 @@ def _ends(tree: Tree, base: str | None, tip: str | None, notes: list[str]) -> tu
         base = base and anatomy.matching(str(base), list(tree.links))
     with located("tip"):
         tip = tip and anatomy.matching(str(tip), list(tree.links))
-    guessed = not (base and tip)
+    guessed, tip_given = not (base and tip), bool(tip)
     base = base or tree.default_base(tip)
     tip = tip or tree.default_tip(base)
     if guessed:
         notes.append(f"Assumed: the chain runs from '{base}' to '{tip}'; base and tip change that.")
+    if not tip_given and (beyond := list(filter(tree.is_marker, tree.fixed_to(tip)))):
+        notes.append(
+            f"{estimates.DOUBT}the tip is '{tip}', but the tool's point may be further on, at "
+            f"{estimates.listed(beyond)}. Set tip to choose."
+        )
     return base, tip
 
 

@@ -9,7 +9,9 @@ from support.runs import preview
 from ulna import InputError, load_model
 from ulna.kinematics.export import to_urdf
 from ulna.kinematics.formats import fitting, macros, meshes
+from ulna.kinematics.loading import model_warnings
 from ulna.kinematics.poses import inverse, pose
+from ulna.master.scenario import parse_scenario
 
 PANDA = "panda_description/urdf/panda.urdf"
 UR5 = "ur_description/urdf/ur5_robot.urdf"
@@ -96,6 +98,56 @@ def test_a_chain_may_run_up_the_tree(load):
 def test_two_arms_need_a_tip():
     with pytest.raises(InputError, match=r"tip: .*right_gripper_base_link, left_gripper_base_link"):
         load_model(ROBOTS / BAXTER)
+
+
+@pytest.mark.parametrize(
+    ("file", "ends"),
+    [
+        (
+            "g1_description/urdf/g1_29dof_rev_1_0.urdf",
+            "left_wrist_yaw_link, right_wrist_yaw_link, left_ankle.*, right_ankle_roll_link",
+        ),
+        ("tiago_description/robots/tiago_dual.urdf", "hand_left_palm_link, hand_right_palm_link"),
+    ],
+)
+def test_every_limb_is_listed_and_no_finger(file, ends):
+    with pytest.raises(InputError, match=rf"end at: {ends}\.$"):
+        load_model(ROBOTS / file)
+
+
+def test_a_frame_beyond_the_assumed_tip_is_named_in_a_warning(load, tmp_path):
+    extra = '<link name="point"/><link name="jaw"/><link name="camera"/>'
+    extra += joint("p", "l6", "point", "fixed") + joint("c", "l6", "camera", "fixed")
+    text = bare_arm(6, extra + joint("gripper", "l6", "jaw"))
+    assert not model_warnings(load(text, tip="l6"))
+    (warning,) = model_warnings(load(text))
+    assert "the tip is 'l6'" in warning and "further on, at point." in warning
+    assert parse_scenario('[[arm]]\nmodel = "arm.urdf"', tmp_path / "s.toml").warnings == [warning]
+
+
+def test_a_code_page_is_reported_unless_it_is_declared(load):
+    text = bare_arm().replace('"bare"', '"Щит"')
+    assert "not UTF-8" in model_warnings(load(text.encode("cp1251")))[0]
+    declared = load(text.replace('"1.0"', '"1.0" encoding="windows-1251"').encode("cp1251"))
+    assert declared.name == "Щит" and not model_warnings(declared)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        "<link name=\"${xacro.load_yaml('$(arg file)')}\"/>",
+        '<xacro:include filename="$(arg file)"/>',
+    ],
+)
+def test_a_missing_file_names_the_argument_that_led_to_it(load, tmp_path, use):
+    for kind in ("small", "large"):
+        (tmp_path / "config" / kind).mkdir(parents=True)
+        (tmp_path / "config" / kind / "sizes").touch()
+    (tmp_path / "config/other").mkdir()
+    text = """<xacro:arg name="prefix" default=""/><xacro:arg name="kind" default="none"/>
+        <xacro:arg name="file" default="config/$(arg kind)/sizes"/><link name="$(arg prefix)a"/>"""
+    with pytest.raises(InputError, match=r"argument 'kind' is 'none'.*from: large, small\.$"):
+        load(XACRO.format(text + use), "arm.xacro")
 
 
 def test_mimic_continuous_and_prismatic_joints_on_slanted_axes(load):

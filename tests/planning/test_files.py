@@ -66,3 +66,75 @@ def test_bare_columns_take_the_callers_units_and_orientation(read):
 def test_a_bad_file_is_refused_with_its_place(read, content, words):
     with pytest.raises(ulna.InputError, match=f"p.csv: .*{words}"):
         read(content)
+
+
+def positions(read, content):
+    return read(content, Units(), np.eye(4))[:, :3, 3]
+
+
+@pytest.mark.parametrize("names", ["rot_x,rot_y,rot_z", "alpha,beta,gamma", "ox,oy,oz", "a,b,t"])
+def test_a_held_orientation_names_the_ignored_columns(read, names):
+    content, listed = f"x,y,z,{names},unused\n0.4,0,0.5,3.14,0,1\n", names.replace(",", ", ")
+    with pytest.warns(UserWarning, match=rf"p.csv: No orientation .*ignored: {listed}\. Name"):
+        assert np.allclose(positions(read, content), [(0.4, 0, 0.5)])
+    with pytest.raises(ulna.InputError, match=f"no orientations.*ignored: {listed}"):
+        read(content)
+
+
+@pytest.mark.parametrize("separator", ";\t")
+@pytest.mark.parametrize("number", ["1.200", "1,200", "-1.000"])
+def test_a_number_that_can_be_read_two_ways_is_refused(read, separator, number):
+    content = f"x (mm);y;z\n400;100;950\n400;200;{number}\n".replace(";", separator)
+    with pytest.raises(ulna.InputError, match=f"line 3, column z: '{number}' can be read two ways"):
+        positions(read, content)
+
+
+@pytest.mark.parametrize(
+    ("content", "z"),
+    [
+        ("x;y;z\n1;0;1.200", 1.2),
+        ("x;y;z\n1;0;1,200", 1.2),
+        ("x (mm),y,z\n400,0,1.200", 0.0012),
+        ("x (mm);y;z\n400,5;0;1,200", 0.0012),
+        ("x (mm);y;z\n1400;0;1.234", 0.001234),
+        ("x (mm);y;z\n400;0;12.345", 0.012345),
+        ("x (mm);y;z\n400.000;5.000;300.000", 0.3),
+        ("x (mm);y;z\n1.400,5;0;1.200", 1.2),
+        ("x (mm);y;z\n400;0;1 200", 1.2),
+    ],
+)
+def test_a_number_that_its_file_explains_is_read(read, content, z):
+    assert positions(read, content)[0, 2] == pytest.approx(z)
+
+
+SHEET = "name,x,y,z,roll,pitch,yaw\na,0.4,0,0.5,3,0,0\nb,0.4,0.1,0.6,3,0,0\nc,0.5,0.1,0.5,3,0,0\n"
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "Total,1.3,0.2,1.6,9,0,0",
+        "Grand total:,1.3",
+        ",Summe,0.2,1.6",
+        "Average,0.43,0.07,0.53,3,0,0",
+        ",1.3,0.2,1.6,9,0,0",
+        "Yhteensä,1.3,0.2,1.6,9,0,0",
+        "Min,0.4,0,0.5,3,0,0\nMax,0.5,0.1,0.6,3,0,0",
+    ],
+)
+def test_totals_are_no_poses(read, rows):
+    with pytest.warns(UserWarning, match="Skipped as totals, not poses: line 5"):
+        assert np.array_equal(read(SHEET + rows), read(SHEET))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "content",
+    [
+        SHEET + "max,0.7,0,0.5,3,0,0",
+        SHEET + "total reach,0.8,0,0.5,3,0,0",
+        "x,y,z\n0.1,0,0\n0,0.1,0\n-0.1,-0.1,0\n0,0,0",
+    ],
+)
+def test_poses_that_resemble_totals_are_kept_without_a_word(read, content):
+    assert len(positions(read, content)) == 4

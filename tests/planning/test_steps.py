@@ -155,3 +155,17 @@ def test_a_running_cell_plans_in_a_process_of_its_own_which_a_cancel_ends(tmp_pa
         client.follow([there])
         assert np.allclose(client.state().arm.pose, there, atol=2e-3)
         assert client.last_plan()["map"]["legs"]
+
+
+def test_what_was_left_out_of_a_file_is_said_by_every_route(tmp_path):
+    (tmp_path / "p.csv").write_text("x,y,z,rot_z\n0.31,0,0.59,0\n0.31,0.01,0.59,1\n")
+    text = '[[arm]]\nmodel = "fr3"\n[[step]]\nname = "Подход"\npath = { file = "p.csv" }\n'
+    (tmp_path / "s.toml").write_text(text + "plan = false\n", "cp1251")
+    encoding, columns = ulna.run(tmp_path / "s.toml", preview=True).warnings
+    assert "s.toml: The file is not UTF-8" in encoding and "ignored: rot_z" in columns
+    planned = cli("plan", "p.csv", "--scenario", "s.toml", "--json", cwd=tmp_path)
+    assert json.loads(planned.stdout)["warnings"] == [encoding, columns]
+    assert f"warning: {columns}" in planned.stderr
+    (tmp_path / "s.toml").write_text(text.replace("p.csv", "шов.csv"), "cp1251")
+    with pytest.raises(ulna.InputError, match=r"cannot be read.*not UTF-8"):
+        ulna.run(tmp_path / "s.toml", preview=True)

@@ -3,6 +3,7 @@
 import json
 import re
 import sys
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -81,6 +82,7 @@ def plan(
     }  # fmt: skip
     named = {"length": length_unit, "angle": angle_unit}
     summary: dict[str, Any] = {}
+    warnings: Sequence[str] = ()
     try:
         _check_files([source, model, scenario], output, timed, picture)
         if as_json and "-" in (str(output), str(timed)):
@@ -88,9 +90,11 @@ def plan(
         _check_source(source, model, scenario, base or tip, arm, step)
         with compile_progress():
             if model:
-                request, units = _on_model(source, model, base, tip, start, named)
+                request, units, warnings = _on_model(source, model, base, tip, start, named)
             else:
-                request, units = _in_scenario(source, scenario, arm, step, start, named)
+                request, units, warnings = _in_scenario(source, scenario, arm, step, start, named)
+            for text in warnings:
+                print(f"ulna: warning: {printable(text)}", file=sys.stderr)
             request = _adjusted(request, settings, weight or [], units)
             try:
                 path = request.plan()
@@ -107,9 +111,10 @@ def plan(
     except UlnaError as error:
         if as_json:
             status = "bad_input" if isinstance(error, InputError) else "unreachable"
+            summary["warnings"] = warnings
             print(json.dumps({"status": status, "reason": str(error), **summary}))
         raise
-    summary = _summary(path, float(route[0][-1]))
+    summary = _summary(path, float(route[0][-1])) | {"warnings": warnings}
     stream = sys.stderr if "-" in (str(output), str(timed)) else sys.stdout
     print(json.dumps(summary) if as_json else _in_words(summary, path, units), file=stream)
 
@@ -172,16 +177,20 @@ def _joints(text: str, model: Any, units: "Units") -> Any:
 
 def _on_model(
     file: str, name: str, base: str | None, tip: str | None, start: str | None, named: Any
-) -> tuple["Request", "Units"]:
-    from ulna.kinematics.loading import load_model
-    from ulna.kinematics.planning.files import read_path
+) -> tuple["Request", "Units", Sequence[str]]:
+    from ulna.kinematics.loading import load_model, model_warnings
+    from ulna.kinematics.planning.files import poses_and_warnings
     from ulna.kinematics.planning.options import PlanOptions
     from ulna.master.routes import Request
 
     model, units = load_model(name, base, tip), _units(named, {})
     q = None if start is None else _joints(start, model, units)
-    poses = read_path(file, units, None if q is None else model.fk(q))
-    return Request(model, poses, q, (), PlanOptions(), None), units
+    poses, warnings = poses_and_warnings(file, units, None if q is None else model.fk(q))
+    return (
+        Request(model, poses, q, (), PlanOptions(), None),
+        units,
+        [*model_warnings(model), *warnings],
+    )
 
 
 def _in_scenario(
@@ -191,7 +200,7 @@ def _in_scenario(
     number: int | None,
     start: str | None,
     named: Any,
-) -> tuple["Request", "Units"]:
+) -> tuple["Request", "Units", Sequence[str]]:
     from ulna.common.schema import table
     from ulna.common.text import parse_toml
     from ulna.master.paths import with_poses
@@ -207,7 +216,7 @@ def _in_scenario(
     request = request_of(scenario, number)
     if start is not None:
         request = replace(request, start=_joints(start, request.model, units))
-    return request, units
+    return request, units, scenario.warnings
 
 
 def _adjusted(
