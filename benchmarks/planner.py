@@ -1,12 +1,14 @@
 """The planner's success rate beside the local schemes', its speed, and how it scales.
 
-    python -m benchmarks.planner [--paths 200] [--seed 0] [--no-placo]
+    python -m benchmarks.planner [--paths 200] [--seed 0] [--no-placo] [--no-scaling]
 
 The planner gets only the poses. It succeeds if it needs no reconfiguration, keeps inside the limits
 and clear of self-collision, and holds the hand within 0.1 mm, at the poses and between them.
 
-The local schemes start from plain inverse kinematics, and have it easier: they may collide, they
-may lag by 2 mm, and the target waits for them. Times are processor time.
+The planner picks its own first posture, which is much of its advantage. So PlaCo and each local
+scheme run twice: from plain inverse kinematics, as they would alone, and from the planner's start.
+They have it easier: they may collide, they may lag by 2 mm, and the target waits for them. Times
+are processor time.
 """
 
 import argparse
@@ -40,18 +42,19 @@ WITHIN = 1e-4  # m
 
 
 def planned(model, poses):
-    """Whether the planner succeeds, and the seconds that it takes to plan and time the route."""
+    """Whether the planner succeeds, the seconds to plan and time the route, and its start."""
     began = time.process_time()
     try:
         path = ulna.plan(model, poses, self_collision=True)
         path.timed()
     except ulna.PlanError as error:
         print(f"  {model.name}: {error}")
-        return False, time.process_time() - began
+        return False, time.process_time() - began, None
     seconds = time.process_time() - began
     miss = np.linalg.norm(twists(hand_path(model, path.q), poses), axis=1).max()
     inside = (model.lower <= path.q).all() and (path.q <= model.upper).all()
-    return inside and not path.reconfigurations and max(miss, path.deviation) <= WITHIN, seconds
+    solved = inside and not path.reconfigurations and max(miss, path.deviation) <= WITHIN
+    return solved, seconds, path.q[0]
 
 
 def placo_successes(model, courses, starts):
@@ -67,21 +70,31 @@ def placo_successes(model, courses, starts):
         return int(subprocess.check_output(command, text=True).split()[-1])
 
 
-def survey(model, seeds, with_placo):
-    """One column of the table."""
-    joints = [joint_path(model, seed) for seed in seeds]
-    paths = [hand_path(model, q) for q in joints]
-    solved, seconds = zip(*(planned(model, poses) for poses in paths), strict=True)
-    courses, cell = [Course(poses, 0.001) for poses in paths], Cell(model, PlanOptions())
-    starts = [local.nearest_start(cell, poses[0], cell.home) for poses in paths]
-    starts = [q[0] if start is None else start for q, start in zip(joints, starts, strict=True)]
-    counts = {"planner (target 99%)": sum(solved)}
-    if with_placo:
-        counts["PlaCo"] = placo_successes(model, courses, starts)
+def local_successes(model, courses, starts, with_placo):
+    counts = {"PlaCo": placo_successes(model, courses, starts)} if with_placo else {}
     for name, scheme in SCHEMES.items():
         cell = Cell(model, PlanOptions(self_collision=False), local=scheme)
         stops = (local.follow_locally(cell, *each)[2] for each in zip(courses, starts, strict=True))
         counts[name] = sum(not stop for stop in stops)
+    return counts
+
+
+def either(starts, fallbacks):
+    return [b if a is None else a for a, b in zip(starts, fallbacks, strict=True)]
+
+
+def survey(model, seeds, with_placo):
+    """One column of the table."""
+    joints = [joint_path(model, seed) for seed in seeds]
+    paths = [hand_path(model, q) for q in joints]
+    solved, seconds, chosen = zip(*(planned(model, poses) for poses in paths), strict=True)
+    courses, cell = [Course(poses, 0.001) for poses in paths], Cell(model, PlanOptions())
+    plain = [local.nearest_start(cell, poses[0], cell.home) for poses in paths]
+    plain = either(plain, [q[0] for q in joints])
+    counts = {"planner (target 99%)": sum(solved)}
+    for origin, starts in (("plain IK", plain), ("planner's start", either(chosen, plain))):
+        successes = local_successes(model, courses, starts, with_placo)
+        counts |= {f"from {origin}: {name}": count for name, count in successes.items()}
     travel = np.mean([np.linalg.norm(np.diff(q, axis=0), axis=1).sum() for q in joints])
     return {
         **{name: f"{count / len(seeds):.1%}" for name, count in counts.items()},
@@ -116,14 +129,16 @@ def main():
     parser.add_argument("--paths", type=int, default=200, help="for each arm")
     parser.add_argument("--seed", type=int, default=0, help="of the first path")
     parser.add_argument("--no-placo", action="store_true")
+    parser.add_argument("--no-scaling", action="store_true")
     given = parser.parse_args()
     seeds, columns = range(given.seed, given.seed + given.paths), []
     for model in map(ulna.load_model, ARMS):
         planned(model, hand_path(model, joint_path(model, 0)))  # loads the kernels
-        columns.append(survey(model, seeds, not given.no_placo) | scaling(model, seeds[:1]))
-    print(f"{f'{given.paths} paths on each':<34}" + "".join(f"{arm:>10}" for arm in ARMS))
+        columns.append(survey(model, seeds, not given.no_placo))
+        columns[-1] |= {} if given.no_scaling else scaling(model, seeds[:1])
+    print(f"{f'{given.paths} paths on each':<44}" + "".join(f"{arm:>10}" for arm in ARMS))
     for row in columns[0]:
-        print(f"{row:<34}" + "".join(f"{column[row]:>10}" for column in columns))
+        print(f"{row:<44}" + "".join(f"{column[row]:>10}" for column in columns))
 
 
 if __name__ == "__main__":
