@@ -35,6 +35,7 @@ class Driver:
         self._enabled = False  # the command has started from a measurement since the last reset
         self._generation = 0
 
+        backend.driver_log = self._log
         backend.open()
         self._cycle = bind(
             cycle,

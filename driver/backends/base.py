@@ -11,7 +11,7 @@ from ulna.shm.layouts import FORCE, SERVO, SIM_STATE, ServoMode
 if TYPE_CHECKING:
     from ulna.driver.spec import DriverSpec
     from ulna.kinematics.arm import Arm
-    from ulna.shm.bus import Bus
+    from ulna.shm.bus import Bus, Log
     from ulna.shm.process import Timing
 
 
@@ -39,6 +39,7 @@ class Backend:
     provides_force = False  # `read` calls `report_force`
     own_clock = False  # `wait` sets the pace, in place of the driver's timer
     backlog = 0  # with `own_clock`: cycles that the arm has already run, after this tick's
+    driver_log: Log  # `driver_log.warn(now, text)` tells the user; it is set before `open`
 
     def __init__(self, bus: Bus, arm: Arm, spec: DriverSpec, timing: Timing, force: bool) -> None:
         self.bus, self.arm, self.spec = bus, arm, spec

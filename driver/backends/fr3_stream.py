@@ -19,13 +19,29 @@ from ulna.driver.motion import clip, stoppable_speed
 
 JOINTS, DT = 7, 0.001
 
-# libfranka's rate_limiting.h. At a distance d from LOWER or UPPER, the speed towards it is limited
-# to sqrt(2 DECELERATION d) - OFFSET. Control units from version 5.9 allow wider ranges than these.
-LOWER = np.array([-2.7501, -1.7918, -2.9065, -3.0481, -2.8101, 0.54092, -3.0196])
-UPPER = np.array([2.7501, 1.7918, 2.9065, -0.1458, 2.8101, 4.5205, 3.0196])
+# At a distance d from LOWER or UPPER, the speed towards it is limited to
+# sqrt(2 DECELERATION d) - OFFSET. Row 0 is from libfranka's rate_limiting.h, and row 1 is Franka's
+# specification from system 5.9 on. Neither lies wholly inside the other, so both are kept to.
+LOWER = np.array(
+    [
+        [-2.7501, -1.7918, -2.9065, -3.0481, -2.8101, 0.54092, -3.0196],
+        [-2.9007, -1.8361, -2.9007, -3.0770, -2.8763, 0.4398, -3.0508],
+    ]
+)
+UPPER = np.array(
+    [
+        [2.7501, 1.7918, 2.9065, -0.1458, 2.8101, 4.5205, 3.0196],
+        [2.9007, 1.8361, 2.9007, -0.1169, 2.8763, 4.6216, 3.0508],
+    ]
+)
+OFFSET = np.array(
+    [
+        [0.3, 0.2, 0.2, 0.3, 0.35, 0.35, 0.35],
+        [0.6599, 0.2517, 0.2, 0.3533, 0.5757, 0.4878, 0.4628],
+    ]
+)
 VELOCITY = np.array([2.62, 2.62, 2.62, 2.62, 5.26, 4.18, 5.26])
 DECELERATION = np.array([6.0, 2.585, 3.5, 4.0, 17.0, 5.5, 17.0])
-OFFSET = np.array([0.3, 0.2, 0.2, 0.3, 0.35, 0.35, 0.35])
 ACCELERATION, JERK = 10.0, 5000.0
 
 _PLANNED_ACCELERATION = 0.8 * ACCELERATION  # the rest is for making up after lost packets
@@ -52,12 +68,12 @@ STREAM = np.dtype(
 
 def restrict(limits: Limits) -> None:
     standstill = OFFSET**2 / (2 * DECELERATION) + _RANGE_MARGIN
-    np.maximum(limits.lower, LOWER + standstill, out=limits.lower)
-    np.minimum(limits.upper, UPPER - standstill, out=limits.upper)
+    np.maximum(limits.lower, (LOWER + standstill).max(axis=0), out=limits.lower)
+    np.minimum(limits.upper, (UPPER - standstill).min(axis=0), out=limits.upper)
     np.minimum(limits.velocity, VELOCITY - _SPEED_MARGIN, out=limits.velocity)
     np.minimum(limits.acceleration, _PLANNED_ACCELERATION, out=limits.acceleration)
     np.minimum(limits.acceleration, 0.7 * DECELERATION, out=limits.approach)
-    limits.creep[:] = OFFSET
+    limits.creep[:] = OFFSET[0]
 
 
 def warm() -> None:
@@ -115,10 +131,13 @@ def feed(stream: Record, cmd: Any) -> None:
 
 
 @kernel
-def _most_acceleration(j: int, distance: float, speed: float) -> float:
-    """The most, towards one end of the range, that can be eased off before the speed limit."""
-    braking = math.sqrt(2.0 * DECELERATION[j] * max(0.0, distance - speed * DT)) - OFFSET[j]
-    room = max(0.0, min(VELOCITY[j], braking) - _GUARD_MARGIN) - speed
+def _most_acceleration(j: int, direction: float, q: float, qd: float) -> float:
+    """The most, up (1) or down (-1) the range, that can be eased off before the speed limit."""
+    speed, limit = direction * qd, VELOCITY[j]
+    for row in range(len(OFFSET)):
+        distance = (UPPER[row, j] - q if direction > 0.0 else q - LOWER[row, j]) - speed * DT
+        limit = min(limit, math.sqrt(2.0 * DECELERATION[j] * max(0.0, distance)) - OFFSET[row, j])
+    room = max(0.0, limit - _GUARD_MARGIN) - speed
     return stoppable_speed(room, 0.2 * _MOST_JERK, DT)
 
 
@@ -132,7 +151,7 @@ def answer(stream: Record) -> None:
             3.0 * (before[2, j] - was) + w * (3.0 * (before[1, j] - speed) + w * (before[0, j] - q))
         )
         wanted = was + stream.reference[2, j] - before[2, j] + pull * DT
-        up = _most_acceleration(j, UPPER[j] - q, speed)
-        down = _most_acceleration(j, q - LOWER[j], -speed)
+        up = _most_acceleration(j, 1.0, q, speed)
+        down = _most_acceleration(j, -1.0, q, speed)
         wanted = clip(clip(wanted, -down, up), -_MOST_ACCELERATION, _MOST_ACCELERATION)
         _step(sent, j, clip(wanted, was - _MOST_JERK * DT, was + _MOST_JERK * DT))

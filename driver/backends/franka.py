@@ -1,10 +1,13 @@
 """A Franka Research 3, through libfranka. The arm sets the pace, at 1 kHz."""
 
 import ctypes
+import math
 import os
+import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module, metadata
 from importlib.util import find_spec
 from typing import Any
 
@@ -16,11 +19,16 @@ from ulna.driver.backends.base import Backend, Limits
 from ulna.driver.spec import DriverSpec
 from ulna.kinematics.arm import Arm
 from ulna.kinematics.chain import blank
-from ulna.shm.process import Timing
+from ulna.shm.process import SECOND, Timing
 
 _SPANS = (0.0, 0.316, 0.0825, 0.39276, 0.0, 0.088)  # m from each of the FR3's joints to the next
 _LONGEST_GAP = 20  # cycles; after as many without a command, the control unit stops the arm
 _WRONG_ARM = 'Use model = "fr3", or the URDF of an FR3 up to its flange.'
+_OLDEST_LIBRARY = (0, 21, 3)  # earlier ones abort the process if the arm refuses a stop
+_NO_ESTIMATE = (
+    "the Franka arm gives no force estimate, as happens near a singularity. "
+    "Steps that use force stop: move clear with one that does not."
+)
 
 
 class Franka(Backend):
@@ -39,9 +47,7 @@ class Franka(Backend):
             return
         if not spec.address:
             raise InputError("is missing", "Give the control unit's.", key="driver.address")
-        if not find_spec("pylibfranka"):
-            cure = "Run: pip install pylibfranka"
-            raise InputError("pylibfranka is not installed", cure, key="driver.backend")
+        _check_library()
 
     @classmethod
     def restrict(cls, limits: Limits) -> None:
@@ -60,6 +66,7 @@ class Franka(Backend):
         self._control: Any = None  # None unless a motion is running
         self._stopped = False  # by an error: no motion starts until a reset
         self._begun = False  # the stream of this motion
+        self._last_blind = -math.inf  # when the arm last gave no force estimate
         self._connect()
         self._clear_reflex()  # starting a run is the operator's consent, as a reset is
 
@@ -82,9 +89,7 @@ class Franka(Backend):
         state = self._state
         self.q[:], self.qd[:], self.torque[:] = state.q, state.dq, state.tau_J
         if self._force:
-            wrench = self._flange_from_stiffness @ state.K_F_ext_hat_K
-            if np.isfinite(wrench).all():
-                self.report_force(now, wrench, compensated=True)
+            self._read_force(now)
         return True
 
     def write(self, now: int) -> None:
@@ -125,6 +130,16 @@ class Franka(Backend):
             os.sched_setscheduler(0, *scheduling)  # libfranka takes priority 99 if it can
         flange_T_hand, hand_T_k = (np.reshape(m, (4, 4)).T for m in (state.F_T_EE, state.EE_T_K))
         self._flange_from_stiffness = load_transform(flange_T_hand @ hand_T_k)
+
+    def _read_force(self, now: int) -> None:
+        """Near a singularity the estimate is exactly zero, whatever the arm presses on."""
+        wrench = self._flange_from_stiffness @ self._state.K_F_ext_hat_K
+        if wrench.any() and np.isfinite(wrench).all():
+            self.report_force(now, wrench, compensated=True)
+            return
+        if now - self._last_blind > SECOND:  # once, though it may flicker at the edge
+            self.driver_log.warn(now, f"{self.arm.name}: {_NO_ESTIMATE}")
+        self._last_blind = now
 
     def _clear_reflex(self) -> None:
         with self._errors():
@@ -171,6 +186,20 @@ class Franka(Backend):
             self._control = None
             cure = "Remove the cause, then reset the cell or run again."
             raise UlnaError(f"the Franka arm stopped: {why}. {cure}") from None
+
+
+def _check_library() -> None:
+    oldest = ".".join(map(str, _OLDEST_LIBRARY))
+    cure = f"Run: pip install 'pylibfranka>={oldest}'"
+    if not find_spec("pylibfranka"):
+        raise InputError("pylibfranka is not installed", cure, key="driver.backend")
+    try:
+        version = metadata.version("pylibfranka")
+    except metadata.PackageNotFoundError:  # built by hand
+        version = getattr(import_module("pylibfranka"), "__version__", "of unknown version")
+    if tuple(map(int, re.findall(r"\d+", version)[:3])) < _OLDEST_LIBRARY:
+        problem = f"pylibfranka {version} can abort the driver when the arm refuses a stop"
+        raise InputError(problem, cure, key="driver.backend")
 
 
 def load_transform(flange_T_stiffness: Any) -> Any:

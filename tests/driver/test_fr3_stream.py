@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support.driver import Puppet, rig
-from support.franka_limits import ControlUnit
+from support.franka_limits import PRESENT, ControlUnit, speed_limits
 
 import ulna
 from ulna.driver.backends import fr3_stream
@@ -80,6 +80,17 @@ def test_the_drivers_own_commands_would_be_refused(commands):
 )
 def test_lost_packets_are_survived(commands, lost_commands, lost_states, burst):
     assert send(commands, lost_commands, lost_states, burst) < 0.02
+
+
+def test_no_joint_is_sent_where_its_speed_limit_is_zero():
+    model = ulna.load_model("fr3")
+    assert model.upper[2] == -model.lower[2] == pytest.approx(2.8950, abs=5e-5)
+    for end in (model.lower + 1e-4, model.upper - 1e-4):
+        assert speed_limits(end, *PRESENT).min() > 0
+    wide = [replace(joint, lower=-5.0, upper=5.0) for joint in model.joints]  # as a URDF may be
+    planned = DriverSpec(backend="franka").narrow(replace(model, joints=tuple(wide)))
+    for end in (planned.lower, planned.upper):
+        assert min(speed_limits(end).min(), speed_limits(end, *PRESENT).min()) > 0.02
 
 
 def test_planning_limits_leave_room_and_narrow_only_once():

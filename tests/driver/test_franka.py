@@ -15,7 +15,8 @@ from support.runs import cli, preview, started, until
 import ulna
 
 pytestmark = pytest.mark.skipif(
-    not (find_spec("pylibfranka") and find_spec("franky_sim")), reason="needs the franka extra"
+    not (find_spec("pylibfranka") and find_spec("franky_sim")),
+    reason="needs pylibfranka, which is built for Python 3.12 or earlier on x86-64",
 )
 
 EXAMPLE = (Path(ulna.__file__).parent / "examples" / "fr3-loop.toml").read_text()
@@ -103,6 +104,30 @@ def test_errors_are_named_and_a_reset_recovers(tmp_path):
     assert len(motions) == 2
     for motion in motions:
         replay(motion, by_velocity=True)
+
+
+def test_a_zero_wrench_estimate_stops_only_what_uses_force(tmp_path):
+    with serving() as server:
+        path = scenario(tmp_path, server.settings)
+        with started("serve", path, "--real", "--no-capture", cwd=tmp_path) as (_, cell):
+            down = {"position": [0, 0, -0.1], "relative": True, "duration": 30}
+            guarded = cell.move(**down, bounds=[{"force": 20}], block=False)
+            until(lambda: cell.status()["state"] == "running")
+            print("singular", file=server.process.stdin, flush=True)
+            with pytest.raises(ulna.MotionError, match="force sensor of arm went stale"):
+                guarded.wait()
+            until(lambda: was_reset(cell))
+            cell.move(position=[0, 0, 0.01], relative=True, duration=0.3)
+            assert any("near a singularity" in event["text"] for event in cell.events())
+
+
+def test_an_old_library_is_refused(tmp_path, monkeypatch):
+    record = tmp_path / "pylibfranka-0.21.2.dist-info"
+    record.mkdir()
+    (record / "METADATA").write_text("Name: pylibfranka\nVersion: 0.21.2\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(ulna.InputError, match=r"pylibfranka 0\.21\.2 .*pylibfranka>=0\.21\.3"):
+        ulna.run(scenario(tmp_path, 'address = "127.0.0.1"'), real=True)
 
 
 def was_reset(cell):

@@ -15,6 +15,24 @@ SPEED, OFFSET, GAIN, UPPER, LOWER = np.transpose(
         (5.26, 0.35, 34.0, 3.01960, -3.01960),
     ]
 )
+# offset, upper end, lower end from system 5.9 on, in the same formula with the same speed and gain
+PRESENT = np.transpose(
+    [
+        (0.6599, 2.9007, -2.9007),
+        (0.2517, 1.8361, -1.8361),
+        (0.2000, 2.9007, -2.9007),
+        (0.3533, -0.1169, -3.0770),
+        (0.5757, 2.8763, -2.8763),
+        (0.4878, 4.6216, 0.4398),
+        (0.4628, 3.0508, -3.0508),
+    ]
+)
+
+
+def speed_limits(q, offset=OFFSET, upper=UPPER, lower=LOWER):
+    """Upwards and downwards."""
+    room = np.maximum(0, [upper - q, q - lower])
+    return np.clip(np.sqrt(GAIN * room) - offset, 0, SPEED)
 
 
 class ControlUnit:
@@ -27,8 +45,7 @@ class ControlUnit:
         q0, v0, a0 = self.state
         v = (q - q0) / DT if q is not None else dq if dq is not None else v0 + a0 * DT
         q, a = q0 + v * DT, (v - v0) / DT
-        room = np.maximum(0, [UPPER - q, q - LOWER])
-        most = np.clip(np.sqrt(GAIN * room) - OFFSET, 0, SPEED) - EPS
+        most = np.minimum(speed_limits(q), speed_limits(q, *PRESENT)) - EPS
         excesses = {
             "velocity": np.maximum(v - most[0], -v - most[1]),
             "acceleration": abs(a) - (10 - EPS),

@@ -1,7 +1,8 @@
 """franky-sim on loopback, in a process of its own, keeping the commands that it receives.
 
-It takes orders on standard input: `reflex` aborts the motion as a collision would, and `quit`
-prints the commands as JSON. Some states are withheld, so that every run meets lost packets.
+It takes orders on standard input: `reflex` aborts the motion as a collision would, `singular`
+makes the wrench estimate zero, and `quit` prints the commands as JSON. Some states are withheld, so
+that every run meets lost packets.
 """
 
 import json
@@ -31,6 +32,7 @@ class Recorder(FrankaRobotServer):
     def __init__(self, *args):
         super().__init__(*args)
         self.motions, self.sent, self.unanswered, self.in_reflex = [], 0, 0, False
+        self.wrench = (0.0, 0.0, 5.0, 0.0, 0.0, 0.0)
 
     def start_motion(self, *args):
         assert not self.in_reflex
@@ -73,7 +75,7 @@ class Recorder(FrankaRobotServer):
         self.reset_current_motion_id()
 
     def _get_state_bytes(self):
-        state = self.robot_state.replace(K_F_ext_hat_K=(0.0, 0.0, 5.0, 0.0, 0.0, 0.0))
+        state = self.robot_state.replace(K_F_ext_hat_K=self.wrench)
         if self.in_reflex:
             flags = tuple(i == CARTESIAN_REFLEX for i in range(41))
             state = state.replace(robot_mode=RobotMode.kReflex, errors=flags, reflex_reason=flags)
@@ -100,9 +102,13 @@ def main():
                 server.run_once(1 if robot.tcp_connected else 20)
                 robot.wait_for_client()
                 if select.select([sys.stdin], [], [], 0)[0]:
-                    if sys.stdin.readline().strip() != "reflex":
+                    order = sys.stdin.readline().strip()
+                    if order == "reflex":
+                        robot.reflex()
+                    elif order == "singular":
+                        robot.wrench = (0.0,) * 6
+                    else:
                         break
-                    robot.reflex()
     print(json.dumps(robot.motions))
 
 
