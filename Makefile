@@ -2,16 +2,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+FRANKA_SIM := $(VENV)/franka-sim
+PIP := -m pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/python $(PIP) -c constraints.txt
 
-.PHONY: run test lint wheel clean
+.PHONY: run test tools lint wheel clean
+.NOTPARALLEL:
 
 run: $(VENV)/.run
 	$(BIN)/ulna run triangle --plot
 
-test: $(VENV)/.test
+test: tools $(VENV)/.test $(FRANKA_SIM)/.ready
 	$(BIN)/ulna compile
 	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+tools:
+	@.ci/install-tools $(PYTHON)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -26,6 +32,7 @@ clean:
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Ulna needs Python 3.11 or later: make PYTHON=python3.12")'
+	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || { echo 'Python cannot make environments. On Debian: sudo apt-get install python3-venv'; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.run: pyproject.toml constraints.txt | $(BIN)/python
@@ -37,3 +44,10 @@ $(VENV)/.test: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing Ulna and its test tools into $(VENV)"
 	$(INSTALL) -e '.[test]'
 	@touch $@ $(VENV)/.run
+
+# It has no use without pylibfranka, which is not built for every Python and processor.
+$(FRANKA_SIM)/.ready: tests/support/franka_sim.txt | $(VENV)/.test
+	@if $(BIN)/python -c 'import pylibfranka' 2>/dev/null; then \
+		echo "Installing franka-sim into $(FRANKA_SIM)" && \
+		$(BIN)/python -m venv $(FRANKA_SIM) && $(FRANKA_SIM)/bin/python $(PIP) -r $< && touch $@; \
+	fi

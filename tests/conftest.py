@@ -12,3 +12,11 @@ def private_runtime(monkeypatch):
     with tempfile.TemporaryDirectory(prefix="ulna-test-") as folder:
         monkeypatch.setenv("ULNA_RUNTIME", folder)
         yield folder
+
+
+def pytest_sessionfinish(session):
+    """CI has every tool, so a test that is skipped there has gone missing."""
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if os.environ.get("ULNA_NO_SKIPS") and reporter and reporter.stats.get("skipped"):
+        reporter.write_line("\nTests were skipped, and ULNA_NO_SKIPS makes that a failure.")
+        session.exitstatus = session.exitstatus or pytest.ExitCode.TESTS_FAILED

@@ -118,7 +118,10 @@ def test_the_isolated_cores_are_those_of_the_servo_loop(tmp_path, cores):
     assert isolated == sorted({*plan["driver"], *plan["trajectory"]})
 
 
-@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
+@pytest.mark.skipif(
+    not shutil.which("systemd-analyze"),
+    reason="needs systemd-analyze. On Debian: sudo apt-get install systemd",
+)
 def test_systemd_accepts_the_units(root, tmp_path):
     (tmp_path / "ulna@.service").write_text(unit(root))
     tune = shutil.copy(root / "etc/systemd/system/ulna-tune.service", tmp_path)

@@ -1,6 +1,7 @@
 """A sample of the fault campaign, and that its judgement can fail."""
 
 import json
+import shutil
 import subprocess
 import sys
 from collections import Counter
@@ -28,6 +29,9 @@ def test_a_sample_of_every_kind_of_fault_is_survived(tmp_path):
     assert {row["kind"] for row in rows} >= set(cases.KINDS) - {"none", "clock"}
     assert {row["move"] for row in rows} == set(cases.MOVES)
     assert sum(len(row["delays"]) for row in rows) >= 3
+    if not shutil.which("cc"):
+        pytest.skip("the clock fault needs a C compiler. On Debian: sudo apt-get install gcc")
+    assert "clock" in {row["kind"] for row in rows}
 
 
 def test_the_campaign_kills_and_freezes_every_process_in_every_move():

@@ -6,6 +6,7 @@ import threading
 from contextlib import contextmanager, suppress
 
 import msgspec
+import pytest
 import viser
 import zstandard
 from support.launcher import Command
@@ -44,7 +45,8 @@ def browser(width=800, height=600, **options):
     from playwright.sync_api import expect, sync_playwright
 
     path = shutil.which("chromium") or shutil.which("chromium-browser")
-    assert path, "Chromium is not on PATH. On Debian: apt-get install chromium"
+    if not path:
+        pytest.skip("needs Chromium. On Debian: sudo apt-get install chromium")
     expect.set_options(timeout=1000 * PATIENCE)
     with sync_playwright() as playwright:
         chromium = playwright.chromium.launch(executable_path=path, args=FLAGS)

@@ -1,0 +1,61 @@
+"""The Franka back end against franka-sim, a server that aborts on a command beyond a limit."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+PYTHON = Path(sys.prefix) / "franka-sim" / "bin" / "python"
+SCRIPT = Path(__file__).parents[1] / "support" / "franka_namespace.py"
+UNSHARE = ["unshare", "--net", *(["--map-root-user"] if os.geteuid() else [])]
+START = [0, -0.7, 0, -2.4, 0, 1.75, 0.8]
+# On a busy machine the server falls behind real time, so its arm stalls and lags.
+SCENARIO = f"""
+[control]
+rate = 1000
+[[arm]]
+model = "fr3"
+driver = {{ backend = "franka", address = "127.0.0.1", timeout = 2, following_error = 1 }}
+[[step]]
+move = {{ joints = {START} }}
+[[step]]
+move = {{ position = [0.05, 0.1, 0.05], arm_angle = 0.3, relative = true }}
+duration = 0.7
+[[step]]
+move = {{ joints = [0, -0.7, 2.889, -2.4, 0, 1.75, 3.01] }}  # flat out, to two ends of range
+"""
+
+
+def can_make_a_namespace():
+    with suppress(OSError):
+        return not subprocess.run([*UNSHARE, "true"], capture_output=True).returncode
+    return False
+
+
+def test_a_server_that_enforces_the_limits_accepts_a_run(tmp_path):
+    if not find_spec("pylibfranka"):
+        pytest.skip("needs pylibfranka, which is built for Python 3.12 or earlier on x86-64")
+    if not PYTHON.exists():
+        pytest.skip(f"needs franka-sim in {PYTHON.parents[1]}, where `make test` installs it")
+    if not can_make_a_namespace():
+        cure = "allow user namespaces, or run as root (in a container, with CAP_SYS_ADMIN)"
+        pytest.skip(f"`{' '.join(UNSHARE)} true` fails: {cure}")
+    (tmp_path / "arm.toml").write_text(SCENARIO)
+    command = [*UNSHARE, sys.executable, "-P", SCRIPT, PYTHON, "arm.toml"]
+    environment = {**os.environ, "OUTER_NETWORK": os.readlink("/proc/self/ns/net")}
+    with subprocess.Popen(command, cwd=tmp_path, env=environment, process_group=0) as process:
+        try:
+            assert process.wait(600) == 0
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+    summary, answer_to_a_jump = json.loads((tmp_path / "outcome.json").read_text())
+    assert summary["status"] == "done", summary["reason"]
+    assert summary["arms"]["arm"]["cmd"][2] == pytest.approx(2.889, abs=1e-4)
+    assert "joint_motion_generator" in answer_to_a_jump

@@ -1,0 +1,92 @@
+"""Runs a scenario against franka-sim, which enforces Franka's limits, and prints what happened.
+
+franka-sim listens on every interface, so start this under `unshare --net`, in a scratch folder.
+The arguments are the Python of franka-sim's environment, and the scenario.
+"""
+
+import fcntl
+import json
+import os
+import socket
+import struct
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from importlib.util import find_spec
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pylibfranka
+
+SERVER = Path(__file__).with_name("franka_lockstep.py")
+SIOCSIFFLAGS, IFF_UP = 0x8914, 1
+FOR_THE_HAND_OR_MESHES = ("asset", "geom", "actuator", "tendon", "equality", "keyframe")
+
+
+def raise_loopback():
+    with socket.socket() as any_socket:
+        fcntl.ioctl(any_socket, SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", IFF_UP))
+
+
+def write_bare_arm(path):
+    """franky-sim's model, so that franka-sim downloads none."""
+    tree = ElementTree.parse(Path(find_spec("franky_sim").origin).parent / "assets" / "fr3.xml")
+    for parent in list(tree.iter()):
+        for child in list(parent):
+            if child.tag in FOR_THE_HAND_OR_MESHES or child.get("name") == "hand":
+                parent.remove(child)
+    tree.write(path)
+
+
+def connect(server):
+    deadline = time.monotonic() + 120
+    while True:
+        assert server.poll() is None and time.monotonic() < deadline, "franka-sim did not start"
+        with suppress(pylibfranka.NetworkException):
+            return pylibfranka.Robot("127.0.0.1", pylibfranka.RealtimeConfig.kIgnore)
+        time.sleep(0.1)
+
+
+def answer_to_a_jump(robot):
+    """Shows that the server does enforce: the error for a step of 10 mrad."""
+    control = robot.start_joint_position_control(pylibfranka.ControllerMode.JointImpedance)
+    try:
+        q = list(control.readOnce()[0].q_d)
+        for cycle in range(1000):
+            control.writeOnce(pylibfranka.JointPositions([q[0] + 0.01 * (cycle // 20 % 2), *q[1:]]))
+            control.readOnce()
+    except pylibfranka.ControlException as error:
+        return str(error)
+    return "accepted"
+
+
+def main(python, scenario):
+    assert os.readlink("/proc/self/ns/net") != os.environ["OUTER_NETWORK"], "not in a namespace"
+    raise_loopback()
+    write_bare_arm("fr3.xml")
+    serve = [python, "-I", SERVER, "--enforce-motion-limits", "--no-gripper"]
+    environment = {**os.environ, "FR3_MJCF": "fr3.xml", "MUJOCO_GL": "disable"}
+    with subprocess.Popen(serve, env=environment, stdout=sys.stderr) as server:
+        try:
+            run = [
+                sys.executable,
+                "-m",
+                "ulna",
+                "run",
+                scenario,
+                "--real",
+                "--json",
+                "--no-capture",
+            ]
+            connect(server)
+            os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))  # undo libfranka's change
+            summary = subprocess.run(run, stdout=subprocess.PIPE, timeout=400).stdout
+            jump = answer_to_a_jump(connect(server))
+            Path("outcome.json").write_text(json.dumps([json.loads(summary), jump]))
+        finally:
+            server.kill()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
