@@ -58,6 +58,11 @@ def count_of(width: float, spec: Gripper) -> int:
     return round(closed + (opened - closed) * min(max(width / spec.stroke, 0.0), 1.0))
 
 
+def request_for(width: float, spec: Gripper) -> int:
+    """The ends are asked for as 0 and 255, since grippers differ by a few counts in their stops."""
+    return 255 if width <= 0 else 0 if width >= spec.stroke else count_of(width, spec)
+
+
 def width_of(count: int, spec: Gripper) -> float:
     opened, closed = spec.counts
     return spec.stroke * min(max((closed - count) / (closed - opened), 0.0), 1.0)
@@ -128,7 +133,7 @@ class Robotiq(Device):
             if math.isfinite(goal["width"] + goal["speed"] + goal["force"]):
                 speed = to_byte(goal["speed"], spec.min_speed, spec.max_speed)
                 force = to_byte(goal["force"], spec.min_force, spec.max_force)
-                position = count_of(goal["width"], spec)
+                position = request_for(goal["width"], spec)
                 self._wanted = bytes((ACTIVATE | GO, 0, 0, position, speed, force))
                 self._wanted_seq, self._written = int(goal["seq"]), b""
             else:
@@ -168,7 +173,8 @@ class Robotiq(Device):
             self._next = bytes((ACTIVATE, 0))
         out["gripper_width"] = width
         out["gripper_moving"] = status.fingers == MOVING
-        out["gripper_holding"] = status.fingers in (MET_OPENING, MET_CLOSING)
+        # Fingers that have met each other hold nothing.
+        out["gripper_holding"] = status.fingers in (MET_OPENING, MET_CLOSING) and width > 0
         self._out.publish(now)
 
     def _revive(self, now: int, status: Status) -> None:

@@ -97,7 +97,7 @@ class Gripper(_Device, frozen=True, kw_only=True):
     max_speed: Size = 0.15
     min_force: Positive = 20.0
     max_force: Positive = 235.0
-    counts: tuple[Byte, Byte] = (0, 255)  # the positions that it reports when open and when shut
+    counts: tuple[Byte, Byte] = (3, 230)  # the positions that it reports when open and when shut
 
     @property
     def real(self) -> bool:
@@ -189,7 +189,7 @@ class Joystick(_Device, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._cannot("silence", "bad_checksum", "delay", "frozen", "alarm")
+        self._cannot("bad_checksum", "delay", "frozen", "alarm")
         if self.type == "two_sticks" and self.sticks != 2:
             raise InputError("does not name two devices", "List both.", key="port")
         if self.script and self.real:

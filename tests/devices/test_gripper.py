@@ -3,6 +3,7 @@ import pytest
 from support.devices import Bench, served, times
 
 from ulna.devices import gripper, modbus
+from ulna.devices.spec import Gripper
 from ulna.shm.layouts import GRIPPER, SIM_GRIPPER, Level
 
 
@@ -13,6 +14,12 @@ def test_frames_match_the_manuals_examples():
     (frame,) = gripper.splitter(9).feed(bytes.fromhex("09 04 06 B900 00FF BD00 5C9A"))
     status = gripper.Status(*frame[3:9])
     assert (status.stage, status.fingers, status.position) == (3, gripper.MET_CLOSING, 189)
+
+
+def test_a_2f85_is_open_at_3_counts_and_shut_at_230():
+    widths = [gripper.width_of(count, Gripper()) for count in (0, 3, 123, 230, 255)]
+    assert widths == pytest.approx([0.085, 0.085, 0.04, 0, 0], abs=1e-4)
+    assert [gripper.request_for(width, Gripper()) for width in (0.085, 0.04, 0)] == [0, 123, 255]
 
 
 def test_position_speed_and_force_reach_the_fingers():
@@ -28,7 +35,7 @@ def test_position_speed_and_force_reach_the_fingers():
 
 
 def test_an_object_is_detected_and_let_go():
-    with Bench(gripper={"counts": [3, 230]}) as bench:
+    with Bench(gripper={"counts": [12, 250]}) as bench:
         bench.world.object_width = 0.04
         bench.grip(0.0)
         state = bench.run(0.6).latest(GRIPPER)
@@ -106,7 +113,11 @@ def test_pyrobotiqgripper_drives_the_emulator_and_our_driver_activates_it_again(
             client.move(60)
             assert (client.position(), client.objectDetection()) == (60, gripper.ARRIVED)
             client.close()
-            assert (client.position(), client.objectDetection()) == (105, gripper.MET_CLOSING)
+            assert (client.position(), client.objectDetection()) == (96, gripper.MET_CLOSING)
+            far.world.object_width = 0.0
+            for request, stop in ((0, 3), (255, 230)):
+                client.move(request)
+                assert (client.position(), client.objectDetection()) == (stop, gripper.ARRIVED)
             client.reset()
         finally:
             client.disconnect()
