@@ -5,6 +5,7 @@ import fcntl
 import os
 import struct
 import termios
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -53,25 +54,26 @@ class Decoder:
         self.waiting = b""
         self.damaged = 0  # overruns, and values outside their axis's range
         self._packet: dict[Code, int] = {}
-        self._dropping = False
+        self.dropping = False  # its state is unknown until the packet ends
         self._moved: dict[int, int] = {}  # when each relative axis last spoke
 
-    def feed(self, now: int, chunk: bytes) -> None:
+    def feed(self, now: int, chunk: bytes, after_packet: Callable[[], None] = lambda: None) -> None:
         data = self.waiting + chunk
         whole = len(data) - len(data) % EVENT.size
         self.waiting = data[whole:]
         for _, _, kind, code, value in EVENT.iter_unpack(data[:whole]):
             if (kind, code) == (SYN, DROPPED):
-                self._dropping = True
+                self.dropping = True
                 self.damaged += 1
             elif (kind, code) == (SYN, REPORT):
                 self._end_packet(now)
+                after_packet()
             elif (kind, code) in self.state.values:
                 self._packet[kind, code] = value
 
     def _end_packet(self, now: int) -> None:
-        if self._dropping:  # the kernel's queue overran, perhaps over the dead-man's release
-            self.state, self._dropping = self._source.snapshot(), False
+        if self.dropping:  # the kernel's queue overran, perhaps over the dead-man's release
+            self.state, self.dropping = self._source.snapshot(), False
         else:
             self.state.values.update(self._packet)
             self._moved.update({code: now for kind, code in self._packet if kind == REL})
@@ -85,7 +87,7 @@ class Decoder:
     def value(self, now: int, kind: int, code: int) -> float:
         """0 or 1 for a key, and -1 to 1 for an axis. What cannot be believed is 0."""
         raw = self.state.values.get((kind, code))
-        if raw is None or self._dropping:
+        if raw is None or self.dropping:
             return 0.0
         if kind == KEY:
             return float(raw != 0)
@@ -169,8 +171,9 @@ class Terminal(EventDevice):
             self._held = 0
         if self._held == before:
             return b""
-        changes = (before, 0), (self._held, 1), (self._dead_man, self._held != 0)
-        return b"".join(event(KEY, *change) for change in changes) + event(SYN, REPORT, 0)
+        # The dead-man goes down before the key, since it arms only from neutral.
+        changes = (before, 0), (self._dead_man, self._held != 0), (self._held, 1)
+        return b"".join(event(KEY, *change) + event(SYN, REPORT, 0) for change in changes)
 
     def close(self) -> None:
         if self._modes and self._fd >= 0:

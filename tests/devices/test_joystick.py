@@ -61,8 +61,9 @@ def test_the_codes_are_the_kernels():
 
 def test_a_gamepads_events_count_a_whole_packet_at_a_time(pad):
     with Bench(preview=False, joystick={"port": pad.path}) as bench:
+        pad.send((e.EV_KEY, e.BTN_TL, 1), SYNC)
         pad.send((e.EV_ABS, e.ABS_Y, -16384), (e.EV_ABS, e.ABS_RZ, 255), (e.EV_MSC, e.MSC_SCAN, 9))
-        pad.send((e.EV_KEY, e.BTN_TL, 1), (e.EV_KEY, e.BTN_EAST, 1), SYNC[:5])
+        pad.send((e.EV_KEY, e.BTN_EAST, 1), SYNC[:5])
         assert np.abs(bench.run(0.05).latest(JOYSTICK)["stick"]).max() < 1e-4
         pad.send(SYNC[5:])
         records = bench.run(1.0).records(JOYSTICK)
@@ -82,8 +83,8 @@ def test_a_release_that_the_kernel_dropped_is_found(pad):
 
 def test_unplugging_releases_the_dead_man_which_must_be_pressed_anew(pad):
     with Bench(preview=False, joystick={"port": pad.path}) as bench:
-        pad.send((e.EV_KEY, e.BTN_TL, 1), (e.EV_ABS, e.ABS_X, 30000), SYNC)
-        bench.run(0.05)
+        pad.send((e.EV_KEY, e.BTN_TL, 1), SYNC, (e.EV_ABS, e.ABS_X, 30000), SYNC)
+        assert bench.run(0.05).latest(JOYSTICK)["dead_man"]
         pad.unplug()
         state = bench.run(0.5).latest(JOYSTICK)
         assert not state["dead_man"] and not state["stick"].any() and state["stamp"] < 0.06e9
@@ -95,6 +96,81 @@ def test_unplugging_releases_the_dead_man_which_must_be_pressed_anew(pad):
         for value in (0, 1):
             pad.send((e.EV_KEY, e.BTN_TL, value), SYNC)
             assert bench.run(1.1 + 0.1 * value).latest(JOYSTICK)["dead_man"] == value
+
+
+def after(bench, node, *events):
+    """The record that follows one packet."""
+    node.send(*events, SYNC)
+    return bench.run(bench.clock.now / 1e9 + 0.02).latest(JOYSTICK)
+
+
+PRESS, RELEASE = (e.EV_KEY, e.BTN_TL, 1), (e.EV_KEY, e.BTN_TL, 0)
+
+
+@pytest.mark.parametrize("top", [2, 255, 1023, 65535])
+def test_an_untouched_stick_reads_0_and_does_not_arm_after_any_connection(pad, top):
+    pad.axes[e.ABS_RX] = (0, 0, top)
+    with Bench(preview=False, joystick={"port": pad.path}) as bench:
+        for _ in range(2):
+            state = after(bench, pad, PRESS)
+            assert not state["dead_man"] and np.abs(state["stick"]).max() < 1e-4
+            assert not after(bench, pad, (e.EV_ABS, e.ABS_RX, top // 2))["dead_man"]
+            after(bench, pad, RELEASE)
+            assert after(bench, pad, PRESS)["dead_man"]
+            state = after(bench, pad, (e.EV_ABS, e.ABS_RX, 0))
+            assert state["dead_man"] and state["stick"][3] == -1
+            pad.unplug()
+            bench.run(bench.clock.now / 1e9 + 0.05)
+            pad.plug()
+            bench.run(bench.clock.now / 1e9 + 0.3)
+        assert "ignores rx until seen at neutral" in bench.said()
+        assert "is not armed: rx is off centre" in bench.said()
+
+
+def test_a_press_that_brings_the_first_report_is_judged_by_it(pad):
+    pad.axes[e.ABS_RX] = (0, 0, 1023)
+    with Bench(preview=False, joystick={"port": pad.path}) as bench:
+        assert after(bench, pad, PRESS, (e.EV_ABS, e.ABS_RX, 512))["dead_man"]
+
+
+@pytest.mark.parametrize(
+    "push",
+    [
+        (e.EV_ABS, e.ABS_Y, 5000),
+        (e.EV_ABS, e.ABS_RZ, 255),
+        (e.EV_ABS, e.ABS_HAT0X, -1),
+        (e.EV_KEY, e.BTN_EAST, 1),
+        (e.EV_REL, e.REL_Y, 100),
+    ],
+    ids=["stick", "trigger", "hat", "key", "relative"],
+)
+def test_no_kind_of_axis_arms_while_it_is_pushed(pad, push):
+    pad._has[0x20 + e.EV_REL] = [e.REL_Y]
+    mapping = {"rx": "BTN_EAST - BTN_SOUTH", "ry": "REL_Y"}
+    with Bench(preview=False, joystick={"port": pad.path, "mapping": mapping}) as bench:
+        assert not after(bench, pad, PRESS, push)["dead_man"]
+        assert "is not armed" in bench.said()
+        after(bench, pad, RELEASE, (*push[:2], 0))
+        assert after(bench, pad, PRESS)["dead_man"]
+
+
+@pytest.mark.parametrize("taped", [False, True])
+def test_dropped_events_neither_arm_a_pushed_stick_nor_count_as_a_release(pad, taped):
+    pad.down = {e.BTN_TL} if taped else set()
+    with Bench(preview=False, joystick={"port": pad.path}) as bench:
+        pad.down, pad.axes[e.ABS_X] = {e.BTN_TL}, (0 if taped else 30000, -32768, 32767)
+        pad.send((e.EV_SYN, e.SYN_DROPPED, 0))
+        bench.run(0.05)
+        assert not after(bench, pad)["dead_man"]
+
+
+def test_two_untouched_sticks_do_not_cancel_into_neutral():
+    silent = [{"type": "silence"}]
+    unused = dict.fromkeys(("y", "z", "rx", "ry", "rz", "arm_angle"), "none")
+    stick = {"type": "two_sticks", "mapping": {"x": "ABS_X - 2:ABS_X", **unused}}
+    with Bench(joystick={**stick, "script": [{"at": 0.1}], "misbehave": silent}) as bench:
+        assert not bench.run(0.3).records(JOYSTICK)["dead_man"].any()
+        assert "is not armed: x is off centre" in bench.said()
 
 
 def test_a_mapping_that_the_device_lacks_is_refused(pad):
