@@ -5,10 +5,15 @@ from dataclasses import dataclass
 
 STATUS, JOG_CANCEL, SOFT_RESET, FEED_HOLD = b"?", b"\x85", b"\x18", b"!"
 SETTINGS, HOME, UNLOCK = b"$$\n", b"$H\n", b"$X\n"
-REPORT_INCHES, SOFT_LIMITS, HOMING = 13, 20, 22
+BUILD_INFO = b"$I\n"
+IDLE_DELAY, REPORT_INCHES, SOFT_LIMITS, HOMING = 1, 13, 20, 22
+HOMING_DIRECTION, HOMING_RATE, PULL_OFF = 23, 25, 27
 STEPS_PER_MM, MAX_RATE, ACCELERATION, MAX_TRAVEL = 100, 110, 120, 130  # for X; Y and Z follow
+ALWAYS_ON = 255  # the idle delay that keeps the motors powered
+SINGLE_AXIS_HOMING, FORCED_ORIGIN, STARTS_UNLOCKED = "H", "Z", "L"  # build options
 MAX_LINE = 256
-SOFT_LIMIT_ALARM = 2
+SOFT_LIMIT_ALARM, NO_SWITCH_ALARM = 2, 9
+NOT_IDLE_ERROR = 8
 ALARMS = {
     1: "hit a limit switch",
     SOFT_LIMIT_ALARM: "was sent past its soft limit",
@@ -16,13 +21,13 @@ ALARMS = {
     6: "was reset while it homed",
     7: "had its door opened while it homed",
     8: "could not back off its home switch",
-    9: "did not find its home switch",
+    NO_SWITCH_ALARM: "did not find its home switch",
 }
 ERRORS = {
     5: "homing is switched off ($22)",
-    8: "it is not idle",
+    NOT_IDLE_ERROR: "it is not idle",
     9: "it is locked",
-    15: "the jog leaves its soft limits",
+    15: "the jog leaves its soft limits ($20, $130)",
 }
 
 _NUMBER = rb"-?\d{1,6}\.\d{3,4}"
@@ -31,6 +36,7 @@ _STATES = rb"(Idle|Run|Hold|Jog|Alarm|Door|Check|Home|Sleep)(?::\d)?"
 _REPORT = re.compile(rb"<%s\|([MW])Pos:%s((?:\|[A-Za-z]+:[\w.,-]*)*)>" % (_STATES, _POINT))
 _OFFSET = re.compile(rb"\|WCO:%s(?:\||$)" % _POINT)
 _SETTING = re.compile(rb"\$(\d{1,3})=(\d{1,9}(?:\.\d{1,6})?)")
+_OPTIONS = re.compile(rb"\[OPT:([\w+*$#]*)(?:,\w+)*\]")
 _CODED = re.compile(rb"(error|ALARM):(\d{1,3})")
 
 
@@ -52,20 +58,30 @@ class Parser:
     """Turns what GRBL sends into messages, and keeps the settings that it lists."""
 
     def __init__(self, axis: str) -> None:
-        self._axis = "XYZ".index(axis)
+        self.axis = "XYZ".index(axis)
         self._offset: float | None = None
         self.waiting = b""
         self.settings: dict[int, float] = {}
+        self.options: str | None = None  # a letter for each option that the firmware was built with
 
     def setting(self, first: int) -> float:
         """Our axis's value of a setting that each axis has."""
-        return self.settings[first + self._axis]
+        return self.settings[first + self.axis]
+
+    def built_with(self, option: str) -> bool:
+        return option in (self.options or "")
+
+    @property
+    def homes_downwards(self) -> bool:
+        return bool(int(self.settings[HOMING_DIRECTION]) >> self.axis & 1)
 
     @property
     def knows_settings(self) -> bool:
         each = (STEPS_PER_MM, MAX_RATE, ACCELERATION, MAX_TRAVEL)
-        common = {REPORT_INCHES, SOFT_LIMITS, HOMING} <= self.settings.keys()
-        return common and all(self.settings.get(first + self._axis) for first in each)
+        homing = {HOMING, HOMING_DIRECTION, HOMING_RATE, PULL_OFF}
+        common = {IDLE_DELAY, REPORT_INCHES, SOFT_LIMITS, *homing} <= self.settings.keys()
+        axes = all(first + self.axis in self.settings for first in each)
+        return common and axes and self.setting(STEPS_PER_MM) > 0 and self.options is not None
 
     def feed(self, chunk: bytes) -> list[Message]:
         *lines, rest = (self.waiting + chunk).split(b"\n")
@@ -81,6 +97,8 @@ class Parser:
             return Message(found[1].decode().lower(), int(found[2]))
         if found := _SETTING.fullmatch(line):
             self.settings[int(found[1])] = float(found[2])
+        elif found := _OPTIONS.fullmatch(line):
+            self.options = found[1].decode()
         elif line.startswith(b"Grbl"):
             return Message("welcome")
         elif line and not line.startswith((b"[", b">", b"$")):
@@ -90,8 +108,8 @@ class Parser:
     def _report(self, found: re.Match[bytes]) -> Message | None:
         state, frame, point, rest = found.groups()
         if offset := _OFFSET.search(rest):
-            self._offset = float(offset[1].split(b",")[self._axis])
-        position = float(point.split(b",")[self._axis])
+            self._offset = float(offset[1].split(b",")[self.axis])
+        position = float(point.split(b",")[self.axis])
         if frame == b"W":
             if self._offset is None:
                 return None

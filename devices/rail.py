@@ -8,6 +8,7 @@ from ulna.common.errors import InputError
 from ulna.devices import grbl
 from ulna.devices.carriage import MAX_SURPRISE, Carriage
 from ulna.devices.device import MS, Device, Place
+from ulna.devices.grbl_setup import HOMING_CURE, MachineFrame, check_settings, machine_frame
 from ulna.devices.link import Locator, SerialLink
 from ulna.devices.spec import Rail
 from ulna.shm.layouts import A_STATE, RAIL, DriverState
@@ -17,6 +18,8 @@ POLL = 50 * MS  # between status reports
 STALE_COMMAND = 25 * MS
 MAX_HOMING = 120 * SECOND
 UNANSWERED = 4  # jogs: so many fit in GRBL's 128-byte receive buffer
+HOMED_WITHIN = 2e-4  # m, for rounding to whole steps
+_DESCRIBE = grbl.BUILD_INFO + grbl.SETTINGS
 _ANYWHERE = (-math.inf, math.inf)
 _LOCKED = "Set home = true, or home it with another program first."
 
@@ -29,24 +32,6 @@ class Stage(Enum):
     LOCKED = "faulted, until the operator resets"
 
 
-def check_settings(parser: grbl.Parser, spec: Rail, place: Place) -> None:
-    """Refuse a scenario that asks for more than GRBL will do."""
-    if not parser.settings[grbl.HOMING]:
-        cure = "Fit a home switch, and set $22=1."
-        raise place.refuse("cannot be homed, so its position means nothing", cure)
-    for key, wanted, first, unit in (
-        ("speed", spec.speed, grbl.MAX_RATE, 6e4),
-        ("acceleration", spec.acceleration, grbl.ACCELERATION, 1e3),
-        ("travel", spec.travel[1] - spec.travel[0], grbl.MAX_TRAVEL, 1e3),
-    ):
-        if wanted * unit > parser.setting(first) + 0.001:
-            name = f"${first + 'XYZ'.index(spec.grbl_axis)}"
-            cure = f"Lower the rail's {key}, or raise {name} to {wanted * unit:g}."
-            raise place.refuse(
-                f"has {name}={parser.setting(first):g}, too little for `{key}`", cure
-            )
-
-
 class Grbl(Device):
     patience = 5 * POLL // 2  # one report may be lost
 
@@ -56,6 +41,7 @@ class Grbl(Device):
         self._command = place.bus.reader(place.arm, A_STATE)
         self._out = place.bus.writer(place.arm, RAIL)
         self._parser = grbl.Parser(spec.grbl_axis)
+        self._frame, self._checked = MachineFrame(), False
         self._carriage = Carriage(0.0, spec.speed, spec.acceleration, 1e-6)
         self._stage, self._entered = Stage.SETTINGS, 0
         self._asked, self._ask_at = deque[int](maxlen=8), 0  # status queries with no report yet
@@ -65,6 +51,7 @@ class Grbl(Device):
         self._alarm = 0
         self._may_home = True  # only at the start, and when the operator resets
         self._just_homed = False
+        self._entering = False  # the one jog from the switch into the travel has been sent
         self._generation = 0  # of the commands that we follow
         self._stopping = False
         self._command_age = 0
@@ -82,18 +69,26 @@ class Grbl(Device):
 
         # Opening the port restarts an Arduino, which takes two seconds. After a hard limit GRBL
         # hears nothing but a reset.
-        self.ask([grbl.SETTINGS] * 14 + [grbl.SOFT_RESET], listed, 4.0)
-        check_settings(self._parser, self._spec, self.place)
+        self.ask([_DESCRIBE] * 14 + [grbl.SOFT_RESET], listed, 4.0)
+        self._accept_settings()
         self.ask([grbl.STATUS], reported, 1.0)
+
+    def _accept_settings(self) -> None:
+        check_settings(self._parser, self._spec, self.place)
+        self._frame, self._checked = machine_frame(self._parser, self._spec), True
 
     def begin(self, now: int) -> None:
         self._parser.waiting = b""
         if self._stage is not Stage.LOCKED:
-            self._enter(now, Stage.FINDING if self._parser.knows_settings else Stage.SETTINGS)
+            self._enter(now, Stage.FINDING if self._checked else Stage.SETTINGS)
 
     def _enter(self, now: int, stage: Stage) -> None:
         if self._stage is Stage.READY:
             self._reach = self._carriage.reach()
+        if stage in (Stage.SETTINGS, Stage.LOCKED):
+            self._just_homed = self._entering = False
+        if stage is Stage.SETTINGS:  # the operator may have changed them
+            self._parser, self._checked = grbl.Parser(self._spec.grbl_axis), False
         self._stage, self._entered, self._ask_at = stage, now, now
         self._still_at, self._generation, self._stopping = None, 0, False
         self._asked.clear()
@@ -134,7 +129,7 @@ class Grbl(Device):
         self._ask_at = now + POLL
         if self._stage is Stage.SETTINGS:
             self._ask_at += 3 * POLL
-            self.link.write(grbl.SETTINGS)
+            self.link.write(_DESCRIBE)
             return
         # A jog that was on its way when we cancelled would start the rail again.
         cancel = self._stopping or (self._stage is Stage.FINDING and not self._just_homed)
@@ -149,14 +144,25 @@ class Grbl(Device):
         elif message.kind == "alarm":
             self._alarm = message.code
             what = grbl.ALARMS.get(message.code, "raised an alarm")
-            self._lock(now, f"{what} (GRBL alarm {message.code}). Clear the way, then reset.")
-        elif message.kind == "error" and self._stage in (Stage.READY, Stage.HOMING):
-            why = grbl.ERRORS.get(message.code, "see GRBL's list of errors")
-            self._lock(now, f"refused a command: {why} (GRBL error {message.code})")
+            cure = "Clear the way, then reset."
+            if message.code == grbl.NO_SWITCH_ALARM:
+                cure = "Check the switch and $23, then reset."
+                cure += f" {HOMING_CURE}" * (not self._homes_alone)
+            self._lock(now, f"{what} (GRBL alarm {message.code}). {cure}")
+        elif message.kind == "error":
+            self._refused(now, message.code)
         elif message.kind == "welcome" and self._stage in (Stage.READY, Stage.HOMING):
             self._lock(now, "has restarted, and may have lost its position")
         elif message.kind == "damaged":
             self.warn(now, "sent a damaged line")
+
+    def _refused(self, now: int, error: int) -> None:
+        if self._stage is Stage.READY and error == grbl.NOT_IDLE_ERROR and self._jogs:
+            self._jogs.popleft()
+            self._stop()  # the next report names the state
+        elif self._stage in (Stage.READY, Stage.HOMING) or self._entering:
+            why = grbl.ERRORS.get(error, "see GRBL's list of errors")
+            self._lock(now, f"refused a command: {why} (GRBL error {error})")
 
     def _acknowledged(self, now: int) -> None:
         if self._jogs:
@@ -166,7 +172,7 @@ class Grbl(Device):
             self._enter(now, Stage.FINDING)
         elif self._stage is Stage.SETTINGS and self._parser.knows_settings:
             try:
-                check_settings(self._parser, self._spec, self.place)
+                self._accept_settings()
             except InputError as error:
                 self._enter(now, Stage.LOCKED)
                 self.log.fault(now, str(error))
@@ -189,7 +195,7 @@ class Grbl(Device):
                 )
         elif self._stage is not Stage.READY:
             return
-        elif report.state not in ("Idle", "Jog"):
+        elif report.state not in ("Idle", "Jog", "Run"):
             self._lock(now, f"has stopped in GRBL's state {report.state}")
         elif not self._carriage.correct(report.position, earliest, latest):
             self.warn(now, "reports a position that does not fit its motion")
@@ -197,6 +203,10 @@ class Grbl(Device):
             self.heard(now)
             while self._jogs and now - self._jogs[0] > POLL:  # their answers were lost
                 self._jogs.popleft()
+            # A jog that arrives just as the one before ends is run in the state Run, which takes
+            # no more jogs and no cancel. It is one short jog, so we let it end and start afresh.
+            if report.state == "Run":
+                self._stop()
             if report.state == "Idle" and not self._jogs and not self._carriage.moving:
                 self._carriage.rest_at(report.position)
                 self._stopping = False
@@ -206,22 +216,42 @@ class Grbl(Device):
         if report.state == "Alarm":
             self._unlock(now)
         elif report.state not in ("Idle", "Jog", "Home"):
+            self.link.write(grbl.FEED_HOLD * (report.state == "Run"))  # it ignores a jog cancel
             self._lock(now, f"is in GRBL's state {report.state}. Clear that, then reset.")
         elif report.state != "Idle" or report.position != self._still_at:
             # GRBL's lines have no checksum, so a position counts once it has been sent twice.
             self._still_at = report.position if report.state == "Idle" else None
             if self._still_at is not None:
                 self._ask_at = now
-        elif self._just_homed and abs(self._inside(report.position) - report.position) > 1e-4:
-            self.link.write(grbl.jog(spec.grbl_axis, self._inside(report.position), spec.speed / 4))
-        else:
+        elif not self._just_homed or self._entered_travel(now, report.position):
             acceleration = parser.setting(grbl.ACCELERATION) / 1e3
             step = 1e-3 / parser.setting(grbl.STEPS_PER_MM)
             self._carriage = Carriage(report.position, spec.speed, acceleration, step)
-            self._may_home = self._just_homed = False
+            self._may_home = self._just_homed = self._entering = False
             if not parser.settings[grbl.SOFT_LIMITS]:
                 self.warn(now, "has GRBL's own soft limits switched off: set $20=1")
             self._enter(now, Stage.READY)
+
+    def _entered_travel(self, now: int, position: float) -> bool:
+        """Take the carriage from where homing left it into the travel, and say if it is there."""
+        frame, target = self._frame, self._frame.inside(position)
+        if not self._entering and abs(position - frame.homed) > HOMED_WITHIN:
+            found = f"ended homing at {1e3 * position:g} mm, not {1e3 * frame.homed:g} mm"
+            self._lock(now, f"{found}. Make sure that GRBL homes this axis, and clear $N0 and $N1.")
+        elif abs(target - position) <= HOMED_WITHIN:
+            return True
+        elif self._entering:
+            self._lock(
+                now, "did not move from its home switch into its travel. Reset to try again."
+            )
+        else:
+            self._entering, self._still_at = True, None
+            self.link.write(grbl.jog(self._spec.grbl_axis, target, self._spec.speed / 4))
+        return False
+
+    @property
+    def _homes_alone(self) -> bool:
+        return self._parser.built_with(grbl.SINGLE_AXIS_HOMING)
 
     def _unlock(self, now: int) -> None:
         may_home, self._may_home = self._may_home, False
@@ -230,7 +260,11 @@ class Grbl(Device):
             self.link.write(grbl.UNLOCK)
         elif may_home and self._spec.home:
             self.log.info(now, f"{self.place.label} is homing")
-            self.link.write(grbl.HOME)
+            if self._homes_alone:
+                self.link.write(f"$H{self._spec.grbl_axis}\n".encode())
+            else:  # which axes that homes is compiled in, and GRBL does not tell
+                self.warn(now, f"homes every axis that its firmware was built for. {HOMING_CURE}")
+                self.link.write(grbl.HOME)
             self._enter(now, Stage.HOMING)
         else:
             cure = "Reset to home it." if self._spec.home else _LOCKED
@@ -242,16 +276,13 @@ class Grbl(Device):
         late = now - self._entered > MAX_HOMING
         if late or self.control.data["halt"]:
             self.link.write(grbl.SOFT_RESET)  # nothing else interrupts homing
-            self._lock(now, "did not finish homing" if late else "was stopped while it homed")
-
-    def _inside(self, position: float) -> float:
-        low, high = (end - self._spec.machine_zero for end in self._spec.travel)
-        return min(max(position, low), high)
+            slow = "did not finish homing. Check the switch, $24 and $25."
+            self._lock(now, slow if late else "was stopped while it homed")
 
     def _follow(self, now: int) -> None:
         self._command_age = 0 if self._command.poll() else self._command_age + self.place.period
         state, carriage = self._command.data, self._carriage
-        command = float(state["cmd"][0]) - self._spec.machine_zero
+        command = float(state["cmd"][0]) - self._frame.origin
         driver, generation = state["driver_state"], state["generation"]
         if (
             not generation
@@ -264,9 +295,10 @@ class Grbl(Device):
         elif generation != self._generation:
             self._engage(now, command, generation, driver)
         elif not self._stopping and len(self._jogs) < UNANSWERED:
-            jog = carriage.jog_to(self._inside(command), state["stamp"] / SECOND)
+            jog = carriage.jog_to(self._frame.inside(command), state["stamp"] / SECOND)
             if jog:
-                self.link.write(grbl.jog(self._spec.grbl_axis, self._inside(jog[0]), jog[1]))
+                target = self._frame.inside(jog[0])
+                self.link.write(grbl.jog(self._spec.grbl_axis, target, jog[1]))
                 self._jogs.append(now)
 
     def _engage(self, now: int, command: float, generation: int, driver: int) -> None:
@@ -291,7 +323,7 @@ class Grbl(Device):
         out, ready = self._out.data, self._stage is Stage.READY
         out["ready"], out["rail_speed"] = ready, self._carriage.speed if ready else 0.0
         if ready:
-            out["rail_position"] = self._carriage.position + self._spec.machine_zero
+            out["rail_position"] = self._carriage.position + self._frame.origin
         self._out.publish(now)
 
     def farewell(self) -> bytes:

@@ -122,7 +122,7 @@ class Rail(_Device, frozen=True, kw_only=True):
     port: Name | None = None
     baud: Annotated[int, Meta(ge=38400, le=4_000_000)] = 115200
     grbl_axis: Literal["X", "Y", "Z"] = "X"
-    zero: Length | None = None  # the joint at GRBL's machine zero; by default the top of `travel`
+    zero: Length | None = None  # the joint at the home switch; by default the top of `travel`
     home: bool = False  # run the homing cycle at the start if GRBL is locked
 
     @property
@@ -130,8 +130,15 @@ class Rail(_Device, frozen=True, kw_only=True):
         return bool(self.port)
 
     @property
+    def home_switch(self) -> float:
+        """The joint's value at the switch, which cannot be inside the travel."""
+        inside = self.zero is not None and self.travel[0] < self.zero < self.travel[1]
+        return self.travel[1] if self.zero is None or inside else self.zero
+
+    @property
     def machine_zero(self) -> float:
-        return self.travel[1] if self.zero is None else self.zero
+        """The joint's value at stock GRBL's machine zero, if $130 is the least that will do."""
+        return max(self.home_switch, self.travel[1])
 
     def joint(self) -> Joint:
         limits = self.speed, self.acceleration, 100 * self.acceleration

@@ -12,6 +12,7 @@ from ulna.shm.process import SECOND
 
 STEP = 5e-6  # m
 PULL_OFF = 0.001  # m from the home switch
+SEARCH = 1.5  # times $130: how far homing looks for the switch
 RX_BUFFER = 128
 WELCOME = "\r\nGrbl 1.1h ['$' for help]"
 
@@ -19,30 +20,53 @@ _WORD = re.compile(rb"([A-Z])([+-]?(?:\d{1,8}\.?\d*|\.\d+))")
 
 
 class GrblEmulator(Emulator):
-    """With `home` set it starts locked, as GRBL does; otherwise as one that is already homed."""
+    """Set up as the manual asks. Change `settings` and `options` for a controller that is not.
+
+    With `home` set it starts locked, as GRBL does; otherwise as one that is already homed. The
+    planner works in the joint's coordinates, and `_origin` is the joint's value at machine zero.
+    """
 
     def __init__(self, port: Port, carriage: Writer, spec: Rail, start: float) -> None:
         super().__init__(port)
-        self._out, self._spec = carriage, spec
-        ends = [end - spec.machine_zero for end in spec.travel]
-        self._low, self._high = min(ends[0], 0.0), max(ends[1], 0.0)
-        self._planner = Planner(start - spec.machine_zero, 2 * spec.acceleration)
+        self._out, self._spec, self._axis = carriage, spec, "XYZ".index(spec.grbl_axis)
+        self._switch_is_low = spec.home_switch <= spec.travel[0]
+        self.options = "V" + grbl.SINGLE_AXIS_HOMING
+        self.settings: dict[int, float] = {
+            grbl.IDLE_DELAY: grbl.ALWAYS_ON, 10: 1, grbl.REPORT_INCHES: 0, grbl.SOFT_LIMITS: 1,
+            21: 1, grbl.HOMING: 1, grbl.HOMING_DIRECTION: self._switch_is_low << self._axis,
+            grbl.HOMING_RATE: 6e4 * spec.speed, grbl.PULL_OFF: 1e3 * PULL_OFF,
+        }  # fmt: skip
+        for first, amount in (
+            (grbl.STEPS_PER_MM, 1e-3 / STEP),
+            (grbl.MAX_RATE, 6e4 * spec.speed),
+            (grbl.ACCELERATION, 2e3 * spec.acceleration),
+            (grbl.MAX_TRAVEL, 1e3 * (spec.machine_zero - min(spec.home_switch, spec.travel[0]))),
+        ):
+            self.settings |= {first + axis: round(amount, 3) for axis in range(3)}
+        self._planner = Planner(start, 2 * spec.acceleration)
+        self._origin = start if spec.home else spec.machine_zero
         self._state = "Alarm" if spec.home else "Idle"
+        self._finds_switch = False  # the homing cycle that is under way
+        self._busy_until = 0  # it stands, but has yet to go idle
         self._critical = False  # after a hard limit it hears nothing but a reset
         self._cancelling = False
         self._line = bytearray()  # received, and not yet run
-        self._reported = self._planner.position
+        self._reported = start - self._origin
         self._reports = 0
         self._now = self._wire_free = 0
         self._publish(0)
 
     def act(self, now: int, received: list[bytes]) -> None:
+        was_moving = self._planner.moving
         self._planner.advance((now - self._now) / SECOND)
         self._now = now
-        if not self._planner.moving and self._state in ("Jog", "Home"):
+        if was_moving and not self._planner.moving:
+            self._release_motor()
+        if not self._planner.moving and now >= self._busy_until:
             if self._state == "Home":
-                self._say("ok")
-            self._state, self._cancelling = "Idle", False
+                self._end_homing()
+            elif self._state in ("Jog", "Run"):
+                self._state, self._cancelling = "Idle", False
         if "alarm" in self.mischief and not self._critical:
             self._raise(1)
             self._critical = True
@@ -52,8 +76,47 @@ class GrblEmulator(Emulator):
         self._run_lines()
         self._publish(now)
 
+    def _release_motor(self) -> None:
+        """GRBL waits $1 ms first, and is not idle until then."""
+        if (delay := self.settings[grbl.IDLE_DELAY]) != grbl.ALWAYS_ON:
+            self._busy_until = self._now + round(delay * 1e-3 * SECOND)
+
+    @property
+    def _length(self) -> float:
+        return self.settings[grbl.MAX_TRAVEL + self._axis] / 1e3
+
+    @property
+    def _homes_downwards(self) -> bool:
+        return bool(int(self.settings[grbl.HOMING_DIRECTION]) >> self._axis & 1)
+
+    def _home(self, axis: str) -> None:
+        self._state, self._finds_switch = "Home", False
+        rate = min(self.settings[grbl.HOMING_RATE] / 6e4, self._spec.speed)
+        towards = -1 if self._homes_downwards else 1
+        if axis != self._spec.grbl_axis:  # a plain $H begins with Z, and nothing is fitted there
+            search = SEARCH * self.settings[grbl.MAX_TRAVEL + 2] / 1e3
+            self._busy_until = self._now + round(search / rate * SECOND)
+        elif self._homes_downwards != self._switch_is_low:
+            self._planner.add(self._planner.end + towards * SEARCH * self._length, rate)
+        else:
+            self._finds_switch = True
+            pull_off = self.settings[grbl.PULL_OFF] / 1e3
+            self._planner.add(self._spec.home_switch, rate)
+            self._planner.add(self._spec.home_switch - towards * pull_off, rate / 10)
+
+    def _end_homing(self) -> None:
+        if not self._finds_switch:
+            self._raise(grbl.NO_SWITCH_ALARM)
+            self._reset()
+            return
+        self._origin = self._spec.home_switch + self._length * self._homes_downwards
+        if grbl.FORCED_ORIGIN in self.options:
+            self._origin = self._planner.position
+        self._state = "Idle"
+        self._say("ok")
+
     def _publish(self, now: int) -> None:
-        self._out.data["position"] = self._planner.position + self._spec.machine_zero
+        self._out.data["position"] = self._planner.position
         self._out.data["speed"] = self._planner.speed
         self._out.publish(now)
 
@@ -67,7 +130,7 @@ class GrblEmulator(Emulator):
 
     def _raise(self, alarm: int) -> None:
         self._planner.place(self._planner.position)
-        self._state, self._cancelling = "Alarm", False
+        self._state, self._cancelling, self._busy_until = "Alarm", False, 0
         self._say(f"ALARM:{alarm}")
 
     def _take(self, byte: int) -> None:
@@ -82,14 +145,19 @@ class GrblEmulator(Emulator):
             if self._state == "Jog":
                 self._planner.cancel()
                 self._cancelling = True
+            elif self._state == "Run" and byte == grbl.FEED_HOLD[0]:
+                self._planner.cancel()
+                self._state = "Hold:0"
         elif byte < 0x80 and byte != ord("~") and len(self._line) < RX_BUFFER:
             self._line.append(ord("\n") if byte == ord("\r") else byte)
             if byte in b"\r\n":
                 self._run_lines()
 
     def _reset(self) -> None:
-        if self._planner.moving:
+        if self._planner.moving or self._state == "Home":
             self._raise(6 if self._state == "Home" else 3)
+        elif self._state != "Alarm":
+            self._state, self._cancelling = "Idle", False
         self._critical, self._reports = False, 0
         self._line.clear()
         self._say(WELCOME)
@@ -98,7 +166,7 @@ class GrblEmulator(Emulator):
 
     def _report(self) -> None:
         if "frozen" not in self.mischief:
-            self._reported = round(self._planner.position / STEP) * STEP
+            self._reported = round((self._planner.position - self._origin) / STEP) * STEP
         position = self._reported + 0.1 * ("jump" in self.mischief)
         point = ",".join(f"{1e3 * position * (a == self._spec.grbl_axis) + 0:.3f}" for a in "XYZ")
         offset = "|WCO:0.000,0.000,0.000" * (self._reports % 30 == 0)
@@ -122,40 +190,26 @@ class GrblEmulator(Emulator):
         if line.startswith(b"$J="):
             return self._jog(line[3:]) if self._state in ("Idle", "Jog") else 8
         if line == b"$$":
-            self._list_settings()
+            for number, value in self.settings.items():
+                self._say(f"${number}={value:.{3 * (number >= grbl.HOMING_RATE)}f}")
+        elif line.startswith((b"$I", b"$H")) and self._state not in ("Idle", "Alarm"):
+            return 8
+        elif line == b"$I":
+            self._say("[VER:1.1h.20190830:]")
+            self._say(f"[OPT:{self.options},{BLOCKS},{RX_BUFFER}]")
         elif line == b"$X":
             if self._state == "Alarm":
                 self._state = "Idle"
                 self._say("[MSG:Caution: Unlocked]")
-        elif line == b"$H":
-            if self._state == "Jog":
-                return 8
-            self._state = "Home"
-            self._planner.add(0.0, self._spec.speed)
-            self._planner.add(-PULL_OFF if self._low < 0 else PULL_OFF, self._spec.speed / 10)
+        elif line == b"$H" or (
+            line in (b"$HX", b"$HY", b"$HZ") and grbl.SINGLE_AXIS_HOMING in self.options
+        ):
+            self._home(line[2:].decode())
         elif line.startswith(b"$"):
             return 3
         elif line:  # g-code, which the rail never needs
             return 20 if self._state == "Idle" else 9
         return 0
-
-    def _list_settings(self) -> None:
-        for number, value in (
-            (10, 1),
-            (grbl.REPORT_INCHES, 0),
-            (grbl.SOFT_LIMITS, 1),
-            (21, 1),
-            (grbl.HOMING, 1),
-        ):
-            self._say(f"${number}={value}")
-        for first, amount in (
-            (grbl.STEPS_PER_MM, 1e-3 / STEP),
-            (grbl.MAX_RATE, 6e4 * self._spec.speed),
-            (grbl.ACCELERATION, 1e3 * self._planner.acceleration),
-            (grbl.MAX_TRAVEL, 1e3 * (self._high - self._low)),
-        ):
-            for axis in range(3):
-                self._say(f"${first + axis}={amount:.3f}")
 
     def _jog(self, text: bytes) -> int:
         if _WORD.sub(b"", text):
@@ -171,11 +225,15 @@ class GrblEmulator(Emulator):
         if self._spec.grbl_axis in values:
             unit = 0.0254 if 20 in modes else 0.001
             relative = 91 in modes and 53 not in modes
-            target = values[self._spec.grbl_axis] * unit + self._planner.end * relative
-            if not self._low - 1e-6 <= target <= self._high + 1e-6:
+            here = self._planner.end - self._origin
+            target = values[self._spec.grbl_axis] * unit + here * relative
+            positive = self._homes_downwards and grbl.FORCED_ORIGIN in self.options
+            bottom = 0.0 if positive else -self._length
+            if self.settings[grbl.SOFT_LIMITS] and not bottom <= target <= bottom + self._length:
                 return 15
             feed = min(max(values["F"] * unit, 0.001) / 60, self._spec.speed)
-            self._planner.add(round(target / STEP) * STEP, feed)
+            self._planner.add(round(target / STEP) * STEP + self._origin, feed)
             if self._planner.moving:
-                self._state = "Jog"
+                # A jog that arrives before GRBL has gone idle is started as a program would be.
+                self._state = "Run" if self._now < self._busy_until else "Jog"
         return 0

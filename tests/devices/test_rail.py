@@ -171,8 +171,9 @@ def test_the_emulator_answers_as_grbl_does():
             assert say(b"?$J=X-1F100\nG0X1\n")[1:] == ["error:8", "error:9"]
             assert say(b"$X\n")[-1] == "ok"
             assert say(b"$J=X1F100\n$J=X-1\n$J=G1X-1F1\n") == ["error:15", "error:22", "error:16"]
-            assert say(b"$j=g91 g20 x0.5 f300\r") == ["ok"]
-            assert say(b"?") == ["<Idle|MPos:-787.300,0.000,0.000|FS:0,0>"]
+            assert say(b"$j=g91 g20 x-0.5 f300\r") == ["ok"]
+            assert say(b"?") == ["<Idle|MPos:-12.700,0.000,0.000|FS:0,0>"], "unhomed, it began at 0"
+            assert say(b"$I\n") == ["[VER:1.1h.20190830:]", "[OPT:VH,15,128]", "ok"]
         finally:
             os.close(fd)
 
