@@ -9,7 +9,7 @@ can be wrong only in time, and the reports correct its clock.
 import math
 from collections import deque
 
-from ulna.devices.planner import BLOCKS, COMMITTED, Planner
+from ulna.devices.planner import BLOCKS, COMMITTED, SEGMENT, Planner
 
 MIN_FEED = 1e-4  # m/s
 MAX_SURPRISE = 0.005  # m between a report and the model, beyond which the report is not believed
@@ -25,6 +25,9 @@ class Carriage:
     def __init__(self, position: float, speed: float, acceleration: float, step: float) -> None:
         self._model = Planner(position, acceleration)
         self._max_speed, self._step = speed, step
+        # GRBL stretches a segment until it holds a step. Below this feed it would commit motion
+        # further ahead than the model does, and be late when the command speeds up.
+        self._min_feed = max(MIN_FEED, step / SEGMENT)
         reserve = COMMITTED + speed / (2 * acceleration) + 0.02
         self.interval = max(0.025, reserve / (BLOCKS - 6))  # between jogs
         self.lag = reserve + 2 * self.interval
@@ -80,7 +83,7 @@ class Carriage:
         allowed = self.lag - model.time_queued
         duration = min(since, max(allowed, self.interval))
         duration = max(duration + CATCH_UP * (allowed - duration), 0.7 * duration)
-        feed = min(max(abs(target - model.end) / duration, MIN_FEED), self._max_speed)
+        feed = min(max(abs(target - model.end) / duration, self._min_feed), self._max_speed)
         self._commanded_at, self._sent = stamp, (target, feed)
         return self._sent
 

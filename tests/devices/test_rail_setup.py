@@ -6,6 +6,7 @@ from support.devices import Bench, served
 
 from ulna.common.errors import InputError
 from ulna.devices import grbl
+from ulna.devices.carriage import Carriage
 from ulna.shm.layouts import RAIL, SIM_RAIL, Level
 
 LOW = {"travel": [0.0, 0.1], "zero": -0.005, "home": True}
@@ -124,3 +125,8 @@ def test_creeping_rides_through_the_state_run():
             states.add(emulator._state)
         assert "Run" in states and not bench.said()
         assert carriage(bench) == pytest.approx(0.20008, abs=5e-6)
+
+
+def test_a_creeping_jog_is_fed_at_least_one_step_in_each_of_grbls_segments():
+    target, feed = Carriage(0.0, 0.15, 1.0, step=5e-6).jog_to(5e-6, 0.0)
+    assert (target, feed * 0.01) == pytest.approx((5e-6, 5e-6))
