@@ -12,6 +12,7 @@ from collections import deque
 from ulna.devices.planner import BLOCKS, COMMITTED, SEGMENT, Planner
 
 MIN_FEED = 1e-4  # m/s
+SEGMENT_STEPS = 1.25  # the least that GRBL puts in one segment
 MAX_SURPRISE = 0.005  # m between a report and the model, beyond which the report is not believed
 CATCH_UP = 0.1  # the share of an error in the lag that one jog makes up
 SETTLE = 0.08  # s: the time constant of corrections
@@ -25,9 +26,9 @@ class Carriage:
     def __init__(self, position: float, speed: float, acceleration: float, step: float) -> None:
         self._model = Planner(position, acceleration)
         self._max_speed, self._step = speed, step
-        # GRBL stretches a segment until it holds a step. Below this feed it would commit motion
+        # GRBL stretches a segment that holds too few steps. Below this feed it commits motion
         # further ahead than the model does, and be late when the command speeds up.
-        self._min_feed = max(MIN_FEED, step / SEGMENT)
+        self._min_feed = max(MIN_FEED, SEGMENT_STEPS * step / SEGMENT)
         reserve = COMMITTED + speed / (2 * acceleration) + 0.02
         self.interval = max(0.025, reserve / (BLOCKS - 6))  # between jogs
         self.lag = reserve + 2 * self.interval

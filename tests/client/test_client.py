@@ -53,6 +53,8 @@ def test_moves_gripper_preview_and_live_changes(cell):
     assert MODEL.fk(cell.state().arm.cmd) == pytest.approx(goal, abs=1e-4)
     assert cell.state().arm.cmd == pytest.approx(ghost.q["arm"][-1], abs=1e-3)
 
+    with pytest.raises(ulna.MotionError, match="missed grasp"):
+        cell.gripper(0.07, speed=0.15, expect_object=True)
     cell.gripper(0.05, speed=0.15)
     until(lambda: cell.state().arm["gripper_width"] == pytest.approx(0.05, abs=0.002))
 

@@ -6,6 +6,7 @@ from support.devices import DT, Bench, served, times
 
 from ulna.common.errors import InputError
 from ulna.devices import grbl
+from ulna.devices.link import drain
 from ulna.devices.planner import BLOCKS, Planner
 from ulna.shm.layouts import RAIL, SIM_RAIL, DriverState, Level
 
@@ -86,7 +87,10 @@ def test_the_jog_is_cancelled(cause):
         # Running out the queue would take it to the command, 20 mm on.
         assert position[-1] - before < 0.015 and speed[-1] == 0
         if cause != "close":
-            assert bench.latest(RAIL)["rail_position"] == pytest.approx(position[-1], abs=5e-5)
+            # A cancel may fall on either side of a 10 ms segment's start, which is 1 mm here.
+            records = bench.run(1.6).records(RAIL)
+            error = np.abs(records["rail_position"] - position[-1])
+            assert error[times(records) > 1.2].max() < 0.0011 and error[-1] < 2e-5
 
 
 def test_commands_that_start_elsewhere_are_not_followed():
@@ -165,7 +169,7 @@ def test_the_emulator_answers_as_grbl_does():
         def say(text):
             os.write(fd, text)
             bench.run(bench.clock.now / 1e9 + 0.5)
-            return os.read(fd, 999).decode().split()
+            return b"".join(drain(fd)).decode().split()
 
         try:
             assert say(b"?$J=X-1F100\nG0X1\n")[1:] == ["error:8", "error:9"]

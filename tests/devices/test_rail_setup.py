@@ -129,4 +129,4 @@ def test_creeping_rides_through_the_state_run():
 
 def test_a_creeping_jog_is_fed_at_least_one_step_in_each_of_grbls_segments():
     target, feed = Carriage(0.0, 0.15, 1.0, step=5e-6).jog_to(5e-6, 0.0)
-    assert (target, feed * 0.01) == pytest.approx((5e-6, 5e-6))
+    assert (target, feed * 0.01) == pytest.approx((5e-6, 1.25 * 5e-6))
