@@ -32,11 +32,24 @@ def _options(
     """Real-time control of redundant robot arms. Try: ulna run triangle --preview"""
 
 
+def _hasten_exit() -> None:
+    """Freeze the objects, or Python would search Numba's for cycles several times as it ends.
+
+    A frozen cycle is never freed, and ruckig's bindings report what it holds as leaks. An exception
+    that was kept makes one, through its traceback's frames. So those are collected first.
+    """
+    if hasattr(sys, "last_value"):  # an uncaught exception, which is kept until later
+        return
+    if "ruckig" in sys.modules:
+        gc.collect()
+    gc.freeze()
+
+
 def main() -> None:
     # A pool of BLAS threads has no use on 7x7 matrices, and must not exist when the master forks.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("MUJOCO_GL", "disable")  # nothing is rendered, and looking for GL is slow
-    atexit.register(gc.freeze)  # or Python would search Numba's objects for cycles as it ends
+    atexit.register(_hasten_exit)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the locale cannot spell
     app = typer.Typer(
