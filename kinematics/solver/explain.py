@@ -33,7 +33,7 @@ def explain(s: Record, model: "Model") -> str:
             fast = abs(s["step"][j]) > 0.999 * s["max_step"][j] * s["velocity_fraction"]
             saturated.append(f"{name} is at its {'speed' if fast else 'acceleration'} limit")
     if not reasons and s["hand"]["sigma"] < SINGULAR and s["hand"]["damping"] > 1e-5:
-        reasons.append("the target is out of reach, or beyond a singular posture")
+        reasons.append(_beyond_reach(int((s["settings"]["hand_weights"] > 0).sum()), model.n))
     if not reasons and s["status"]["obstacle_weight"] > 0.0:
         reasons.append("the spare joints are giving way to an obstacle")
     if not reasons and abs(s["angle"]["offset"]) > 1e-3 and s["angle"]["held"]:
@@ -41,6 +41,15 @@ def explain(s: Record, model: "Model") -> str:
     if not reasons and not saturated and s["status"]["arm_angle_error"] > 1e-3:
         reasons.append("the arm angle is out of reach at this pose, or other goals outweigh it")
     return "; ".join(list(dict.fromkeys(reasons or saturated))[:4])
+
+
+def _beyond_reach(axes: int, joints: int) -> str:
+    if axes <= joints:
+        return "the target is out of reach, or beyond a singular posture"
+    return (
+        f"the target is out of reach, or needs {axes} axes held by {joints} joints"
+        " (the redundancy's `free` lets go of axes)"
+    )
 
 
 def _wall(s: Record, w: int, model: "Model") -> str:

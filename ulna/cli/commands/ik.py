@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ulna.common.errors import InputError
+from ulna.common.errors import InputError, UlnaError
 
 _Three = tuple[float, float, float]
 _Four = tuple[float, float, float, float]
@@ -36,12 +36,15 @@ def ik(
     ] = None,
     tip: Annotated[str | None, typer.Option(metavar="LINK", help="Where the chain ends.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one object.")] = False,
+    free: Annotated[
+        str, typer.Option(metavar="AXIS,...", help="World axes to leave free, of x y z rx ry rz.")
+    ] = "",
 ) -> None:
     """Find joints for a pose and an arm angle. The list suits a scenario's `start`."""
     import numpy as np
 
     from ulna.common.schema import decode
-    from ulna.kinematics.ik import inverse_kinematics
+    from ulna.kinematics.ik import Unreachable, inverse_kinematics
     from ulna.kinematics.loading import load_model
     from ulna.kinematics.poses import Placement
 
@@ -60,7 +63,12 @@ def ik(
     pose = placement.matrix()
     if placement.rotation() is None:
         pose[:3, :3] = arm.fk(start)[:3, :3]
-    q = inverse_kinematics(arm, pose, None if arm_angle is None else unit * arm_angle, near=start)
+    elbow, axes = None if arm_angle is None else unit * arm_angle, free.replace(",", " ").split()
+    try:
+        q = inverse_kinematics(arm, pose, elbow, near=start, free=axes)
+    except Unreachable as error:
+        cure = f". Give --free {','.join(error.free)}" if error.free else ""
+        raise UlnaError(error.problem + cure) from None
     if as_json:
         names, angle = [joint.name for joint in arm.joints], arm.arm_angle(q) / unit
         print(json.dumps({"joints": names, "q": (q / units).tolist(), "arm_angle": angle}))
