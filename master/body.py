@@ -44,7 +44,7 @@ class Master:
         self.cell, bus = cell, cell.bus
         self.log = bus.log("master")
         self._notes = Notes(bus) if cell.recording else None
-        self.sequencer = Sequencer(bus, cell.scenario, self.log, self.note, cell.timing.preview)
+        self.sequencer = Sequencer(bus, cell.scenario, self.log, self.note)
         self.events: deque[Event] = deque(maxlen=1000)
         self.halt: Halt | None = None
         self.black_box: Path | None = None
@@ -98,6 +98,8 @@ class Master:
             self.sequencer.tick(now)
         self.flush()
         self._watch_rest(now)
+        if self.at_rest:
+            self.sequencer.workers.replenish()
 
     def wind_down(self, now: int) -> None:
         """The least of a tick that brings the arms to rest, for when `tick` itself has failed."""

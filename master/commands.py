@@ -1,46 +1,36 @@
 """Decodes and carries out clients' requests. One client commands; any may watch, or stop."""
 
-import threading
-from collections.abc import Callable
-from concurrent.futures import Future
+from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Any
 
 import msgspec
 import numpy as np
-from msgspec import Meta
 
 from ulna.common.endpoints import PROTOCOL
 from ulna.common.errors import InputError, UlnaError, choose_from
 from ulna.common.schema import Spec, decode
 from ulna.master.body import Master
 from ulna.master.cell import MASTER_PERIOD
+from ulna.master.requests import MAX_AT_ONCE, Envelope, Submit, open_envelope, read_program
 from ulna.master.scenario import MAX_STEPS
+from ulna.master.sealing import Bytes, SealedStep, foreseen, unpack_steps
 from ulna.master.steps import Label, Parameters, Step, Waypoint
 from ulna.master.streams import Streams, Target
 from ulna.master.telemetry import Telemetry
+from ulna.master.workers import Task
 from ulna.shm.process import SECOND
 
 LEASE = SECOND // 2  # a commanding client that is silent for this long is taken for dead
 WATCHER_LEASE = 3 * SECOND
 MAX_WATCHERS = 64
-MAX_AT_ONCE = 4096  # bytes of a request that are checked between two of the master's ticks
-MAX_BATCH = 1000  # steps in one request
-
-
-class _Envelope(msgspec.Struct):
-    op: str
-    id: int = 0
-    protocol: int = PROTOCOL
-    args: dict[str, Any] = {}
+_SHORT_PROGRAM = 512  # bytes that are checked between two of the master's ticks: about one move
+_MAX_READINGS = 16
 
 
 class _Nothing(Spec, frozen=True):
     pass
-
-
-class _Submit(Spec, frozen=True):
-    steps: Annotated[tuple[Any, ...], Meta(min_length=1, max_length=MAX_BATCH)]
 
 
 class _Number(Spec, frozen=True):
@@ -70,10 +60,13 @@ class _Sighting(_Unit, frozen=True, kw_only=True):
 
 @dataclass
 class _Reading:
+    """A program that a worker is to check."""
+
     peer: bytes
-    id: int
-    steps: Future[tuple[Step, ...]]
-    withdrawn: bool = False
+    message: Bytes
+    reply: Callable[[bytes], None]
+    refusal: UlnaError | None = None
+    task: Task[tuple[int, Bytes | UlnaError]] | None = None
 
 
 def _refusal(number: int, error: UlnaError) -> bytes:
@@ -99,10 +92,10 @@ class Commands:
         self._streams = Streams(self._scenario, self._sequencer)
         self._watchers: dict[bytes, tuple[str, int]] = {}  # and for how long each is silent
         self._peer = b""
-        self._reading: _Reading | None = None
+        self._readings: deque[_Reading] = deque()
         self._operations: dict[str, tuple[type, Any]] = {
             "ping": (_Nothing, lambda _: {"commanding": self._peer == self._commander}),
-            "describe": (_Nothing, lambda _: telemetry.description()),
+            "describe": (_Nothing, lambda _: telemetry.description),
             "state": (_Nothing, lambda _: telemetry.state()),
             "status": (_Nothing, self._status),
             "events": (_Number, lambda request: telemetry.events(request.number)),
@@ -112,7 +105,7 @@ class Commands:
             "attend": (_Attend, self._attend),
             "stop": (_Stop, self._stop),
             "reset": (_Nothing, self._reset),
-            "submit": (_Submit, self._submit),
+            "submit": (Submit, self._submit),
             "cancel": (_Unit, self._cancel),
             "set": (_Set, self._set),
             "stream": (Target, self._stream),
@@ -120,56 +113,68 @@ class Commands:
             "release": (_Nothing, self._release),
         }
 
-    def answer(self, peer: bytes, message: bytes) -> bytes | None:
-        """The reply to any bytes at all, or None if it is to come from `late_reply`."""
+    def answer(
+        self,
+        peer: bytes,
+        message: bytes | memoryview,
+        later: Callable[[bytes], None] = lambda _: None,
+    ) -> bytes | None:
+        """The reply to any bytes at all; or None if a worker reads them, and `later` gets it."""
         try:
-            envelope = msgspec.msgpack.decode(message, type=_Envelope)
-        except (msgspec.MsgspecError, RecursionError, ValueError, OverflowError) as error:
-            cure = "Send a MessagePack map with op, id and args."
-            return _refusal(0, InputError(f"malformed message ({str(error)[:200]})", cure))
-        if len(message) <= MAX_AT_ONCE:
+            envelope = open_envelope(message) if len(message) <= MAX_AT_ONCE else None
+        except InputError as error:
+            return _refusal(0, error)
+        if envelope and not self._needs_worker(envelope, len(message)):
             return _reply(envelope.id, lambda: self._carry_out(peer, envelope))
+        if len(self._readings) >= _MAX_READINGS:
+            busy = UlnaError("the cell is still reading long programs. Try again.")
+            return _refusal(envelope.id if envelope else 0, busy)
+        self._peer, reading = peer, _Reading(peer, np.frombuffer(message, np.uint8), later)
         try:
-            self._read_aside(peer, envelope)
+            self._check_command()
         except UlnaError as error:
-            return _refusal(envelope.id, error)
+            reading.refusal = UlnaError(str(error))
+        self._readings.append(reading)
+        self._read_on()
         return None
 
-    def _read_aside(self, peer: bytes, envelope: _Envelope) -> None:
-        """Check a long program in a thread, so that the master goes on watching and can stop."""
+    def _needs_worker(self, envelope: Envelope, size: int) -> bool:
         if envelope.op != "submit" or envelope.protocol != PROTOCOL:
-            raise InputError(f"the request is larger than {MAX_AT_ONCE} bytes", "Shorten it.")
-        if self._reading:
-            raise UlnaError("the cell is still reading a long program. Try again.")
-        self._peer = peer
-        self._check_command()
-        obstacles, steps = self._sequencer.foreseen_obstacles(), Future[Any]()
+            return False
+        overtakes, long = bool(self._readings), size > _SHORT_PROGRAM
+        return overtakes or long or len(self._sequencer.coming_scene_changes()) > 16
 
-        def read() -> None:
-            try:
-                request = decode(envelope.args, _Submit)
-                steps.set_result(self._scenario.read_steps(request.steps, obstacles))
-            except Exception as error:
-                steps.set_exception(error)
+    def _read_on(self) -> None:
+        """Programs are read in turn, since each may name the obstacles of the one before."""
+        while self._readings:
+            reading, sequencer = self._readings[0], self._sequencer
+            if reading.task is None:
+                scene = sequencer.scene.at(0), sequencer.coming_scene_changes()
+                given = reading.message, reading.refusal, *scene
+                reading.task = sequencer.workers.start(read_program, *given)
+            if not reading.task.done:
+                return
+            self._readings.popleft()
+            reading.reply(self._conclude(reading, reading.task))
 
-        self._reading = _Reading(peer, envelope.id, steps)
-        threading.Thread(target=read, daemon=True).start()
+    def _conclude(self, reading: _Reading, task: Task[tuple[int, Bytes | UlnaError]]) -> bytes:
+        try:
+            number, steps = task.result()
+        except UlnaError as error:
+            return _refusal(0, error)
+        if isinstance(steps, UlnaError):
+            return _refusal(number, steps)
+        if reading.refusal:
+            return _refusal(number, reading.refusal)
+        self._peer = reading.peer
+        return _reply(number, lambda: self._queue(unpack_steps(steps)))
 
-    def late_reply(self) -> tuple[bytes, bytes] | None:
-        """A peer, and the reply to its long program."""
-        reading = self._reading
-        if not reading or not reading.steps.done():
-            return None
-        self._reading, self._peer = None, reading.peer
-        if reading.withdrawn:
-            return reading.peer, _refusal(reading.id, UlnaError("stopped before it was read"))
-        return reading.peer, _reply(reading.id, lambda: self._queue(reading.steps.result()))
+    def _withdraw(self, peer: bytes | None = None) -> None:
+        for reading in self._readings:
+            if peer in (None, reading.peer):
+                reading.refusal = UlnaError("stopped before it was read")
 
-    def _withdraw(self) -> None:
-        if self._reading:
-            self._reading.withdrawn = True
-
-    def _carry_out(self, peer: bytes, envelope: _Envelope) -> Any:
+    def _carry_out(self, peer: bytes, envelope: Envelope) -> Any:
         if envelope.protocol != PROTOCOL and envelope.op != "stop":
             cure = "Use the same release of Ulna on both sides."
             raise InputError(f"the cell speaks protocol {PROTOCOL}, not {envelope.protocol}", cure)
@@ -183,8 +188,9 @@ class Commands:
         return operation(decode(envelope.args, kind))
 
     def tick(self) -> None:
-        awaited = self._reading and self._reading.peer == self._commander
-        self._silence += MASTER_PERIOD // 10 if awaited else MASTER_PERIOD  # it cannot signal
+        self._read_on()
+        awaited = any(reading.peer == self._commander for reading in self._readings)
+        self._silence += MASTER_PERIOD // 10 if awaited else MASTER_PERIOD  # it may not signal
         if self._commander and self._silence > LEASE:
             self._let_go("the commanding client fell silent")
         for peer, (name, silence) in list(self._watchers.items()):
@@ -227,8 +233,7 @@ class Commands:
         self._commander, self._silence = self._peer, 0
 
     def _release(self, _: _Nothing) -> None:
-        if self._reading and self._reading.peer == self._peer:
-            self._withdraw()
+        self._withdraw(self._peer)
         if self._peer == self._commander:
             self._let_go("the commanding client left")
         self._streams.forget(self._peer)
@@ -247,7 +252,7 @@ class Commands:
             "at_rest": master.at_rest,
             "commanded": self._commander is not None,
             "watchers": [name for name, _ in self._watchers.values()],
-            "waiting": len(self._sequencer.waiting),
+            "waiting": len(self._sequencer.waiting) + len(self._sequencer.starting),
             "running": [job.summary() for job in self._sequencer.running],
             "processes": self._telemetry.processes(),
             "faults": [e for e in self._telemetry.events(0) if e["level"] == "fault"][-10:],
@@ -259,11 +264,11 @@ class Commands:
             return job.summary()
         raise InputError(f"step {request.number} is unknown, or long finished", "Ask sooner.")
 
-    def _submit(self, request: _Submit) -> list[int]:
-        obstacles = self._sequencer.foreseen_obstacles()
+    def _submit(self, request: Submit) -> list[int]:
+        obstacles = foreseen(self._sequencer.scene.at(0), self._sequencer.coming_scene_changes())
         return self._queue(self._scenario.read_steps(request.steps, obstacles))
 
-    def _queue(self, steps: tuple[Step, ...]) -> list[int]:
+    def _queue(self, steps: Sequence[Step | SealedStep]) -> list[int]:
         if len(self._sequencer.waiting) + len(steps) > MAX_STEPS:
             raise UlnaError(f"{MAX_STEPS} steps are waiting. Let some finish first.")
         self._take_command()
@@ -285,7 +290,8 @@ class Commands:
             units = self._scenario.units_of(unit)
             parameters = decode(request.parameters, Parameters, units)
             self._scenario.check_parameters(unit, parameters)
-            if not any(job.step.arm == unit for job in self._sequencer.running):
+            jobs = (*self._sequencer.running, *self._sequencer.starting)
+            if not any(job.sealed.arm == unit for job in jobs):
                 raise UlnaError(f"{unit} is not running a step. Give the parameters with the next.")
         self._take_command(to_move=False)
         self._sequencer.change(self._master.now, unit, parameters)

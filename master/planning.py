@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from ulna.common.errors import InputError, UlnaError
 from ulna.master.body import Master
+from ulna.master.orders import request_for
 from ulna.master.routes import Request
 from ulna.master.running import Observer, run
 from ulna.master.scenario import Scenario
@@ -20,7 +21,8 @@ class _AtLastStep(Observer):
         due = any(job.number == self._number for job in sequencer.running)
         if due and step.arm and step.planning:
             obstacles = sequencer.scene.at(master.now)
-            self.request = sequencer.commanders[step.arm].request(step, step.planning, obstacles)
+            situation = sequencer.commanders[step.arm].situation(step)
+            self.request = request_for(master.cell.scenario, step, situation, obstacles)
 
 
 def request_of(scenario: Scenario, number: int | None = None) -> Request:

@@ -66,7 +66,7 @@ def shortest_duration(
     period: float,
 ) -> tuple[float, str]:
     """The least duration of a LINE goal, and what sets it. `self_motion` is the change in p."""
-    samples = int(np.clip(_SAMPLES_A_LEG * goal["waypoints"], *_SAMPLES))
+    samples = _samples(goal)
     needs = [(_SHORTEST, "the shortest move"), (_FEWEST_PERIODS * period, "the trajectory rate")]
     for performer in performers:
         # The samples before the start let the spare joints settle on their goals.
@@ -83,6 +83,20 @@ def shortest_duration(
         fastest = _without_spikes(turns.max(axis=1, initial=0.0) * on_path[1:]) * samples
         needs.append((fastest * period / _STRIDE, "the trajectory rate"))
     return max(needs)
+
+
+def walk_through(goal: Record, performer: Performer, duration: float = 0.0) -> tuple[Array, bool]:
+    """The joints along a line, taken slowly or in `duration`, and whether the hand kept to it."""
+    samples = _samples(goal)
+    resolver = performer.resolver(min(duration / samples, _DT) or _DT)
+    path, errors = _rehearse(
+        goal, performer, resolver, None, samples, 0 if duration else samples // 5
+    )
+    return path, bool(errors.max() < _OFF_PATH and errors[-1] < _KEEPING_UP)
+
+
+def _samples(goal: Record) -> int:
+    return int(np.clip(_SAMPLES_A_LEG * goal["waypoints"], *_SAMPLES))
 
 
 def _without_spikes(values: Array) -> float:

@@ -188,7 +188,10 @@ class _Session:
         supervisor = Supervisor(master.cell)
         try:
             supervisor.start()
-            with Server(master, supervisor, lodging, remote, self._serving) as server:
+            with (
+                master.sequencer.workers,
+                Server(master, supervisor, lodging, remote, self._serving) as server,
+            ):
                 self._await_ready(master, supervisor)
                 if missing := realtime.missing(self._scenario.realtime):
                     master.log.warn(0, missing)

@@ -7,6 +7,7 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -55,11 +56,6 @@ class _Doorman:
         return key in self._keys
 
 
-def _send(socket: zmq.Socket, frames: list[bytes]) -> None:
-    with suppress(zmq.Again):
-        socket.send_multipart(frames, zmq.DONTWAIT)
-
-
 class Server:
     def __init__(
         self,
@@ -76,7 +72,6 @@ class Server:
         self._poller = zmq.Poller()
         self._publishers: list[zmq.Socket] = []
         self._authenticator: Any = None
-        self._awaiting: tuple[zmq.Socket, list[bytes]]  # where a long program came from
         self._published = 0
         try:
             self._bind(lodging.command, lodging.telemetry, None)
@@ -117,22 +112,21 @@ class Server:
         while True:
             left = max(deadline - time.monotonic_ns(), 0)
             for socket, _ in self._poller.poll(math.ceil(left / 1e6)):
-                peer, *frames = socket.recv_multipart()
-                reply = self._commands.answer(peer, frames[-1])
-                self._master.flush()
+                peer, *frames = (frame.buffer for frame in socket.recv_multipart(copy=False))
                 envelope = [b""] if len(frames) > 1 and not frames[0] else []  # for a REQ socket
-                if reply is None:
-                    self._awaiting = socket, envelope
-                else:
-                    _send(socket, [peer, *envelope, reply])
+                reply = partial(self._reply, socket, [bytes(peer), *envelope])
+                if answer := self._commands.answer(bytes(peer), frames[-1], reply):
+                    reply(answer)
             if time.monotonic_ns() >= deadline:
                 return
 
+    def _reply(self, socket: zmq.Socket, address: list[bytes], reply: bytes) -> None:
+        self._master.flush()
+        with suppress(zmq.Again):
+            socket.send_multipart([*address, reply], zmq.DONTWAIT)
+
     def tick(self) -> None:
         self._commands.tick()
-        if late := self._commands.late_reply():
-            socket, envelope = self._awaiting
-            _send(socket, [late[0], *envelope, late[1]])
         if self._master.now - self._published >= _TELEMETRY_PERIOD:
             self._published = self._master.now
             message = msgspec.msgpack.encode(self._telemetry.state())

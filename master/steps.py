@@ -79,6 +79,7 @@ class Move(Waypoint, frozen=True):
     profile: Literal["cycloid", "direct", "spring"] = "cycloid"
     via: Annotated[tuple[Waypoint, ...], Meta(max_length=MAX_WAYPOINTS - 1)] = ()
     blend: Annotated[float, Meta(gt=0, le=1)] = 0.5  # of the shortest leg's time
+    short_way: bool | None = None  # of joints that can turn either way; None: as written, but warn
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -92,6 +93,8 @@ class Move(Waypoint, frozen=True):
             raise InputError(
                 "has both arm_angle and self_motion", "Both place the elbow: keep one."
             )
+        if self.short_way is not None and (self.joints is None or self.relative):
+            raise InputError("goes with absolute joints only", "Remove it.", key="short_way")
         if self.profile != "cycloid" and (self.via or self.joints is not None):
             raise InputError("goes with a single pose only", "Remove it.", key="profile")
         for key, point in self.keyed_waypoints:

@@ -114,7 +114,7 @@ class Streams:
     def make_way(self, now: int, jobs: Sequence[Job]) -> None:
         """End the streams that these jobs would wait for."""
         arms = frozenset().union(*(job.arms for job in jobs))
-        needed = arms if all(job.step.parallel for job in jobs) else None
+        needed = arms if all(job.sealed.parallel for job in jobs) else None
         for job in self._sequencer.unfinished:
             if job.streaming and (needed is None or job.arms & needed):
                 self._sequencer.drop(now, job, "replaced by a step")

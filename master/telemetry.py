@@ -1,7 +1,6 @@
 """What a client can see of the cell, as plain values for MessagePack."""
 
 import os
-from dataclasses import asdict
 from typing import Any
 
 import msgspec
@@ -30,6 +29,7 @@ class Telemetry:
         self._beats = {c.owner: Reader(c) for c in cell.bus if c.layout is HEARTBEAT}
         self._recent: dict[str, dict[str, float]] = {}
         self._recent_at = -SECOND
+        self.description = msgspec.Raw(msgspec.msgpack.encode(self._describe()))
 
     def state(self) -> dict[str, Any]:
         """Every captured field of every arm, group and part of the world, by owner."""
@@ -94,12 +94,12 @@ class Telemetry:
         }
 
     def events(self, after: int) -> list[dict[str, Any]]:
-        return [asdict(event) for event in self._master.events if event.number > after]
+        return [vars(event) for event in self._master.events if event.number > after]
 
     def obstacles(self) -> Any:
         return msgspec.to_builtins(self._master.sequencer.scene.at(self._master.now))
 
-    def description(self) -> dict[str, Any]:
+    def _describe(self) -> dict[str, Any]:
         cell = self._master.cell
         scenario = cell.scenario
         return {

@@ -142,16 +142,17 @@ def test_behaviours_act_on_a_planned_route(tmp_path):
     assert summary.status == "done" and np.ptp(height[len(height) // 2 :]) > 0.003
 
 
-def test_a_running_cell_plans_in_a_process_of_its_own_which_a_cancel_ends(tmp_path):
+def test_a_running_cell_plans_in_a_worker_which_a_cancel_ends(tmp_path):
     (tmp_path / "s.toml").write_text(SPIN)
     with started("serve", "s.toml", "--no-capture", cwd=tmp_path) as (process, client):
         children = Path(f"/proc/{process.pid}/task/{process.pid}/children")
         hand, others = client.state().arm.pose, set(children.read_text().split())
         there = ulna.pose((0, 0.1, 0)) @ hand
         client.follow([hand, there] * 400, block=False)
-        until(lambda: set(children.read_text().split()) > others)
+        began = until(lambda: (state := client.state()).running and state.t)
+        until(lambda: client.state().t > began + 0.2)
         client.cancel()
-        until(lambda: set(children.read_text().split()) == others)
+        until(lambda: others - set(children.read_text().split()))
         client.follow([there])
         assert np.allclose(client.state().arm.pose, there, atol=2e-3)
         assert client.last_plan()["map"]["legs"]

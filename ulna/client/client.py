@@ -83,8 +83,9 @@ def _pulse(link: Link, commanding: threading.Event, closed: threading.Event) -> 
             link.mention("ping", _PULSE)
 
 
-def _hang_up(link: Link, commanding: threading.Event, closed: threading.Event) -> None:
+def _hang_up(link: Link, commanding: threading.Event, closed: threading.Event, spare: Link) -> None:
     closed.set()
+    spare.close()
     if commanding.is_set():
         link.mention("release", 1.0)
     link.close()
@@ -106,9 +107,11 @@ class Client:
         timeout: float = 5.0,
     ) -> None:
         self._link = Link(cell, key, server_key, timeout)
+        # A stop must not queue behind another thread's long request.
+        self._stop_link = Link(self._link.cell, key, server_key, timeout)
         self._commanding = threading.Event()
         shared = (self._link, self._commanding, threading.Event())
-        self._finalizer = weakref.finalize(self, _hang_up, *shared)
+        self._finalizer = weakref.finalize(self, _hang_up, *shared, self._stop_link)
         threading.Thread(target=_pulse, args=shared, daemon=True).start()
 
     def close(self) -> None:
@@ -180,7 +183,7 @@ class Client:
 
     def stop(self, reason: str | None = None) -> None:
         """Brake every arm. The cell refuses to move again until `reset`."""
-        self.request("stop", reason=reason)
+        self._stop_link.request("stop", reason=reason)
 
     def reset(self, timeout: float = 10.0) -> None:
         """Clear a stop or a fault, once the arms are at rest. Nothing resumes."""
@@ -226,6 +229,7 @@ class Client:
         via: Sequence[Table] | None = None,
         blend: float | None = None,
         profile: Literal["cycloid", "direct", "spring"] | None = None,
+        short_way: bool | None = None,
         duration: float | None = None,
         arm: str | None = None,
         block: bool = True,
@@ -236,6 +240,7 @@ class Client:
             pose=pose, position=position, rpy=rpy, quaternion_xyzw=quaternion_xyzw,
             quaternion_wxyz=quaternion_wxyz, arm_angle=arm_angle, self_motion=self_motion,
             joints=joints, relative=relative, via=via, blend=blend, profile=profile,
+            short_way=short_way,
         )  # fmt: skip
         return self.step(move=move, duration=duration, arm=arm, block=block, **keys)
 

@@ -15,6 +15,8 @@ from ulna.common.errors import InputError, UlnaError, choose_from
 
 KeyFile = str | PathLike[str] | None
 _READING_SPEED = 1e5  # bytes a second that a busy cell checks, at the least
+_PULSE = 100  # ms
+_PING = msgspec.msgpack.encode({"op": "ping", "id": -1, "protocol": endpoints.PROTOCOL})
 
 
 class CellError(UlnaError):
@@ -123,11 +125,22 @@ class Link:
                 self._socket.send(message, zmq.DONTWAIT)
             except zmq.Again:
                 raise self._silence() from None
-            while (reply := self.receive(self._socket, deadline))["id"] not in (self._requests, 0):
-                pass  # the answer to a request that timed out
+            reply = self._await_reply(deadline)
         if "error" in reply:
             raise (InputError if reply["bad_input"] else CellError)(reply["error"])
         return reply["result"]
+
+    def _await_reply(self, deadline: float) -> Any:
+        while True:
+            if self._socket.poll(_PULSE):
+                reply = msgspec.msgpack.decode(self._socket.recv())
+                if reply["id"] in (self._requests, 0):  # others answer a ping, or came too late
+                    return reply
+            elif time.monotonic() > deadline:
+                raise self._silence()
+            else:
+                with suppress(zmq.Again):  # the cell is to know that its commander is alive
+                    self._socket.send(_PING, zmq.DONTWAIT)
 
     def close(self) -> None:
         with self._lock:
