@@ -60,6 +60,10 @@ class BeamSearch:
         nudges = self._rng.normal(0.0, stride / np.sqrt(max(cell.n - 6, 1)), (len(parents), cell.n))
         nudges *= self._rng.random((len(parents), 1)) ** 2
         nudges[:count] = 0.0
+        if children > 1:  # least-norm steps drift, and nudges alone are too small to undo that
+            away = (cell.turned_towards(cell.middle, before.q) - before.q) * ~cell.endless
+            away *= stride / (np.linalg.norm(away, axis=1, keepdims=True) + stride)
+            nudges[count : 2 * count : 2] = away[::2]
         if goal is not None and children > 1:
             away = cell.turned_towards(goal, before.q) - before.q
             nudges[count : 2 * count] = away * min(1.0, 3 * step.length / (left + step.length))

@@ -34,6 +34,7 @@ from ulna.kinematics.poses import Array
 MAX_RECONFIGURATIONS = 32
 _AT_FIRST_POSE = 2e-3  # m
 _NOTICEABLE = 0.05  # rad
+_SWING, _SWING_WITHIN = np.radians(60), 0.05  # a joint's turn, and the hand's way in metres
 _REPAIRS = 10  # searches again for one leg
 _OTHER_STARTS = 3
 
@@ -99,12 +100,14 @@ def plan(
             return replace(path, notes=(*path.notes, note), _refusal=failure)
     if not chosen.allow_reconfiguration:
         try:
-            count = len(attempt(allow_reconfiguration=True).reconfigurations)
+            path = attempt(allow_reconfiguration=True)
         except PlanError as later:
             failure.advice = "Change the path or the cell: reconfiguring the arm would not help."
             if later.progress > failure.progress + 0.05:
                 failure.advice += f" Even then, {later.problem}."
         else:
+            if not (count := len(path.reconfigurations)):  # it looked closer, and got through
+                return path
             failure.reconfigurations = count
             failure.advice = (
                 f"It can be done with {count} reconfiguration{'s' * (count != 1)}, in which the "
@@ -157,7 +160,7 @@ class _Planner:
             deviation,
             approach,
             tuple(map(Reconfiguration, map(course.index, places), between, reasons)),  # type: ignore[arg-type]
-            self._notes(deviation, places, approach),
+            self._notes(deviation, places, approach) + self._swings(legs),
             cell,
             tuple(pieces),
             lambda: self._survey(legs),
@@ -189,6 +192,21 @@ class _Planner:
                 f"Near a singularity the hand passes {deviation * 1e3:.2f} mm from the curve "
                 "between two poses."
             )
+        return tuple(notes)
+
+    def _swings(self, legs: list[Leg]) -> tuple[str, ...]:
+        """A note on the largest turn that each leg's joints make while the hand hardly moves."""
+        notes, joints = [], self.cell.model.joints
+        for leg in legs:
+            later = np.transpose([np.interp(leg.s + _SWING_WITHIN, leg.s, q) for q in leg.q.T])
+            turns = np.abs(later - leg.q) * np.logical_not(self.cell.model.prismatic)
+            if turns[k := turns.max(axis=1).argmax()].max() > _SWING:
+                names = " and ".join(joints[j].name for j in np.flatnonzero(turns[k] > _SWING))
+                notes.append(
+                    f"Near a singularity the hand slows, and {names} must turn up to "
+                    f"{np.degrees(turns[k].max()):.0f} deg within {_SWING_WITHIN * 1e3:.0f} mm, "
+                    f"starting {place(self.course, leg.s[k])}."
+                )
         return tuple(notes)
 
     def _origin(self) -> Origin:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ulna.kinematics.planning.cell import Cell
-from ulna.kinematics.planning.course import Course
+from ulna.kinematics.planning.course import METRIC, Course, twists
 from ulna.kinematics.poses import Array
 
 FARTHEST, NEAREST = 0.05, 0.035  # m between stations
@@ -14,6 +14,7 @@ MOST_CARE = 3
 _RETRIES = 2  # at one dead end
 _WINDOW = 8  # stations before it that are divided
 _MOST_SKIPPED = 0.05  # m
+_SHORTEST = 1e-6  # m between stations
 
 
 class Step(NamedTuple):
@@ -47,6 +48,8 @@ class Origin:
 
 
 class Search(Protocol):
+    cell: Cell
+
     def begin(self, step: Step, origin: Origin) -> Any: ...
     def advance(self, before: Any, step: Step) -> Any: ...
     def postures(self, layer: Any) -> Array: ...
@@ -98,12 +101,31 @@ class Sweep:
             self.stuck = float(self._s[i])
             if self._way * self.stuck > mark + FARTHEST:
                 retries, mark = 0, self._way * self.stuck
-            if not self.layers or retries == _RETRIES or self.stuck == self._barrier:
+            if not self.layers or self.stuck == self._barrier:
                 return
-            retries += 1
             reached = self._index(self.layers[-1].step.s)
-            self._divide(max(reached - _WINDOW, 0), min(reached + 3, len(self._s) - 1), 0)
+            if retries < _RETRIES:
+                retries += 1
+                self._divide(max(reached - _WINDOW, 0), min(reached + 3, len(self._s) - 1), 0)
+            elif self._too_far(i):
+                self._s = np.insert(self._s, i, (self._s[reached] + self.stuck) / 2)
+                self._care = np.insert(self._care, i, self._care[i])
+            else:
+                return
         self.stuck = None
+
+    def _too_far(self, i: int) -> bool:
+        """Whether station i may be out of a search's stride only because the joints turn fast.
+
+        Near a singularity they do so without bound, so no fixed spacing of stations would serve.
+        """
+        cell, last = self.search.cell, self.layers[-1]
+        q = self.search.postures(last)
+        jacobians = cell.kinematics(q[:: 1 + len(q) // 100])[2]
+        twist = twists(last.step.pose[None], self.course.at(self._s[i : i + 1]))[0] / METRIC
+        needed = np.linalg.norm(np.linalg.pinv(jacobians) @ twist, axis=1).max()
+        stride = cell.options.resolution / 2 ** self._care[i]
+        return bool(needed > stride / 2 and abs(self._s[i] - last.step.s) > _SHORTEST)
 
     def distrust(self, places: Array, give_up: bool) -> None:
         """The route turned out not to work at `places`: look closer there, and search again."""
