@@ -6,13 +6,13 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
 from ulna.capture import wiring as capture
 from ulna.common.endpoints import Lodging
-from ulna.common.errors import InputError, UlnaError
+from ulna.common.errors import InputError, UlnaError, located
 from ulna.master import cell as cells
 from ulna.master.body import Event, Master
 from ulna.master.cell import MASTER_PERIOD, Cell
@@ -107,7 +107,8 @@ def serve(
 
 class _Session:
     def __init__(self, scenario: Scenario, observer: Observer, serving: bool) -> None:
-        self._scenario, self._observer, self._serving = scenario, observer, serving
+        self._scenario = _within_control_units(scenario)
+        self._observer, self._serving = observer, serving
         self._began = self._first_tick = time.monotonic()
         self._ticking = False
         self._crippled = False  # an essential process is gone, so no reset can help
@@ -258,6 +259,18 @@ def _stop_after(error: BaseException, master: Master, epoch: int) -> None:
     while not master.at_rest:
         time.sleep(MASTER_PERIOD / SECOND)
         master.wind_down(time.monotonic_ns() - epoch)
+
+
+def _within_control_units(scenario: Scenario) -> Scenario:
+    """With each arm's limits as its back end restricts them. Loading alone imports no back end."""
+    arms = {}
+    for index, (name, member) in enumerate(scenario.arms.items()):
+        with located(file=scenario.file), located(f"arm[{index + 1}]"):
+            model = member.spec.driver.narrow(member.arm.model, member.arm.on_rail)
+        if model.joints != member.arm.model.joints:
+            member = replace(member, arm=replace(member.arm, model=model))
+        arms[name] = member
+    return replace(scenario, arms=arms)
 
 
 def _refuse_hardware(scenario: Scenario) -> None:

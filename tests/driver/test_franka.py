@@ -172,3 +172,12 @@ def test_a_preview_simulates_the_arm_and_its_wrench(tmp_path):
     text = scenario(tmp_path, 'mode = "position"').read_text()
     summary, capture = preview(text[: text.index("[[step]]")] + "[[step]]\nwait = 0.1", tmp_path)
     assert summary.ok and "arm.sensor_fz" in capture
+
+
+def test_moves_are_planned_inside_the_control_units_limits(tmp_path):
+    text = scenario(tmp_path, 'mode = "position"').read_text()
+    step = "[[step]]\nmove = { joints = [100, 0, 0, 0, 0, 0, 0], relative = true }"
+    summary, capture = preview(text[: text.index("[[step]]")] + step, tmp_path)
+    model = capture.models["arm"]
+    assert summary.ok and model.max_velocity[0] == pytest.approx(2.46)
+    assert model.max_acceleration == pytest.approx(8) and model.upper[2] < 2.8901
