@@ -98,8 +98,7 @@ class Master:
             self.sequencer.tick(now)
         self.flush()
         self._watch_rest(now)
-        if self.at_rest:
-            self.sequencer.workers.replenish()
+        self.sequencer.tidy(self.at_rest)
 
     def wind_down(self, now: int) -> None:
         """The least of a tick that brings the arms to rest, for when `tick` itself has failed."""

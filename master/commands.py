@@ -26,6 +26,7 @@ LEASE = SECOND // 2  # a commanding client that is silent for this long is taken
 WATCHER_LEASE = 3 * SECOND
 MAX_WATCHERS = 64
 _SHORT_PROGRAM = 512  # bytes that are checked between two of the master's ticks: about one move
+_FEW_SCENE_CHANGES = 16  # among the waiting steps, which a program is checked against
 _MAX_READINGS = 16
 
 
@@ -124,7 +125,7 @@ class Commands:
             envelope = open_envelope(message) if len(message) <= MAX_AT_ONCE else None
         except InputError as error:
             return _refusal(0, error)
-        if envelope and not self._needs_worker(envelope, len(message)):
+        if envelope and not self._needs_worker(peer, envelope, len(message)):
             return _reply(envelope.id, lambda: self._carry_out(peer, envelope))
         if len(self._readings) >= _MAX_READINGS:
             busy = UlnaError("the cell is still reading long programs. Try again.")
@@ -138,11 +139,12 @@ class Commands:
         self._read_on()
         return None
 
-    def _needs_worker(self, envelope: Envelope, size: int) -> bool:
+    def _needs_worker(self, peer: bytes, envelope: Envelope, size: int) -> bool:
         if envelope.op != "submit" or envelope.protocol != PROTOCOL:
             return False
-        overtakes, long = bool(self._readings), size > _SHORT_PROGRAM
-        return overtakes or long or len(self._sequencer.coming_scene_changes()) > 16
+        if size > _SHORT_PROGRAM or any(reading.peer == peer for reading in self._readings):
+            return True
+        return len(self._sequencer.coming_scene_changes()) > _FEW_SCENE_CHANGES
 
     def _read_on(self) -> None:
         """Programs are read in turn, since each may name the obstacles of the one before."""
@@ -173,6 +175,9 @@ class Commands:
         for reading in self._readings:
             if peer in (None, reading.peer):
                 reading.refusal = UlnaError("stopped before it was read")
+                if reading.task:  # begin again, to read only its id
+                    reading.task.cancel()
+                    reading.task = None
 
     def _carry_out(self, peer: bytes, envelope: Envelope) -> Any:
         if envelope.protocol != PROTOCOL and envelope.op != "stop":

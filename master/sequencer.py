@@ -27,7 +27,7 @@ from ulna.shm.process import SECOND
 _GRIP_TIMEOUT = 20.0  # s
 _LOOK_AHEAD = 1000  # waiting steps among which one may start beside the running ones
 _BUDGET = 0.001  # s of a real-time tick, after which what can wait is left for the next
-_KNOTS_AT_ONCE = 128
+_KNOTS_AT_ONCE, _FREED_AT_ONCE = 128, 500
 _HANDOVER = SECOND // 10  # that a finished step's behaviours may act while the next is rehearsed
 FINE = ("done", "ended")
 
@@ -100,6 +100,8 @@ class Sequencer:
         self.wrote = True  # the trajectory process has news
         self._count = 0
         self._unrested: list[Job] = []  # ended, with their arms not yet told to stop
+        self._streams: list[Job] = []
+        self._forgotten: list[Job] = []  # freed a few at a time
         self._tick_began = 0.0
 
     @property
@@ -109,6 +111,11 @@ class Sequencer:
     @property
     def unfinished(self) -> list[Job]:
         return [*self.running, *self.starting, *self.waiting.values()]
+
+    @property
+    def streams(self) -> list[Job]:
+        self._streams = [job for job in self._streams if job.status in ("waiting", "running")]
+        return self._streams
 
     def coming_scene_changes(self) -> list[bytes]:
         return [
@@ -122,6 +129,8 @@ class Sequencer:
         if sealed.action in SCENE_ACTIONS and sealed.parallel and not sealed.arm:
             arms = frozenset()
         job = self.waiting[self._count] = Job(self._count, sealed, arms, streaming)
+        if streaming:
+            self.streams.append(job)
         return job
 
     def job(self, number: int) -> Job | None:
@@ -143,9 +152,24 @@ class Sequencer:
 
     def cancel(self, now: int, reason: str, arms: frozenset[str] | None = None) -> None:
         """Drop the waiting steps of those arms, and brake their running ones."""
-        for job in self.unfinished:
+        for job in (*self.running, *self.starting, *self.streams):
             if arms is None or job.arms & arms:
                 self.drop(now, job, reason)
+        dropped, self.waiting = list(self.waiting.values()), {}
+        if arms is not None:
+            self.waiting = {job.number: job for job in dropped if job.arms.isdisjoint(arms)}
+            dropped = [job for job in dropped if job.number not in self.waiting]
+        remembered = dropped[-(self.finished.maxlen or 0) :]
+        for job in remembered:
+            job.status, job.reason = "skipped", reason
+        self._forgotten += [*self.finished, *dropped] if dropped else ()
+        self.finished.extend(remembered)
+
+    def tidy(self, at_rest: bool) -> None:
+        del self._forgotten[-_FREED_AT_ONCE:]
+        self.workers.reap()
+        if at_rest:
+            self.workers.replenish()
 
     def drop(self, now: int, job: Job, reason: str) -> None:
         if job.status == "waiting":

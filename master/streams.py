@@ -115,8 +115,8 @@ class Streams:
         """End the streams that these jobs would wait for."""
         arms = frozenset().union(*(job.arms for job in jobs))
         needed = arms if all(job.sealed.parallel for job in jobs) else None
-        for job in self._sequencer.unfinished:
-            if job.streaming and (needed is None or job.arms & needed):
+        for job in self._sequencer.streams:
+            if needed is None or job.arms & needed:
                 self._sequencer.drop(now, job, "replaced by a step")
         self.acknowledge(needed)
 

@@ -66,12 +66,7 @@ class _Worker:
     pid: int
     link: socket.socket
     task: "Task[Any] | None" = None
-    dismissed: bool = False
-
-    def dismiss(self) -> None:
-        if not self.dismissed:
-            self.dismissed = True
-            os.kill(self.pid, signal.SIGKILL)
+    dismissed: bool = False  # it is to be killed
 
 
 class Task(Generic[T]):
@@ -95,7 +90,7 @@ class Task(Generic[T]):
 
     def cancel(self) -> None:
         if self._worker and not self.done:
-            self._worker.dismiss()
+            self._worker.dismissed = True
 
     def _converse(self, worker: _Worker, request: list[Any]) -> None:
         """In a thread, which only waits on the socket."""
@@ -126,7 +121,7 @@ class Workers:
 
     def __exit__(self, *_: object) -> None:
         for worker in self._all:
-            worker.dismiss()
+            os.kill(worker.pid, signal.SIGKILL)
         for worker in self._all:
             os.waitpid(worker.pid, 0)
             worker.link.close()
@@ -139,7 +134,7 @@ class Workers:
         if not self.real_time:
             task._answer = _answer(self._scenario, request, UlnaError)
             return task
-        self._reap()
+        self.reap()
         idle = (w for w in self._all if not w.dismissed and (not w.task or w.task.done))
         try:
             worker = next(idle, None) or self._fork()
@@ -152,13 +147,15 @@ class Workers:
 
     def replenish(self) -> None:
         """Replace the workers that were cancelled or died. Call it while nothing moves."""
-        self._reap()
         with suppress(OSError):  # `start` tries again, and reports it
             for _ in range(self._wanted - sum(not worker.dismissed for worker in self._all)):
                 self._fork()
 
-    def _reap(self) -> None:
+    def reap(self) -> None:
+        """End the workers whose work was cancelled, and forget those that have ended."""
         for worker in list(self._all):
+            if worker.dismissed:
+                os.kill(worker.pid, signal.SIGKILL)
             if (not worker.task or worker.task.done) and os.waitpid(worker.pid, os.WNOHANG)[0]:
                 worker.link.close()
                 self._all.remove(worker)

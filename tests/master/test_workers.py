@@ -21,7 +21,7 @@ model = "k1207"
 mount.position = [4, 0, 0]
 """
 UP = {"position": [0, 0, 0.01], "relative": True}
-LONG_PROGRAM = [{"wait": 1}] * 1000
+LONG_PROGRAM = [{"wait": 600}] * 1000
 
 
 def workers(master):
@@ -77,6 +77,17 @@ def test_the_master_answers_whatever_its_workers_do(tmp_path):
             send(frozen, signal.SIGCONT)
             with pytest.raises(ulna.CellError, match="stopped"):
                 reading.result()
+        cell.reset()
+
+        # A cancel drops the waiting steps of its arm alone.
+        *_, last = [cell.submit(LONG_PROGRAM, block=False) for _ in range(2)]
+        other_arm = cell.step(wait=600, arm="right", block=False)
+        cell.cancel("left")
+        assert cell.status()["waiting"] <= 1
+        assert cell.request("step", number=last.numbers[-1])["status"] == "skipped"
+        cell.stop()
+        with pytest.raises(ulna.MotionError, match="operator"):
+            other_arm.wait()
         cell.reset()
 
         # A worker that dies fails its step, and is replaced.
