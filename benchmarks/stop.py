@@ -1,6 +1,6 @@
 """How soon a stop is answered while the cell works on the largest requests that a client may send.
 
-    python -m benchmarks.stop [--rounds 10]
+    python -m benchmarks.stop [--seconds 40]
 
 One client submits, and another stops the cell at a random moment of the work that this causes. Each
 such stop is paired with one of the idle cell, after the same pause. The submitting client is a
@@ -68,17 +68,17 @@ def stop_after(cell: ulna.Client, pause: float) -> float:
     return time.perf_counter() - began
 
 
-def measure(rounds: int) -> None:
+def measure(seconds: float) -> None:
     orders, theirs = multiprocessing.Pipe()
     commander = multiprocessing.Process(target=command, args=(theirs,), daemon=True)
     commander.start()
     chance = random.Random(0)
     with ulna.connect(NAME, timeout=300) as cell:
-        columns = ("median", "idle", "ratio", "worst", "idle")
+        columns = ("stops", "median", "idle", "ratio", "worst", "idle")
         print(f"{'ms to answer a stop':<28}" + "".join(f"{column:>8}" for column in columns))
         for name, (accepted, longest) in orders.recv().items():
-            busy, idle = [], []
-            for _ in range(rounds):
+            busy, idle, end = list[float](), list[float](), time.monotonic() + seconds
+            while time.monotonic() < end or len(busy) < 5:
                 pause = chance.uniform(0, longest)
                 orders.send(name)
                 if accepted:
@@ -91,7 +91,8 @@ def measure(rounds: int) -> None:
                 cell.reset()
             medians = statistics.median(busy), statistics.median(idle)
             figures = (*medians, medians[0] / medians[1], max(busy), max(idle))
-            print(f"{name:<28}" + "".join(f"{figure:>8.2f}" for figure in figures), flush=True)
+            row = "".join(f"{figure:>8.2f}" for figure in figures)
+            print(f"{name:<28}{len(busy):>8}{row}", flush=True)
         master = next(row for row in cell.status()["processes"] if row["name"] == "master")
         print(f"the master's latest tick of the whole run was {1000 * master['worst']:.0f} ms late")
     orders.send("")
@@ -100,15 +101,15 @@ def measure(rounds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rounds", type=int, default=10)
-    rounds = parser.parse_args().rounds
+    parser.add_argument("--seconds", type=float, default=40, help="for each load")
+    seconds = parser.parse_args().seconds
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "cell.toml").write_text(CELL)
         serve = [sys.executable, "-m", "ulna", "serve", "cell.toml", "--name", NAME]
         quiet: Any = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         with subprocess.Popen(serve, cwd=folder, **quiet) as cell:
             try:
-                measure(rounds)
+                measure(seconds)
             finally:
                 cell.terminate()
 
