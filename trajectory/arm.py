@@ -1,6 +1,7 @@
 """One arm inside the trajectory process: its solver, between `aState` and `rrGoal`."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -83,7 +84,7 @@ class ArmControl:
         self.generation = 0  # nothing is published before the driver's first
         self.faulted = False
         self._setpoint = bus.writer(arm.name, RR_GOAL)
-        self._valid_for = self._setpoint.array["valid_for"].data
+        self._valid_for: Any = self._setpoint.array["valid_for"].data
         self._redundancy = bus.reader(arm.name, REDUNDANCY)
         self._rail = RailCompensator(arm, resolver, dt) if arm.on_rail else None
         self._patience = timing.servo + _OVERDUE
