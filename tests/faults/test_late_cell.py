@@ -67,7 +67,7 @@ def test_the_arm_brakes_within_10_ms_whatever_ticks_are_lost(
     t, speed = speeds(capture)
     due = capture.channels["arm.force"].t[-1] + PERIODS[sensor]
     assert speed[t < SILENT].max() > 5 * motion.MOVING
-    assert motion.braking_delay(t, speed, due) <= 0.01
+    assert motion.braking_delay(t, speed, due) < 0.0064
     assert np.diff(speed[t > due + 0.01]).max() < 1e-9 and speed[-1] == 0
 
 
