@@ -101,6 +101,7 @@ class Sequencer:
         self._count = 0
         self._unrested: list[Job] = []  # ended, with their arms not yet told to stop
         self._streams: list[Job] = []
+        self._dropped: list[tuple[dict[int, Job], str]] = []  # and why; not yet in `finished`
         self._forgotten: list[Job] = []  # freed a few at a time
         self._tick_began = 0.0
 
@@ -134,6 +135,7 @@ class Sequencer:
         return job
 
     def job(self, number: int) -> Job | None:
+        self._file_dropped()
         jobs = chain(self.running, self.starting, reversed(self.finished))
         return self.waiting.get(number) or next((j for j in jobs if j.number == number), None)
 
@@ -155,17 +157,27 @@ class Sequencer:
         for job in (*self.running, *self.starting, *self.streams):
             if arms is None or job.arms & arms:
                 self.drop(now, job, reason)
-        dropped, self.waiting = list(self.waiting.values()), {}
+        dropped, self.waiting = self.waiting, {}
         if arms is not None:
-            self.waiting = {job.number: job for job in dropped if job.arms.isdisjoint(arms)}
-            dropped = [job for job in dropped if job.number not in self.waiting]
-        remembered = dropped[-(self.finished.maxlen or 0) :]
-        for job in remembered:
-            job.status, job.reason = "skipped", reason
-        self._forgotten += [*self.finished, *dropped] if dropped else ()
-        self.finished.extend(remembered)
+            kept = [number for number, job in dropped.items() if job.arms.isdisjoint(arms)]
+            self.waiting = {number: dropped.pop(number) for number in kept}
+        if dropped:
+            self._dropped.append((dropped, reason))
+        if not self.workers.real_time:
+            self._file_dropped()
+
+    def _file_dropped(self) -> None:
+        """There may be 20,000, so this is kept out of the answer to a stop."""
+        for dropped, reason in self._dropped:
+            remembered = [*islice(reversed(dropped.values()), self.finished.maxlen)][::-1]
+            for job in remembered:
+                job.status, job.reason = "skipped", reason
+            self.finished.extend(remembered)
+            self._forgotten += dropped.values()
+        self._dropped.clear()
 
     def tidy(self, at_rest: bool) -> None:
+        self._file_dropped()
         del self._forgotten[-_FREED_AT_ONCE:]
         self.workers.reap()
         if at_rest:
@@ -190,6 +202,7 @@ class Sequencer:
 
     def tick(self, now: int) -> None:
         self._tick_began = time.monotonic()
+        self._file_dropped()
         self._unrested += [job for job in list(self.running) if self._attend(now, job)]
         self._rehearse_due(now)
         self._start_rehearsed(now)
