@@ -15,7 +15,7 @@ from ulna.master.body import Master
 from ulna.master.cell import MASTER_PERIOD
 from ulna.master.requests import MAX_AT_ONCE, Envelope, Submit, open_envelope, read_program
 from ulna.master.scenario import MAX_STEPS
-from ulna.master.sealing import Bytes, SealedStep, foreseen, unpack_steps
+from ulna.master.sealing import Bytes, Program, SealedStep, foreseen, unpack_steps
 from ulna.master.steps import Label, Parameters, Step, Waypoint
 from ulna.master.streams import Streams, Target
 from ulna.master.telemetry import Telemetry
@@ -67,7 +67,7 @@ class _Reading:
     message: Bytes
     reply: Callable[[bytes], None]
     refusal: UlnaError | None = None
-    task: Task[tuple[int, Bytes | UlnaError]] | None = None
+    task: Task[tuple[int, Program | UlnaError]] | None = None
 
 
 def _refusal(number: int, error: UlnaError) -> bytes:
@@ -159,7 +159,7 @@ class Commands:
             self._readings.popleft()
             reading.reply(self._conclude(reading, reading.task))
 
-    def _conclude(self, reading: _Reading, task: Task[tuple[int, Bytes | UlnaError]]) -> bytes:
+    def _conclude(self, reading: _Reading, task: Task[tuple[int, Program | UlnaError]]) -> bytes:
         try:
             number, steps = task.result()
         except UlnaError as error:

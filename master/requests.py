@@ -10,7 +10,7 @@ from ulna.common.errors import InputError, UlnaError
 from ulna.common.schema import Spec, decode
 from ulna.kinematics.obstacles import Obstacle
 from ulna.master.scenario import Scenario
-from ulna.master.sealing import Bytes, foreseen, pack_steps
+from ulna.master.sealing import Bytes, Program, foreseen, pack_steps
 
 MAX_AT_ONCE = 4096  # bytes of a request other than `submit`
 MAX_BATCH = 1000  # steps in one request
@@ -41,7 +41,7 @@ def read_program(
     refusal: UlnaError | None,
     obstacles: tuple[Obstacle, ...],
     scene_changes: list[bytes],
-) -> tuple[int, Bytes | UlnaError]:
+) -> tuple[int, Program | UlnaError]:
     """A worker's part in a `submit`: the request's id, and its packed steps or why it is refused.
 
     With a `refusal`, the steps are not read.
