@@ -279,6 +279,8 @@ class Commands:
         self._take_command()
         jobs = [self._sequencer.submit(step) for step in steps]
         self._streams.make_way(self._master.now, jobs)
+        if self._master.ready:  # so that a short move is ready by the next tick
+            self._sequencer.rehearse_due(self._master.now)
         return [job.number for job in jobs]
 
     def _cancel(self, request: _Unit) -> None:

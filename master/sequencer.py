@@ -204,7 +204,7 @@ class Sequencer:
         self._tick_began = time.monotonic()
         self._file_dropped()
         self._unrested += [job for job in list(self.running) if self._attend(now, job)]
-        self._rehearse_due(now)
+        self.rehearse_due(now)
         self._start_rehearsed(now)
         busy = frozenset().union(*(job.arms for job in self.running if job.step.arm))
         awaited = frozenset().union(*(job.arms for job in self.starting))
@@ -283,7 +283,7 @@ class Sequencer:
             self._log.warn(now, f"{job.title}: {note}")
         return route
 
-    def _rehearse_due(self, now: int) -> None:
+    def rehearse_due(self, now: int) -> None:
         taken = set().union(*(job.arms for job in (*self.running, *self.starting)))
         earlier, due = bool(self.running or self.starting), []
         for job in islice(self.waiting.values(), _LOOK_AHEAD):
