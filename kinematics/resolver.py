@@ -22,6 +22,7 @@ from ulna.kinematics.redundancy import Redundancy, pack
 from ulna.kinematics.solver import blend, clearance, diagnostics, state, step
 from ulna.kinematics.solver.chart import UNANCHORED
 from ulna.kinematics.solver.explain import explain, out_of_reach
+from ulna.kinematics.solver.extension import find_elbow
 from ulna.kinematics.solver.state import ADVANCE, BRAKE, CHECKED, FOLLOW, REFRESH, SELF_MOTION
 
 _INSIDE = 1.0 - 1e-9  # keeps rounding from carrying a command over a limit
@@ -83,6 +84,7 @@ class Resolver:
         n = s["n"] = model.n
         s["dt"], s["reach"], s["chain"], s["body"] = dt, _reach(model), model.chain, body_of(model)
         s["lower"][:n], s["upper"][:n] = model.lower, model.upper
+        find_elbow(model, s["elbow"])
         s["max_step"][:n] = np.minimum(model.max_velocity * dt * _INSIDE, 1e6)
         s["max_change"][:n] = np.minimum(model.max_acceleration * dt * dt * _INSIDE, 1e6)
         s["per_step"][:n], s["per_change"][:n] = 1 / s["max_step"][:n], 1 / s["max_change"][:n]
@@ -224,7 +226,9 @@ class Resolver:
         q, speeds = self.model.checked(q), 0.0 if qd is None else self.model.checked(qd, "qd")
         self._q[:], s["qd"][:n], s["step"][:n] = q, speeds, speeds * self.dt
         s["pace"] = s["null"] = s["hand"]["blocked"] = s["resting"] = s["wall_count"] = 0
-        s["side"] = s["failed"] = s["failures"] = s["scout"]["wanted"] = 0
+        s["side"] = s["failed"] = s["failures"] = s["elbow"]["side"] = 0
+        s["scout"]["wanted"] = s["scout"]["on_branch"] = s["angle"]["anchored"] = 0
+        s["elbow"]["room"] = math.inf
         s["chart"]["size"] = UNANCHORED
         self.status["clearance"], self.status["goal_time"] = math.inf, 0.0
         self.status["usage"] = np.abs(s["step"][:n] / s["max_step"][:n]).max()

@@ -10,6 +10,7 @@ from ulna.common.jit import Record
 from ulna.kinematics import spatial
 from ulna.kinematics.model import Model
 from ulna.kinematics.poses import Array
+from ulna.kinematics.resolver import Resolver
 from ulna.shm.bus import Reader
 from ulna.shm.direct import bind
 from ulna.trajectory import line, records, smoothing
@@ -189,9 +190,10 @@ class Route(Motion):
 class Stream(Motion):
     """Follows a client's targets."""
 
-    def __init__(self, targets: Reader, merger: Merger, dt: float) -> None:
+    def __init__(self, targets: Reader, merger: Merger, resolver: Resolver, dt: float) -> None:
         super().__init__()
         self._targets, self._merger, self._dt = targets, merger, dt
+        self._solver = resolver.memory
         self._smoother = np.zeros(1, smoothing.SMOOTHER)
         self._silence = 0.0
         self._steers_elbow = self._by_twist = False
@@ -200,6 +202,7 @@ class Stream(Motion):
         super().start(goal, unit)
         self._unit = unit
         self._smoother["pose"], self._smoother["rate"] = unit.pose[:3], 0.0
+        self._smoother["stride"] = 0.0
         self._silence = 0.0
         self._steers_elbow = False
 
@@ -215,11 +218,16 @@ class Stream(Motion):
             pose, angle = self._merger.without_offset(pose, angle)
         if not self._steers_elbow:
             self._smoother["arm_angle"] = angle
-            self._steers_elbow = not math.isnan(target["arm_angle"])
+        # Once it has arrived, an angle that is no longer asked for is the solver's to hold.
+        stages, asked = self._smoother["arm_angle"][0], target["arm_angle"]
+        steered = not (math.isnan(asked) or (target["is_twist"] and asked == 0.0))
+        self._steers_elbow = steered or abs(stages[0] - stages[-1]) > 1e-6
         if target["is_twist"] and not self._by_twist:  # it must not go on to the last pose
             for key in ("pose", "arm_angle"):
                 self._smoother[key][0, 0] = self._smoother[key][0, 1]
         self._by_twist = bool(target["is_twist"])
         self.pose[:] = pose
-        angle = smoothing.smooth(self._smoother, self._targets.array, self.pose, angle, self._dt)
+        angle = smoothing.smooth(
+            self._smoother, self._targets.array, self._solver, self.pose, angle, self._dt
+        )
         self.arm_angle = angle if self._steers_elbow else math.nan

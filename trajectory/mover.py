@@ -9,9 +9,9 @@ from ulna.shm.goals import A_GOAL, OUTCOME, STREAM, Kind, Result, route_layout
 from ulna.trajectory import motions, records
 from ulna.trajectory.arm import ArmControl
 from ulna.trajectory.behaviours.merger import OVER, OVERDUE, Merger
-from ulna.trajectory.behaviours.tick import LEASH, SWING_LEASH
 from ulna.trajectory.grasp import Grasp
 from ulna.trajectory.pacing import Clock, Stall
+from ulna.trajectory.windup import LEASH, SWING_LEASH
 
 _ARRIVED = 2e-5  # m
 _CLOSE_ENOUGH = 2e-4  # m, for a hand that gets no nearer
@@ -31,7 +31,7 @@ class Mover:
             unit.offsets = self.merger.grip_offset
         self._carries = isinstance(unit, Grasp)  # an object never leaves its path
         self._blind = False  # a sensor that the behaviours use is overdue
-        self._stream = motions.Stream(bus.reader(unit.name, STREAM), self.merger, dt)
+        self._stream = motions.Stream(bus.reader(unit.name, STREAM), self.merger, resolvers[0], dt)
         self._motions = {
             Kind.HOLD: motions.Motion(),
             Kind.LINE: motions.Line(self._goal),

@@ -17,6 +17,7 @@ from ulna.kinematics.spatial import (
     compose,
     norm,
     position_of,
+    put,
     put_pose,
     rotate,
     rotation_of,
@@ -25,6 +26,7 @@ from ulna.kinematics.spatial import (
     turn_between,
     vec,
 )
+from ulna.trajectory.windup import overrun, safe_share
 
 LAGS = 3
 _SLOWEST, _FASTEST = 8.0, 40.0  # 1/s
@@ -33,7 +35,13 @@ _LEASH = 0.02  # m, or rad: how far the output may run ahead of a hand that cann
 
 # Stage 0 is the target; the last is the output.
 SMOOTHER = np.dtype(
-    [("pose", "f8", (LAGS + 1, 3, 4)), ("arm_angle", "f8", LAGS + 1), ("rate", "f8")], align=True
+    [
+        ("pose", "f8", (LAGS + 1, 3, 4)),
+        ("arm_angle", "f8", LAGS + 1),
+        ("rate", "f8"),
+        ("stride", "f8", (2, 3)),  # the output's last shift and turn
+    ],
+    align=True,
 )
 
 
@@ -76,11 +84,17 @@ def _aim(smoother: Record, stream: Record, dt: float) -> None:
 
 
 @kernel
-def smooth(smoothers: Any, streams: Any, hand: Any, arm_angle: float, dt: float) -> float:
+def smooth(
+    smoothers: Any, streams: Any, solvers: Any, hand: Any, arm_angle: float, dt: float
+) -> float:
     """Advance by dt, given where the arm is. Replace `hand` by its target; return the angle's."""
     smoother, stream = smoothers[0], streams[0]
     shift, turn = gap(smoother.pose[LAGS], hand)
     shift, turn = sub(shift, _at_most(shift, _LEASH)), sub(turn, _at_most(turn, 3.0 * _LEASH))
+    if stream.is_twist and norm(shift) + norm(turn) == 0.0:
+        shift, turn = vec(smoother.stride[0]), vec(smoother.stride[1])
+        share = overrun(solvers[0], hand, smoother.pose[LAGS], shift, turn)
+        shift, turn = scale(shift, -share), scale(turn, -share)
     swing = spatial.wrap(arm_angle - smoother.arm_angle[LAGS])
     swing -= min(max(swing, -10.0 * _LEASH), 10.0 * _LEASH)
     if norm(shift) + norm(turn) + abs(swing) > 0.0:
@@ -96,8 +110,14 @@ def smooth(smoothers: Any, streams: Any, hand: Any, arm_angle: float, dt: float)
     for i in range(1, LAGS + 1):
         shift, turn = gap(smoother.pose[i], smoother.pose[i - 1])
         shift = _at_most(scale(shift, gain), stream.speed * dt)
-        displace(smoother.pose[i], shift, _at_most(scale(turn, gain), most))
+        turn = _at_most(scale(turn, gain), most)
+        displace(smoother.pose[i], shift, turn)
         swing = gain * (smoother.arm_angle[i - 1] - smoother.arm_angle[i])
         smoother.arm_angle[i] += min(max(swing, -most), most)
+    share = safe_share(solvers[0], shift, turn) if stream.is_twist else 1.0
+    for i in range(LAGS + 1 if share < 1.0 else 0):
+        displace(smoother.pose[i], scale(shift, share - 1.0), scale(turn, share - 1.0))
+    put(smoother.stride[0], scale(shift, share))
+    put(smoother.stride[1], scale(turn, share))
     put_pose(hand, rotation_of(smoother.pose[LAGS]), position_of(smoother.pose[LAGS]))
     return smoother.arm_angle[LAGS]

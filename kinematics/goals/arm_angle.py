@@ -1,9 +1,10 @@
 """The arm angle:  J_psi . step = target + offset - psi.
 
-As the wrist passes over the shoulder the reference plane spins, up to half a turn in no time, and
-so does psi as the elbow passes through straight. The elbow does not chase that. What it lets slip
-goes into `offset`, which then returns to zero, or to the nearest half turn if the angle is only
-being held: there the same posture has simply got the opposite name.
+An angle that is given stays exact, except where it is undefined. As the wrist passes over the
+shoulder the reference plane spins, up to half a turn in no time, and so does psi as the elbow
+passes through straight. The elbow does not chase that. What it lets slip goes into `offset`, which
+then returns to zero, or to the nearest half turn if the target stands still: there the same posture
+has simply got the opposite name. An angle that is only being held is in `held_angle.py`.
 """
 
 import math
@@ -14,7 +15,8 @@ from ulna.kinematics.arm_angle import landmark
 from ulna.kinematics.chain import SHOULDER, WRIST, add_gradient
 from ulna.kinematics.distance import clamp
 from ulna.kinematics.goals.base import Goal
-from ulna.kinematics.solver.lanes import add_scaled, inner
+from ulna.kinematics.goals.held_angle import hold_angle
+from ulna.kinematics.solver.lanes import add_scaled, inner, put_scaled
 from ulna.kinematics.solver.linear import ease
 from ulna.kinematics.solver.spare import add_row
 from ulna.kinematics.solver.state import KEEP_UP, TO_HAND
@@ -67,19 +69,36 @@ def steer_arm_angle(s: Record, wanted: float) -> None:
     else:
         angle.share *= s.blend_left / (s.blend_left + 1.0)
     if not angle.share:
-        angle.held = 0
+        angle.held = angle.anchored = 0
         return
+    if given or not angle.anchored:
+        put_scaled(angle.anchor, s.q, 1.0, s.n)
+    angle.anchored = 1
 
-    trust = ease(angle.bend / (STRAIGHT * s.reach))
     if not angle.held or (angle.given and not given):
         angle.target, angle.offset, angle.lag, angle.literal = angle.value, 0.0, 0.0, 0
-        angle.held = given or (trust == 1.0 and angle.lean > 0.05)
-    motion = wrap(wanted - angle.target) if given else 0.0
-    angle.given, angle.slipping = given, trust < 1.0
+    angle.held, angle.given = 1, given
+    trust = ease(angle.bend / (STRAIGHT * s.reach))
     if given:
-        angle.target = wanted
-        far = s.status.goal_time > 0.2 or abs(angle.lag) > 0.2
-        angle.literal = abs(motion) > 1e-9 or far or (angle.literal and angle.offset != 0.0)
+        motion, lag = _follow(s, wanted, trust), angle.lag
+    else:
+        (motion, lag), trust = hold_angle(s, trust), 1.0
+
+    share = ease(angle.share) * trust
+    weight = weight or 1.0
+    s.reluctance += 0.2 * weight * angle.share * (1.0 - min(angle.share, trust))
+    add_row(s, angle.row, weight * share * trust, motion - angle.drift, lag, 0.25)
+    angle.lag += motion
+
+
+@inline
+def _follow(s: Record, wanted: float, trust: float) -> float:
+    """Take the given angle as the target. Return how far the target has moved."""
+    angle = s.angle
+    motion = wrap(wanted - angle.target)
+    angle.target, angle.slipping = wanted, trust < 1.0
+    far = s.status.goal_time > 0.2 or abs(angle.lag) > 0.2
+    angle.literal = abs(motion) > 1e-9 or far or (angle.literal and angle.offset != 0.0)
     if abs(motion) > 0.1 + 10.0 * s.dt:  # a jump: go the short way round
         motion, angle.lag, angle.offset = 0.0, wrap(wanted - angle.value), 0.0
 
@@ -94,22 +113,21 @@ def steer_arm_angle(s: Record, wanted: float) -> None:
             back = clamp(back * min(8.0 * s.dt, 1.0), -most, most)
         angle.offset += back
         motion += back
-
-    share = ease(angle.share) * trust
-    weight = weight or 1.0
-    s.reluctance += 0.2 * weight * angle.share * (1.0 - min(angle.share, trust))
-    add_row(s, angle.row, weight * share * trust, motion - angle.drift, angle.lag, 0.25)
-    angle.lag += motion
+    return motion
 
 
 @inline
-def settle_arm_angle(s: Record, expected: float, stepped: bool) -> None:
-    """After a step that should have left the angle at `expected`."""
+def settle_arm_angle(s: Record, before: float, change: float, stepped: bool) -> None:
+    """After a step that, by the row, should have moved the angle from `before` by `change`."""
     angle = s.angle
     angle.drift = s.status.arm_angle_error = 0.0
     if not angle.held:
         return
-    surprise = wrap(angle.value - expected) if stepped else 0.0
+    surprise = wrap(angle.value - before - change) if stepped else 0.0
+    if not angle.given and (angle.slipping or abs(surprise) > 1.0):  # what slipped is gone for good
+        angle.lag -= change if stepped else 0.0
+        angle.target, s.status.arm_angle_error = angle.value + angle.lag, abs(angle.lag)
+        return
     error = wrap(angle.target - angle.value)
     if angle.slipping or abs(surprise) > 1.0:
         angle.offset = wrap(angle.offset + surprise)

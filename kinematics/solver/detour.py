@@ -10,6 +10,7 @@ from ulna.common.jit import Record, inline, kernel
 from ulna.kinematics.arm_angle import landmark
 from ulna.kinematics.chain import SHOULDER, WRIST
 from ulna.kinematics.solver.escape import STUCK, escape
+from ulna.kinematics.solver.extension import NEARLY_STRAIGHT
 from ulna.kinematics.solver.hand import SINGULAR, relative_weight, task_axes
 from ulna.kinematics.solver.lanes import inner, put_scaled
 from ulna.kinematics.solver.qp import constrain, fill_metric
@@ -43,10 +44,12 @@ def _go_round(s: Record) -> tuple[bool, bool]:
 
 
 @inline
-def _pulled_outwards(s: Record) -> bool:
+def _outwards(s: Record) -> float:
+    """The cosine between the hand's error and the line from shoulder to wrist."""
     line = sub(landmark(s.chain, s.frames, WRIST), landmark(s.chain, s.frames, SHOULDER))
     shift = rotate(task_axes(s, s.pose), vec(s.hand.error))
-    return dot(shift, line) > 0.7 * norm(line) * math.sqrt(inner(s.hand.error, s.hand.error, 6))
+    size = norm(line) * math.sqrt(inner(s.hand.error, s.hand.error, 6))
+    return dot(shift, line) / (size + 1e-300)
 
 
 @kernel
@@ -61,14 +64,16 @@ def find_a_way(s: Record) -> None:
         weighted = relative_weight(s, r) * hand.error[r]
         gain += weighted * inner(hand.rows[r], way, n)
         cost += weighted * hand.error[r]
-    size, singular = math.sqrt(cost), hand.sigma < SINGULAR
+    size, singular = math.sqrt(cost), hand.sigma < SINGULAR or s.elbow.room < NEARLY_STRAIGHT
     # A goal given at once may be in reach of another posture. A path must not lure the arm there.
-    stretched, idle = singular and not hemmed and not hand.jumped and _pulled_outwards(s), False
+    outwards = _outwards(s)
+    stretched, idle = singular and not hemmed and not hand.jumped and outwards > 0.7, False
 
     if gain >= 0.0 and (stretched or hand.damping > TROUBLE):
         # It fades with the error, faster than the slope of a target that is only just in reach.
         friction = min(_FRICTION, 0.3 * math.sqrt(size) if stretched else 0.2 * size)
-        if not walled and (hemmed or not singular):  # the way round a stop may well be a long one
+        # The way round a stop, or back from full stretch, may well be a long one.
+        if not walled and (hemmed or not singular or outwards < 0.0):
             friction *= 0.1
         price = friction * size * math.sqrt(inner(way, way, n))
         idle = gain - price <= (_WORTHWHILE * size if hand.still else 0.0)

@@ -14,6 +14,7 @@ import math
 from ulna.common.jit import Record, kernel
 from ulna.kinematics.chain import forward
 from ulna.kinematics.distance import clamp
+from ulna.kinematics.solver.extension import room_to_stops
 from ulna.kinematics.solver.hand import hand_error, relative_weight, wrench
 from ulna.kinematics.solver.lanes import add_scaled
 from ulna.kinematics.solver.linear import cholesky
@@ -63,7 +64,8 @@ def escape(s: Record, least: float) -> None:
     for side in range(2):
         travel = (2 * side - 1) * stride / longest
         for j in range(n):
-            s.probe_q[j] = clamp(s.q[j] + travel * direction[j], s.lower[j], s.upper[j])
+            below, above = room_to_stops(s, j)
+            s.probe_q[j] = s.q[j] + clamp(travel * direction[j], -below, above)
         forward(s.chain, s.probe_q, s.probe)
         hand_error(s, s.probe.tip, s.hand.target, s.six[0])
         cost = 0.0

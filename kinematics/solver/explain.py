@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from ulna.common.jit import Record
+from ulna.kinematics.solver.extension import NEARLY_STRAIGHT
 from ulna.kinematics.solver.hand import SINGULAR
 from ulna.kinematics.solver.state import AT_FLOOR, AT_OBSTACLE, AT_SELF
 
@@ -11,10 +12,18 @@ if TYPE_CHECKING:
 
 
 def out_of_reach(s: Record) -> bool:
-    n = s["n"]
-    stopped = s["stop"][:n] & ((s["side"][:n] < 0) + 2 * (s["side"][:n] > 0))
-    blocked = stopped.any() or s["hand"]["hindered"] or s["pressed"][: s["wall_count"]].any()
-    return bool(s["hand"]["sigma"] < SINGULAR and not blocked)
+    stopped = any(_at_limit(s, j) for j in range(s["n"]))
+    blocked = stopped or s["hand"]["hindered"] or s["pressed"][: s["wall_count"]].any()
+    return bool(_singular(s) and not blocked)
+
+
+def _singular(s: Record) -> bool:
+    return s["hand"]["sigma"] < SINGULAR or s["elbow"]["room"] < NEARLY_STRAIGHT
+
+
+def _at_limit(s: Record, j: int) -> bool:
+    side = s["side"][j]
+    return bool(side and s["stop"][j] & (1 if side < 0 else 2))
 
 
 def explain(s: Record, model: "Model") -> str:
@@ -27,12 +36,12 @@ def explain(s: Record, model: "Model") -> str:
             limit, room = ("upper", joint.upper - s["q"][j])
         if s["failed"][j]:
             reasons.append(f"{name} has failed")
-        elif room < 1e-4 or (side and s["stop"][j] & (1 if side < 0 else 2)):
+        elif room < 1e-4 or _at_limit(s, j):
             reasons.append(f"{name} is at its {limit} limit")
         elif side:
             fast = abs(s["step"][j]) > 0.999 * s["max_step"][j] * s["velocity_fraction"]
             saturated.append(f"{name} is at its {'speed' if fast else 'acceleration'} limit")
-    if not reasons and s["hand"]["sigma"] < SINGULAR and s["hand"]["damping"] > 1e-5:
+    if not reasons and _singular(s) and s["hand"]["damping"] > 1e-5:
         reasons.append(_beyond_reach(int((s["settings"]["hand_weights"] > 0).sum()), model.n))
     if not reasons and s["status"]["obstacle_weight"] > 0.0:
         reasons.append("the spare joints are giving way to an obstacle")

@@ -5,6 +5,7 @@ from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
 from ulna.kinematics.distance import clamp
+from ulna.kinematics.solver.extension import room_to_stops
 from ulna.kinematics.solver.lanes import add_scaled, put_scaled
 
 # Shares of the acceleration limit. What is left over pays for the curvature of the path, and lets
@@ -39,14 +40,15 @@ def bound_step(s: Record, derated: bool, braking: float) -> None:
         step, full = s.step[j], s.max_change[j]
         top = s.max_step[j] * s.velocity_fraction
         change = full * s.acceleration_fraction if derated else full
-        above, below = s.upper[j] - s.q[j], s.q[j] - s.lower[j]
+        below, above = room_to_stops(s, j)
         high = clamp(top, step - change, step + change)
         low = clamp(-top, step - change, step + change)
         s.stop[j] = 0
         if 2.0 * min(above, below) * braking * change <= (abs(step) + 2.0 * change) ** 2:
             up = _bound(above, step, top, change, braking * change)
             down = -_bound(below, -step, top, change, braking * change)
-            s.stop[j] = (down > low) + 2 * (up < high)
+            at_lower = down > low and below == s.q[j] - s.lower[j]  # and not at full extension
+            s.stop[j] = at_lower + 2 * (up < high and above == s.upper[j] - s.q[j])
             low, high = clamp(down, low, high), clamp(up, low, high)
             # Where gentle or derated braking comes too late, brake as hard as the joint can.
             up = max(_bound(above, step, top, full, full), step - full)

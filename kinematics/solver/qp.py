@@ -7,12 +7,14 @@ A primal active-set method. Every iterate is inside the box, so there is always 
 stiff penalties because a moving obstacle can ask for more than the joints can give.
 """
 
+import math
 from typing import Any
 
 from ulna.common.jit import Record, kernel
-from ulna.kinematics.solver.hand import relative_weight
+from ulna.kinematics.solver.hand import CURVATURE, relative_weight
 from ulna.kinematics.solver.lanes import add_scaled, inner, put_scaled
 from ulna.kinematics.solver.linear import cholesky, substitute
+from ulna.kinematics.solver.state import SELF_MOTION
 
 WALL_WEIGHT = 1e4  # beside the hand's 1
 _GOALS_WEIGHT = 1e-6
@@ -116,9 +118,14 @@ def fill_metric(s: Record, for_task: bool) -> None:
     for a in range(k):
         firmest = max(firmest, s.stiffness[a, a])
     weight = (_GOALS_WEIGHT if s.settings.hand_priority else 1e-2) / firmest
+    # Self-motion keeps a hand on its path, but is not spent on hurrying one that is behind anyway.
+    # Where it has a purpose of its own, it must stay the first thing to give way.
+    wanted = s.slot_count + s.status.obstacle_weight + s.angle.held * s.angle.given > 0.0
+    wanted = wanted or s.settings.scheme == SELF_MOTION
+    price = 0.0 if wanted else CURVATURE * math.sqrt(inner(hand.lag, hand.lag, 6))
     for a in range(k):
         for j in range(n):
-            s.row[j] = 0.0
+            s.row[j] = price * s.null[a, j]
             for b in range(k):
                 s.row[j] += weight * s.stiffness[max(a, b), min(a, b)] * s.null[b, j]
         for i in range(n):

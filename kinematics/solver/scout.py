@@ -26,11 +26,13 @@ _STRAY = 0.1  # how much farther from its target the hand may get
 
 @inline
 def alert(s: Record) -> None:
-    """Note whether the arm has met a singularity, where it may have taken the wrong branch."""
+    """Note whether the arm started singular, or met a singularity on the way to a distant goal."""
     scout, hand = s.scout, s.hand
-    if inner(hand.lag, hand.lag, 6) < 1e-8:
-        scout.wanted = scout.wanted and hand.sigma < 2.0 * SINGULAR
-    scout.wanted |= hand.sigma < SINGULAR
+    if hand.jumped and not hand.still:
+        scout.on_branch = 0
+    elif inner(hand.lag, hand.lag, 6) < 1e-8 and hand.sigma > SINGULAR:
+        scout.on_branch, scout.wanted = 1, scout.wanted and hand.sigma < 2.0 * SINGULAR
+    scout.wanted |= hand.sigma < SINGULAR and not scout.on_branch
     scout.stalled, scout.given_up = 0, scout.given_up and hand.still
 
 

@@ -124,6 +124,19 @@ _ANGLE = _record(
     ("given", "i8"),
     ("literal", "i8"),  # the offset must return to 0, and not to the nearest half turn
     ("slipping", "i8"),
+    ("direction", "f8", _VECTOR),  # the self-motion that raises a held angle
+    ("anchor", "f8", _VECTOR),  # the posture in which something last placed the elbow
+    ("anchored", "i8"),
+)
+
+_ELBOW = _record(
+    ("link", "i8"),  # 0: the arm has no elbow that straightens
+    ("joint", "i8"),
+    ("hinge", "i8", 2),  # the links at the far ends of the upper arm and the forearm,
+    ("along", "f8", 2),  # and how far along their axes those ends are
+    ("side", "i8"),  # the sign of the flexion that is being kept; 0 if none is
+    ("least", "f8"),
+    ("room", "f8"),  # to the stop at full extension
 )
 
 _CHART = _record(  # self-motion coordinates: p = origin_p + rows @ (q - origin_q)
@@ -137,6 +150,7 @@ _CHART = _record(  # self-motion coordinates: p = origin_p + rows @ (q - origin_
 _SCOUT = _record(
     ("q", "f8", _VECTOR),
     ("wanted", "i8"),  # the arm has been singular, and not since on its target well clear of that
+    ("on_branch", "i8"),  # it has followed a path since then, and must keep to its branch
     ("given_up", "i8"),  # until the target moves
     ("stalled", "i8"),
     ("leading", "i8"),  # the arm is on its way to `q`
@@ -169,6 +183,7 @@ _CHANGING = (  # what `save` and `restore` copy
     ("age", "f8"),  # s since the obstacles were set
     ("hand", _HAND),
     ("angle", _ANGLE),
+    ("elbow", _ELBOW),
     ("pace", "f8", (3, MAX_JOINTS)),  # how much of each part the last step meant to take
     ("posture", "f8", _VECTOR),  # the last joint target
     ("rest", "f8", _VECTOR),  # spare joints that no goal claims stay nearest to this

@@ -13,6 +13,7 @@ from ulna.kinematics.solver.blend import blend
 from ulna.kinematics.solver.chart import hold_chart, steer, update_chart
 from ulna.kinematics.solver.clearance import move_capsules, survey
 from ulna.kinematics.solver.detour import TROUBLE, find_a_way
+from ulna.kinematics.solver.extension import place_elbow_stop
 from ulna.kinematics.solver.hand import (
     CURVATURE,
     hand_error,
@@ -77,7 +78,7 @@ def _aim(s: Record, call: int, angle: float) -> bool:
             before = s.posture[j] if s.last_call & WITH_POSTURE else s.q[j]
             add_joint(s, j, 1.0, s.new_posture[j] - before, before - s.q[j])
             s.posture[j] = s.new_posture[j]
-        s.angle.held, s.angle.share = 0, 0.0
+        s.angle.held, s.angle.anchored, s.angle.share = 0, 0, 0.0
         hold_chart(s)
         return False
     steer_arm_angle(s, angle)
@@ -212,11 +213,11 @@ def _look(s: Record, mode: int, keep_targets: bool) -> None:
         predicted = inner(hand.rows[r], s.step, s.n)
         hand.drift[r] = hand.error[r] - hand.lag[r] - predicted if close else 0.0
 
-    expected = s.angle.value + inner(s.angle.row, s.step, s.n)
+    before, change = s.angle.value, inner(s.angle.row, s.step, s.n)
     s.angle.value, s.angle.bend, s.angle.lean = arm_angle(s.chain, s.frames, s.angle.row)
     if not keep_targets:
         s.angle.held, s.scout.leading, hand.still = 0, 0, 1
-    settle_arm_angle(s, expected, mode == ADVANCE)
+    settle_arm_angle(s, before, change, mode == ADVANCE)
     jacobian(s.chain, s.frames, s.chain.links - 1, position_of(tip), s.jacobian)
     split_jacobian(s)
     update_chart(s)
@@ -235,6 +236,8 @@ def step(memory: Any, call: int, angle: float) -> bool:
         if s.blend_left:
             blend(s)
         s.hand.hindered = 0
+        by_pose = mode == ADVANCE and not call & WITH_POSTURE and not s.scout.leading
+        place_elbow_stop(s, by_pose or (mode == BRAKE and s.elbow.side != 0))
         bound_step(s, mode != BRAKE, BRAKING if mode == ADVANCE else 1.0)
         resting = mode == ADVANCE and _aim(s, call, angle)
         if mode != BRAKE:  # which keeps the account of what was in the way
@@ -245,6 +248,8 @@ def step(memory: Any, call: int, angle: float) -> bool:
             _wish_for_task(s, resting)
         else:
             s.resting = s.resting and mode == BRAKE
+            s.scout.on_branch &= mode == BRAKE
+            s.angle.anchored &= mode == BRAKE
             s.status.goal_time, s.status.far = 0.0, 0
             _wish_for_joints(s, mode)
         if mode != BRAKE and not _allowed(s):

@@ -11,11 +11,9 @@ import numpy as np
 import pytest
 
 import ulna
+from benchmarks.faults import cases, motion
 
 TOP = Path(__file__).parents[2]
-sys.path.append(str(TOP))
-
-from benchmarks.faults import cases, motion  # noqa: E402
 
 MODEL = ulna.load_model("k1207")
 

@@ -1,18 +1,12 @@
 """A sensor goes stale while the trajectory process is losing ticks, in lockstep."""
 
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 from support.runs import K1207, assert_within_limits, preview
 
-from ulna.trajectory.process import Trajectory
-
-sys.path.append(str(Path(__file__).parents[2]))
-
 from benchmarks.faults import motion
 from benchmarks.faults.motion import TICK
+from ulna.trajectory.process import Trajectory
 
 SILENT = 0.3  # s
 PERIODS = {"netft": TICK, "ft300": 0.01}

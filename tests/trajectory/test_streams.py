@@ -115,3 +115,12 @@ def test_bounds_outlast_a_pause_and_one_that_fires_ends_the_stream():
         assert not any(errors[:45]) and all("time bound fired" in e for e in errors[70:])
         assert not ask("cancel") and not ask("stream", **up)
         assert not any(ask("stream", **up, parameters={"bounds": []}) for _ in range(80))
+
+
+@pytest.mark.parametrize("elbow", [{}, {"arm_angle": 0.0}])
+def test_a_twist_past_reach_stops_on_its_line(elbow):
+    twist = {"twist": [0.1, 0.2, 0, 0, 0, 0], **elbow}
+    cmd = commanded([(t, twist) for t in np.arange(0.1, 4, 0.05)], 4)
+    moved = hand_path(MODEL, cmd[::10])[:, :3, 3] - START[:3, 3]
+    assert np.linalg.norm(np.cross(moved, [0.1, 0.2, 0]), axis=1).max() / np.hypot(0.1, 0.2) < 1e-3
+    assert 0.15 < moved[-1, 1] < 0.4 and np.ptp(cmd[-200:], axis=0).max() < 1e-4

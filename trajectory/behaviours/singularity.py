@@ -3,9 +3,11 @@
     v = -gain depth u,    and every input is slowed by 1 / (1 + damping |depth|)
 
 u points from shoulder to wrist, and depth is how far the wrist is beyond `outer` (or, negative,
-within `inner`). Between the two radii it does nothing at all.
+within `inner`). Between the two radii it does nothing at all. Where a move or a velocity input
+drove the hand in, u is that direction instead, so that the hand stops and backs out on its line.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -16,12 +18,14 @@ from ulna.common.schema import NonNegative
 from ulna.kinematics.arm_angle import landmark
 from ulna.kinematics.chain import SHOULDER, WRIST
 from ulna.kinematics.model import Model
-from ulna.kinematics.spatial import ZERO, norm, scale, sub
+from ulna.kinematics.spatial import ZERO, add, dot, norm, put, scale, sub, vec
 from ulna.trajectory.behaviours.base import BehaviourSpec, Distance, Gain, Unit, part
-from ulna.trajectory.behaviours.state import MAX_HANDS, add_motion, floats
+from ulna.trajectory.behaviours.impedance import to_world
+from ulna.trajectory.behaviours.state import MAX_HANDS, add_tip_motion, floats
 
 # JPL's 0.2 m and 1.1 m, as shares of the K-1207's stretch
 _INNER, _OUTER = 0.2 / 1.3107, 1.1 / 1.3107
+_DRIVEN = 1e-4  # m/s
 
 PART = part("gain", "damping", floats("radii", MAX_HANDS, 2))
 
@@ -69,6 +73,14 @@ def avoid_singularity(m: Record, p: Record, s: Record, hand: int) -> None:
     line = sub(landmark(s.chain, s.frames, WRIST), landmark(s.chain, s.frames, SHOULDER))
     reach = norm(line) + 1e-12
     depth = reach - min(max(reach, p.radii[hand, 0]), p.radii[hand, 1])
-    if depth:
-        add_motion(m, p.axes, scale(line, -p.gain * depth / reach), ZERO, 0.0)
-        m.drag = max(m.drag, p.damping * abs(depth))
+    entry = m.hands[hand].entry
+    if not depth:
+        put(entry, ZERO)
+        return
+    deeper = scale(line, math.copysign(1.0 / reach, depth))
+    driven = add(to_world(m, m.pace)[0], vec(m.reference_velocity))
+    if dot(driven, deeper) > _DRIVEN:
+        put(entry, scale(driven, 1.0 / norm(driven)))
+    way = vec(entry) if dot(vec(entry), deeper) > 0.0 else deeper
+    add_tip_motion(m, p.axes, scale(way, -p.gain * abs(depth)), ZERO, 0.0)
+    m.drag = max(m.drag, p.damping * abs(depth))

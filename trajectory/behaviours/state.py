@@ -53,6 +53,7 @@ HAND = record(
     *(floats(name, 3) for name in ("internal", "outward", "spread")),
     floats("give", 3),  # how far the squeeze has moved it, in the object's axes
     floats("carry", 3),  # as the unit's, for the rate of that
+    floats("entry", 3),  # the direction in which it was driven into a singular region, or zero
 )
 
 MERGE = record(
@@ -71,6 +72,7 @@ MERGE = record(
     ("has_target", "i8"),
     # The command is the reference, moved by the offset: `shift`, `turn` and `swing`.
     floats("reference", 3, 4),
+    floats("reference_velocity", 3),
     "reference_angle",
     "base_angle",  # the reference's arm angle or, if it has none, the one that was found
     floats("shift", 3),

@@ -103,9 +103,11 @@ def _deflection(m: Record, p: Record, axis: int) -> float:
 @inline
 def follow_stick(m: Record, p: Record, braking: bool) -> None:
     """A key or a released dead-man is a step, which the arm would overshoot and come back from."""
-    most = m.dt / max(p.ramp, m.dt)
+    most, largest = m.dt / max(p.ramp, m.dt), 0.0
     for axis in range(7):
-        change = clip(_deflection(m, p, axis) - m.deflection[axis], most)
+        largest = max(largest, abs(_deflection(m, p, axis) - m.deflection[axis]))
+    for axis in range(7):  # all arrive together, or a diagonal jog would set off at 45 deg
+        change = (_deflection(m, p, axis) - m.deflection[axis]) * most / max(largest, most)
         m.deflection[axis] = m.deflection[axis] + change if p.on and not braking else 0.0
 
 

@@ -11,7 +11,6 @@ from ulna.common.jit import Record, inline, kernel
 from ulna.kinematics.solver.lanes import inner
 from ulna.kinematics.solver.state import SELF_MOTION
 from ulna.kinematics.spatial import (
-    ZERO,
     Rot,
     Vec,
     add,
@@ -20,7 +19,6 @@ from ulna.kinematics.spatial import (
     dot,
     exp,
     from_quaternion,
-    norm,
     position_of,
     put,
     put_pose,
@@ -44,13 +42,12 @@ from ulna.trajectory.behaviours.proximity import keep_distance
 from ulna.trajectory.behaviours.self_motion import find_self_motion
 from ulna.trajectory.behaviours.singularity import avoid_singularity
 from ulna.trajectory.behaviours.squeeze import add_squeeze_rates, measure_squeeze, regulate_squeeze
-from ulna.trajectory.behaviours.state import JOGGED, LEVER, SWING, angular, put_twist
+from ulna.trajectory.behaviours.state import JOGGED, LEVER, SWING, angular, clip, put_twist
 from ulna.trajectory.behaviours.teleoperation import follow_stick, jog_joints, reflect, teleoperate
 from ulna.trajectory.behaviours.visual import track_target
 from ulna.trajectory.behaviours.wrench import sum_wrenches
+from ulna.trajectory.windup import SWING_LEASH, overrun, safe_share
 
-# How far the offset may run ahead of an arm that cannot follow: m, rad, and rad of arm angle
-LEASH, TURN_LEASH, SWING_LEASH = 0.001, 0.004, 0.02
 _SMOOTHING = 0.2  # s, which takes a force sensor's noise out of the judgement of rest
 _AT_REST, _AT_REST_IN_NOISE = 1e-5, 1e-4  # m/s
 
@@ -73,15 +70,6 @@ def _displace(m: Record, shift: Vec, turn: Vec) -> None:
     put_pose(m.pose, axes, add(position_of(m.reference), vec(m.shift)))
 
 
-@inline
-def _overrun(ahead: Vec, stride: Vec, leash: float) -> Vec:
-    """The part of the last stride that took the command more than `leash` ahead of the arm."""
-    size = norm(ahead)
-    if size <= leash:
-        return ZERO
-    return scale(ahead, min(size - leash, max(dot(stride, ahead) / size, 0.0)) / size)
-
-
 @kernel
 def _gap(start: Any, end: Any) -> tuple[Vec, Vec]:
     turn = turn_between(rotation_of(start), rotation_of(end))
@@ -91,11 +79,11 @@ def _gap(start: Any, end: Any) -> tuple[Vec, Vec]:
 @inline
 def _take_back(m: Record, s: Record, reached: Any) -> tuple[Vec, Vec, float]:
     """The change of offset that undoes what the arm could not do of the last tick."""
-    ahead, turned = _gap(reached, m.pose)
-    shift = _overrun(ahead, vec(m.stride), LEASH)
-    turn = _overrun(turned, angular(m.stride), TURN_LEASH)
-    swung = (wrap(m.base_angle + m.swing - s.angle.value), 0.0, 0.0)
-    swing = _overrun(swung, (m.stride[SWING], 0.0, 0.0), SWING_LEASH)[0]
+    share = overrun(s, reached, m.pose, vec(m.stride), angular(m.stride))
+    shift, turn = scale(vec(m.stride), share), scale(angular(m.stride), share)
+    ahead = wrap(m.base_angle + m.swing - s.angle.value)
+    beyond = ahead - clip(ahead, SWING_LEASH)
+    swing = clip(beyond, abs(m.stride[SWING])) if beyond * m.stride[SWING] > 0.0 else 0.0
     excess = (*shift, *turn, swing)
     for i in range(7):
         m.velocity[i] -= excess[i] / m.dt
@@ -139,6 +127,8 @@ def follow(ms: Any, solvers: Any, reached: Any, reference: Any, angle: float) ->
     elif m.swing == 0.0:
         m.base_angle = s.angle.value
     m.reference_angle = angle
+    advance = sub(position_of(reference), position_of(m.reference))
+    put(m.reference_velocity, scale(advance, 1.0 / m.dt))
     put_pose(m.reference, rotation_of(reference), position_of(reference))
     if m.sprung:
         m.sprung, m.swing = 0, m.swings * wrap(s.angle.value - m.base_angle)
@@ -179,12 +169,12 @@ def gather(ms: Any, ps: Any) -> None:
 def gather_posture(ms: Any, ps: Any, solvers: Any, hand: int) -> None:
     """Add the inputs that come from the posture of one arm."""
     m, p, s = ms[0], ps[0], solvers[0]
+    if p.singularity.on:  # first, since it opposes the inputs so far
+        avoid_singularity(m, p.singularity, s, hand)
     if p.joint_limits.on or p.obstacles.on or p.manipulability.on:
         find_self_motion(m, s)
     if p.joint_limits.on:
         avoid_joint_limits(m, p.joint_limits, s)
-    if p.singularity.on:
-        avoid_singularity(m, p.singularity, s, hand)
     if p.obstacles.on:
         avoid_obstacles(m, p.obstacles, s)
     if p.manipulability.on:
@@ -226,8 +216,15 @@ def merge(ms: Any, ps: Any, solvers: Any, contacts: Any, braking: bool) -> tuple
     m, p = ms[0], ps[0]
     _judge_rest(m, p)
     integrate(m, p.impedance, braking)
+    if m.hand_count == 1:
+        share = safe_share(solvers[0], vec(m.stride), angular(m.stride))
+        for i in range(6):
+            m.stride[i] *= share
     _displace(m, vec(m.stride), angular(m.stride))
     m.swing += m.stride[SWING]
+    steered = abs(m.stride[SWING]) > _AT_REST * m.dt or p.impedance.stiffness[SWING] > 0.0
+    if not steered and math.isnan(m.reference_angle):
+        m.base_angle, m.swing = m.base_angle + m.swing, 0.0  # the solver holds it, and may yield
     follow_stick(m, p.teleoperation, braking)
     if p.teleoperation.in_joints:
         jog_joints(m, p.teleoperation, solvers[0])

@@ -1,0 +1,97 @@
+"""The default settings make no large motion that nobody asked for."""
+
+import numpy as np
+import pytest
+from support.solver import FR3, IIWA, K1207, ROWS, Rig, shifted, sway
+
+import ulna
+from benchmarks import calm
+
+MODELS = {name: ulna.load_model(file) for name, (file, *_) in calm.ARMS.items()}
+
+
+def travel(path):
+    return np.abs(np.diff(path, axis=0)).sum()
+
+
+def test_a_held_angle_yields_as_the_upper_arm_passes_upright_and_does_not_swing_back():
+    rigs = Rig(FR3, FR3.home), Rig(FR3, FR3.home)
+    for rig in rigs:
+        rig.move(rig.start, 1, np.radians(3))
+    goal = shifted(rigs[0].start, [0.6, 0, 0.4] - rigs[0].start[:3, 3])
+    held, given = rigs[0].move(goal, 5), rigs[1].move(goal, 5, np.radians(3))
+    assert np.degrees(np.ptp(held, axis=0))[[0, 2]].max() < 5
+    assert sway(rigs[0].hold(3), 3) < 1e-6 and max(rigs[0].miss) < 1e-8
+    assert np.degrees(np.ptp(given, axis=0))[[0, 2]].min() > 60
+
+
+@pytest.mark.parametrize(("model", "q"), [(IIWA, IIWA.home), (K1207, ROWS[1])])
+def test_a_held_angle_stays_exact_where_that_is_cheap(model, q):
+    rig = Rig(model, q)
+    rig.move(shifted(rig.start, [0.05, 0.15, -0.15]), 3)
+    assert model.arm_angle(rig.q) == pytest.approx(model.arm_angle(rig.commands[0]), abs=1e-6)
+
+
+def test_an_elbow_that_yields_still_returns_once_an_obstacle_has_passed():
+    elbow = FR3.fk(FR3.home, "elbow")[:3, 3]
+    rig = Rig(
+        FR3, FR3.home, obstacles=[{"center": tuple(np.add(elbow, [0, 0.2, 0])), "radius": 0.05}]
+    )
+    assert np.abs(rig.hold(3)[-1] - FR3.home).max() > 0.05
+    rig.resolver.set_obstacles([])
+    assert rig.hold(3)[-1] == pytest.approx(FR3.home, abs=0.01)
+
+
+def test_a_cycle_in_which_the_angle_yields_does_not_roll_the_elbow_over():
+    rig, ends = Rig(FR3, FR3.home, 0.01), []
+    for _ in range(12):
+        for corner in ([0.2, 0.2, -0.3], [0.2, -0.2, -0.3], [0, 0, 0]):
+            rig.move(shifted(rig.start, corner), 2)
+        ends.append(rig.q)
+    assert abs(np.degrees(FR3.arm_angle(rig.q))) < 10  # the pseudoinverse gets to 116 deg
+    assert ends[-1] == pytest.approx(ends[-2], abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["fr3", "iiwa14", "k1207", "xarm7"])
+def test_a_table_top_move_costs_little_more_than_the_pseudoinverse(name):
+    for seed in range(6):
+        (spent, done), (needed, possible) = calm.table_move(name, MODELS[name], seed)
+        assert spent <= 1.5 * needed + 0.2 and done >= possible
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_an_arm_comes_back_from_past_its_reach_in_the_posture_that_it_left(name):
+    assert max(calm.push(name, MODELS[name], seed) for seed in range(10, 13)) < 0.03
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_jump_past_reach_and_back_keeps_the_branch(name):
+    model = MODELS[name]
+    for seed in range(3):
+        q, way = calm.outwards(name, model, seed)
+        rig = Rig(model, q)
+        rig.hold(2.5, shifted(rig.start, 0.7 * way))
+        assert rig.miss[0] > 0.1 and rig.resolver.out_of_reach != (
+            "limit" in rig.resolver.why_stuck()
+        )
+        rig.hold(4, rig.start)
+        assert max(rig.miss) < 1e-6 and np.abs(rig.q - q).max() < 0.25
+
+
+def test_a_straight_arm_is_left_and_a_joint_move_passes_through_straight():
+    rig = Rig(MODELS["ur5"], np.radians([0, -40, 0, -50, -90, 0]))
+    rig.move(shifted(rig.start, [-0.1, 0, -0.1]), 2)
+    bent = rig.hold(2)[-1]
+    assert max(rig.miss) < 1e-6 and abs(bent[2]) > 0.5
+    other = bent * [1, 1, -1, 1, 1, 1]
+    for _ in range(1200):
+        rig.resolver.follow(other)
+    assert rig.resolver.q == pytest.approx(other)
+
+
+@pytest.mark.parametrize(
+    ("name", "behaviours"), [("fr3", ""), ("fr3", '{ type = "singularity" }'), ("ur5", "")]
+)
+def test_a_jog_past_reach_stops_on_its_line_and_comes_back(name, behaviours):
+    stray, out, back = calm.jog(name, MODELS[name], 5, behaviours)
+    assert stray < 1e-3 and 0.1 < out < 0.6 and back > 0.05
