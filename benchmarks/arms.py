@@ -21,9 +21,9 @@ from types import SimpleNamespace
 import numpy as np
 
 import ulna
-from ulna.master import cell as cells
-from ulna.master.body import Master
-from ulna.master.scenario import parse_scenario
+from ulna.master.scenario.loading import parse_scenario
+from ulna.master.supervision import cell as cells
+from ulna.master.supervision.loop import Master
 from ulna.shm.process import Lockstep, Process
 
 COUNTS = (1, 2, 4, 8)

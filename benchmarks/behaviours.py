@@ -15,9 +15,9 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.peers import Peer
-from ulna.master import cell as cells
-from ulna.master.body import Master
-from ulna.master.scenario import load_scenario
+from ulna.master.scenario.loading import load_scenario
+from ulna.master.supervision import cell as cells
+from ulna.master.supervision.loop import Master
 from ulna.shm.layouts import RR_GOAL
 from ulna.shm.process import Lockstep
 

@@ -18,7 +18,7 @@ import numpy as np
 
 import ulna
 from ulna.kinematics.model import Model
-from ulna.master.scenario import parse_scenario
+from ulna.master.scenario.loading import parse_scenario
 from ulna.trajectory.pacing import PATIENCE
 
 ROBOTS = Path(sysconfig.get_path("purelib")) / "cmeel.prefix/share/example-robot-data/robots"

@@ -18,7 +18,7 @@ import numpy as np
 
 import ulna
 from ulna.capture import wiring
-from ulna.capture.reading import load_capture
+from ulna.capture.reading.loading import load_capture
 from ulna.capture.spec import CaptureSpec
 from ulna.kinematics.arm import Arm, Tool
 from ulna.shm import ring

@@ -24,10 +24,10 @@ import ulna
 from benchmarks.peers import interpreter
 from benchmarks.random_paths import hand_path, joint_path
 from ulna.kinematics.export import to_urdf
-from ulna.kinematics.planning import local
-from ulna.kinematics.planning.cell import Cell
-from ulna.kinematics.planning.course import TURN_RADIUS, Course, twists
-from ulna.kinematics.planning.options import PlanOptions
+from ulna.planning.options import PlanOptions
+from ulna.planning.path import local
+from ulna.planning.path.course import TURN_RADIUS, Course, twists
+from ulna.planning.scene import Cell
 
 ARMS = ("k1207", "fr3", "iiwa14")
 SCHEMES = {

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ulna.common.poses import Array
 from ulna.kinematics.model import Model
-from ulna.kinematics.planning.cell import Cell
-from ulna.kinematics.planning.options import PlanOptions
-from ulna.kinematics.planning.spline import Spline
-from ulna.kinematics.poses import Array
+from ulna.planning.options import PlanOptions
+from ulna.planning.scene import Cell
+from ulna.planning.spline import Spline
 
 WAYPOINTS = 5
 STRIDE = 1.0  # rad: the most that a joint moves from one waypoint to the next

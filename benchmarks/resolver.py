@@ -14,7 +14,7 @@ import numpy as np
 
 import ulna
 from benchmarks.peers import Peer, standard_task, step_time
-from ulna.kinematics.poses import distance
+from ulna.common.poses import distance
 
 TARGET = 0.5  # of PlaCo's step
 

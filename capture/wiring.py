@@ -1,11 +1,11 @@
 """What the master needs of the capture."""
 
-from ulna.capture import notes
-from ulna.capture.black_box import BlackBox, save_black_box
-from ulna.capture.files import claim, release
-from ulna.capture.notes import NOTE, Notes
-from ulna.capture.recorder import PROCESS, Recorder
-from ulna.capture.source import Recording
+from ulna.capture.format.files import claim, release
+from ulna.capture.recording import notes
+from ulna.capture.recording.black_box import BlackBox, save_black_box
+from ulna.capture.recording.notes import NOTE, Notes
+from ulna.capture.recording.recorder import PROCESS, Recorder
+from ulna.capture.recording.source import Recording
 from ulna.capture.spec import CaptureSpec
 from ulna.common.errors import InputError
 from ulna.shm.bus import Bus

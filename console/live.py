@@ -8,12 +8,12 @@ from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 from ulna.client import CellError, Client
-from ulna.console import readout
-from ulna.console.desk import Desk
-from ulna.console.gate import Gate
-from ulna.console.layout import Page
-from ulna.console.previewer import Previewer
-from ulna.console.program import Program
+from ulna.console.controls.operator_panel import Desk
+from ulna.console.controls.previewer import Previewer
+from ulna.console.controls.program import Program
+from ulna.console.view import readout
+from ulna.console.view.layout import Page
+from ulna.console.web.server import Gate
 
 PERIOD = 0.04  # s between pictures
 NAME = "the console"  # in the cell's events

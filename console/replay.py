@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ulna.capture.reading import Capture
+from ulna.capture.reading.loading import Capture
 from ulna.client.state import State
+from ulna.collision.obstacles import Obstacle
 from ulna.common.errors import InputError
 from ulna.common.schema import decode
-from ulna.console import readout
-from ulna.console.gate import Gate
-from ulna.console.inbox import Gui
-from ulna.console.layout import Page
 from ulna.console.live import PERIOD
-from ulna.kinematics.obstacles import Obstacle
+from ulna.console.view import readout
+from ulna.console.view.layout import Page
+from ulna.console.web.inbox import Gui
+from ulna.console.web.server import Gate
 from ulna.kinematics.redundancy import SCHEMES
 
 _TRACE_POINTS = 3000

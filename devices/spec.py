@@ -8,10 +8,10 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from ulna.common.errors import InputError, located
+from ulna.common.poses import Placement
 from ulna.common.schema import POSITIVE, Length, NonNegative, Positive, Spec, Vector
-from ulna.devices.mapping import AXES, controls
+from ulna.devices.joystick.mapping import AXES, controls
 from ulna.kinematics.parts import Joint
-from ulna.kinematics.poses import Placement
 
 Size = Annotated[Length, POSITIVE]
 Name = Annotated[str, Meta(min_length=1, max_length=1024)]

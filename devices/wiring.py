@@ -3,19 +3,20 @@
 from collections.abc import Callable
 from functools import partial
 
-from ulna.devices import joystick, mapping
 from ulna.devices.device import MS, Device, Place
-from ulna.devices.emulators.base import Emulator, Emulators
-from ulna.devices.emulators.force import Ft300Emulator, NetFtEmulator
-from ulna.devices.emulators.grbl import GrblEmulator
-from ulna.devices.emulators.gripper import RobotiqEmulator
-from ulna.devices.emulators.joystick import ScriptedStick
-from ulna.devices.emulators.ports import Announce, Mischief, Pty, Udp
-from ulna.devices.ft300 import Ft300
-from ulna.devices.gripper import Robotiq
+from ulna.devices.emulator import Emulator, Emulators
+from ulna.devices.force.emulator import Ft300Emulator, NetFtEmulator
+from ulna.devices.force.ft300 import Ft300
+from ulna.devices.force.netft import NetFt
+from ulna.devices.gripper.driver import Robotiq
+from ulna.devices.gripper.emulator import RobotiqEmulator
+from ulna.devices.joystick import driver as joystick
+from ulna.devices.joystick import mapping
+from ulna.devices.joystick.emulator import ScriptedStick
 from ulna.devices.link import Locator
-from ulna.devices.netft import NetFt
-from ulna.devices.rail import Grbl
+from ulna.devices.ports import Announce, Mischief, Pty, Udp
+from ulna.devices.rail.driver import Grbl
+from ulna.devices.rail.emulator import GrblEmulator
 from ulna.devices.spec import Devices, ForceSensor, Gripper, Joystick, Rail
 from ulna.kinematics.arm import Arm
 from ulna.shm import layouts

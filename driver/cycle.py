@@ -4,13 +4,13 @@ import math
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
+from ulna.common.spatial import position_of, put, quaternion, rotation_of
 from ulna.driver.curve import extend, restart, sample
 from ulna.driver.floor import end_excuses, endangered_link, excuse
 from ulna.driver.motion import advance, brake, clip, follow, slow_down
 from ulna.driver.records import Fault
 from ulna.kinematics.arm_angle import arm_angle
 from ulna.kinematics.chain import forward
-from ulna.kinematics.spatial import position_of, put, quaternion, rotation_of
 from ulna.shm.layouts import DriverState, ServoMode
 
 # What the cycle asks of its caller.

@@ -1,9 +1,9 @@
 """The backstop that keeps every capsule above the floor. The solver stops short of it first."""
 
 from ulna.common.jit import Record, inline, kernel
+from ulna.common.spatial import vec
 from ulna.driver.motion import stopping_time
 from ulna.kinematics.chain import forward, link_point
-from ulna.kinematics.spatial import vec
 
 _SLACK = 0.0005  # m that a point which begins at the floor may sink, as when its link turns
 _CLEAR = 0.005  # m above the floor at which it has left it

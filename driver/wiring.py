@@ -4,8 +4,8 @@ import numpy as np
 
 from ulna.driver.backends import fr3_stream
 from ulna.driver.backends.sim import Sim
-from ulna.driver.body import Driver
 from ulna.driver.cycle import cycle
+from ulna.driver.process import Driver
 from ulna.driver.records import DRIVER
 from ulna.driver.setup import floor_points
 from ulna.driver.spec import DriverSpec

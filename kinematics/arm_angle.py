@@ -12,8 +12,8 @@ import math
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
+from ulna.common.spatial import Vec, add, cross, dot, norm, scale, sub, vec
 from ulna.kinematics.chain import ELBOW, SHOULDER, WRIST, add_gradient, link_point
-from ulna.kinematics.spatial import Vec, add, cross, dot, norm, scale, sub, vec
 
 _TINY = 1e-18
 

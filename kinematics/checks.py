@@ -6,8 +6,8 @@ from typing import Any, cast
 import numpy as np
 
 from ulna.common.errors import InputError
+from ulna.common.poses import Array
 from ulna.kinematics.model import Model
-from ulna.kinematics.poses import Array
 
 _FAR = 1.0  # rad or m
 

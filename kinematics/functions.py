@@ -16,10 +16,10 @@ import numpy as np
 from numba import types
 
 from ulna.common.errors import InputError, choose_from
+from ulna.common.spatial import Vec
 from ulna.common.text import read_text
 from ulna.kinematics.arm_angle import landmark
 from ulna.kinematics.chain import CHAIN, ELBOW, FRAMES, MAX_JOINTS, SHOULDER, WRIST
-from ulna.kinematics.spatial import Vec
 
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model

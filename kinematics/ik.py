@@ -6,14 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ulna.common import spatial
 from ulna.common.errors import InputError, UlnaError, located
+from ulna.common.poses import Array, checked_pose
 from ulna.common.schema import decode
-from ulna.kinematics import chain, spatial
+from ulna.kinematics import chain
 from ulna.kinematics.arm_angle import arm_angle as measure_arm_angle
 from ulna.kinematics.checks import checked_model, checked_number
 from ulna.kinematics.freedom import AXES, ROTATIONS, Axis, too_few_joints
 from ulna.kinematics.model import Model
-from ulna.kinematics.poses import Array, checked_pose
 
 TOLERANCE = 1e-9  # m and rad
 _STARTS = 150

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from ulna.common.errors import InputError, choose_from, located
 from ulna.common.schema import Vector, decode
+from ulna.common.spatial import vec
 from ulna.common.text import code_page_notes, decode_text, read_bytes
 from ulna.kinematics.formats import anatomy, dh
 from ulna.kinematics.formats.estimates import DOUBT
 from ulna.kinematics.formats.markup import as_declared
 from ulna.kinematics.model import Model
-from ulna.kinematics.spatial import vec
 
 MAX_BYTES = 16 << 20
 _SHIPPED = Path(__file__).with_name("models")

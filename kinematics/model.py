@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ulna.common import spatial
 from ulna.common.errors import InputError, choose_from
 from ulna.common.jit import Record
-from ulna.kinematics import chain, spatial
+from ulna.common.poses import Array, checked_pose, pose
+from ulna.kinematics import chain
 from ulna.kinematics.arm_angle import arm_angle
 from ulna.kinematics.parts import Frame, Joint, Link
-from ulna.kinematics.poses import Array, checked_pose, pose
 
 
 @dataclass(frozen=True, eq=False, repr=False)

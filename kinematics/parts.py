@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ulna.kinematics.poses import Array
-from ulna.kinematics.spatial import ZERO, Vec
+from ulna.common.poses import Array
+from ulna.common.spatial import ZERO, Vec
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from msgspec import Meta
 
 from ulna.common.errors import InputError, located
 from ulna.common.jit import Record
+from ulna.common.poses import Placement
 from ulna.common.schema import (
     POSITIVE,
     Angle,
@@ -29,7 +30,6 @@ from ulna.kinematics.goals.joint_velocity import JointVelocity
 from ulna.kinematics.goals.joints import JointPosition, Lock, Springs
 from ulna.kinematics.goals.manipulability import Manipulability
 from ulna.kinematics.goals.point import LinkPoint
-from ulna.kinematics.poses import Placement
 from ulna.kinematics.solver.state import MAX_GOALS, SETTINGS
 
 if TYPE_CHECKING:

@@ -11,13 +11,13 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ulna.collision.distance import OBSTACLE, body_of
+from ulna.collision.obstacles import Obstacle, pack_obstacles
 from ulna.common.errors import InputError, located
 from ulna.common.jit import Record
+from ulna.common.poses import Array, checked_pose
 from ulna.kinematics.checks import checked_model, checked_number, far_outside
-from ulna.kinematics.distance import OBSTACLE, body_of
 from ulna.kinematics.model import Model
-from ulna.kinematics.obstacles import Obstacle, pack_obstacles
-from ulna.kinematics.poses import Array, checked_pose
 from ulna.kinematics.redundancy import Redundancy, pack
 from ulna.kinematics.solver import blend, clearance, diagnostics, state, step
 from ulna.kinematics.solver.chart import UNANCHORED

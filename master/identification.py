@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ulna.common.errors import InputError, UlnaError, located
-from ulna.kinematics.poses import Array
+from ulna.common.poses import Array
 from ulna.master import running
-from ulna.master.body import Event, Master
-from ulna.master.scenario import Scenario, load_scenario
+from ulna.master.scenario.loading import Scenario, load_scenario
+from ulna.master.supervision.loop import Event, Master
 from ulna.shm.layouts import FORCE
 from ulna.shm.process import SECOND
 from ulna.trajectory.behaviours.tool import ToolFit, fit_tool

@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 from ulna.common.errors import InputError, UlnaError
-from ulna.master.body import Master
-from ulna.master.orders import request_for
-from ulna.master.routes import Request
+from ulna.master.program.orders import request_for
+from ulna.master.program.routes import Request
 from ulna.master.running import Observer, run
-from ulna.master.scenario import Scenario
-from ulna.master.steps import Step
+from ulna.master.scenario.loading import Scenario
+from ulna.master.scenario.steps import Step
+from ulna.master.supervision.loop import Master
 
 
 class _AtLastStep(Observer):

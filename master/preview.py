@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ulna.collision.obstacles import Obstacle
+from ulna.common.poses import Array
 from ulna.common.schema import decode
 from ulna.kinematics.model import Model
-from ulna.kinematics.obstacles import Obstacle
-from ulna.kinematics.poses import Array
-from ulna.master.body import Master
 from ulna.master.running import Observer, run
-from ulna.master.scenario import parse_scenario
-from ulna.master.summary import Summary
+from ulna.master.scenario.loading import parse_scenario
+from ulna.master.supervision.loop import Master
+from ulna.master.supervision.summary import Summary
 from ulna.shm.process import SECOND
 
 _LONGEST = 600 * SECOND  # a step that waits for an operator would never end

@@ -13,13 +13,13 @@ from pathlib import Path
 from ulna.capture import wiring as capture
 from ulna.common.endpoints import Lodging
 from ulna.common.errors import InputError, UlnaError, located
-from ulna.master import cell as cells
-from ulna.master.body import Event, Master
-from ulna.master.cell import MASTER_PERIOD, Cell
-from ulna.master.scenario import Scenario, load_scenario
-from ulna.master.server import Remote, Server
-from ulna.master.summary import Summary, summarise
-from ulna.master.supervisor import Supervisor
+from ulna.master.endpoint.server import Remote, Server
+from ulna.master.scenario.loading import Scenario, load_scenario
+from ulna.master.supervision import cell as cells
+from ulna.master.supervision.cell import MASTER_PERIOD, Cell
+from ulna.master.supervision.loop import Event, Master
+from ulna.master.supervision.summary import Summary, summarise
+from ulna.master.supervision.supervisor import Supervisor
 from ulna.shm import realtime, systemd
 from ulna.shm.process import SECOND, Lockstep
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ulna.common.poses import Array
 from ulna.kinematics.arm import Arm
-from ulna.kinematics.poses import Array
 from ulna.sim.spec import ArmSimSpec
 
 FINGER = (0.008, 0.02, 0.06)  # thickness, breadth and length; fingers close along the tip's x

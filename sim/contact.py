@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ulna.common.jit import Record, inline, kernel
-from ulna.kinematics.spatial import (
+from ulna.common.spatial import (
     ZERO,
     Rot,
     Vec,

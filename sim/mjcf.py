@@ -6,9 +6,9 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 
-from ulna.kinematics import spatial
+from ulna.common import spatial
+from ulna.common.poses import Array, inverse
 from ulna.kinematics.chain import GRAVITY
-from ulna.kinematics.poses import Array, inverse
 from ulna.sim.arm import FINGER, FINGER_REACH, SimArm
 from ulna.sim.gripper import FINGER_INERTIA
 from ulna.sim.spec import Door, Object, SimSpec

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ulna.common.poses import inverse, pose
 from ulna.kinematics.chain import blank
-from ulna.kinematics.poses import inverse, pose
 from ulna.shm.process import SECOND
 from ulna.sim import contact, gripper, servo
 from ulna.sim.arm import FINGER, SimArm

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ulna.kinematics.poses import Array, pose
+from ulna.common.poses import Array, pose
 from ulna.sim.arm import FINGER, FINGER_REACH, SimArm
 from ulna.sim.mjcf import LEAF_THICKNESS
 from ulna.sim.spec import SimSpec

@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from ulna.common.errors import InputError
+from ulna.common.poses import Placement
 from ulna.common.schema import Angle, Length, Point, Spec, Vector
-from ulna.kinematics.poses import Placement
 
 MAX_THINGS = 64  # of each kind
 

@@ -32,7 +32,7 @@ def wire(bus: Bus, arms: Sequence[SimArm], spec: SimSpec, timing: Timing) -> lis
         bus.create(thing.name, OBJECT, slots)
 
     def build() -> Body:
-        from ulna.sim.body import Simulator
+        from ulna.sim.process import Simulator
 
         return Simulator(bus, arms, spec, timing.servo)
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ulna.common.jit import Record
+from ulna.common.poses import Array
 from ulna.kinematics.arm import Arm
 from ulna.kinematics.model import Model
-from ulna.kinematics.poses import Array
 from ulna.kinematics.resolver import Resolver
 from ulna.shm.bus import Bus, Log
 from ulna.shm.direct import bind

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ulna.common import spatial
 from ulna.common.jit import Record
-from ulna.kinematics import spatial
-from ulna.kinematics.poses import Array, inverse, matrix
+from ulna.common.poses import Array, inverse, matrix
 from ulna.shm.bus import Bus
 from ulna.shm.layouts import GRASP, TRACKING
 from ulna.trajectory import records, smoothing

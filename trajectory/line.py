@@ -12,7 +12,7 @@ import math
 from typing import Any
 
 from ulna.common.jit import inline, kernel
-from ulna.kinematics.spatial import (
+from ulna.common.spatial import (
     add,
     compose,
     exp,

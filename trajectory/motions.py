@@ -6,10 +6,10 @@ from typing import Protocol
 import numpy as np
 import ruckig
 
+from ulna.common import spatial
 from ulna.common.jit import Record
-from ulna.kinematics import spatial
+from ulna.common.poses import Array
 from ulna.kinematics.model import Model
-from ulna.kinematics.poses import Array
 from ulna.kinematics.resolver import Resolver
 from ulna.shm.bus import Reader
 from ulna.shm.direct import bind

@@ -2,7 +2,7 @@
 
 import math
 
-from ulna.kinematics import spatial
+from ulna.common import spatial
 from ulna.shm.bus import Bus
 from ulna.shm.direct import bind
 from ulna.shm.goals import A_GOAL, OUTCOME, STREAM, Kind, Result, route_layout

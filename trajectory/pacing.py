@@ -7,7 +7,7 @@ for what could not be foreseen: a singularity, an obstacle, a failed joint, a la
 import math
 from collections.abc import Sequence
 
-from ulna.kinematics.poses import Array
+from ulna.common.poses import Array
 from ulna.trajectory.records import joint_gap
 
 _NEAR, _FAR = 3e-4, 3e-3  # m behind the reference at which the clock starts to slow, and stands

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ulna.common import spatial
 from ulna.common.jit import inline, kernel
-from ulna.kinematics import chain, spatial
+from ulna.kinematics import chain
 from ulna.kinematics.model import Model
 
 LEVER = 0.3  # m: what a radian counts for, where a turn and a distance are compared

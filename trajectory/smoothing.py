@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ulna.common import spatial
 from ulna.common.jit import Record, inline, kernel
-from ulna.kinematics import spatial
-from ulna.kinematics.spatial import (
+from ulna.common.spatial import (
     Vec,
     add,
     compose,

@@ -8,11 +8,11 @@ import math
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
+from ulna.common.simd import inner
+from ulna.common.spatial import Vec, scale, unrotate
 from ulna.kinematics.chain import forward
 from ulna.kinematics.solver.hand import hand_error, least_norm, task_axes
-from ulna.kinematics.solver.lanes import inner
 from ulna.kinematics.solver.limits import stopping_step
-from ulna.kinematics.spatial import Vec, scale, unrotate
 
 # How far a command may run ahead of the arm: m, rad, and rad of arm angle
 LEASH, TURN_LEASH, SWING_LEASH = 0.001, 0.004, 0.02

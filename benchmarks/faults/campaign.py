@@ -41,7 +41,7 @@ def _warm(folder: Path, console: bool) -> None:
     setproctitle(title)
     if console:
         import_module("ulna.console.live")
-        import_module("ulna.console.gate")
+        import_module("ulna.console.web.server")
     gc.collect()
     gc.freeze()  # or each fork's collector would copy the whole heap
 

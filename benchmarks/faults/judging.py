@@ -16,10 +16,10 @@ from benchmarks.faults.injecting import Injection
 from benchmarks.faults.motion import MOVING, TICK
 from benchmarks.faults.outside import Run
 from benchmarks.faults.timeline import Timeline
-from ulna.capture.files import black_boxes
-from ulna.capture.reading import Capture
+from ulna.capture.format.files import black_boxes
+from ulna.capture.reading.loading import Capture
 from ulna.common.errors import InputError
-from ulna.master.scenario import load_scenario
+from ulna.master.scenario.loading import load_scenario
 from ulna.shm.layouts import Level
 
 BRAKING_DELAY = 0.010 + 1e-6

@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks.timing.watching import ARM, Watch, head
 from ulna.common.errors import UlnaError
-from ulna.devices.netft import RECORD
+from ulna.devices.force.netft import RECORD
 from ulna.shm.layouts import A_STATE, FORCE
 from ulna.shm.process import SECOND, Timing
 from ulna.shm.realtime import PRIORITIES

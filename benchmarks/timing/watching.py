@@ -10,9 +10,9 @@ import numpy as np
 
 import ulna
 from ulna.common.errors import UlnaError
-from ulna.master.body import Master
 from ulna.master.running import Observer
-from ulna.master.scenario import parse_scenario
+from ulna.master.scenario.loading import parse_scenario
+from ulna.master.supervision.loop import Master
 from ulna.shm.bus import Reader
 from ulna.shm.layouts import CONTROL, HEARTBEAT, Layout
 from ulna.shm.process import SECOND

@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from ulna.common.errors import InputError, choose_from, located
+from ulna.common.poses import Array, inverse, pose
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Frame
-from ulna.kinematics.poses import Array, inverse, pose
 
 LANDMARKS = ("shoulder", "elbow", "wrist")
 SHADOWED = "link:"  # goes before the name of a link that is called like one of Ulna's own frames

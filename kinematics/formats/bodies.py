@@ -6,12 +6,13 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from ulna.collision import fitting, meshes
 from ulna.common.errors import InputError
-from ulna.kinematics.formats import estimates, fitting, meshes, packages
+from ulna.common.poses import Array
+from ulna.common.spatial import vec
+from ulna.kinematics.formats import estimates, packages
 from ulna.kinematics.formats.tree import number, numbers, origin
 from ulna.kinematics.parts import Link, Mesh
-from ulna.kinematics.poses import Array
-from ulna.kinematics.spatial import vec
 
 MAX_TRIANGLES = 2_000_000  # in all; meshes past it count as unreadable
 

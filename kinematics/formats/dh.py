@@ -14,6 +14,7 @@ import numpy as np
 from msgspec import Meta
 
 from ulna.common.errors import InputError, located
+from ulna.common.poses import Array, Placement, pose
 from ulna.common.schema import (
     POSITIVE,
     Angle,
@@ -28,13 +29,12 @@ from ulna.common.schema import (
     decode,
     table,
 )
+from ulna.common.spatial import vec
 from ulna.common.text import MAX_BYTES, parse_toml
 from ulna.kinematics.chain import MAX_JOINTS
 from ulna.kinematics.formats import anatomy, estimates
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Capsule, Frame, Joint, Link
-from ulna.kinematics.poses import Array, Placement, pose
-from ulna.kinematics.spatial import vec
 
 VERSION = 1
 

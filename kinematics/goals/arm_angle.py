@@ -9,18 +9,18 @@ has simply got the opposite name. An angle that is only being held is in `held_a
 
 import math
 
+from ulna.collision.distance import clamp
 from ulna.common.jit import Record, inline, kernel
+from ulna.common.linear import ease
 from ulna.common.schema import Angle
+from ulna.common.simd import add_scaled, inner, put_scaled
+from ulna.common.spatial import cross, dot, norm, scale, sub, vec, wrap
 from ulna.kinematics.arm_angle import landmark
 from ulna.kinematics.chain import SHOULDER, WRIST, add_gradient
-from ulna.kinematics.distance import clamp
 from ulna.kinematics.goals.base import Goal
 from ulna.kinematics.goals.held_angle import hold_angle
-from ulna.kinematics.solver.lanes import add_scaled, inner, put_scaled
-from ulna.kinematics.solver.linear import ease
 from ulna.kinematics.solver.spare import add_row
 from ulna.kinematics.solver.state import KEEP_UP, TO_HAND
-from ulna.kinematics.spatial import cross, dot, norm, scale, sub, vec, wrap
 
 CONE = 0.3  # sine of the wrist's angle from the reference, inside which the angle may slip
 SLIP_SPEED = 0.5  # rad/s at which the elbow follows the reference, half-way into the cone

@@ -7,9 +7,9 @@ The row's stiffness includes the slope of w, without which it would overshoot cl
 """
 
 from ulna.common.jit import Record, kernel
+from ulna.common.spatial import ZERO, Vec, add, dot, norm, scale
 from ulna.kinematics.chain import link_twist
 from ulna.kinematics.solver.spare import add_row, soften
-from ulna.kinematics.spatial import ZERO, Vec, add, dot, norm, scale
 
 _STRENGTH = 50.0  # against a goal of weight 1, which then gives way well before the inner radius
 _CLOSEST = 0.005  # m; the weight grows no further

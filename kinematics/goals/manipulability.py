@@ -4,12 +4,12 @@ import math
 from typing import TYPE_CHECKING
 
 from ulna.common.jit import Record, inline
+from ulna.common.linear import cholesky
+from ulna.common.simd import inner
+from ulna.common.spatial import position_of
 from ulna.kinematics.chain import jacobian
 from ulna.kinematics.goals.base import Functions, Goal
-from ulna.kinematics.solver.lanes import inner
-from ulna.kinematics.solver.linear import cholesky
 from ulna.kinematics.solver.state import MANIPULABILITY
-from ulna.kinematics.spatial import position_of
 
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Literal
 from ulna.common.errors import InputError, located
 from ulna.common.jit import Record, inline
 from ulna.common.schema import Length, Point, Vector
+from ulna.common.spatial import IDENTITY, dot, scale, vec
 from ulna.kinematics.chain import add_gradient, link_point
 from ulna.kinematics.goals.base import Functions, Goal
 from ulna.kinematics.solver.spare import add_row
 from ulna.kinematics.solver.state import POINT
-from ulna.kinematics.spatial import IDENTITY, dot, scale, vec
 
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model

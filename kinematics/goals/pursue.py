@@ -8,6 +8,8 @@ a maximum, and an inflection has no curvature, so the step always goes downhill 
 import math
 
 from ulna.common.jit import Record, inline, kernel
+from ulna.common.linear import ease
+from ulna.common.simd import add_scaled, inner
 from ulna.kinematics.chain import forward
 from ulna.kinematics.goals.function import function_value, meet_function
 from ulna.kinematics.goals.gravity import gravity_cost
@@ -17,8 +19,6 @@ from ulna.kinematics.goals.joints import pull_joints
 from ulna.kinematics.goals.manipulability import manipulability_cost
 from ulna.kinematics.goals.point import place_point
 from ulna.kinematics.solver.hand import hand_error, least_norm
-from ulna.kinematics.solver.lanes import add_scaled, inner
-from ulna.kinematics.solver.linear import ease
 from ulna.kinematics.solver.state import (
     FUNCTION,
     GRAVITY,

@@ -10,8 +10,8 @@ C is taken afresh, with no jump in p, before C B' loses rank.
 import math
 
 from ulna.common.jit import Record, inline, kernel
-from ulna.kinematics.solver.lanes import inner
-from ulna.kinematics.solver.linear import least_eigenvalue
+from ulna.common.linear import least_eigenvalue
+from ulna.common.simd import inner
 from ulna.kinematics.solver.spare import add_row
 from ulna.kinematics.solver.state import MAX_SPARE, SELF_MOTION
 

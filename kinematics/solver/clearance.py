@@ -8,13 +8,13 @@ T being the ticks that the arm needs to stop, so braking takes half the accelera
 import math
 from typing import Any
 
+from ulna.collision.distance import BOX, PLANE, capsule_gap, clamp, obstacle_gap, place_capsules
 from ulna.common.jit import Record, inline, kernel
+from ulna.common.simd import inner
+from ulna.common.spatial import Vec, add, dot, norm, scale, sub, vec
 from ulna.kinematics.chain import WRIST, add_gradient, forward, link_point
-from ulna.kinematics.distance import BOX, PLANE, capsule_gap, clamp, obstacle_gap, place_capsules
 from ulna.kinematics.goals.avoidance import avoid
-from ulna.kinematics.solver.lanes import inner
 from ulna.kinematics.solver.state import AT_ARM, AT_FLOOR, AT_OBSTACLE, AT_SELF, MAX_WALLS
-from ulna.kinematics.spatial import Vec, add, dot, norm, scale, sub, vec
 
 MARGIN = 0.003  # m that the links stop short by
 FLOOR_MARGIN = 0.01  # leaves the driver's own check of the floor nothing to do

@@ -7,15 +7,15 @@ against a wall there is friction: a radian of joint motion must gain a least dis
 import math
 
 from ulna.common.jit import Record, inline, kernel
+from ulna.common.simd import inner, put_scaled
+from ulna.common.spatial import dot, norm, rotate, sub, vec
 from ulna.kinematics.arm_angle import landmark
 from ulna.kinematics.chain import SHOULDER, WRIST
 from ulna.kinematics.solver.escape import STUCK, escape
 from ulna.kinematics.solver.extension import NEARLY_STRAIGHT
 from ulna.kinematics.solver.hand import SINGULAR, relative_weight, task_axes
-from ulna.kinematics.solver.lanes import inner, put_scaled
 from ulna.kinematics.solver.qp import constrain, fill_metric
 from ulna.kinematics.solver.state import TO_HAND
-from ulna.kinematics.spatial import dot, norm, rotate, sub, vec
 
 TROUBLE = 2e-3  # damping of the hand at which the goals have been put aside
 _WORTHWHILE = 1e-6  # per reach: an arm that can get no more than this nearer stays still

@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 from ulna.common.jit import kernel
+from ulna.common.linear import least_eigenvalue
+from ulna.common.simd import inner
 from ulna.kinematics.solver.chart import cos_mu
-from ulna.kinematics.solver.lanes import inner
-from ulna.kinematics.solver.linear import least_eigenvalue
 
 
 @kernel

@@ -11,15 +11,15 @@ factorisation finds that direction where it breaks down. At a true nearest pose 
 
 import math
 
+from ulna.collision.distance import clamp
 from ulna.common.jit import Record, kernel
+from ulna.common.linear import cholesky
+from ulna.common.simd import add_scaled
+from ulna.common.spatial import add, cross, dot, scale
 from ulna.kinematics.chain import forward
-from ulna.kinematics.distance import clamp
 from ulna.kinematics.solver.extension import room_to_stops
 from ulna.kinematics.solver.hand import hand_error, relative_weight, wrench
-from ulna.kinematics.solver.lanes import add_scaled
-from ulna.kinematics.solver.linear import cholesky
 from ulna.kinematics.solver.state import TO_HAND
-from ulna.kinematics.spatial import add, cross, dot, scale
 
 STUCK = 0.01  # the singular value below which a way out is looked for
 

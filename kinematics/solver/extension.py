@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ulna.common.jit import Record, inline
+from ulna.common.spatial import cross, dot, position_of, rotation_of, sub
 from ulna.kinematics.chain import link_point
-from ulna.kinematics.spatial import cross, dot, position_of, rotation_of, sub
 
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model

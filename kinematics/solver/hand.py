@@ -10,11 +10,9 @@ import math
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
-from ulna.kinematics.solver.lanes import add_scaled, inner, put_scaled
-from ulna.kinematics.solver.limits import usage
-from ulna.kinematics.solver.linear import cholesky, ease, substitute
-from ulna.kinematics.solver.state import KEEP_UP, SELF_MOTION, TO_GOALS, TO_HAND
-from ulna.kinematics.spatial import (
+from ulna.common.linear import cholesky, ease, substitute
+from ulna.common.simd import add_scaled, inner, put_scaled
+from ulna.common.spatial import (
     IDENTITY,
     Rot,
     add,
@@ -33,6 +31,8 @@ from ulna.kinematics.spatial import (
     transpose,
     unrotate,
 )
+from ulna.kinematics.solver.limits import usage
+from ulna.kinematics.solver.state import KEEP_UP, SELF_MOTION, TO_GOALS, TO_HAND
 
 SINGULAR = 0.05  # damping fades in below this singular value
 CURVATURE = 0.5  # of the hand's path, per reach and rad^2

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
+from ulna.collision.distance import clamp
 from ulna.common.jit import Record, inline, kernel
-from ulna.kinematics.distance import clamp
+from ulna.common.simd import add_scaled, put_scaled
 from ulna.kinematics.solver.extension import room_to_stops
-from ulna.kinematics.solver.lanes import add_scaled, put_scaled
 
 # Shares of the acceleration limit. What is left over pays for the curvature of the path, and lets
 # the other joints keep the hand on it while one brakes.

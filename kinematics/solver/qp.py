@@ -11,9 +11,9 @@ import math
 from typing import Any
 
 from ulna.common.jit import Record, kernel
+from ulna.common.linear import cholesky, substitute
+from ulna.common.simd import add_scaled, inner, put_scaled
 from ulna.kinematics.solver.hand import CURVATURE, relative_weight
-from ulna.kinematics.solver.lanes import add_scaled, inner, put_scaled
-from ulna.kinematics.solver.linear import cholesky, substitute
 from ulna.kinematics.solver.state import SELF_MOTION
 
 WALL_WEIGHT = 1e4  # beside the hand's 1

@@ -9,12 +9,12 @@ joints that leave the hand where it is. It gives up if the hand strays, or if it
 
 import math
 
+from ulna.collision.distance import clamp
 from ulna.common.jit import Record, inline, kernel
+from ulna.common.linear import cholesky, substitute
+from ulna.common.simd import add_scaled, inner, put_scaled
 from ulna.kinematics.chain import forward, jacobian
-from ulna.kinematics.distance import clamp
 from ulna.kinematics.solver.hand import SINGULAR, hand_error, task_rows
-from ulna.kinematics.solver.lanes import add_scaled, inner, put_scaled
-from ulna.kinematics.solver.linear import cholesky, substitute
 from ulna.kinematics.solver.state import TO_HAND
 
 _SEEDS = 24

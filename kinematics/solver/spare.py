@@ -12,10 +12,10 @@ import math
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
+from ulna.common.linear import cholesky, ease, substitute
+from ulna.common.simd import add_scaled, inner, put_scaled
 from ulna.kinematics.solver.hand import SINGULAR
-from ulna.kinematics.solver.lanes import add_scaled, inner, put_scaled
 from ulna.kinematics.solver.limits import usage
-from ulna.kinematics.solver.linear import cholesky, ease, substitute
 from ulna.kinematics.solver.state import KEEP_UP, PSEUDOINVERSE, TO_GOALS, TO_HAND
 
 _LEAST_RELUCTANCE = 1e-9

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ulna.collision.distance import BODY, MAX_CAPSULES, OBSTACLE
 from ulna.kinematics.chain import CHAIN, FRAMES, MAX_JOINTS
-from ulna.kinematics.distance import BODY, MAX_CAPSULES, OBSTACLE
 
 CACHE_LINE = 64
 MAX_GOALS = 16

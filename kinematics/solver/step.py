@@ -3,10 +3,13 @@
 import math
 from typing import Any
 
+from ulna.collision.distance import clamp
 from ulna.common.jit import Record, inline, kernel
+from ulna.common.linear import ease
+from ulna.common.simd import inner, put_scaled
+from ulna.common.spatial import cross, dot, norm, position_of, rotation_of, sub
 from ulna.kinematics.arm_angle import arm_angle
 from ulna.kinematics.chain import forward, jacobian
-from ulna.kinematics.distance import clamp
 from ulna.kinematics.goals.arm_angle import settle_arm_angle, steer_arm_angle
 from ulna.kinematics.goals.pursue import pursue_goals
 from ulna.kinematics.solver.blend import blend
@@ -20,9 +23,7 @@ from ulna.kinematics.solver.hand import (
     solve_hand,
     split_jacobian,
 )
-from ulna.kinematics.solver.lanes import inner, put_scaled
 from ulna.kinematics.solver.limits import BRAKING, approach, bound_step, usage
-from ulna.kinematics.solver.linear import ease
 from ulna.kinematics.solver.qp import constrain, fill_metric
 from ulna.kinematics.solver.scout import alert, search
 from ulna.kinematics.solver.spare import add_joint, add_row, clear_goals, solve_goals
@@ -43,7 +44,6 @@ from ulna.kinematics.solver.state import (
     WITH_POSTURE,
     WITH_SELF_MOTION,
 )
-from ulna.kinematics.spatial import cross, dot, norm, position_of, rotation_of, sub
 
 NEAR = 0.1  # s of goal time
 

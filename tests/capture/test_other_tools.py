@@ -10,7 +10,7 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from support.capture import Cell, joints_at
 
 import ulna
-from ulna.capture.reading import load_capture
+from ulna.capture.reading.loading import load_capture
 from ulna.kinematics.parts import Joint
 
 

@@ -12,11 +12,12 @@ from support.runs import K1207
 
 import ulna
 from ulna import examples
-from ulna.console import figures, shapes
-from ulna.console.previewer import scenario_steps
-from ulna.console.program import Program, toml
-from ulna.kinematics.obstacles import Obstacle
-from ulna.master.scenario import load_scenario, parse_scenario
+from ulna.collision.obstacles import Obstacle
+from ulna.console.controls.previewer import scenario_steps
+from ulna.console.controls.program import Program, toml
+from ulna.console.view import nodes as figures
+from ulna.console.view import shapes
+from ulna.master.scenario.loading import load_scenario, parse_scenario
 
 EXAMPLES = sorted(Path(examples.__file__).parent.glob("*.toml"))
 

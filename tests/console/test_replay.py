@@ -7,9 +7,9 @@ import pytest
 from support.console import Operator, console
 from support.runs import K1207, cli, preview, until
 
-from ulna.console.gate import Gate
-from ulna.console.layout import Page
 from ulna.console.replay import Recording
+from ulna.console.view.layout import Page
+from ulna.console.web.server import Gate
 
 STEPS = """
 [[step]]

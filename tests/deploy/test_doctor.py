@@ -8,7 +8,7 @@ import pytest
 from support.runs import K1207, cli
 
 from ulna.doctor import checks, latency
-from ulna.master.scenario import parse_scenario
+from ulna.master.scenario.loading import parse_scenario
 from ulna.shm import realtime
 
 CPU = "sys/devices/system/cpu"

@@ -19,7 +19,7 @@ from support.runs import K1207, cli, until
 import ulna
 from ulna.common.endpoints import live_cells
 from ulna.common.jit import cache_folder
-from ulna.master.scenario import load_scenario, parse_scenario
+from ulna.master.scenario.loading import load_scenario, parse_scenario
 from ulna.shm import realtime
 
 DEPLOY = Path(__file__).parents[2] / "deploy"

@@ -8,8 +8,12 @@ import pytest
 from support.devices import DT, Bench
 
 from ulna.common.schema import decode
-from ulna.devices import events, ft300, grbl, gripper, mapping, modbus, netft
-from ulna.devices.emulators.joystick import ScriptedStick
+from ulna.devices import modbus
+from ulna.devices.force import ft300, netft
+from ulna.devices.gripper import driver as gripper
+from ulna.devices.joystick import events, mapping
+from ulna.devices.joystick.emulator import ScriptedStick
+from ulna.devices.rail import grbl
 from ulna.devices.spec import Joystick
 from ulna.shm import layouts
 

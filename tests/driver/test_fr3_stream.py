@@ -8,12 +8,12 @@ from support.driver import Puppet, rig
 from support.franka_limits import PRESENT, ControlUnit, speed_limits
 
 import ulna
+from ulna.common.poses import pose
 from ulna.driver.backends import fr3_stream
 from ulna.driver.backends.franka import load_transform
 from ulna.driver.spec import DriverSpec
 from ulna.driver.steady import SteadyClock
 from ulna.kinematics.chain import blank
-from ulna.kinematics.poses import pose
 
 
 @pytest.fixture(scope="module")

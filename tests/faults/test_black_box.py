@@ -12,10 +12,11 @@ from support.capture import Cell, record
 from support.runs import K1207
 
 import ulna
-from ulna.capture import files, wiring
-from ulna.capture.recorder import Recorder
+from ulna.capture import wiring
+from ulna.capture.format import files
+from ulna.capture.recording.recorder import Recorder
 from ulna.master.running import Observer
-from ulna.master.scenario import parse_scenario
+from ulna.master.scenario.loading import parse_scenario
 
 TOP = Path(__file__).parents[2]
 WAIT = K1207 + "[[step]]\nwait = 1\n"

@@ -8,10 +8,10 @@ import pytest
 from support.models import postures
 
 from ulna import InputError, load_model
-from ulna.kinematics import spatial
+from ulna.common import spatial
+from ulna.common.poses import pose, rpy_of
 from ulna.kinematics.loading import shipped_models
 from ulna.kinematics.parts import Joint
-from ulna.kinematics.poses import pose, rpy_of
 from ulna.kinematics.storage import model_from_dict, model_to_dict
 
 RAIL = Joint("rail", -1.0, 1.0, 0.5, 1.0, 10.0)

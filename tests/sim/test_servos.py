@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from support.sim import DOWN, DT, cycloid, on_rail, reach, simulated, world
 
+from ulna.common.poses import distance, pose
 from ulna.kinematics.loading import load_model
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Frame, Joint, Link
-from ulna.kinematics.poses import distance, pose
 from ulna.shm import layouts
 from ulna.shm.layouts import ServoMode
 

@@ -5,9 +5,9 @@ import pytest
 from support.sim import DOWN, simulated, world
 
 from ulna.common.errors import InputError
+from ulna.common.poses import pose
 from ulna.common.schema import decode
 from ulna.kinematics.loading import load_model
-from ulna.kinematics.poses import pose
 from ulna.shm import layouts
 from ulna.sim.layouts import DOOR, OBJECT
 from ulna.sim.spec import SimSpec

@@ -3,8 +3,8 @@
 import numpy as np
 from support.runs import assert_within_limits, preview
 
-from ulna.kinematics import spatial
-from ulna.kinematics.poses import matrix
+from ulna.common import spatial
+from ulna.common.poses import matrix
 
 DT = 0.0025
 # The flange points down from (0, 0.8584, 0.1593); its x is the world's.

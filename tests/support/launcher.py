@@ -121,9 +121,10 @@ def _serve():
 
     setproctitle.getproctitle()  # it must find its place before the environment changes
     os.environ.update(OPENBLAS_NUM_THREADS="1", MUJOCO_GL="disable")
-    import ulna.sim.body  # noqa: F401
+    import ulna.sim.process  # noqa: F401
     from ulna.cli import main
-    from ulna.master import cell, routes, running  # noqa: F401
+    from ulna.master.program import routes
+    from ulna.master.supervision import cell
 
     cell.warm()
     routes.warm()

@@ -14,7 +14,7 @@ from support.launcher import Command
 
 import ulna
 from ulna.common.endpoints import live_cells
-from ulna.master.scenario import load_scenario, parse_scenario
+from ulna.master.scenario.loading import load_scenario, parse_scenario
 
 ULNA = [sys.executable, "-m", "ulna"]
 K1207 = """

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from ulna.common.schema import decode
+from ulna.common.spatial import rotation_of, turn_between
 from ulna.kinematics.arm import Arm, Tool
 from ulna.kinematics.loading import load_model
-from ulna.kinematics.spatial import rotation_of, turn_between
 from ulna.shm import layouts
 from ulna.shm.bus import Bus
 from ulna.shm.process import Lockstep, Timing, enlist

@@ -6,8 +6,8 @@ from support.runs import assert_within_limits, distance_from_line, hand_path, pr
 
 import ulna
 from ulna import examples
-from ulna.kinematics.poses import distance, inverse
-from ulna.master.scenario import parse_scenario
+from ulna.common.poses import distance, inverse
+from ulna.master.scenario.loading import parse_scenario
 from ulna.trajectory.arm import ArmSetup
 
 CARRY = examples.find("dual-carry").read_text()

@@ -5,7 +5,7 @@ import pytest
 from support.runs import K1207, assert_within_limits, distance_from_line, hand_path, preview
 
 import ulna
-from ulna.kinematics.poses import distance
+from ulna.common.poses import distance
 
 MODEL = ulna.load_model("k1207")
 START = np.radians([-90, -43.3, 0, -101, -180, -54.3, -90])

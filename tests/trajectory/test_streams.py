@@ -8,10 +8,10 @@ import pytest
 from support.runs import K1207, assert_within_limits, hand_path
 
 import ulna
-from ulna.master import cell as cells
-from ulna.master.body import Master
-from ulna.master.commands import Commands
-from ulna.master.scenario import parse_scenario
+from ulna.master.endpoint.commands import Commands
+from ulna.master.scenario.loading import parse_scenario
+from ulna.master.supervision import cell as cells
+from ulna.master.supervision.loop import Master
 from ulna.shm.layouts import A_STATE
 from ulna.shm.process import SECOND, Lockstep
 

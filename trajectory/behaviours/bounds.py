@@ -8,7 +8,7 @@ from msgspec import Meta
 from ulna.common.errors import InputError
 from ulna.common.jit import Record, inline
 from ulna.common.schema import Positive, Spec
-from ulna.kinematics.spatial import dot, rotation_of, unrotate, vec
+from ulna.common.spatial import dot, rotation_of, unrotate, vec
 from ulna.shm.layouts import FORCE, RANGE, Layout
 from ulna.trajectory.behaviours.base import Distance, Turn
 from ulna.trajectory.behaviours.state import angular, floats, record

@@ -10,7 +10,7 @@ from msgspec import Meta
 from ulna.common.errors import InputError
 from ulna.common.jit import Record, inline
 from ulna.common.schema import Angle, Point
-from ulna.kinematics.spatial import IDENTITY, rotate, rotation_of, vec
+from ulna.common.spatial import IDENTITY, rotate, rotation_of, vec
 from ulna.trajectory.behaviours.base import BehaviourSpec, Unit, part
 from ulna.trajectory.behaviours.state import add_motion, angular, floats
 

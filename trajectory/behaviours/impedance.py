@@ -15,9 +15,9 @@ from msgspec import Meta
 
 from ulna.common.errors import InputError
 from ulna.common.jit import Record, inline, kernel
+from ulna.common.poses import Placement
 from ulna.common.schema import NonNegative, Point, Spec
-from ulna.kinematics.poses import Placement
-from ulna.kinematics.spatial import (
+from ulna.common.spatial import (
     Vec,
     add,
     compose,

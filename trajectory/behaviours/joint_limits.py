@@ -7,7 +7,7 @@ is mapped to motion space by the Jacobians of the hand and of the arm angle.
 import math
 
 from ulna.common.jit import Record, inline
-from ulna.kinematics.spatial import add, cross, position_of, scale, sub
+from ulna.common.spatial import add, cross, position_of, scale, sub
 from ulna.trajectory.behaviours.base import BehaviourSpec, Turn, part
 from ulna.trajectory.behaviours.self_motion import elbow_first
 from ulna.trajectory.behaviours.state import LEVER, add_tip_motion

@@ -8,10 +8,10 @@ from typing import Any
 
 from ulna.common.errors import InputError
 from ulna.common.jit import Record, inline, kernel
+from ulna.common.linear import cholesky
+from ulna.common.simd import inner
+from ulna.common.spatial import position_of
 from ulna.kinematics.chain import forward, jacobian
-from ulna.kinematics.solver.lanes import inner
-from ulna.kinematics.solver.linear import cholesky
-from ulna.kinematics.spatial import position_of
 from ulna.trajectory.behaviours.base import BehaviourSpec, Gain, Turn, Unit, part
 from ulna.trajectory.behaviours.state import SWING, clip
 

@@ -9,8 +9,8 @@ import numba
 import numpy as np
 
 from ulna.common.jit import Record
+from ulna.common.poses import Array, inverse
 from ulna.kinematics.arm import Arm
-from ulna.kinematics.poses import Array, inverse
 from ulna.kinematics.resolver import Resolver
 from ulna.kinematics.solver.state import SOLVER
 from ulna.shm.bus import Bus, Reader

@@ -4,11 +4,11 @@ It fades in from the obstacle's influence, and is capped. The elbow takes what i
 hand gives way by the rest. With or without it, the solver lets no link into an obstacle.
 """
 
+from ulna.collision.distance import obstacle_gap
 from ulna.common.jit import Record, inline
+from ulna.common.simd import inner
+from ulna.common.spatial import ZERO, add, norm, scale, sub, vec
 from ulna.kinematics.chain import add_gradient
-from ulna.kinematics.distance import obstacle_gap
-from ulna.kinematics.solver.lanes import inner
-from ulna.kinematics.spatial import ZERO, add, norm, scale, sub, vec
 from ulna.trajectory.behaviours.base import BehaviourSpec, Distance, part
 from ulna.trajectory.behaviours.self_motion import elbow_first
 from ulna.trajectory.behaviours.state import add_motion

@@ -11,7 +11,7 @@ from typing import Annotated, Any, ClassVar
 
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.schema import NON_NEGATIVE, Length
-from ulna.kinematics.spatial import cross, dot, norm, put, rotate, rotation_of, scale, vec
+from ulna.common.spatial import cross, dot, norm, put, rotate, rotation_of, scale, vec
 from ulna.shm.layouts import RANGE, Layout
 from ulna.trajectory.behaviours.base import BehaviourSpec, Distance, Gain, Turn, part
 from ulna.trajectory.behaviours.state import add_tip_motion, at_most, clip

@@ -4,7 +4,7 @@ dq / dpsi = N' N J_psi' / |N J_psi'|^2,    the rows of N spanning the hand's nul
 """
 
 from ulna.common.jit import Record, inline
-from ulna.kinematics.solver.lanes import add_scaled, inner
+from ulna.common.simd import add_scaled, inner
 from ulna.trajectory.behaviours.state import SWING
 
 

@@ -15,10 +15,10 @@ import numpy as np
 from ulna.common.errors import InputError
 from ulna.common.jit import Record, inline
 from ulna.common.schema import NonNegative
+from ulna.common.spatial import ZERO, add, dot, norm, put, scale, sub, vec
 from ulna.kinematics.arm_angle import landmark
 from ulna.kinematics.chain import SHOULDER, WRIST
 from ulna.kinematics.model import Model
-from ulna.kinematics.spatial import ZERO, add, dot, norm, put, scale, sub, vec
 from ulna.trajectory.behaviours.base import BehaviourSpec, Distance, Gain, Unit, part
 from ulna.trajectory.behaviours.impedance import to_world
 from ulna.trajectory.behaviours.state import MAX_HANDS, add_tip_motion, floats

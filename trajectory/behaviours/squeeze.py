@@ -12,7 +12,7 @@ from msgspec import Meta
 
 from ulna.common.errors import InputError
 from ulna.common.jit import Record, inline
-from ulna.kinematics.spatial import (
+from ulna.common.spatial import (
     ZERO,
     Vec,
     add,

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from ulna.common.jit import Record, inline
-from ulna.kinematics.chain import FRAMES, MAX_JOINTS
-from ulna.kinematics.spatial import (
+from ulna.common.spatial import (
     Vec,
     add,
     cross,
@@ -22,6 +21,7 @@ from ulna.kinematics.spatial import (
     unrotate,
     vec,
 )
+from ulna.kinematics.chain import FRAMES, MAX_JOINTS
 
 MAX_HANDS = 32
 SWING = 6  # the arm angle's place in a seven-vector

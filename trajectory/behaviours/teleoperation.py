@@ -11,9 +11,9 @@ from msgspec import Meta
 
 from ulna.common.errors import InputError
 from ulna.common.jit import Record, inline, kernel
+from ulna.common.poses import Placement
 from ulna.common.schema import NonNegative
-from ulna.kinematics.poses import Placement
-from ulna.kinematics.spatial import Rot, add, rotate, rotation_of, scale, unrotate, vec
+from ulna.common.spatial import Rot, add, rotate, rotation_of, scale, unrotate, vec
 from ulna.shm.layouts import JOYSTICK, Layout
 from ulna.trajectory.behaviours.base import AXES, BehaviourSpec, Distance, Turn, Unit, part
 from ulna.trajectory.behaviours.state import (

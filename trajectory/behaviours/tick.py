@@ -8,9 +8,8 @@ import math
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
-from ulna.kinematics.solver.lanes import inner
-from ulna.kinematics.solver.state import SELF_MOTION
-from ulna.kinematics.spatial import (
+from ulna.common.simd import inner
+from ulna.common.spatial import (
     Rot,
     Vec,
     add,
@@ -31,6 +30,7 @@ from ulna.kinematics.spatial import (
     vec,
     wrap,
 )
+from ulna.kinematics.solver.state import SELF_MOTION
 from ulna.trajectory.behaviours.bounds import tripped
 from ulna.trajectory.behaviours.dither import advance_dither, dither
 from ulna.trajectory.behaviours.force import track_force

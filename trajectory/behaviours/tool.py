@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ulna.common.errors import InputError
+from ulna.common.poses import Array
 from ulna.kinematics.chain import GRAVITY
-from ulna.kinematics.poses import Array
 
 _LEAST_SPREAD = 0.03  # rad by which gravity must vary in the flange frame, in two directions
 _WEIGHTLESS = 0.02  # kg, below which a centre of mass would be noise

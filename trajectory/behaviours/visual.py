@@ -10,9 +10,9 @@ from msgspec import Meta
 
 from ulna.common.errors import InputError
 from ulna.common.jit import Record, inline, kernel
+from ulna.common.poses import Placement
 from ulna.common.schema import Point
-from ulna.kinematics.poses import Placement
-from ulna.kinematics.spatial import (
+from ulna.common.spatial import (
     ZERO,
     add,
     compose,

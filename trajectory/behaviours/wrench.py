@@ -10,8 +10,7 @@ import math
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
-from ulna.kinematics.chain import GRAVITY
-from ulna.kinematics.spatial import (
+from ulna.common.spatial import (
     ZERO,
     add,
     compose,
@@ -25,6 +24,7 @@ from ulna.kinematics.spatial import (
     unrotate,
     vec,
 )
+from ulna.kinematics.chain import GRAVITY
 from ulna.trajectory.behaviours.state import angular, lever, put_twist
 
 TARE_TIME = 0.1  # s over which a tare averages

@@ -12,9 +12,9 @@ from typing import Any
 from numba.core import event
 
 from ulna.common.errors import printable
-from ulna.master.body import Event, Master
 from ulna.master.running import Observer
-from ulna.master.summary import Summary
+from ulna.master.supervision.loop import Event, Master
+from ulna.master.supervision.summary import Summary
 from ulna.shm.layouts import TRACKING
 
 _REFRESH = 0.1  # s

@@ -247,7 +247,7 @@ class Client:
     def follow(self, path: ArrayLike | str | PathLike[str], **keys: Any) -> Motion:
         """Plan the elbow over a hand path, given as 4x4 poses or a CSV file, and run it."""
         if isinstance(path, str | PathLike):
-            from ulna.kinematics.planning.files import read_path
+            from ulna.planning.files.reader import read_path
 
             state = self.state()
             held = state.arms.get(keys.get("arm", ""), None) or state.arm

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from ulna.master.scenario import Scenario
+from ulna.master.scenario.loading import Scenario
 from ulna.shm import realtime
 from ulna.shm.realtime import RealtimeSpec
 

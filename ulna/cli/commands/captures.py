@@ -45,8 +45,8 @@ def export(
     show: Annotated[bool, typer.Option("--list", help="List the channels and columns.")] = False,
 ) -> None:
     """Turn a capture into CSV or Parquet. The units are SI, and radians."""
-    from ulna.capture.export import export
-    from ulna.capture.scanning import Scan
+    from ulna.capture.reading.scanning import Scan
+    from ulna.capture.reporting.export import export
 
     scan = Scan(capture)
     if show:
@@ -85,11 +85,11 @@ def plot(
     ] = None,
 ) -> None:
     """Draw a capture as one picture."""
-    from ulna.capture.reading import Capture
+    from ulna.capture.reading.loading import Capture
 
     run = Capture(capture)
     _tell(run.warnings, "ulna: warning: ")
-    from ulna.capture.plot import plot
+    from ulna.capture.reporting.plot import plot
 
     output = output or run.path.with_suffix(".png")
     plot(run, output, channel or ())
@@ -108,14 +108,14 @@ def report(
     ] = None,
 ) -> None:
     """Write a self-contained HTML report. Several runs are compared on the same axes."""
-    from ulna.capture.files import companions
-    from ulna.capture.reading import Capture
+    from ulna.capture.format.files import companions
+    from ulna.capture.reading.loading import Capture
 
     # `*.mcap` also names each run's later parts and black boxes.
     besides = {file.resolve() for path in captures if path.name for file in companions(path)}
     runs = [Capture(path) for path in captures if path.resolve() not in besides]
     _tell((text for run in runs for text in run.warnings), "ulna: warning: ")
-    from ulna.capture.report import report
+    from ulna.capture.reporting.report import report
 
     output = output or (Path("comparison.html") if runs[1:] else runs[0].path.with_suffix(".html"))
     report(runs, output)

@@ -37,7 +37,7 @@ def console(
     if cell and replay:
         raise InputError("a replay has no cell", "Give a cell or --replay, not both.")
     if replay:
-        from ulna.capture.reading import Capture
+        from ulna.capture.reading.loading import Capture
         from ulna.console import replay as player
 
         show = partial(player.run, recording=player.Recording(Capture(replay)))
@@ -55,7 +55,7 @@ def console(
 
     from setproctitle import setproctitle
 
-    from ulna.console.gate import Gate
+    from ulna.console.web.server import Gate
 
     setproctitle("ulna-console")
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -61,7 +61,7 @@ def _argument(text: str) -> tuple[str, str]:
 
 
 def _lines(model: "Model") -> list[str]:
-    from ulna.kinematics.poses import rpy_of
+    from ulna.common.poses import rpy_of
 
     home = model.home or (0.0,) * model.n
     joints = [["joint", "type", "unit", "lower", "upper", "home", "/s", "/s^2", "/s^3", "effort"]]

@@ -26,7 +26,7 @@ def doctor(
 ) -> None:
     """Check this machine for real-time control. Nothing moves. Exit status 3 if a check fails."""
     from ulna.doctor import checks, latency
-    from ulna.master.scenario import load_scenario
+    from ulna.master.scenario.loading import load_scenario
     from ulna.shm.process import Timing
     from ulna.shm.realtime import RealtimeSpec
 
@@ -52,7 +52,7 @@ def doctor(
 
 def may_start(source: str, consent: Path) -> None:
     """Exit 1 if merely starting would move a device, unless CONSENT exists. That is used up."""
-    from ulna.master.scenario import load_scenario
+    from ulna.master.scenario.loading import load_scenario
 
     try:
         consent.unlink()

@@ -35,7 +35,7 @@ def identify_tool(
     from ulna.common.schema import UnitNames, decode, table
     from ulna.common.text import parse_toml
     from ulna.master import identification
-    from ulna.master.scenario import load_scenario
+    from ulna.master.scenario.loading import load_scenario
 
     with _terminal(serving=False) as terminal:
         cell = load_scenario(scenario)

@@ -43,10 +43,10 @@ def ik(
     """Find joints for a pose and an arm angle. The list suits a scenario's `start`."""
     import numpy as np
 
+    from ulna.common.poses import Placement
     from ulna.common.schema import decode
     from ulna.kinematics.ik import Unreachable, inverse_kinematics
     from ulna.kinematics.loading import load_model
-    from ulna.kinematics.poses import Placement
 
     arm, unit = load_model(model, base, tip), math.radians(1) if degrees else 1.0
     units = np.where(arm.prismatic, 1.0, unit)

@@ -14,9 +14,9 @@ from ulna.common.errors import InputError, UlnaError, located, printable
 
 if TYPE_CHECKING:
     from ulna.common.schema import Units
-    from ulna.kinematics.planning.maps import Map
-    from ulna.kinematics.planning.path import Path as Plan
-    from ulna.master.routes import Request
+    from ulna.master.program.routes import Request
+    from ulna.planning.maps.data import Map
+    from ulna.planning.path.result import Path as Plan
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -73,7 +73,7 @@ def plan(
 ) -> None:
     """Plan the joints over a whole hand path. Exit status: 0 done, 2 bad input, 3 no route."""
     from ulna.cli.progress import compile_progress
-    from ulna.kinematics.planning.failure import PlanError
+    from ulna.planning.failure import PlanError
 
     settings = {
         "free_start": free_start, "closed": closed or None, "self_collision": self_collision,
@@ -163,7 +163,7 @@ def _joints(text: str, model: Any, units: "Units") -> Any:
     import numpy as np
 
     from ulna.common.schema import Joints, decode
-    from ulna.master.arms import check_range
+    from ulna.master.scenario.arms import check_range
 
     with located("--start"):
         try:
@@ -179,9 +179,9 @@ def _on_model(
     file: str, name: str, base: str | None, tip: str | None, start: str | None, named: Any
 ) -> tuple["Request", "Units", Sequence[str]]:
     from ulna.kinematics.loading import load_model, model_warnings
-    from ulna.kinematics.planning.files import poses_and_warnings
-    from ulna.kinematics.planning.options import PlanOptions
-    from ulna.master.routes import Request
+    from ulna.master.program.routes import Request
+    from ulna.planning.files.reader import poses_and_warnings
+    from ulna.planning.options import PlanOptions
 
     model, units = load_model(name, base, tip), _units(named, {})
     q = None if start is None else _joints(start, model, units)
@@ -203,9 +203,9 @@ def _in_scenario(
 ) -> tuple["Request", "Units", Sequence[str]]:
     from ulna.common.schema import table
     from ulna.common.text import parse_toml
-    from ulna.master.paths import with_poses
     from ulna.master.planning import request_of
-    from ulna.master.scenario import load_scenario
+    from ulna.master.scenario.loading import load_scenario
+    from ulna.master.scenario.paths import with_poses
 
     scenario = load_scenario(cell or source)
     units = _units(named, table(parse_toml(scenario.text)).get("units", {}))
@@ -226,7 +226,7 @@ def _adjusted(
     from msgspec import structs
 
     from ulna.common.schema import decode, table
-    from ulna.kinematics.planning.options import PlanOptions
+    from ulna.planning.options import PlanOptions
 
     changes = {key: value for key, value in settings.items() if value is not None}
     changes["weights"] = table(request.options.weights)
@@ -243,7 +243,7 @@ def _adjusted(
 def _write(path: "Plan", route: Any, output: Path | None, timed: Path | None) -> None:
     import numpy as np
 
-    from ulna.capture.output import replacing
+    from ulna.capture.reporting.output import replacing
 
     q, qd = ([f"{name}{j + 1}" for j in range(path.model.n)] for name in ("q", "qd"))
     poses = np.arange(len(path.q))
@@ -259,8 +259,8 @@ def _write(path: "Plan", route: Any, output: Path | None, timed: Path | None) ->
 
 
 def _draw(chart: "Map", file: Path, title: str) -> None:
-    from ulna.capture.output import replacing
-    from ulna.kinematics.planning.drawing import map_figure
+    from ulna.capture.reporting.output import replacing
+    from ulna.planning.maps.drawing import map_figure
 
     with replacing(file) as stream:
         map_figure(chart, title=Path(title).name).savefig(stream, format=file.suffix[1:].lower())

@@ -103,7 +103,7 @@ def run(
 
 
 def _draw(capture: Path, overwrite: bool) -> str | None:
-    from ulna.capture.plot import plot
+    from ulna.capture.reporting.plot import plot
 
     picture = capture.with_name(capture.name.removesuffix(".mcap") + ".png")
     try:
@@ -137,7 +137,7 @@ def serve(
     with _loading():
         from ulna.cli.progress import describe
         from ulna.master import running
-        from ulna.master.server import Remote
+        from ulna.master.endpoint.server import Remote
 
     if (listen or key or clients) and not (listen and key and clients):
         cure = "Give --listen, --key and --clients together; `ulna keys` makes the keys."
@@ -171,7 +171,7 @@ def compile_kernels() -> None:
     """Compile every kernel into the cache. The first run then starts warm."""
     from ulna.cli.progress import compile_progress
     from ulna.common.jit import cache_folder
-    from ulna.master import cell
+    from ulna.master.supervision import cell
 
     with compile_progress():
         cell.warm_everything()

@@ -1,0 +1,1 @@
+"""The files of a capture: MCAP, with ROS 2 messages."""

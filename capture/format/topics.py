@@ -1,0 +1,168 @@
+"""The ROS 2 messages in a capture.
+
+Each channel is one message of doubles, named as its columns; Ulna reads only these back. Joint
+states, poses and transforms are written a second time in the standard types, for other tools.
+"""
+
+import re
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ulna.capture.format.cdr import Template
+from ulna.capture.format.container import Batch, Topic
+from ulna.capture.format.manifest import EVENTS_TOPIC, NOTES_TOPIC, STATE, ChannelInfo
+from ulna.kinematics.model import Model
+
+WORLD = "world"
+_POSE_PARTS = ("x", "y", "z", "qx", "qy", "qz", "qw")
+_XYZ = "float64 x\nfloat64 y\nfloat64 z"
+_TYPES = {
+    "builtin_interfaces/Time": "int32 sec\nuint32 nanosec",
+    "std_msgs/Header": "builtin_interfaces/Time stamp\nstring frame_id",
+    "std_msgs/String": "string data",
+    "geometry_msgs/Point": _XYZ,
+    "geometry_msgs/Vector3": _XYZ,
+    "geometry_msgs/Quaternion": f"{_XYZ}\nfloat64 w",
+    "geometry_msgs/Pose": "geometry_msgs/Point position\ngeometry_msgs/Quaternion orientation",
+    "geometry_msgs/PoseStamped": "std_msgs/Header header\ngeometry_msgs/Pose pose",
+    "geometry_msgs/Transform": (
+        "geometry_msgs/Vector3 translation\ngeometry_msgs/Quaternion rotation"
+    ),
+    "geometry_msgs/TransformStamped": (
+        "std_msgs/Header header\nstring child_frame_id\ngeometry_msgs/Transform transform"
+    ),
+    "tf2_msgs/TFMessage": "geometry_msgs/TransformStamped[] transforms",
+    "sensor_msgs/JointState": (
+        "std_msgs/Header header\nstring[] name\n"
+        "float64[] position\nfloat64[] velocity\nfloat64[] effort"
+    ),
+    "rcl_interfaces/Log": (
+        "uint8 DEBUG=10\nuint8 INFO=20\nuint8 WARN=30\nuint8 ERROR=40\nuint8 FATAL=50\n"
+        "builtin_interfaces/Time stamp\nuint8 level\nstring name\nstring msg\n"
+        "string file\nstring function\nuint32 line"
+    ),
+}
+
+
+def _standard(name: str, kind: str) -> Topic:
+    needed = [kind]
+    for member in needed:
+        needed += [t for t in re.findall(r"\w+/\w+", _TYPES[member]) if t not in needed]
+    nested = "".join(f"\n{'=' * 80}\nMSG: {t}\n{_TYPES[t]}" for t in needed[1:])
+    return Topic(name, kind.replace("/", "/msg/"), f"{_TYPES[kind]}{nested}\n")
+
+
+EVENTS = _standard(EVENTS_TOPIC, "rcl_interfaces/Log")
+NOTES = _standard(NOTES_TOPIC, "std_msgs/String")
+
+
+def ros_name(word: str) -> str:
+    """`word` as a part of a topic's name: letters, digits and underscores, a letter first."""
+    word = re.sub(r"[^A-Za-z0-9]+", "_", word).strip("_")
+    return word if word[:1].isalpha() else f"n{word}"
+
+
+def _single(topic: Topic, stamp: int, template: Template) -> Batch:
+    stamps = np.array([max(stamp, 0)])
+    return Batch(topic, stamps, 0, template.fill(stamps))
+
+
+def event(stamp: int, process: str, level: int, text: bytes) -> Batch:
+    template = Template().stamp().number("B", 20 + 10 * level).string(process).string(text)
+    return _single(EVENTS, stamp, template.string("").string("").number("I", 0))
+
+
+def note(stamp: int, json: bytes) -> Batch:
+    return _single(NOTES, stamp, Template().string(json))
+
+
+@dataclass(frozen=True)
+class View:
+    """One topic made from a channel's rows."""
+
+    topic: Topic
+    template: Template
+    pick: Callable[[Any], Any]
+
+    def batch(self, stamps: Any, seqs: Any, rows: Any) -> Batch:
+        return Batch(self.topic, stamps, seqs, self.template.fill(stamps, self.pick(rows)))
+
+
+def views(info: ChannelInfo, model: Model | None) -> list[View]:
+    names = [column for columns in info.fields.values() for column in columns]
+    definition = "".join(f"float64 {ros_name(name).lower()}\n" for name in names)
+    # ROS tools keep one definition for a type's name, and arms differ in their number of joints.
+    layout = ros_name(info.layout).replace("_", "")
+    kind = f"ulna_msgs/msg/{layout[0].upper()}{layout[1:]}{zlib.crc32(definition.encode()):08X}"
+    found = [View(Topic(info.topic, kind, definition), Template().doubles(len(names)), np.asarray)]
+
+    def take(*fields: str) -> Callable[[Any], Any]:
+        index = np.array([names.index(c) for field in fields for c in info.fields[field]])
+        return lambda rows: rows[:, index]
+
+    prefix = info.topic.rpartition("/")[0]
+    for field, columns in info.fields.items():
+        if columns == tuple(f"{field}_{part}" for part in _POSE_PARTS):
+            topic = _standard(f"{prefix}/{field}", "geometry_msgs/PoseStamped")
+            found.append(View(topic, Template().header(WORLD).doubles(7), take(field)))
+    if info.layout == STATE and model is not None:
+        joints = [joint.name for joint in model.joints]
+        template = Template().header("").number("I", model.n)
+        for joint in joints:
+            template.string(joint)
+        for _ in range(3):
+            template.number("I", model.n).doubles(model.n)
+        topic = _standard(f"{prefix}/joint_states", "sensor_msgs/JointState")
+        found.append(View(topic, template, take("q", "qd", "torque")))
+        found.append(_transforms(info.owner, model, take("q")))
+    return found
+
+
+def _quaternion(r: Any) -> Any:
+    """x, y, z, w. The matrix below is 4 q q', so its largest row is the best multiple of q."""
+    trace = np.trace(r)
+    outer = np.empty((4, 4))
+    outer[:3, :3] = r + r.T + (1 - trace) * np.eye(3)
+    outer[3, :3] = outer[:3, 3] = r[2, 1] - r[1, 2], r[0, 2] - r[2, 0], r[1, 0] - r[0, 1]
+    outer[3, 3] = 1 + trace
+    row = outer[np.argmax(np.diag(outer))]
+    return row / np.linalg.norm(row)
+
+
+def _transforms(arm: str, model: Model, joints_of: Callable[[Any], Any]) -> View:
+    """Each link in its parent's frame, from the world to the tip."""
+    links = model.links
+    frames: list[str] = [WORLD]
+    for name in (*(link.name for link in links), "tip"):
+        frame = f"{arm}/{name}"
+        frames.append(frame if frame not in frames else f"{frame}_{len(frames)}")
+    template = Template().number("I", len(frames) - 1)
+    for parent, child in pairwise(frames):
+        template.header(parent).string(child).doubles(7)
+
+    fixed = np.array([*(link.parent_T_link for link in links), model.link_T_tip])
+    still = np.array([_quaternion(pose[:3, :3]) for pose in fixed])
+    turned = still[:, [1, 0, 3, 2]] * (1, -1, 1, -1)  # the same, after half a turn about z
+
+    def each(values: Sequence[float]) -> Any:
+        return np.array([0, *values[1:], 0])  # neither the base nor the tip moves
+
+    joint = each([link.joint for link in links])
+    multiplier = each([link.multiplier for link in links])
+    offset = each([link.offset for link in links])
+    slides = each([link.prismatic for link in links])[:, None]
+
+    def poses(rows: Any) -> Any:
+        with np.errstate(invalid="ignore", over="ignore"):  # a bad reading is captured as it came
+            travel = (joints_of(rows)[:, joint] * multiplier + offset)[:, :, None]
+            half = travel * (1 - slides) / 2
+            position = fixed[:, :3, 3] + travel * slides * fixed[:, :3, 2]
+            rotation = np.cos(half) * still + np.sin(half) * turned
+        return np.concatenate((position, rotation), axis=2).reshape(len(rows), -1)
+
+    return View(_standard("/tf", "tf2_msgs/TFMessage"), template, poses)

@@ -1,0 +1,1 @@
+"""The capture process and the black box."""

@@ -1,0 +1,170 @@
+"""What there is to show of a run: one panel for each quantity that applies to it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ulna.capture.format.manifest import JointInfo
+from ulna.capture.reading.loading import Capture, Table
+from ulna.capture.reading.tracking import due
+
+DEG = 180 / math.pi
+MM = 1000.0
+_STICK = ("x", "y", "z", "rx", "ry", "rz", "arm_angle")
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    owner: str  # an arm or a group; empty for the cell as a whole
+    section: str
+    name: str
+    unit: str
+    t: Any
+    values: Any
+    asked: tuple[Any, Any] | None = None  # the times and values that were desired or commanded
+    limits: tuple[float | None, float | None] = (None, None)
+
+
+def _says_something(values: Any) -> bool:
+    return bool((np.isfinite(values) & (values != 0)).any())
+
+
+def _unwrapped(angle: Any) -> Any:
+    result, known = angle.copy(), np.isfinite(angle)
+    result[known] = np.unwrap(angle[known])
+    return result
+
+
+def _optional(
+    capture: Capture, owner: str, section: str, *columns: tuple[str, str, str, float]
+) -> Iterator[Panel]:
+    """A panel for each (column, name, unit, scale) that was captured and is not always zero."""
+    for column, name, unit, scale in columns:
+        key = f"{owner}.{column}"
+        table = next((c for c in capture.channels.values() if key in c.columns), None)
+        if table is not None and _says_something(table[key]):
+            yield Panel(owner, section, name, unit, table.t, table[key] * scale)
+
+
+def _hand(capture: Capture, owner: str) -> Iterator[Panel]:
+    state, plan = (capture.channels.get(f"{owner}.{name}") for name in ("aState", "tracking"))
+    for axis in "xyz":
+        asked = None
+        if plan:  # a group has no pose, not even a rotation, before its first step
+            given = np.where(plan[f"{owner}.desired"][:, 3:].any(axis=1), MM, np.nan)
+            asked = due(capture, plan.t), plan[f"{owner}.desired_{axis}"] * given
+        if state:
+            values = state[f"{owner}.hand_{axis}"] * MM
+            yield Panel(owner, "Hand", axis, "mm", state.t, values, asked)
+        elif asked:
+            yield Panel(owner, "Desired position", axis, "mm", *asked)
+    if state and plan:
+        error = capture.tracking_error(owner)
+        for i, axis in enumerate("xyz"):
+            yield Panel(owner, "Tracking error", axis, "mm", error.t, error.position[:, i] * MM)
+        for i, axis in enumerate("xyz"):
+            values = error.orientation[:, i] * DEG
+            yield Panel(owner, "Tracking error", f"about {axis}", "deg", error.t, values)
+        yield Panel(owner, "Tracking error", "arm angle", "deg", error.t, error.arm_angle * DEG)
+
+
+def _scaled(limit: float | None, scale: float) -> float | None:
+    return None if limit is None else limit * scale
+
+
+def _joints(state: Table, arm: str, joints: tuple[JointInfo, ...]) -> Iterator[Panel]:
+    for section, measured, commanded in (("Joints", "q", "cmd"), ("Joint rates", "qd", "cmd_qd")):
+        for j, joint in enumerate(joints, 1):
+            unit, scale = ("mm", MM) if joint.prismatic else ("deg", DEG)
+            limits = _scaled(joint.lower, scale), _scaled(joint.upper, scale)
+            if measured == "qd":
+                unit += "/s"
+                limits = _scaled(joint.velocity, -scale), _scaled(joint.velocity, scale)
+            name = joint.name if str(j) in joint.name else f"{j}: {joint.name}"
+            asked = state.t, state[f"{arm}.{commanded}{j}"] * scale
+            values = state[f"{arm}.{measured}{j}"] * scale
+            yield Panel(arm, section, name, unit, state.t, values, asked, limits)
+
+
+def _redundancy(capture: Capture, arm: str, spare: int) -> Iterator[Panel]:
+    state, plan = capture.channels[f"{arm}.aState"], capture.channels.get(f"{arm}.tracking")
+    if spare > 0:
+        measured, asked = _unwrapped(state[f"{arm}.arm_angle"]), None
+        if plan and len(state.t):  # drawn on the same turn as the measured angle
+            desired, near = plan[f"{arm}.desired_arm_angle"], np.interp(plan.t, state.t, measured)
+            asked = plan.t, (near + (desired - near + np.pi) % (2 * np.pi) - np.pi) * DEG
+        yield Panel(arm, "Redundancy", "arm angle", "deg", state.t, measured * DEG, asked)
+    numbers = [(i, str(i) if spare > 1 else "") for i in range(1, spare + 1)]
+    yield from _optional(
+        capture, arm, "Redundancy",
+        *((f"p{i}", f"self-motion p{n}", "deg", DEG) for i, n in numbers),
+        *((f"path_q{i}", f"path integral q{n}", "deg", DEG) for i, n in numbers),
+        ("cos_mu", "cos \N{GREEK SMALL LETTER MU}", "", 1.0),
+        ("sigma", "second smallest singular value", "", 1.0),
+        ("manipulability", "manipulability", "", 1.0),
+    )  # fmt: skip
+
+
+def _owner(capture: Capture, owner: str) -> Iterator[Panel]:
+    yield from _hand(capture, owner)
+    if state := capture.channels.get(f"{owner}.aState"):
+        joints = capture.manifest.arms.get(owner, ())
+        yield from _joints(state, owner, joints)
+        yield from _redundancy(capture, owner, len(joints) - 6)
+    yield from _optional(
+        capture, owner, "Obstacles",
+        ("clearance", "distance to the nearest", "mm", MM),
+        ("obstacle_weight", "avoidance weight", "", 1.0),
+    )  # fmt: skip
+    for field, section in (("wrench", "Forces in the motion frame"), ("sensor", "Force sensor")):
+        parts = [(f"f{a}", f"force {a}", "N") for a in "xyz"]
+        parts += [(f"t{a}", f"torque {a}", "N m") for a in "xyz"]
+        columns = ((f"{field}_{part}", name, unit, 1.0) for part, name, unit in parts)
+        if found := list(_optional(capture, owner, section, *columns)):
+            yield from found
+            break
+    yield from _optional(
+        capture, owner, "Dual-arm error",
+        ("stretch", "stretch, measured", "mm", MM),
+        ("twist", "twist, measured", "deg", DEG),
+        ("stretch_cmd", "stretch, commanded", "mm", MM),
+        ("twist_cmd", "twist, commanded", "deg", DEG),
+        ("squeeze", "squeeze", "N", 1.0),
+    )  # fmt: skip
+    yield from _optional(
+        capture, owner, "Devices",
+        ("gripper_width", "gripper width", "mm", MM),
+        ("rail_position", "rail position", "mm", MM),
+        ("range", "range", "mm", MM),
+        *((f"stick_{axis}", f"stick {axis}", "%", 100.0) for axis in _STICK),
+    )  # fmt: skip
+    yield from _optional(
+        capture, owner, "Simulated world",
+        ("door_angle", "door angle", "deg", DEG),
+        *((f"pose_{axis}", f"position {axis}", "mm", MM) for axis in "xyz"),
+    )  # fmt: skip
+    plan = capture.channels.get(f"{owner}.tracking")
+    if plan and ((scale := plan[f"{owner}.time_scale"]) < 0.999).any() and scale.any():
+        yield Panel(owner, "Slowing", "share of the speed asked for", "%", plan.t, scale * 100)
+
+
+def panels(capture: Capture) -> list[Panel]:
+    infos = capture.manifest.channels
+    owners = dict.fromkeys([*capture.arms, *(i.owner for i in infos if i.layout != "heartbeat")])
+    with np.errstate(all="ignore"):
+        found = [panel for owner in owners for panel in _owner(capture, owner)]
+    for info in infos:
+        if info.layout == "heartbeat":
+            beats = capture.channels[info.name]
+            worst = beats[f"{info.owner}.worst_late"] * 1000
+            found.append(Panel("", "Worst tick lateness", info.owner, "ms", beats.t, worst))
+    return [panel for panel in found if np.isfinite(panel.values).any()]
+
+
+def step_times(capture: Capture, owner: str) -> Any:
+    """When the owner went on to another step."""
+    plan = capture.channels.get(f"{owner}.tracking")
+    return plan.t[1:][np.diff(plan[f"{owner}.step"]) != 0] if plan else np.empty(0)

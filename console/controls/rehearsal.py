@@ -1,0 +1,86 @@
+"""A preview and its ghost. It stays good only while the cell is as it was when it began."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ulna.client.state import State
+from ulna.collision.obstacles import Obstacle
+from ulna.console.controls.previewer import Outcome, Previewer
+from ulna.console.view.chart import Chart
+from ulna.console.view.scene import Stage
+from ulna.kinematics.model import Model
+
+SAME_PLACE = 1e-3  # rad or m
+_PAUSE = 1.5  # s that the ghost rests at the end before it plays again
+
+
+def _fixed(obstacles: Sequence[Obstacle]) -> list[Any]:
+    """What must not change. One that has a velocity is expected to move."""
+    return [(o.name, o.velocity) if any(o.velocity) else o for o in obstacles]
+
+
+class Rehearsal:
+    def __init__(
+        self, previewer: Previewer, stage: Stage, chart: Chart, models: Mapping[str, Model]
+    ) -> None:
+        self._previewer, self._stage, self._chart, self._models = previewer, stage, chart, models
+        self._begun = False
+        self.steps: list[dict[str, Any]] = []
+        self.outcome: Outcome | None = None
+
+    @property
+    def approved(self) -> bool:
+        return bool(self.outcome and self.outcome.ok)
+
+    def begin(
+        self,
+        steps: list[dict[str, Any]],
+        with_scenario: bool,
+        state: State,
+        obstacles: Sequence[Obstacle],
+    ) -> None:
+        """`with_scenario` puts the steps of the cell's own file after these."""
+        self.discard()
+        self._chart.hide()
+        self._begun, self.steps, self._obstacles = True, steps, _fixed(obstacles)
+        self._starts = {name: arm.cmd for name, arm in state.arms.items()}
+        self._previewer.start(steps, with_scenario)
+
+    def discard(self, keep_routes: bool = False) -> None:
+        self._begun, self.steps, self.outcome = False, [], None
+        for route in () if keep_routes else self._stage.routes.values():
+            route.show([])
+
+    def outdated(self, state: State, obstacles: Sequence[Obstacle]) -> bool:
+        return self._begun and (
+            _fixed(obstacles) != self._obstacles
+            or any(
+                np.abs(state.arms[name].cmd - q).max() > SAME_PLACE
+                for name, q in self._starts.items()
+            )
+        )
+
+    def collect(self) -> Outcome | None:
+        """The outcome, once, when it comes."""
+        if (outcome := self._previewer.poll()) is None or not self._begun:
+            return None
+        self.outcome, self._began = outcome, time.monotonic()
+        self.steps = [*self.steps, *outcome.scenario_steps]
+        if plan := outcome.plan:
+            self._chart.draw(plan, f"{plan['arm']}, as previewed")
+        for name, q in outcome.q.items():
+            rows = [*q[:: len(q) // 1000 + 1], *q[-1:]]
+            self._stage.routes[name].show([self._models[name].fk(row)[:3, 3] for row in rows])
+        return outcome
+
+    def postures(self) -> dict[str, Any]:
+        """The ghosts of the arms that move, as the preview plays round and round."""
+        if not self.outcome or not len(t := self.outcome.t):
+            return {}
+        now = (time.monotonic() - self._began) % (t[-1] + _PAUSE)
+        row = min(int(np.searchsorted(t, now)), len(t) - 1)
+        paths = self.outcome.q.items()
+        return {name: q[row] for name, q in paths if np.ptp(q, axis=0).max() > SAME_PLACE}

@@ -1,0 +1,55 @@
+"""The controls of the waypoint stack: its list, undoing, and saving."""
+
+from collections.abc import Callable
+
+from viser import ViserServer
+
+from ulna.console.controls.program import Program, summary
+from ulna.console.view import readout
+from ulna.console.web.inbox import Action, Inbox
+
+
+class Stacking:
+    def __init__(
+        self,
+        server: ViserServer,
+        inbox: Inbox,
+        program: Program,
+        stack: Action,
+        editing: Action,
+        scenario: Callable[[], str],
+    ) -> None:
+        """`editing` is called before each change, and may refuse it."""
+        gui, self._program, self._editing = server.gui, program, editing
+        with gui.add_folder("Waypoints"):
+            self._list = gui.add_html("")
+            self._stack = gui.add_button("Stack waypoint", hint="Keep this target, and aim anew")
+            self._edits = gui.add_button_group(
+                "Stack", ("Undo", "Clear", "Rewind"), hint="Rewind: run them all again"
+            )
+            self._save = gui.add_button("Save as scenario", color="gray")
+
+        def save() -> None:
+            server.send_file_download("waypoints.toml", scenario().encode(), save_immediately=True)
+
+        inbox.on_click(self._stack, stack)
+        inbox.on_press(self._edits, self._edit)
+        inbox.on_click(self._save, save)
+
+    def _edit(self, edit: str) -> None:
+        self._editing()
+        program = self._program
+        if edit == "Rewind":
+            program.done = 0
+        else:
+            program.keep(max(len(program.waypoints) - 1, 0) if edit == "Undo" else 0)
+
+    def show(self, has_target: bool) -> None:
+        program = self._program
+        self._stack.disabled = not has_target
+        self._edits.visible = self._save.visible = bool(program.waypoints)
+        items = (
+            f"<li>{readout.remark(summary(step), 'done' * (i < program.done))}"
+            for i, step in enumerate(program.waypoints)
+        )
+        self._list.content = readout.block("<ol>", *items, "</ol>")

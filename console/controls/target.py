@@ -1,0 +1,72 @@
+"""Where the operator wants an arm to go: by its hand and elbow, or by its joints."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from ulna.common import spatial
+from ulna.common.poses import Array, distance, rpy_of
+from ulna.kinematics.model import Model
+from ulna.kinematics.resolver import Resolver
+
+Elbow = Literal["arm_angle", "self_motion", "free", "planned"]
+_DT, _STAGES, _SETTLING = 0.1, 40, 60
+
+
+class Target:
+    """Starts at `origin`. `q` is a quick sketch of the posture; only a preview tells the truth."""
+
+    def __init__(self, model: Model, origin: Array) -> None:
+        self.model = model
+        self.elbow: Elbow = "arm_angle" if model.n > 6 else "free"
+        self.start_at(origin)
+
+    def start_at(self, origin: Array) -> None:
+        self.origin = np.array(origin)
+        self.self_motion = np.zeros(max(self.model.n - 6, 0))  # from the origin
+        self.set_joints(origin)
+        self.kind: Literal["pose", "joints"] | None = None
+
+    def set_joints(self, q: Array) -> None:
+        self.q, self.kind, self.reachable = np.array(q), "joints", True
+        self.pose, self.arm_angle = self.model.fk(q), float(np.nan_to_num(self.model.arm_angle(q)))
+
+    def set_pose(self, pose: Array) -> None:
+        """Also call this after changing `arm_angle` or `self_motion`."""
+        self.pose, self.kind = pose, "pose"
+        model, by = self.model, self.elbow
+        solver = Resolver(model, np.clip(self.origin, model.lower, model.upper), _DT)
+        start, angle = solver.pose.copy(), float(np.nan_to_num(solver.arm_angle))
+        turn = spatial.turn_between(spatial.rotation_of(start), spatial.rotation_of(pose))
+        swing, waypoint = spatial.wrap(self.arm_angle - angle), np.eye(4)
+        for i in range(1, _STAGES + _SETTLING):  # along the line that the move will take
+            share = min(i / _STAGES, 1.0)
+            waypoint[:3, :3] = (
+                np.transpose(spatial.exp(spatial.vec(np.multiply(turn, share)))) @ start[:3, :3]
+            )
+            waypoint[:3, 3] = start[:3, 3] + share * (pose[:3, 3] - start[:3, 3])
+            solver.advance(
+                waypoint,
+                angle + share * swing if by == "arm_angle" else math.nan,
+                share * self.self_motion if by == "self_motion" else None,
+                None,
+            )
+        self.q = solver.q.copy()
+        self.reachable = max(distance(solver.pose, pose)) < 2e-3
+        if by != "arm_angle":
+            self.arm_angle = float(np.nan_to_num(solver.arm_angle))
+
+    def move(self) -> dict[str, Any]:
+        """The `move` table that goes there, in SI units."""
+        if self.kind == "joints":
+            return {"joints": self.q.tolist()}
+        move: dict[str, Any] = {
+            "position": self.pose[:3, 3].tolist(),
+            "rpy": list(rpy_of(self.pose)),
+        }
+        if self.elbow == "arm_angle":
+            move["arm_angle"] = self.arm_angle
+        elif self.elbow == "self_motion":
+            move["self_motion"] = self.self_motion.tolist()
+        return move

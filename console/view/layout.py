@@ -1,0 +1,68 @@
+"""The page that both the live console and the replay fill: readouts left, controls right."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from viser import ViserServer
+
+from ulna.client.state import State
+from ulna.common.errors import InputError
+from ulna.common.schema import decode, table
+from ulna.common.text import parse_toml
+from ulna.console.view import nodes as figures
+from ulna.console.view import readout
+from ulna.console.view.chart import Chart
+from ulna.console.view.scene import Stage
+from ulna.kinematics.arm import Tool
+from ulna.kinematics.model import Model
+
+
+def arm_tables(scenario: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """A parsed scenario's `[[arm]]` tables, by name."""
+    given = scenario.get("arm", [])
+    arms = map(table, given if isinstance(given, list) else [given])
+    return {arm.get("name", "arm"): arm for arm in arms}
+
+
+def _tools(scenario: str) -> dict[str, Tool]:
+    """For their weights and the force sensors' biases, which have no units to convert."""
+    try:
+        arms = arm_tables(table(parse_toml(scenario)))
+        return {name: decode(arm.get("tool", {}), Tool) for name, arm in arms.items()}
+    except InputError:  # a damaged capture still replays
+        return {}
+
+
+class Page:
+    def __init__(
+        self,
+        server: ViserServer,
+        models: Mapping[str, Model],
+        scenery: Any,
+        scenario: str,
+        state: State,
+    ) -> None:
+        gui, self._models = server.gui, models
+        server.scene.reset()
+        gui.reset()
+        gui.configure_theme(show_logo=False, show_share_button=False, brand_color=figures.BLUE)
+        gui.set_panel_label("Controls")
+        gui.main_panel.dock_right()
+        gui.main_panel.set_width(330)
+        self._panel = gui.add_panel()
+        with self._panel.add_tab("State"):
+            self._arm, self._more = gui.add_html(""), gui.add_html("")
+        with self._panel.add_tab("Legend"):
+            gui.add_html(readout.LEGEND)
+        self._panel.dock_left()
+        self._panel.set_width(270)
+        self.stage = Stage(server, models, scenery, _tools(scenario), state)
+        self.chart = Chart(gui)
+
+    def show_arm(self, name: str, state: State) -> None:
+        arm = state.arms[name]
+        force = self.stage.force(name, arm)
+        self._arm.content = readout.block(readout.arm(name, self._models[name], arm, force))
+
+    def show_more(self, *parts: str) -> None:
+        self._more.content = readout.block(*parts)

@@ -1,0 +1,49 @@
+"""Carries the operator's actions from viser's thread to the console's one loop, in order.
+
+An action gets the value that its control had at the event: the loop may have written another since.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import pairwise
+from queue import SimpleQueue
+from typing import Any
+
+from ulna.console.view.nodes import pose_of
+
+Action = Callable[[], object]
+Handler = Callable[[Any], object]
+Gui = Any  # viser's GuiApi, whose controls' values mypy takes to be read-only
+
+
+class Inbox:
+    def __init__(self) -> None:
+        self._waiting: SimpleQueue[tuple[Any, Action]] = SimpleQueue()
+
+    def on_click(self, button: Any, action: Action) -> None:
+        self._listen(button.on_click, button, lambda: action)
+
+    def on_press(self, group: Any, handler: Handler) -> None:
+        """With the label of the button that was pressed."""
+        self._listen(group.on_click, None, lambda: partial(handler, group.value))
+
+    def on_change(self, control: Any, handler: Handler) -> None:
+        self._listen(control.on_update, control, lambda: partial(handler, control.value))
+
+    def on_drag(self, handle: Any, handler: Handler) -> None:
+        """With the handle's pose."""
+        self._listen(handle.on_update, handle, lambda: partial(handler, pose_of(handle)))
+
+    def _listen(self, subscribe: Handler, source: Any, capture: Callable[[], Action]) -> None:
+        async def post(event: Any) -> None:
+            if event.client_id is not None:  # else the console itself set the value
+                self._waiting.put((source, capture()))
+
+        subscribe(post)
+
+    def take(self) -> Iterator[Action]:
+        """What has come since last time. Of a run of events from one source, the last counts."""
+        events = [self._waiting.get() for _ in range(self._waiting.qsize())]
+        for (source, action), (following, _) in pairwise([*events, (None, object)]):
+            if source is None or source is not following:
+                yield action

@@ -1,1 +1,0 @@
-"""The devices' side of each protocol, acted out from the simulated world."""

@@ -1,0 +1,56 @@
+"""What both force sensors do with a sample: check it, move it to the flange, and publish it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ulna.common.poses import Array
+from ulna.devices.device import MS, Device, Place
+from ulna.devices.link import Link
+from ulna.devices.spec import ForceSensor
+from ulna.shm.layouts import FORCE
+
+# A step that lasts is a broken sensor or a crash. Holding it back for longer than any consumer
+# waits stops the arm in both cases; believing it after that lets the operator reset.
+STEP_HOLD = 500 * MS
+
+
+def wrench_transform(a_T_b: Array) -> Array:
+    """The 6x6 matrix that takes a wrench at and in frame b to one at and in frame a."""
+    rotation, result = a_T_b[:3, :3], np.zeros((6, 6))
+    result[:3, :3] = result[3:, 3:] = rotation
+    result[3:, :3] = np.cross(a_T_b[:3, 3], rotation, axis=0)
+    return result
+
+
+class ForceDevice(Device):
+    def __init__(self, place: Place, link: Link, spec: ForceSensor) -> None:
+        super().__init__(place, link)
+        self.spec = spec
+        self._out = place.bus.writer(place.arm, FORCE)
+        self._to_flange = wrench_transform(spec.mount.matrix())
+        self._last: Sequence[float] | None = None
+
+    def offer(self, now: int, samples: list[Sequence[float]]) -> None:
+        """Publish the newest of `samples` that can be believed."""
+        good = None
+        for sample in samples:
+            if not math.isfinite(sum(sample)):
+                self.warn(now, "sent a reading that is not a number")
+            elif self._jumps(sample):
+                self.warn(now, "jumped by more than max_force_step or max_torque_step")
+            else:
+                good = self._last = sample
+                self.heard(now)
+        if good is not None:
+            self._out.data["sensor"] = self._to_flange.dot(good)
+            self._out.publish(now)
+
+    def _jumps(self, sample: Sequence[float]) -> bool:
+        if self._last is None or self.quiet > STEP_HOLD:
+            return False
+        return (
+            math.dist(sample[:3], self._last[:3]) > self.spec.max_force_step
+            or math.dist(sample[3:], self._last[3:]) > self.spec.max_torque_step
+        )

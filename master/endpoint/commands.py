@@ -1,0 +1,318 @@
+"""Decodes and carries out clients' requests. One client commands; any may watch, or stop."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from ulna.common.endpoints import PROTOCOL
+from ulna.common.errors import InputError, UlnaError, choose_from
+from ulna.common.schema import Spec, decode
+from ulna.master.endpoint.requests import MAX_AT_ONCE, Envelope, Submit, open_envelope, read_program
+from ulna.master.endpoint.streams import Streams, Target
+from ulna.master.endpoint.telemetry import Telemetry
+from ulna.master.program.sealing import Bytes, Program, SealedStep, foreseen, unpack_steps
+from ulna.master.program.workers import Task
+from ulna.master.scenario.loading import MAX_STEPS
+from ulna.master.scenario.steps import Label, Parameters, Step, Waypoint
+from ulna.master.supervision.cell import MASTER_PERIOD
+from ulna.master.supervision.loop import Master
+from ulna.shm.process import SECOND
+
+LEASE = SECOND // 2  # a commanding client that is silent for this long is taken for dead
+WATCHER_LEASE = 3 * SECOND
+MAX_WATCHERS = 64
+_SHORT_PROGRAM = 512  # bytes that are checked between two of the master's ticks: about one move
+_FEW_SCENE_CHANGES = 16  # among the waiting steps, which a program is checked against
+_MAX_READINGS = 16
+
+
+class _Nothing(Spec, frozen=True):
+    pass
+
+
+class _Number(Spec, frozen=True):
+    number: int = 0
+
+
+class _Unit(Spec, frozen=True):
+    arm: str | None = None
+
+
+class _Set(_Unit, frozen=True):
+    parameters: Any = None
+
+
+class _Stop(Spec, frozen=True):
+    reason: Label = "stopped by an operator"
+
+
+class _Attend(Spec, frozen=True):
+    name: Label
+    leaving: bool = False
+
+
+class _Sighting(_Unit, frozen=True, kw_only=True):
+    pose: Waypoint
+
+
+@dataclass
+class _Reading:
+    """A program that a worker is to check."""
+
+    peer: bytes
+    message: Bytes
+    reply: Callable[[bytes], None]
+    refusal: UlnaError | None = None
+    task: Task[tuple[int, Program | UlnaError]] | None = None
+
+
+def _refusal(number: int, error: UlnaError) -> bytes:
+    bad_input = isinstance(error, InputError)
+    return msgspec.msgpack.encode({"id": number, "error": str(error), "bad_input": bad_input})
+
+
+def _reply(number: int, work: Callable[[], Any]) -> bytes:
+    try:
+        return msgspec.msgpack.encode({"id": number, "result": work()})
+    except UlnaError as error:
+        return _refusal(number, error)
+    except Exception as error:  # no request may take the master down with the arms moving
+        return _refusal(number, UlnaError(f"the request failed: {error!r:.300}"))
+
+
+class Commands:
+    def __init__(self, master: Master, telemetry: Telemetry, serving: bool) -> None:
+        self._master, self._telemetry, self._serving = master, telemetry, serving
+        self._scenario, self._sequencer = master.cell.scenario, master.sequencer
+        self._commander: bytes | None = None
+        self._silence = 0
+        self._streams = Streams(self._scenario, self._sequencer)
+        self._watchers: dict[bytes, tuple[str, int]] = {}  # and for how long each is silent
+        self._peer = b""
+        self._readings: deque[_Reading] = deque()
+        self._operations: dict[str, tuple[type, Any]] = {
+            "ping": (_Nothing, lambda _: {"commanding": self._peer == self._commander}),
+            "describe": (_Nothing, lambda _: telemetry.description),
+            "state": (_Nothing, lambda _: telemetry.state()),
+            "status": (_Nothing, self._status),
+            "events": (_Number, lambda request: telemetry.events(request.number)),
+            "obstacles": (_Nothing, lambda _: telemetry.obstacles()),
+            "plan": (_Nothing, lambda _: master.sequencer.plan),
+            "step": (_Number, self._step),
+            "attend": (_Attend, self._attend),
+            "stop": (_Stop, self._stop),
+            "reset": (_Nothing, self._reset),
+            "submit": (Submit, self._submit),
+            "cancel": (_Unit, self._cancel),
+            "set": (_Set, self._set),
+            "stream": (Target, self._stream),
+            "target": (_Sighting, self._target),
+            "release": (_Nothing, self._release),
+        }
+
+    def answer(
+        self,
+        peer: bytes,
+        message: bytes | memoryview,
+        later: Callable[[bytes], None] = lambda _: None,
+    ) -> bytes | None:
+        """The reply to any bytes at all; or None if a worker reads them, and `later` gets it."""
+        try:
+            envelope = open_envelope(message) if len(message) <= MAX_AT_ONCE else None
+        except InputError as error:
+            return _refusal(0, error)
+        if envelope and not self._needs_worker(peer, envelope, len(message)):
+            return _reply(envelope.id, lambda: self._carry_out(peer, envelope))
+        if len(self._readings) >= _MAX_READINGS:
+            busy = UlnaError("the cell is still reading long programs. Try again.")
+            return _refusal(envelope.id if envelope else 0, busy)
+        self._peer, reading = peer, _Reading(peer, np.frombuffer(message, np.uint8), later)
+        try:
+            self._check_command()
+        except UlnaError as error:
+            reading.refusal = UlnaError(str(error))
+        self._readings.append(reading)
+        self._read_on()
+        return None
+
+    def _needs_worker(self, peer: bytes, envelope: Envelope, size: int) -> bool:
+        if envelope.op != "submit" or envelope.protocol != PROTOCOL:
+            return False
+        if size > _SHORT_PROGRAM or any(reading.peer == peer for reading in self._readings):
+            return True
+        return len(self._sequencer.coming_scene_changes()) > _FEW_SCENE_CHANGES
+
+    def _read_on(self) -> None:
+        """Programs are read in turn, since each may name the obstacles of the one before."""
+        while self._readings:
+            reading, sequencer = self._readings[0], self._sequencer
+            if reading.task is None:
+                scene = sequencer.scene.at(0), sequencer.coming_scene_changes()
+                given = reading.message, reading.refusal, *scene
+                reading.task = sequencer.workers.start(read_program, *given)
+            if not reading.task.done:
+                return
+            self._readings.popleft()
+            reading.reply(self._conclude(reading, reading.task))
+
+    def _conclude(self, reading: _Reading, task: Task[tuple[int, Program | UlnaError]]) -> bytes:
+        try:
+            number, steps = task.result()
+        except UlnaError as error:
+            return _refusal(0, error)
+        if isinstance(steps, UlnaError):
+            return _refusal(number, steps)
+        if reading.refusal:
+            return _refusal(number, reading.refusal)
+        self._peer = reading.peer
+        return _reply(number, lambda: self._queue(unpack_steps(steps)))
+
+    def _withdraw(self, peer: bytes | None = None) -> None:
+        for reading in self._readings:
+            if peer in (None, reading.peer):
+                reading.refusal = UlnaError("stopped before it was read")
+                if reading.task:  # begin again, to read only its id
+                    reading.task.cancel()
+                    reading.task = None
+
+    def _carry_out(self, peer: bytes, envelope: Envelope) -> Any:
+        if envelope.protocol != PROTOCOL and envelope.op != "stop":
+            cure = "Use the same release of Ulna on both sides."
+            raise InputError(f"the cell speaks protocol {PROTOCOL}, not {envelope.protocol}", cure)
+        if envelope.op not in self._operations:
+            cure = choose_from(envelope.op, self._operations)
+            raise InputError(f"{envelope.op[:40]!r} is not known", cure, key="op")
+        self._peer = peer
+        if peer == self._commander:
+            self._silence = 0
+        kind, operation = self._operations[envelope.op]
+        return operation(decode(envelope.args, kind))
+
+    def tick(self) -> None:
+        self._read_on()
+        awaited = any(reading.peer == self._commander for reading in self._readings)
+        self._silence += MASTER_PERIOD // 10 if awaited else MASTER_PERIOD  # it may not signal
+        if self._commander and self._silence > LEASE:
+            self._let_go("the commanding client fell silent")
+        for peer, (name, silence) in list(self._watchers.items()):
+            self._watchers[peer] = name, silence + MASTER_PERIOD
+            if silence > WATCHER_LEASE:
+                del self._watchers[peer]
+                self._master.log.warn(self._master.now, f"{name} was lost; the cell goes on")
+
+    def _attend(self, request: _Attend) -> None:
+        """A watcher, such as a console, whose loss the cell is to report."""
+        log, now = self._master.log, self._master.now
+        if request.leaving:
+            if self._watchers.pop(self._peer, None):
+                log.info(now, f"{request.name} left")
+        elif self._peer in self._watchers or len(self._watchers) < MAX_WATCHERS:
+            if self._peer not in self._watchers:
+                log.info(now, f"{request.name} is watching")
+            self._watchers[self._peer] = request.name, 0
+
+    def _let_go(self, reason: str) -> None:
+        self._commander = None
+        if not self._sequencer.idle:
+            self._master.log.warn(self._master.now, reason)
+            self._sequencer.cancel(self._master.now, reason)
+
+    def _stop(self, request: _Stop) -> None:
+        self._withdraw()
+        self._master.stop("stopped", request.reason)
+
+    def _check_command(self, to_move: bool = True) -> None:
+        if not self._serving:
+            raise UlnaError("this cell is running a scenario. Use `ulna serve` to command one.")
+        if self._commander not in (None, self._peer):
+            raise UlnaError("another client is commanding this cell. Wait until it lets go.")
+        if to_move and (halt := self._master.halt):
+            raise UlnaError(f"the cell is stopped ({halt.reason}). Reset it first.")
+
+    def _take_command(self, to_move: bool = True) -> None:
+        self._check_command(to_move)
+        self._commander, self._silence = self._peer, 0
+
+    def _release(self, _: _Nothing) -> None:
+        self._withdraw(self._peer)
+        if self._peer == self._commander:
+            self._let_go("the commanding client left")
+        self._streams.forget(self._peer)
+
+    def _reset(self, _: _Nothing) -> None:
+        if not self._serving:
+            raise UlnaError("a scenario's run ends at a stop. Run it again.")
+        self._master.reset()
+
+    def _status(self, _: _Nothing) -> dict[str, Any]:
+        master = self._master
+        return {
+            "t": master.now / SECOND,
+            "state": master.state,
+            "reason": master.halt.reason if master.halt else "",
+            "at_rest": master.at_rest,
+            "commanded": self._commander is not None,
+            "watchers": [name for name, _ in self._watchers.values()],
+            "waiting": len(self._sequencer.waiting) + len(self._sequencer.starting),
+            "running": [job.summary() for job in self._sequencer.running],
+            "processes": self._telemetry.processes(),
+            "faults": [e for e in self._telemetry.events(0) if e["level"] == "fault"][-10:],
+            "black_box": str(master.black_box.absolute()) if master.black_box else None,
+        }
+
+    def _step(self, request: _Number) -> dict[str, Any]:
+        if job := self._sequencer.job(request.number):
+            return job.summary()
+        raise InputError(f"step {request.number} is unknown, or long finished", "Ask sooner.")
+
+    def _submit(self, request: Submit) -> list[int]:
+        obstacles = foreseen(self._sequencer.scene.at(0), self._sequencer.coming_scene_changes())
+        return self._queue(self._scenario.read_steps(request.steps, obstacles))
+
+    def _queue(self, steps: Sequence[Step | SealedStep]) -> list[int]:
+        if len(self._sequencer.waiting) + len(steps) > MAX_STEPS:
+            raise UlnaError(f"{MAX_STEPS} steps are waiting. Let some finish first.")
+        self._take_command()
+        jobs = [self._sequencer.submit(step) for step in steps]
+        self._streams.make_way(self._master.now, jobs)
+        if self._master.ready:  # so that a short move is ready by the next tick
+            self._sequencer.rehearse_due(self._master.now)
+        return [job.number for job in jobs]
+
+    def _cancel(self, request: _Unit) -> None:
+        self._take_command(to_move=False)
+        unit = request.arm and self._scenario.unit_named(request.arm)
+        arms = self._sequencer.commanders[unit].arms if unit else None
+        self._sequencer.cancel(self._master.now, "cancelled", arms)
+        self._streams.acknowledge(arms)
+
+    def _set(self, request: _Set) -> None:
+        parameters: Parameters = decode(request.parameters, Parameters)
+        unit = self._scenario.unit_named(request.arm) if parameters.concerns_arm else None
+        if unit:
+            units = self._scenario.units_of(unit)
+            parameters = decode(request.parameters, Parameters, units)
+            self._scenario.check_parameters(unit, parameters)
+            jobs = (*self._sequencer.running, *self._sequencer.starting)
+            if not any(job.sealed.arm == unit for job in jobs):
+                raise UlnaError(f"{unit} is not running a step. Give the parameters with the next.")
+        self._take_command(to_move=False)
+        self._sequencer.change(self._master.now, unit, parameters)
+        if unit:
+            self._streams.remember(unit, request.parameters)
+
+    def _target(self, request: _Sighting) -> None:
+        target = self._sequencer.commanders[self._scenario.unit_named(request.arm)].target
+        request.pose.check_complete()
+        self._take_command()
+        target.data["pose"] = request.pose.after(np.eye(4))
+        target.publish(self._master.now)
+
+    def _stream(self, request: Target) -> int:
+        unit = self._scenario.unit_named(request.arm)
+        self._take_command()
+        return self._streams.aim(self._master.now, self._peer, unit, request)

@@ -1,0 +1,59 @@
+"""The envelope of a client's request, and the reading of a program that it submits."""
+
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta
+
+from ulna.collision.obstacles import Obstacle
+from ulna.common.endpoints import PROTOCOL
+from ulna.common.errors import InputError, UlnaError
+from ulna.common.schema import Spec, decode
+from ulna.master.program.sealing import Bytes, Program, foreseen, pack_steps
+from ulna.master.scenario.loading import Scenario
+
+MAX_AT_ONCE = 4096  # bytes of a request other than `submit`
+MAX_BATCH = 1000  # steps in one request
+
+
+class Envelope(msgspec.Struct):
+    op: str
+    id: int = 0
+    protocol: int = PROTOCOL
+    args: dict[str, Any] = {}
+
+
+class Submit(Spec, frozen=True):
+    steps: Annotated[tuple[Any, ...], Meta(min_length=1, max_length=MAX_BATCH)]
+
+
+def open_envelope(message: Any) -> Envelope:
+    try:
+        return msgspec.msgpack.decode(message, type=Envelope)
+    except (msgspec.MsgspecError, RecursionError, ValueError, OverflowError) as error:
+        cure = "Send a MessagePack map with op, id and args."
+        raise InputError(f"malformed message ({str(error)[:200]})", cure) from None
+
+
+def read_program(
+    scenario: Scenario,
+    message: Bytes,
+    refusal: UlnaError | None,
+    obstacles: tuple[Obstacle, ...],
+    scene_changes: list[bytes],
+) -> tuple[int, Program | UlnaError]:
+    """A worker's part in a `submit`: the request's id, and its packed steps or why it is refused.
+
+    With a `refusal`, the steps are not read.
+    """
+    envelope = open_envelope(message.data)
+    if envelope.op != "submit" or envelope.protocol != PROTOCOL:
+        refusal = InputError(f"the request is larger than {MAX_AT_ONCE} bytes", "Shorten it.")
+    if refusal:
+        return envelope.id, refusal
+    try:
+        tables = decode(envelope.args, Submit).steps
+        steps = scenario.read_steps(tables, foreseen(obstacles, scene_changes))
+    except UlnaError as error:
+        return envelope.id, error
+    return envelope.id, pack_steps(steps)

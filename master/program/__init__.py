@@ -1,0 +1,1 @@
+"""From steps to goals: their order, rehearsal and planning."""

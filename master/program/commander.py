@@ -1,0 +1,164 @@
+"""Writes one unit's `aGoal` and parameters, and reads how they came out."""
+
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from ulna.common.errors import UlnaError
+from ulna.common.poses import Array
+from ulna.kinematics.redundancy import Redundancy, pack
+from ulna.master.program.orders import Orders, Situation
+from ulna.master.scenario.loading import Scenario
+from ulna.master.scenario.steps import Grip, Parameters, Step
+from ulna.shm.bus import Bus
+from ulna.shm.goals import A_GOAL, OUTCOME, STREAM, Kind, Result, route_layout
+from ulna.shm.layouts import GRIPPER, GRIPPER_GOAL, RR_GOAL, TRACKING
+from ulna.trajectory.behaviours.spec import BEHAVIOURS, TARGET
+from ulna.trajectory.channels import REDUNDANCY
+
+
+class ArmPorts:
+    """The master's ends of one arm's structures, shared by the units that the arm is in."""
+
+    def __init__(self, bus: Bus, name: str, joints: int) -> None:
+        self.setpoint = bus.reader(name, RR_GOAL)
+        self.route = bus.writer(name, route_layout(joints))
+        self.redundancy = bus.writer(name, REDUNDANCY)
+        self.driven_by = name  # the unit that gave it its last goal
+        self.in_self_motion = False  # p is being controlled, and later moves hold it
+        if bus.has(name, GRIPPER):
+            self.gripper_goal = bus.writer(name, GRIPPER_GOAL)
+            self.gripper = bus.reader(name, GRIPPER)
+
+
+class Commander:
+    def __init__(self, bus: Bus, scenario: Scenario, name: str, ports: dict[str, ArmPorts]) -> None:
+        self.name, self._scenario = name, scenario
+        self._members = scenario.arms_of(name)
+        self.arms = frozenset(member.arm.name for member in self._members)
+        self._all_ports = ports
+        self._ports = [ports[member.arm.name] for member in self._members]
+        self._goal, self._outcome = bus.writer(name, A_GOAL), bus.reader(name, OUTCOME)
+        self._tracking = bus.reader(name, TRACKING)
+        self.stream = bus.writer(name, STREAM)
+        self.target = bus.writer(name, TARGET)
+        self._behaviours = bus.writer(name, BEHAVIOURS)
+        self._behaving, self._motion = Parameters(), "hold"  # as last sent
+        self._hand_T_object = np.eye(4)
+        self._redundancies: list[Redundancy] = []
+
+    def situation(self, step: Step) -> Situation:
+        regrasps = self.name in self._scenario.groups and any(
+            ports.driven_by != self.name for ports in self._ports
+        )
+        return Situation(
+            self.name,
+            {name: self._commanded(name) for name in self._scenario.arms},
+            [self._redundancy(i, step) for i in range(len(self._members))],
+            self._tracking.latest()["p"] * self._ports[0].in_self_motion,
+            None if regrasps else self._hand_T_object,
+        )
+
+    def add_knots(self, now: int, rows: Array) -> None:
+        """Write the next part of a route, as rows of t, q and qd."""
+        writer, n = self._ports[0].route, self._members[0].arm.model.n
+        knot = writer.data
+        for row in rows:
+            knot["t"], knot["q"], knot["qd"] = row[0], row[1 : n + 1], row[n + 1 :]
+            writer.publish(now)
+
+    def start(self, now: int, step: Step, number: int, orders: Orders, knots: int = 0) -> None:
+        """Send the step's goal. A route is the last `knots` that were added."""
+        goal, last_knot = orders.goal[0], self._ports[0].route.data["seq"]
+        goal["step"], goal["first_knot"], goal["last_knot"] = (
+            number,
+            last_knot - knots + 1,
+            last_knot,
+        )
+        self._redundancies, self._hand_T_object = orders.redundancies, goal["hand_T_object"].copy()
+        self._motion = "stream" if goal["kind"] == Kind.STREAM else step.motion
+        self._behave(now, step)
+        self._publish_parameters(now)
+        for ports, redundancy in zip(self._ports, self._redundancies, strict=True):
+            ports.driven_by, ports.in_self_motion = self.name, redundancy.scheme == "self_motion"
+        if step.gripper:
+            self._grip(now, step.gripper)
+        self._goal.array[:] = orders.goal
+        self._goal.publish(now)
+
+    def change(self, now: int, parameters: Parameters) -> None:
+        if parameters.redundancy is not None and self._goal.data["kind"] == Kind.ROUTE:
+            raise UlnaError(f"{self.name} is on a planned route, which decides its spare joints.")
+        if parameters.concerns_behaviours:
+            given = {key: getattr(parameters, key) for key in ("behaviours", "impedance", "bounds")}
+            news = {key: value for key, value in given.items() if value is not None}
+            self._behave(now, replace(self._behaving, **news))
+        if parameters.redundancy is not None:
+            self._redundancies = [parameters.redundancy] * len(self._members)
+            self._publish_parameters(now)
+        if parameters.gripper:
+            self._grip(now, parameters.gripper)
+
+    def stop(self, now: int) -> None:
+        self._goal.data["kind"] = Kind.STOP
+        self._goal.publish(now)
+
+    def outcome(self) -> tuple[Result, str] | None:
+        """How the last goal ended, once it has."""
+        outcome = self._outcome.latest()
+        if outcome["goal_id"] != self._goal.data["seq"]:
+            return None
+        return Result(outcome["result"]), outcome["text"].decode(errors="replace")
+
+    def gripped(self) -> bool:
+        readings = ((ports.gripper.latest(), ports.gripper_goal.data) for ports in self._ports)
+        return all(r["goal_seq"] == goal["seq"] and not r["gripper_moving"] for r, goal in readings)
+
+    def missed_grasp(self) -> str:
+        """Why a gripper of this unit holds no object, or "" if each holds one."""
+        for member, ports in zip(self._members, self._ports, strict=True):
+            reading, fingers = ports.gripper.latest(), f"the fingers of {member.arm.name}"
+            if reading["goal_seq"] != ports.gripper_goal.data["seq"] or reading["gripper_moving"]:
+                return f"{fingers} had not yet met an object: give the step a longer duration"
+            if not reading["gripper_holding"]:
+                width = 1e3 * reading["gripper_width"]
+                return f"missed grasp: {fingers} reached {width:.0f} mm and met no object"
+        return ""
+
+    def _grip(self, now: int, grip: Grip) -> None:
+        for ports in self._ports:
+            for key in ("width", "speed", "force"):
+                ports.gripper_goal.data[key] = getattr(grip, key)
+            ports.gripper_goal.publish(now)
+
+    def _redundancy(self, i: int, step: Step) -> Redundancy:
+        if step.planning:
+            return Redundancy()
+        chosen = step.redundancy or self._members[i].spec.redundancy
+        move = step.move
+        if move and move.self_motion is not None:
+            return replace(chosen, scheme="self_motion")
+        places_elbow = move and (move.joints or move.places_elbow)
+        if self._ports[i].in_self_motion and not places_elbow and step.redundancy is None:
+            return replace(chosen, scheme="self_motion")
+        return chosen
+
+    def _settings(self, i: int) -> Any:
+        arm = self._members[i].arm
+        return pack(self._redundancies[i], arm.equipped, self._scenario.functions[arm.name])
+
+    def _behave(self, now: int, given: Parameters) -> None:
+        packed = self._scenario.pack_behaviours(self.name, given, self._motion)
+        self._behaving = Parameters(None, given.behaviours, given.impedance, given.bounds)
+        self._behaviours.data["parameters"] = packed
+        self._behaviours.publish(now)
+
+    def _publish_parameters(self, now: int) -> None:
+        for i, ports in enumerate(self._ports):
+            ports.redundancy.data["settings"] = self._settings(i)
+            ports.redundancy.publish(now)
+
+    def _commanded(self, arm: str) -> Array:
+        joints = self._scenario.arms[arm].arm.model.n
+        return self._all_ports[arm].setpoint.latest()["goal_q"][:joints].copy()

@@ -1,0 +1,242 @@
+"""Works out a step's `aGoal`: made absolute, rehearsed and timed.
+
+It touches no shared structure, so a worker process can do it while the master keeps watch.
+"""
+
+import math
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+from typing import Any, Literal
+
+import numpy as np
+from msgspec.structs import replace
+
+from ulna.collision.obstacles import Obstacle
+from ulna.common import spatial
+from ulna.common.errors import located
+from ulna.common.jit import Record
+from ulna.common.poses import Array, inverse
+from ulna.common.schema import SI
+from ulna.kinematics.redundancy import Redundancy, pack
+from ulna.master.program import advice
+from ulna.master.program.rehearsal import Performer, leg_lengths, shortest_duration
+from ulna.master.program.routes import Request, Route, as_obstacles
+from ulna.master.program.sealing import Bytes, open_step
+from ulna.master.scenario.arms import check_range
+from ulna.master.scenario.loading import Scenario
+from ulna.master.scenario.paths import as_move, line_poses
+from ulna.master.scenario.steps import Move, Step
+from ulna.shm.goals import A_GOAL, MAX_WAYPOINTS, Kind
+from ulna.trajectory import grasp
+from ulna.trajectory.motions import JointMove
+
+_SETTLE = 0.25  # s that a finished move waits for the spare joints
+_SHORTEST_LEG = 0.3  # of the mean leg's time, since every ramp is as brief as the briefest leg
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What the master knows as a step falls due."""
+
+    unit: str
+    q: dict[str, Array]  # every arm's commanded joints
+    redundancies: list[Redundancy]  # that the unit's arms will have in the step
+    self_motion: Array  # the first arm's p, or zeros if it is not being controlled
+    hand_T_object: Array | None  # None: a group takes hold anew
+
+
+@dataclass
+class Orders:
+    goal: Any  # an array of one `aGoal`
+    redundancies: list[Redundancy]
+    warnings: list[str] = field(default_factory=list)  # to give before anything moves
+
+
+def rehearse(scenario: Scenario, whole: Bytes, situation: Situation) -> Orders:
+    return orders_for(scenario, open_step(whole), situation)
+
+
+def plan(
+    scenario: Scenario, whole: Bytes, situation: Situation, obstacles: tuple[Obstacle, ...]
+) -> Route:
+    request = request_for(scenario, open_step(whole), situation, obstacles)
+    route = request.solve()
+    if route.problem and request.model.n < 6:
+        draft, stride = _Draft(scenario, situation), -(-len(request.poses) // (MAX_WAYPOINTS - 1))
+        arm, poses = draft.cast()[0], request.poses[::-stride][::-1]
+        goal = draft.lay_line(as_move(SimpleNamespace(after=lambda _: poses), arm.pose), arm.pose)
+        cure = advice.axes_to_free(goal, arm, planned=True)
+        route.problem = ". ".join(filter(None, (route.problem.rstrip("."), cure)))
+    return route
+
+
+def request_for(
+    scenario: Scenario, step: Step, situation: Situation, obstacles: tuple[Obstacle, ...]
+) -> Request:
+    """What the planner needs for a planned step of an arm that is at rest."""
+    member, options = scenario.arms[situation.unit], step.planning
+    assert options
+    model, start = member.arm.equipped, situation.q[situation.unit]
+    hand = model.fk(start)
+    if step.move:
+        poses = line_poses(_Draft(scenario, situation).lay_line(step.move, hand))
+    else:
+        poses = step.path.after(hand) if step.path else hand[None]
+    for name, other in scenario.arms.items():
+        if other is not member:
+            obstacles += tuple(as_obstacles(name, other.arm.equipped, situation.q[name]))
+    if options.self_collision is None and not member.self_collision:
+        options = replace(options, self_collision=False)
+    local = pack(member.spec.redundancy, model, scenario.functions[member.arm.name])
+    return Request(model, poses, start, obstacles, options, step.duration, local)
+
+
+def orders_for(
+    scenario: Scenario,
+    step: Step,
+    situation: Situation,
+    streaming: bool = False,
+    route: Route | None = None,
+) -> Orders:
+    """It is quick, unless the step is a move or a path that comes without a `route`."""
+    draft = _Draft(scenario, situation)
+    goal, warnings = draft.goal, draft.orders.warnings
+    if situation.hand_T_object is None:
+        draft.take_hold()
+    goal["settle"] = 0.0 if step.behaviours else _SETTLE
+    goal["hand_matters"] = all(r.hand_priority for r in situation.redundancies)
+    if streaming:
+        goal["kind"], goal["duration"] = Kind.STREAM, math.inf
+    elif step.move is None and step.path is None:
+        open_ended = math.inf if step.wait is None else step.wait
+        goal["kind"], goal["duration"] = Kind.HOLD, step.duration or open_ended
+        goal["settle"], goal["hand_matters"] = 0.0, False
+    else:
+        if route:
+            goal["kind"] = Kind.ROUTE
+            least, cause = float(route.knots[-1, 0]), f"the joint limits of {situation.unit}"
+        elif step.move and step.move.joints is not None:
+            least, cause = draft.joint_move(step.move)
+        else:
+            least, cause = draft.pose_move(step)
+        goal["duration"] = max(step.duration or 0.0, least)
+        if step.duration and least > step.duration * (1 + 1e-9):
+            warnings.append(f"slowed from {step.duration:g} s to {least:.2f} s by {cause}")
+    return draft.orders
+
+
+class _Draft:
+    """Orders while they are being filled in."""
+
+    def __init__(self, scenario: Scenario, situation: Situation) -> None:
+        self._scenario, self._situation = scenario, situation
+        self._members = scenario.arms_of(situation.unit)
+        self.orders = Orders(np.zeros(1, A_GOAL.dtype), situation.redundancies)
+        self.goal: Record = self.orders.goal[0]
+        if situation.hand_T_object is not None:
+            self.goal["hand_T_object"] = situation.hand_T_object
+
+    def _performers(self) -> list[Performer]:
+        performers = []
+        for member, redundancy in zip(self._members, self._situation.redundancies, strict=True):
+            name, model = member.arm.name, member.arm.equipped
+            settings = pack(redundancy, model, self._scenario.functions[name])
+            pinned = redundancy.scheme == "self_motion" or (model.n <= 7 and not redundancy.goals)
+            performers.append(Performer(name, model, self._situation.q[name], settings, not pinned))
+        return performers
+
+    def take_hold(self) -> None:
+        performers = self._performers()
+        world_T_object = self._scenario.groups[self._situation.unit].frame.matrix()
+        world_T_object[:3, 3] += np.mean([p.pose[:3, 3] for p in performers], axis=0)
+        self.goal["hand_T_object"] = inverse(performers[0].pose) @ world_T_object
+
+    def cast(self) -> list[Performer]:
+        performers = self._performers()
+        if self._situation.unit in self._scenario.groups:
+            object_T_world = inverse(performers[0].pose @ self.goal["hand_T_object"])
+            for performer in performers:
+                performer.object_T_hand = object_T_world @ performer.pose
+                performer.velocity_share *= grasp.VELOCITY_SHARE
+                performer.acceleration_share *= grasp.ACCELERATION_SHARE
+        return performers
+
+    def joint_move(self, move: Move) -> tuple[float, str]:
+        goal, arm = self.goal, self._members[0].arm
+        model, q = arm.equipped, self._situation.q[arm.name]
+        target = np.array(move.joints) + (q if move.relative else 0.0)
+        with located("move.joints"):
+            check_range(model, target, SI)
+        if move.short_way:
+            target = advice.short_way(model, q, target)
+        elif move.short_way is None and not move.relative:
+            self._warn(advice.long_way(model, q, target))
+        goal["kind"], goal["hand_matters"] = Kind.JOINTS, True
+        goal["joints"][: len(target)] = target
+        trial = JointMove(model, self._scenario.control.period)
+        at_rest: Any = SimpleNamespace(q=q, qd=np.zeros_like(q))
+        trial.start(goal, at_rest)
+        return trial.duration, f"the joint limits of {arm.name}"
+
+    def pose_move(self, step: Step) -> tuple[float, str]:
+        performers = self.cast()
+        pose = performers[0].pose @ self.goal["hand_T_object"]
+        move = step.move or as_move(step.path, pose)
+        steers_elbow = any(point.arm_angle is not None for point in move.waypoints)
+        goal = self.lay_line(move, pose, performers[0].arm_angle if steers_elbow else math.nan)
+        self_motion = self._aim_self_motion(move)
+        has_rivals = any(redundancy.goals for redundancy in self._situation.redundancies)
+        goal["arm_angle_matters"] = move.places_elbow and not has_rivals
+        goal["kind"], least, cause = Kind.DIRECT, 0.0, ""
+        if move.profile == "cycloid":
+            goal["kind"], period = Kind.LINE, self._scenario.control.period
+            least, cause = shortest_duration(goal, performers, self_motion, step.duration, period)
+        for performer in performers:
+            self._warn(advice.swing(goal, performer, max(step.duration or 0.0, least)))
+            if goal["hand_matters"]:
+                self._warn(advice.axes_to_free(goal, performer))
+        return least, cause
+
+    def lay_line(self, move: Move, pose: Array, angle: float = math.nan) -> Record:
+        """Put the waypoints and their shares of the time in `aGoal`."""
+        goal, points = self.goal, move.waypoints
+        goal["waypoints"], goal["pose"][0], goal["arm_angle"][0] = len(points), pose[:3], angle
+        for i, point in enumerate(points, start=1):
+            pose = point.after(pose, move.relative)
+            angle += _swing(angle, point.arm_angle, move.relative)
+            goal["pose"][i], goal["arm_angle"][i] = pose[:3], angle
+        lengths = leg_lengths(goal)
+        lengths = np.maximum(lengths, _SHORTEST_LEG * lengths.mean() + 1e-9)
+        blend = lengths.min() * (move.blend if move.via else 1.0)
+        total = lengths.sum() + blend
+        goal["blend"] = blend / total
+        goal["knot"][: len(points) + 1] = np.append(0.0, lengths.cumsum()) / total
+        return goal
+
+    def _aim_self_motion(self, move: Move) -> Array | None:
+        """Put the goal for p in `aGoal`, and return how far p has to go."""
+        if move.self_motion is None:
+            return None
+        given = np.atleast_1d(move.self_motion)
+        present = self._situation.self_motion[: len(given)]
+        target = given + present if move.relative else given
+        self.goal["has_self_motion"] = True
+        self.goal["self_motion"][: len(given)] = target
+        return target - present
+
+    def _warn(self, text: str) -> None:
+        if text:
+            self.orders.warnings.append(text)
+
+
+def _swing(
+    present: float, wanted: float | None, relative: bool | Literal["world", "tool"]
+) -> float:
+    """An absolute arm angle is reached the short way round; half a turn goes as it is written."""
+    if wanted is None or relative:
+        return wanted or 0.0
+    return (
+        wanted - present
+        if abs(wanted - present) < math.pi + 1e-3
+        else spatial.wrap(wanted - present)
+    )

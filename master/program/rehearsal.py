@@ -1,0 +1,162 @@
+"""Finds how fast the joints allow a move to go, by running its path through the solver first."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ulna.common.jit import Record
+from ulna.common.poses import Array, distance
+from ulna.kinematics.model import Model
+from ulna.kinematics.resolver import Resolver
+from ulna.trajectory import line
+from ulna.trajectory.records import LEVER
+
+_DT = 0.2  # s a sample: so slow that no limit binds
+_SAMPLES_A_LEG, _SAMPLES = 30, (150, 3000)
+_OFF_PATH = 2e-3  # m
+_KEEPING_UP = 2e-4  # m
+_SPIKE = 3.0  # a singularity's local peak is left to the trajectory's clock past this ratio
+_BLIND_SPEED = 0.15  # m/s on average, where the rehearsal could not follow the path
+_SHORTEST = 0.05  # s
+_STRIDE = 0.08  # rad in one period, beyond which the solver's linear step misses the path
+_FEWEST_PERIODS = 12
+
+
+@dataclass
+class Performer:
+    """An arm as the master expects it to be when a move begins."""
+
+    name: str
+    model: Model
+    q: Array
+    settings: Record
+    has_choice: bool  # its spare joints may give way, so one joint at its limit need not slow it
+    velocity_share: float = 0.97
+    acceleration_share: float = 0.85
+    object_T_hand: Array = field(default_factory=lambda: np.eye(4))
+
+    def __post_init__(self) -> None:
+        resolver = self.resolver(_DT)
+        self.pose, self.arm_angle = resolver.pose.copy(), resolver.arm_angle
+
+    def resolver(self, dt: float) -> Resolver:
+        resolver = Resolver(self.model, self.q, dt)
+        resolver.apply(self.settings)
+        return resolver
+
+
+def leg_lengths(goal: Record) -> Array:
+    """In metres, with turns counted at a lever's length."""
+    lengths = np.empty(goal["waypoints"])
+    for leg in range(len(lengths)):
+        metres, radians = distance(goal["pose"][leg], goal["pose"][leg + 1])
+        swing = np.nan_to_num(abs(goal["arm_angle"][leg + 1] - goal["arm_angle"][leg]))
+        lengths[leg] = max(metres, LEVER * radians, LEVER * swing)
+    return lengths
+
+
+def shortest_duration(
+    goal: Record,
+    performers: Sequence[Performer],
+    self_motion: Array | None,
+    wanted: float | None,
+    period: float,
+) -> tuple[float, str]:
+    """The least duration of a LINE goal, and what sets it. `self_motion` is the change in p."""
+    samples = _samples(goal)
+    needs = [(_SHORTEST, "the shortest move"), (_FEWEST_PERIODS * period, "the trajectory rate")]
+    for performer in performers:
+        # The samples before the start let the spare joints settle on their goals.
+        resolver = performer.resolver(_DT)
+        path, errors = _rehearse(goal, performer, resolver, self_motion, samples, samples // 5)
+        on_path = errors < _OFF_PATH
+        duration, cause = max(_needs(performer, path, on_path))
+        if not on_path.all():
+            needs.append((leg_lengths(goal).sum() / _BLIND_SPEED, f"{performer.name}'s reach"))
+        elif performer.has_choice and duration > (wanted or _SHORTEST):
+            duration = _by_trial(goal, performer, 2 * samples, wanted or duration / 8, duration)
+        needs.append((duration, cause))
+        turns = np.abs(np.diff(path, axis=0))[:, ~np.array(performer.model.prismatic, bool)]
+        fastest = _without_spikes(turns.max(axis=1, initial=0.0) * on_path[1:]) * samples
+        needs.append((fastest * period / _STRIDE, "the trajectory rate"))
+    return max(needs)
+
+
+def walk_through(goal: Record, performer: Performer, duration: float = 0.0) -> tuple[Array, bool]:
+    """The joints along a line, taken slowly or in `duration`, and whether the hand kept to it."""
+    samples = _samples(goal)
+    resolver = performer.resolver(min(duration / samples, _DT) or _DT)
+    path, errors = _rehearse(
+        goal, performer, resolver, None, samples, 0 if duration else samples // 5
+    )
+    return path, bool(errors.max() < _OFF_PATH and errors[-1] < _KEEPING_UP)
+
+
+def _samples(goal: Record) -> int:
+    return int(np.clip(_SAMPLES_A_LEG * goal["waypoints"], *_SAMPLES))
+
+
+def _without_spikes(values: Array) -> float:
+    return float(min(values.max(), _SPIKE * np.percentile(values, 85)))
+
+
+def _rehearse(
+    goal: Record,
+    performer: Performer,
+    resolver: Resolver,
+    by: Array | None,
+    samples: int,
+    lead: int,
+) -> tuple[Array, Array]:
+    """The joints at each sample, and how far the hand was from its reference."""
+    pose, goals, status = np.eye(4), np.array([goal]), resolver.raw_status
+    path, errors = np.empty((samples + 1, performer.model.n)), np.empty(samples + 1)
+    for i in range(-lead, samples + 1):
+        angle, done = line.sample(goals, i / samples, pose)
+        p = None if by is None else by * done
+        resolver.advance(pose @ performer.object_T_hand, angle, p, None)
+        path[max(i, 0)] = resolver.q
+        errors[max(i, 0)] = max(status["position_error"], LEVER * status["orientation_error"])
+    return path, errors
+
+
+def _by_trial(
+    goal: Record, performer: Performer, samples: int, least: float, enough: float
+) -> float:
+    """About the shortest duration in that range at which the hand keeps up within the limits."""
+
+    def keeps_up(duration: float) -> bool:
+        resolver = performer.resolver(min(duration / samples, 10.0))
+        resolver.derate(performer.velocity_share, performer.acceleration_share)
+        return _rehearse(goal, performer, resolver, None, samples, 0)[1].max() < _KEEPING_UP
+
+    if keeps_up(least):
+        return least
+    for _ in range(4):
+        middle = math.sqrt(least * enough)
+        least, enough = (least, middle) if keeps_up(middle) else (middle, enough)
+    return enough
+
+
+def _needs(
+    performer: Performer, path: Array, on_path: NDArray[np.bool_]
+) -> list[tuple[float, str]]:
+    model, needs = performer.model, []
+    limits = (
+        ("speed", performer.velocity_share * model.max_velocity),
+        ("acceleration", performer.acceleration_share * model.max_acceleration),
+    )
+    for order, (word, limit) in enumerate(limits, start=1):
+        on_path = on_path[1:] & on_path[:-1]
+        if on_path.any():
+            derivative = np.abs(np.diff(path, order, axis=0))[on_path] * (len(path) - 1) ** order
+            durations = (derivative / limit) ** (1 / order)
+            worst = durations.max(axis=1)
+            joint = durations[worst.argmax()].argmax() + 1
+            cause = f"the {word} limit of {performer.name}'s joint {joint}"
+            needs.append((_without_spikes(worst), cause))
+    jerk = 4 * math.pi**2 * np.ptp(path, axis=0) / model.max_jerk  # a cycloid's, over 1 s
+    return [*needs, (float(jerk.max() ** (1 / 3)), f"the jerk limit of {performer.name}")]

@@ -1,0 +1,84 @@
+"""Plans a step's route."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+import numpy as np
+
+from ulna.collision.obstacles import Obstacle
+from ulna.common.errors import UlnaError
+from ulna.common.poses import Array
+from ulna.common.spatial import vec
+from ulna.kinematics.model import Model
+from ulna.planning.options import PlanOptions
+
+if TYPE_CHECKING:
+    from ulna.planning.path.result import Path
+
+_MARGIN = 0.004  # m at least: the solver that runs the route stops short of obstacles
+
+
+@dataclass
+class Route:
+    """What came of planning."""
+
+    problem: str = ""  # why there is no route
+    knots: Array = field(default_factory=lambda: np.empty((0, 1)))  # rows of t, q and qd
+    notes: tuple[str, ...] = ()
+    map: dict[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Request:
+    model: Model
+    poses: Array
+    start: Array | None
+    obstacles: tuple[Obstacle, ...]
+    options: PlanOptions
+    duration: float | None
+    local: Any = None  # the arm's own scheme, packed, for the map
+
+    def plan(self) -> "Path":
+        from ulna.planning.path.planner import plan
+
+        options = msgspec.structs.replace(self.options, margin=max(self.options.margin, _MARGIN))
+        with warnings.catch_warnings(action="ignore"):  # `timed` raises what they say
+            return plan(
+                self.model, self.poses, start=self.start, obstacles=self.obstacles,
+                floor=self.model.floor, local=self.local, options=options,
+            )  # fmt: skip
+
+    def solve(self) -> Route:
+        from ulna.planning.failure import PlanError
+
+        try:
+            path = self.plan()
+            knots = np.column_stack(path.timed(self.duration))
+        except PlanError as error:
+            return Route(str(error), map=error.map.to_dict())
+        except UlnaError as error:
+            return Route(str(error))
+        return Route("", knots, path.notes, path.map.to_dict())
+
+
+def as_obstacles(name: str, model: Model, q: Array) -> Iterable[Obstacle]:
+    """Another arm, where it stands."""
+    for link, world_T_link in zip(model.links, model.link_poses(q), strict=True):
+        for capsule in link.capsules:
+            start, end = (vec((world_T_link @ (*p, 1.0))[:3]) for p in (capsule.start, capsule.end))
+            yield Obstacle(start=start, end=end, radius=capsule.radius, name=name)
+
+
+def warm() -> None:
+    """Load the planner's kernels, those for more than one spare joint included."""
+    from ulna.kinematics.loading import load_model
+    from ulna.kinematics.parts import Joint
+
+    arm = load_model("k1207")
+    for model in (arm, arm.on_rail(Joint("rail", -1, 1, 1, 1, 1, prismatic=True), (1, 0, 0))):
+        start = np.array(model.home)
+        poses = np.array([model.fk(start), model.fk(start + 0.01)])
+        Request(model, poses, start, (), PlanOptions(), None).solve()

@@ -1,0 +1,108 @@
+"""Steps in the form in which they wait: as bytes, which cost the master's loop nothing.
+
+Building the objects of one long path takes seconds. So a worker does that, and the master opens
+only a step's outline, and each of its changes when it is due.
+"""
+
+import pickle
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+from numpy.typing import NDArray
+
+from ulna.collision.obstacles import Obstacle
+from ulna.common.errors import UlnaError
+from ulna.master.scenario.scene import changed
+from ulna.master.scenario.steps import HandPath, Parameters, Step, Waypoint
+
+Bytes = NDArray[np.uint8]  # unlike `bytes`, it goes to and from a worker without being copied
+Program = tuple[bytes, Bytes]  # a list of `SealedStep` in MessagePack, and their pickles
+
+
+class SealedStep(msgspec.Struct, array_like=True, gc=False):
+    name: str
+    arm: str | None
+    action: str
+    parallel: bool
+    scene: bytes  # its change to the obstacles, if any
+    bounds: tuple[int, int, int, int]  # of its outline, its changes and its whole, in `pickles`
+    pickles: Any = None  # `Bytes`, which the steps of one program share
+
+    def _part(self, index: int) -> Bytes:
+        return self.pickles[self.bounds[index] : self.bounds[index + 1]]
+
+    def outline(self) -> Step:
+        """The step without its bulk: no changes, and one point in place of its via or its path."""
+        return pickle.loads(self._part(0).data)
+
+    def changes(self) -> list[tuple[float, bytes]]:
+        """The time of each, and what `open_change` takes; the earliest first."""
+        return pickle.loads(self._part(1).data)
+
+    @property
+    def whole(self) -> Bytes:
+        """What `open_step` takes."""
+        return self._part(2)
+
+
+def seal(step: Step) -> SealedStep:
+    return unpack_steps(pack_steps([step]))[0]
+
+
+def _seal_into(pickles: bytearray, step: Step) -> SealedStep:
+    changes = [(c.at, seal_change(c)) for c in sorted(step.changes, key=lambda c: c.at)]
+    outline = whole = replace(step, changes=())
+    if step.path:
+        outline = replace(whole, path=HandPath(poses=(Waypoint(),)))
+    elif step.move and step.move.via:
+        kept = min(step.move.via, key=lambda point: point.arm_angle is None)  # for `places_elbow`
+        outline = replace(whole, move=replace(step.move, via=(kept,)))
+    scene = b""
+    if step.obstacle is not None or step.remove_obstacle is not None:
+        scene = seal_change(
+            Parameters(obstacle=step.obstacle, remove_obstacle=step.remove_obstacle)
+        )
+    start = len(pickles)
+    parts = [pickle.dumps(part) for part in (outline, changes, whole)]
+    pickles += b"".join(parts)
+    bounds = start, start + len(parts[0]), len(pickles) - len(parts[2]), len(pickles)
+    return SealedStep(step.name, step.arm, step.action, step.parallel, scene, bounds)
+
+
+def open_step(whole: Bytes) -> Step:
+    return pickle.loads(whole.data)
+
+
+def seal_change(change: Parameters) -> bytes:
+    return pickle.dumps(change)
+
+
+def open_change(change: bytes) -> Parameters:
+    return pickle.loads(change)
+
+
+def pack_steps(steps: Iterable[Step]) -> Program:
+    pickles = bytearray()
+    index = msgspec.msgpack.encode([_seal_into(pickles, step) for step in steps])
+    return index, np.frombuffer(pickles, np.uint8)
+
+
+def unpack_steps(program: Program) -> list[SealedStep]:
+    """It is quick however large the steps are, since their pickles are not touched."""
+    index, pickles = program
+    steps = msgspec.msgpack.decode(index, type=list[SealedStep])
+    for step in steps:
+        step.pickles = pickles
+    return steps
+
+
+def foreseen(obstacles: tuple[Obstacle, ...], changes: Sequence[bytes]) -> tuple[Obstacle, ...]:
+    """The obstacles once the waiting steps have made those changes."""
+    with suppress(UlnaError):
+        for change in changes:
+            obstacles = changed(obstacles, open_change(change))
+    return obstacles

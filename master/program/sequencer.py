@@ -1,0 +1,378 @@
+"""Runs steps in order: one after another, or side by side on different arms."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, islice
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from ulna.common.errors import UlnaError
+from ulna.master.program.commander import ArmPorts, Commander
+from ulna.master.program.orders import Orders, orders_for, plan, rehearse
+from ulna.master.program.routes import Route
+from ulna.master.program.sealing import SealedStep, open_change, seal, seal_change
+from ulna.master.program.workers import Task, Workers
+from ulna.master.scenario.loading import Scenario
+from ulna.master.scenario.scene import Scene
+from ulna.master.scenario.steps import SCENE_ACTIONS, Parameters, Step
+from ulna.shm.bus import Bus, Log
+from ulna.shm.goals import Result
+from ulna.shm.process import SECOND
+
+_GRIP_TIMEOUT = 20.0  # s
+_LOOK_AHEAD = 1000  # waiting steps among which one may start beside the running ones
+_BUDGET = 0.001  # s of a real-time tick, after which what can wait is left for the next
+_KNOTS_AT_ONCE, _FREED_AT_ONCE = 128, 500
+_HANDOVER = SECOND // 10  # that a finished step's behaviours may act while the next is rehearsed
+FINE = ("done", "ended")
+
+
+@dataclass(eq=False)
+class Job:
+    """A step on its way through the sequencer."""
+
+    number: int
+    sealed: SealedStep
+    arms: frozenset[str]
+    streaming: bool = False
+    status: str = "waiting"  # then "running", then a `Result` in lower case
+    reason: str = ""
+    started: int = 0
+    ended: int = 0
+    due: int = 0  # when its turn came
+    changes: deque[tuple[float, bytes]] | tuple[()] = ()
+    rehearsal: Task[Orders] | None = None
+    unplanned: bool = False  # its arm stands until it has the whole route
+    planning: Task[Route] | None = None
+    route: Route | None = None
+    knots: int = 0  # of the route, written so far
+
+    @cached_property
+    def step(self) -> Step:
+        """Its outline."""
+        return self.sealed.outline()
+
+    @property
+    def title(self) -> str:
+        return f"step {self.number}" + (f" ({self.sealed.name})" if self.sealed.name else "")
+
+    def cancel_work(self) -> None:
+        for task in (self.rehearsal, self.planning):
+            if task:
+                task.cancel()
+        self.rehearsal = self.planning = self.route = None
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "step": self.number,
+            "name": self.sealed.name,
+            "arm": self.sealed.arm,
+            "action": "stream" if self.streaming else self.sealed.action,
+            "status": self.status,
+            "reason": self.reason,
+            "start": self.started / SECOND,
+            "duration": max(self.ended - self.started, 0) / SECOND,
+        }
+
+
+class Sequencer:
+    def __init__(
+        self, bus: Bus, scenario: Scenario, log: Log, note: Callable[[str, Any], None]
+    ) -> None:
+        self._scenario, self._log, self._note = scenario, log, note
+        self.workers = Workers(scenario)
+        self._all_arms = frozenset(scenario.arms)
+        ports = {name: ArmPorts(bus, name, m.arm.model.n) for name, m in scenario.arms.items()}
+        names = (*scenario.arms, *scenario.groups)
+        self.commanders = {name: Commander(bus, scenario, name, ports) for name in names}
+        self.scene = Scene(bus, scenario.obstacles)
+        self.waiting: dict[int, Job] = {}  # by number, in order
+        self.starting: list[Job] = []  # due, and waiting for their rehearsals
+        self.running: list[Job] = []
+        self.finished: deque[Job] = deque(maxlen=max(len(scenario.steps), 1000))
+        self.failure: Job | None = None  # the first step that did not end as planned
+        self.plan: dict[str, Any] | None = None  # the last plan's step, arm and map
+        self.wrote = True  # the trajectory process has news
+        self._count = 0
+        self._unrested: list[Job] = []  # ended, with their arms not yet told to stop
+        self._streams: list[Job] = []
+        self._dropped: list[tuple[dict[int, Job], str]] = []  # and why; not yet in `finished`
+        self._forgotten: list[Job] = []  # freed a few at a time
+        self._tick_began = 0.0
+
+    @property
+    def idle(self) -> bool:
+        return not (self.waiting or self.starting or self.running)
+
+    @property
+    def unfinished(self) -> list[Job]:
+        return [*self.running, *self.starting, *self.waiting.values()]
+
+    @property
+    def streams(self) -> list[Job]:
+        self._streams = [job for job in self._streams if job.status in ("waiting", "running")]
+        return self._streams
+
+    def coming_scene_changes(self) -> list[bytes]:
+        return [
+            job.sealed.scene for job in self.unfinished[len(self.running) :] if job.sealed.scene
+        ]
+
+    def submit(self, step: Step | SealedStep, streaming: bool = False) -> Job:
+        sealed = seal(step) if isinstance(step, Step) else step
+        self._count += 1
+        arms = self.commanders[sealed.arm].arms if sealed.arm else self._all_arms
+        if sealed.action in SCENE_ACTIONS and sealed.parallel and not sealed.arm:
+            arms = frozenset()
+        job = self.waiting[self._count] = Job(self._count, sealed, arms, streaming)
+        if streaming:
+            self.streams.append(job)
+        return job
+
+    def job(self, number: int) -> Job | None:
+        self._file_dropped()
+        jobs = chain(self.running, self.starting, reversed(self.finished))
+        return self.waiting.get(number) or next((j for j in jobs if j.number == number), None)
+
+    def change(self, now: int, unit: str | None, parameters: Parameters) -> None:
+        if parameters.obstacle is not None or parameters.remove_obstacle is not None:
+            self.scene.apply(now, parameters)
+            self._note("obstacles", msgspec.to_builtins(self.scene.at(now)))
+        if any(job.unplanned and job.step.arm == unit for job in self.running):
+            raise UlnaError(f"{unit} is still planning its step. Try again once it moves.")
+        if unit and (job := next((j for j in self.starting if j.sealed.arm == unit), None)):
+            of_arm = replace(parameters, obstacle=None, remove_obstacle=None)
+            job.changes = deque([*job.changes, (0.0, seal_change(of_arm))])
+        elif unit is not None:
+            self.commanders[unit].change(now, parameters)
+        self.wrote = True
+
+    def cancel(self, now: int, reason: str, arms: frozenset[str] | None = None) -> None:
+        """Drop the waiting steps of those arms, and brake their running ones."""
+        for job in (*self.running, *self.starting, *self.streams):
+            if arms is None or job.arms & arms:
+                self.drop(now, job, reason)
+        dropped, self.waiting = self.waiting, {}
+        if arms is not None:
+            kept = [number for number, job in dropped.items() if job.arms.isdisjoint(arms)]
+            self.waiting = {number: dropped.pop(number) for number in kept}
+        if dropped:
+            self._dropped.append((dropped, reason))
+        if not self.workers.real_time:
+            self._file_dropped()
+
+    def _file_dropped(self) -> None:
+        """There may be 20,000, so this is kept out of the answer to a stop."""
+        for dropped, reason in self._dropped:
+            remembered = [*islice(reversed(dropped.values()), self.finished.maxlen)][::-1]
+            for job in remembered:
+                job.status, job.reason = "skipped", reason
+            self.finished.extend(remembered)
+            self._forgotten += dropped.values()
+        self._dropped.clear()
+
+    def tidy(self, at_rest: bool) -> None:
+        self._file_dropped()
+        del self._forgotten[-_FREED_AT_ONCE:]
+        self.workers.reap()
+        if at_rest:
+            self.workers.replenish()
+
+    def drop(self, now: int, job: Job, reason: str) -> None:
+        if job.status == "waiting":
+            if not self.waiting.pop(job.number, None):
+                self.starting.remove(job)
+                job.cancel_work()
+            job.status, job.reason = "skipped", reason
+            self.finished.append(job)
+        elif job.status == "running":
+            job.status, job.reason = "stopping", reason
+            job.cancel_work()
+            self._rest(now, job)
+
+    def abandon(self, now: int) -> None:
+        """Stop waiting for outcomes that a dead process will never give."""
+        for job in list(self.running):
+            self._finish(now, job, Result.STOPPED, "")
+
+    def tick(self, now: int) -> None:
+        self._tick_began = time.monotonic()
+        self._file_dropped()
+        self._unrested += [job for job in list(self.running) if self._attend(now, job)]
+        self.rehearse_due(now)
+        self._start_rehearsed(now)
+        busy = frozenset().union(*(job.arms for job in self.running if job.step.arm))
+        awaited = frozenset().union(*(job.arms for job in self.starting))
+        ended, self._unrested = [job for job in self._unrested if not job.arms & busy], []
+        for job in ended:
+            if job.arms & awaited and now - job.ended < _HANDOVER:
+                self._unrested.append(job)
+            else:
+                self._rest(now, job)  # so that no behaviour outlives its step
+
+    @property
+    def _overdue(self) -> bool:
+        return self.workers.real_time and time.monotonic() - self._tick_began > _BUDGET
+
+    def _rest(self, now: int, job: Job) -> None:
+        if job.step.arm:
+            self.commanders[job.step.arm].stop(now)
+            self.wrote = True
+
+    def _attend(self, now: int, job: Job) -> bool:
+        """Say whether the job has ended."""
+        step, elapsed = job.step, (now - job.started) / SECOND
+        if step.arm is None:
+            over = job.status == "stopping" or elapsed >= (step.wait or 0.0)
+            return over and self._finish(now, job, Result.DONE, "")
+        commander = self.commanders[step.arm]
+        if job.unplanned and job.status == "running":
+            return self._await_route(now, job, commander)
+        if outcome := commander.outcome():
+            return self._finish(now, job, *outcome)
+        if job.status == "running":
+            while job.changes and job.changes[0][0] <= elapsed:
+                try:
+                    self.change(now, step.arm, open_change(job.changes.popleft()[1]))
+                except UlnaError as error:
+                    return self._finish(now, job, Result.FAULT, str(error))
+                if self._overdue:
+                    break
+            if step.gripper and step.duration is None and commander.gripped():
+                return self._finish(now, job, Result.DONE, "")
+            if step.gripper and step.duration is None and elapsed > _GRIP_TIMEOUT:
+                text = f"the gripper of {step.arm} did not finish in {_GRIP_TIMEOUT:g} s"
+                return self._finish(now, job, Result.FAULT, text)
+        return False
+
+    def _await_route(self, now: int, job: Job, commander: Commander) -> bool:
+        if job.route is None:
+            if job.planning is None:
+                if commander.outcome() is None:
+                    return False
+                given = job.sealed.whole, commander.situation(job.step), self.scene.at(now)
+                job.planning = self.workers.start(plan, *given)
+            if not job.planning.done:
+                return False
+            job.route = self._take_route(now, job, job.planning)
+            if job.route.problem:
+                return self._finish(now, job, Result.UNREACHABLE, job.route.problem)
+        while len(rows := job.route.knots[job.knots : job.knots + _KNOTS_AT_ONCE]):
+            commander.add_knots(now, rows)
+            job.knots += len(rows)
+            if self._overdue:
+                return False
+        job.unplanned, job.started = False, now
+        self._send(now, job)
+        return job not in self.running
+
+    def _take_route(self, now: int, job: Job, planning: Task[Route]) -> Route:
+        try:
+            route = planning.result()
+        except UlnaError as error:
+            return Route(str(error))
+        if route.map:
+            self.plan = {"step": job.number, "arm": job.step.arm, "map": route.map}
+            self._note("plan", self.plan)
+        for note in route.notes:
+            self._log.warn(now, f"{job.title}: {note}")
+        return route
+
+    def rehearse_due(self, now: int) -> None:
+        taken = set().union(*(job.arms for job in (*self.running, *self.starting)))
+        earlier, due = bool(self.running or self.starting), []
+        for job in islice(self.waiting.values(), _LOOK_AHEAD):
+            if earlier and not job.sealed.parallel:
+                break
+            if not job.arms & taken:
+                due.append(job)
+            taken |= job.arms
+            earlier = True
+        for job in due:
+            job.due = now
+            self.starting.append(self.waiting.pop(job.number))
+            if job.sealed.arm and job.sealed.action in ("move", "path") and not job.step.planning:
+                situation = self.commanders[job.sealed.arm].situation(job.step)
+                job.rehearsal = self.workers.start(rehearse, job.sealed.whole, situation)
+
+    def _start_rehearsed(self, now: int) -> None:
+        """Steps that fell due together start together, when the last has been rehearsed."""
+        held = {job.due for job in self.starting if job.rehearsal and not job.rehearsal.done}
+        ready = [job for job in self.starting if job.streaming or job.due not in held]
+        may_wait = False
+        for index, job in enumerate(ready):
+            may_wait = not job.arms and (
+                may_wait or not index
+            )  # until a step of an arm has started
+            if index and may_wait and self._overdue:
+                break
+            if job.status == "waiting":
+                self.starting.remove(job)
+                self._start(now, job)
+
+    def _start(self, now: int, job: Job) -> None:
+        step = job.step
+        job.status, job.started = "running", now
+        job.changes = deque([*job.changes, *job.sealed.changes()])
+        self.running.append(job)
+        if not job.streaming:
+            self._log.info(
+                now, f"{job.title}: {step.action}" + (f" {step.arm}" if step.arm else "")
+            )
+        if step.planning:
+            job.unplanned = True
+            self._rest(now, job)
+        else:
+            self._send(now, job)
+
+    def _send(self, now: int, job: Job) -> None:
+        step = job.step
+        try:
+            if step.action in SCENE_ACTIONS:
+                self.change(now, None, step)
+                self._finish(now, job, Result.DONE, "")
+            elif step.arm:
+                commander = self.commanders[step.arm]
+                if job.rehearsal:
+                    orders = job.rehearsal.result()
+                else:
+                    situation = commander.situation(step)
+                    orders = orders_for(self._scenario, step, situation, job.streaming, job.route)
+                for warning in orders.warnings:
+                    self._log.warn(now, f"{job.title}: {warning}")
+                commander.start(now, step, job.number, orders, job.knots)
+                job.reason, self.wrote = "; ".join(orders.warnings), True
+        except UlnaError as error:
+            self._finish(now, job, Result.UNREACHABLE, str(error))
+
+    def _finish(self, now: int, job: Job, result: Result, text: str) -> bool:
+        job.cancel_work()
+        if job.status == "stopping":
+            result, text = Result.STOPPED, ""
+        grip, arm = job.step.gripper, job.step.arm
+        grasped = result is Result.DONE and grip and grip.expect_object
+        if grasped and arm and (missed := self.commanders[arm].missed_grasp()):
+            result, text = Result.UNREACHABLE, missed
+        job.status, job.ended = result.name.lower(), now
+        job.reason = "; ".join(filter(None, (text, job.reason)))
+        self.running.remove(job)
+        self.finished.append(job)
+        if result in (Result.BOUND, Result.FAULT):
+            self._log.fault(now, f"{job.title}: {text}")
+        elif text and text != "stopped":
+            (self._log.info if result is Result.ENDED else self._log.warn)(
+                now, f"{job.title}: {text}"
+            )
+        if result is Result.DONE and job.changes:
+            late = f"it ended before its change at {job.changes[0][0]:g} s, which was not made"
+            self._log.warn(now, f"{job.title}: {late}")
+        if job.status not in FINE:
+            self.failure = self.failure or job
+        if result in (Result.UNREACHABLE, Result.BOUND, Result.FAULT):
+            self.cancel(now, f"{job.title} failed")
+        return True

@@ -1,0 +1,166 @@
+"""A scenario's `[[arm]]` table, and the arm that it describes."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+
+from ulna.common.endpoints import checked_name
+from ulna.common.errors import InputError, located
+from ulna.common.poses import Array, Placement
+from ulna.common.schema import POSITIVE, Angle, Joints, Length, Spec, Units, decode, table
+from ulna.devices.spec import Devices
+from ulna.driver.spec import DriverSpec
+from ulna.kinematics.arm import Arm, Tool
+from ulna.kinematics.loading import load_model
+from ulna.kinematics.model import Model
+from ulna.kinematics.redundancy import Redundancy
+from ulna.sim.spec import ArmSimSpec
+from ulna.trajectory.arm import ArmSetup
+
+_RESERVED = {"cell", "master", "trajectory", "driver", "sim", "capture", "world"}
+_OUTSIDE_LIMIT = 0.1  # rad or m: a start this far out moves back in; more is taken for a mistake
+
+
+class Limits(Spec, frozen=True):
+    """Narrower limits than the model's. One number stands for every joint."""
+
+    lower: Joints | None = None
+    upper: Joints | None = None
+    velocity: Annotated[Angle, POSITIVE] | Joints | None = None
+    acceleration: Annotated[Angle, POSITIVE] | Joints | None = None
+    jerk: Annotated[Angle, POSITIVE] | Joints | None = None
+
+
+class ArmSpec(Devices, frozen=True, kw_only=True):
+    name: str = "arm"
+    model: str
+    base: str | None = None
+    tip: str | None = None
+    shoulder: str | int | None = None
+    elbow: str | int | None = None
+    wrist: str | int | None = None
+    args: dict[str, str | bool | float] | None = None  # for xacro
+    start: Joints | None = None
+    mount: Placement = Placement()
+    tool: Tool = Tool()
+    floor: Length | bool = True  # its height in the world; true takes the model's
+    limits: Limits = Limits()
+    self_collision: bool = True
+    redundancy: Redundancy = Redundancy()
+    driver: DriverSpec = DriverSpec()
+    sim: ArmSimSpec = ArmSimSpec()
+
+
+@dataclass(frozen=True)
+class CellArm(ArmSetup):
+    spec: ArmSpec
+
+
+def checked_unit_name(name: str) -> str:
+    if checked_name(name).lower() in _RESERVED:
+        raise InputError(f"'{name}' is Ulna's own", "Choose another name.", key="name")
+    return name
+
+
+def read_arm(raw: Any, units: Units, folder: Path, known: Mapping[str, Model]) -> CellArm:
+    """`known` has finished models by arm name, for a cell whose files are on another machine."""
+    given = table(raw)
+    # Joint values take their units from the model, so that is read first.
+    source = (
+        "name",
+        "model",
+        "base",
+        "tip",
+        "shoulder",
+        "elbow",
+        "wrist",
+        "args",
+        "rail",
+        "mount",
+        "tool",
+        "floor",
+    )
+    head = decode({key: given[key] for key in source if key in given}, ArmSpec, units)
+    checked_unit_name(head.name)
+    check_angles("mount.rpy", *(head.mount.rpy or ()))
+    check_angles("tool.rpy", *(head.tool.rpy or ()))
+    model = known.get(head.name) or _install(head, folder)
+    spec = decode(given, ArmSpec, units.for_joints(model.prismatic))
+    with located("limits"):
+        model = _narrowed(model, spec.limits)
+    with located("start"):
+        start = _start(model, spec, units)
+    arm = Arm(spec.name, model, start, spec.tool, on_rail=spec.rail is not None)
+    return CellArm(arm, spec.self_collision, spec)
+
+
+def _install(spec: ArmSpec, folder: Path) -> Model:
+    landmarks: dict[str, Any] = {
+        "shoulder": spec.shoulder,
+        "elbow": spec.elbow,
+        "wrist": spec.wrist,
+    }
+    try:
+        model = load_model(
+            spec.model, spec.base, spec.tip, args=spec.args, folder=folder, **landmarks
+        )
+    except InputError as error:
+        raise InputError(str(error), key="model") from None
+    model = model.mounted(spec.mount.matrix()).with_tool(spec.tool.matrix())
+    if spec.rail is not None:
+        model = model.on_rail(spec.rail.joint(), spec.rail.axis)
+    if spec.floor is not True:
+        model = replace(model, floor=None if spec.floor is False else spec.floor)
+    return model
+
+
+def beside(folder: Path, name: str) -> Path:
+    """A file that a scenario names, which may have been written on Windows."""
+    path = folder / Path(name).expanduser() if name.startswith("~/") else folder / name
+    return path if "\\" not in name else folder / name.replace("\\", "/")
+
+
+def _narrowed(model: Model, limits: Limits) -> Model:
+    joints = list(model.joints)
+    for key in limits.__struct_fields__:
+        if (value := getattr(limits, key)) is None:
+            continue
+        for j, joint in enumerate(joints):
+            if isinstance(value, float) and joint.prismatic:
+                continue  # the one number is in angle units
+            wanted, own = value if isinstance(value, float) else value[j], getattr(joint, key)
+            if key not in ("lower", "upper") and wanted <= 0:
+                raise InputError(f"is not positive for joint {j + 1}", "Raise it.", key=key)
+            joints[j] = replace(joint, **{key: (max if key == "lower" else min)(wanted, own)})
+    for j, joint in enumerate(joints):
+        if joint.lower >= joint.upper:
+            raise InputError(f"leave joint {j + 1} no range", "Put lower below upper.")
+    return replace(model, joints=tuple(joints))
+
+
+def _start(model: Model, spec: ArmSpec, units: Units) -> Array:
+    if spec.start is None:
+        return np.clip(model.home or np.zeros(model.n), model.lower, model.upper)
+    check_range(model, np.array(spec.start), units, slack=_OUTSIDE_LIMIT)
+    return np.array(spec.start)
+
+
+def check_angles(key: str, *angles: float) -> None:
+    """Refuse what can only be degrees that were read as radians."""
+    if (largest := max(map(abs, angles), default=0.0)) > 4 * math.pi:
+        cure = 'If you meant degrees, convert them, or set angle = "deg" under [units].'
+        raise InputError(f"{largest:.6g} rad is more than two turns", cure, key=key)
+
+
+def check_range(model: Model, q: Array, units: Units, slack: float = 1e-9) -> None:
+    for j, joint in enumerate(model.joints):
+        if not joint.lower - slack <= q[j] <= joint.upper + slack:
+            unit = units.length if joint.prismatic else units.angle
+            cure = f"Keep it between {joint.lower / unit:.6g} and {joint.upper / unit:.6g}"
+            if unit == 1 and not joint.prismatic and abs(q[j]) > 2 * math.pi:
+                cure += ', or set angle = "deg" under [units]'
+            raise InputError(f"joint {j + 1} at {q[j] / unit:.6g} is outside its range", cure + ".")

@@ -1,0 +1,370 @@
+"""Loads a scenario and checks all of it, so that bad input is refused before anything moves."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import count
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from msgspec import Meta, structs
+
+from ulna import examples
+from ulna.capture.spec import CaptureSpec
+from ulna.collision.obstacles import MAX_OBSTACLES, Obstacle
+from ulna.common.errors import InputError, choose_from, located
+from ulna.common.poses import Array, Placement, pose
+from ulna.common.schema import SI, Spec, UnitNames, Units, decode, table
+from ulna.common.text import code_page_notes, decode_text, parse_toml, read_bytes
+from ulna.kinematics.loading import model_warnings
+from ulna.kinematics.model import Model
+from ulna.kinematics.redundancy import pack
+from ulna.master.scenario.arms import CellArm, beside, check_range, checked_unit_name, read_arm
+from ulna.master.scenario.paths import with_poses
+from ulna.master.scenario.scene import changed
+from ulna.master.scenario.steps import SCENE_ACTIONS, FilePath, Grip, Move, Parameters, Step
+from ulna.shm.layouts import FORCE, JOYSTICK, Layout
+from ulna.shm.process import SECOND, Timing
+from ulna.shm.realtime import RealtimeSpec
+from ulna.sim.spec import SimSpec
+from ulna.trajectory.arm import envelope
+from ulna.trajectory.behaviours import spec as behaviours
+
+VERSION = 1
+MAX_ARMS, MAX_STEPS = 32, 20_000
+_FAR = 20  # of an arm's reach
+
+
+class ControlSpec(Spec, frozen=True):
+    rate: Annotated[float, Meta(ge=50, le=10_000)] = 400.0  # Hz, of the driver
+    trajectory_rate: Annotated[float, Meta(ge=5)] | None = None
+
+    def __post_init__(self) -> None:
+        ratio = self.rate / (self.trajectory_rate or self.rate)
+        if abs(ratio - round(ratio)) > 1e-4 * ratio or ratio < 0.5:
+            nearest = self.rate / max(round(ratio), 1)
+            cure = f"Use {self.rate:g} over a whole number, such as {nearest:g}."
+            raise InputError("does not divide the driver's rate", cure, key="trajectory_rate")
+
+    @property
+    def period(self) -> float:
+        """Of the trajectory process."""
+        return 1 / (self.trajectory_rate or self.rate)
+
+    def timing(self, preview: bool) -> Timing:
+        servo = round(SECOND / self.rate)
+        return Timing(
+            servo, servo * round(self.rate / (self.trajectory_rate or self.rate)), preview
+        )
+
+
+class Group(Spec, frozen=True):
+    """Arms that carry one object."""
+
+    name: str
+    arms: Annotated[tuple[str, ...], Meta(min_length=2)]
+    frame: Placement = Placement()  # the object's, from midway between the hands as they take hold
+
+
+class Function(Spec, frozen=True):
+    name: str
+    file: str
+
+
+class _File(Spec, frozen=True):
+    version: Annotated[int, Meta(ge=1)] = VERSION
+    description: str = ""
+    units: UnitNames = UnitNames()
+    control: ControlSpec = ControlSpec()
+    realtime: RealtimeSpec = RealtimeSpec()
+    capture: CaptureSpec = CaptureSpec()
+    sim: SimSpec = SimSpec()
+    arm: Annotated[tuple[Any, ...], Meta(max_length=MAX_ARMS)] = ()
+    group: tuple[Group, ...] = ()
+    obstacle: Annotated[tuple[Obstacle, ...], Meta(max_length=MAX_OBSTACLES)] = ()
+    function: tuple[Function, ...] = ()
+    step: Annotated[tuple[Any, ...], Meta(max_length=MAX_STEPS)] = ()
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A cell and its program, in SI units."""
+
+    file: Path
+    text: str
+    control: ControlSpec
+    realtime: RealtimeSpec
+    capture: CaptureSpec
+    sim: SimSpec
+    arms: Mapping[str, CellArm]
+    groups: Mapping[str, Group]
+    obstacles: tuple[Obstacle, ...]
+    functions: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by arm, then name
+    steps: tuple[Step, ...] = ()
+    notes: tuple[str, ...] = ()  # on how its own file was read
+
+    @property
+    def name(self) -> str:
+        return self.file.stem
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was guessed or left out in reading it, its models and its path files."""
+        texts = [f"{self.file.name}: {note}" for note in self.notes]
+        for member in self.arms.values():
+            texts += model_warnings(member.arm.model)
+        for step in self.steps:
+            texts += step.path.warnings if isinstance(step.path, FilePath) else ()
+        return list(dict.fromkeys(texts))
+
+    def arms_of(self, unit: str) -> list[CellArm]:
+        names = self.groups[unit].arms if unit in self.groups else (unit,)
+        return [self.arms[name] for name in names]
+
+    def unit_named(self, name: Any) -> str:
+        """An arm or a group. The name may be left out where there is only one arm."""
+        known = [*self.arms, *self.groups]
+        with located("arm"):
+            if name is None and len(known) > 1:
+                raise InputError("is missing, and there are several", choose_from("", known))
+            return known[0] if name is None else _spelled(decode(name, str), known)
+
+    def units_of(self, unit: str, units: Units = SI) -> Units:
+        return units.for_joints(self.arms_of(unit)[0].arm.model.prismatic)
+
+    def read_steps(
+        self,
+        tables: Iterable[Any],
+        obstacles: tuple[Obstacle, ...],
+        units: Units = SI,
+        folder: Path | None = None,
+    ) -> tuple[Step, ...]:
+        """`obstacles` are those that the first step finds. Only with a `folder` are files read."""
+        steps = []
+        for index, raw in enumerate(tables):
+            with located(f"step[{index + 1}]"):
+                step = self.read_step(raw, units)
+                if step.path:
+                    step = with_poses(step, folder, units)
+                steps.append(step)
+                for change in (step, *sorted(step.changes, key=lambda change: change.at)):
+                    obstacles = changed(obstacles, change)
+        return tuple(steps)
+
+    def read_step(self, raw: Any, units: Units = SI) -> Step:
+        given = table(raw)
+        if "arm" not in given and any(given.get(key) for key in SCENE_ACTIONS):
+            return decode(given, Step, units)
+        if "arm" not in given and set(given) <= {"wait", "name"} and len(self.arms) > 1:
+            return decode(given, Step, units)  # the whole cell waits
+        given["arm"] = unit = self.unit_named(given.get("arm"))
+        units = self.units_of(unit, units)
+        step = decode(given, Step, units)
+        self.check_parameters(unit, step, step.motion)
+        for index, change in enumerate(step.changes):
+            with located(f"changes[{index + 1}]"):
+                self.check_parameters(unit, change, step.motion)
+        with located(step.action):
+            self._check_action(unit, step, units)
+        return step
+
+    @property
+    def uses_behaviours(self) -> bool:
+        given = [each for step in self.steps for each in (step, *step.changes)]
+        return (
+            any(each.concerns_behaviours for each in given)
+            or any(step.motion == "spring" for step in self.steps)
+            or any(self._sample_period(name, FORCE) for name in self.arms)
+        )
+
+    def _sample_period(self, arm: str, layout: Layout) -> float | None:
+        """Of a device that behaviours read, or None if the arm has none."""
+        spec, servo = self.arms[arm].spec, 1 / self.control.rate
+        if layout is FORCE and spec.force_sensor:
+            return max(spec.force_sensor.period, servo)
+        if layout is FORCE:
+            return servo if spec.driver.provides_force else None
+        if layout is JOYSTICK:
+            return max(spec.joystick.period, servo) if spec.joystick else None
+        return servo if spec.range_sensor and spec.driver.simulated else None
+
+    def pack_behaviours(self, unit: str, given: Parameters, motion: str) -> Any:
+        arms = [member.arm for member in self.arms_of(unit)]
+        listed, bounds = given.behaviours or (), given.bounds or ()
+        return behaviours.pack(listed, given.impedance, bounds, arms, self._sample_period, motion)
+
+    def check_parameters(self, unit: str, parameters: Parameters, motion: str = "hold") -> None:
+        if parameters.concerns_behaviours:
+            self.pack_behaviours(unit, parameters, motion)
+        if parameters.gripper and parameters.gripper.expect_object and type(parameters) is not Step:
+            cure = "Make the grasp a step of its own."
+            raise InputError("is checked only by a gripper step", cure, key="gripper.expect_object")
+        for member in self.arms_of(unit):
+            if parameters.gripper:
+                with located("gripper"):
+                    _check_grip(parameters.gripper, member)
+            if parameters.redundancy is not None:
+                with located("redundancy"):
+                    pack(
+                        parameters.redundancy, member.arm.equipped, self.functions[member.arm.name]
+                    )
+
+    def _check_action(self, unit: str, step: Step, units: Units) -> None:
+        model, move = self.arms_of(unit)[0].arm.model, step.move
+        if step.planning and unit in self.groups:
+            raise InputError("is planned for one arm at a time", "Set plan = false for a group.")
+        if move is None:
+            return
+        if unit in self.groups and (move.places_elbow or move.joints is not None):
+            raise InputError(
+                "a group takes only a pose", "Set the elbows in each arm's redundancy."
+            )
+        if move.places_elbow and model.n < 7:
+            raise InputError(f"{unit} has no spare joint", "Leave out arm_angle and self_motion.")
+        if move.self_motion is not None and np.size(move.self_motion) != model.n - 6:
+            cure = f"Give {model.n - 6}, one for each spare joint."
+            raise InputError(f"has {np.size(move.self_motion)} values", cure, key="self_motion")
+        if move.joints is not None and not move.relative:
+            with located("joints"):
+                check_range(model, np.array(move.joints), units)
+        _check_distances(move, model)
+
+
+def _check_grip(grip: Grip, member: CellArm) -> None:
+    name, gripper = member.arm.name, member.spec.gripper
+    if gripper is None:
+        raise InputError(f"{name} has no gripper", "Add [arm.gripper] to it.")
+    if grip.width > 1.5 * gripper.stroke:
+        cure = f"The gripper of {name} opens to {gripper.stroke:g} m: check the units."
+        raise InputError(f"is {grip.width:g} m", cure, key="width")
+
+
+def _check_distances(move: Move, model: Model) -> None:
+    """Refuse what can only be millimetres that were read as metres."""
+    centre, reach = envelope(model)
+    start = pose(centre)
+    for key, point in move.keyed_waypoints:
+        way = np.linalg.norm(point.after(start, move.relative)[:3, 3] - centre)
+        if way > _FAR * reach:
+            cure = 'If you meant millimetres, convert them, or set length = "mm" under [units].'
+            with located(key):
+                raise InputError(f"is {way:.4g} m away", cure, key="position")
+
+
+def _spelled(name: str, known: list[str]) -> str:
+    for candidate in known:
+        if candidate.lower() == name.strip().lower():
+            return candidate
+    raise InputError(f"there is no {name[:40]!r}", choose_from(name, known))
+
+
+def load_scenario(source: str | PathLike[str]) -> Scenario:
+    """Read a scenario file, or the shipped example of that name."""
+    path = examples.find(source)
+    text = decode_text(data := read_bytes(path), path)
+    with code_page_notes(data) as notes:
+        return replace(parse_scenario(text, path), notes=notes)
+
+
+def parse_scenario(
+    text: str,
+    file: str | PathLike[str] = "scenario.toml",
+    models: Mapping[str, Model] | None = None,
+) -> Scenario:
+    """With `models`, it describes a cell on another machine, and its steps are left out."""
+    with located(file=file):
+        given = table(parse_toml(text, file))
+        with located("version"):
+            if (version := decode(given.get("version", VERSION), int)) > VERSION:
+                raise InputError(f"is {version}, and this release reads {VERSION}", "Upgrade Ulna.")
+        with located("units"):
+            units = decode(given.get("units", {}), UnitNames).units()
+        spec: _File = decode(given, _File, units)
+        if spec.capture.rate > spec.control.rate * (1 + 1e-9):
+            cure = f"Use {spec.control.rate:g} for every tick."
+            raise InputError("is above the driver's rate", cure, key="capture.rate")
+
+        folder = Path(file).absolute().parent
+        arms = _read_arms(spec, units, folder, models or {})
+        groups = _read_groups(spec, arms)
+        functions = {name: _read_functions(spec, folder, arm) for name, arm in arms.items()}
+        scenario = Scenario(
+            Path(file), text, spec.control, spec.realtime, spec.capture, spec.sim,
+            arms, groups, _read_obstacles(spec), functions,
+        )  # fmt: skip
+        for index, (name, arm) in enumerate(arms.items()):
+            with located(f"arm[{index + 1}]"):
+                scenario.check_parameters(name, Parameters(redundancy=arm.spec.redundancy))
+        tables = () if models else spec.step
+        steps = scenario.read_steps(tables, scenario.obstacles, units, folder)
+        return replace(scenario, steps=steps)
+
+
+def _check_new(name: str, taken: list[str]) -> None:
+    if name.lower() in map(str.lower, taken):
+        raise InputError(f"'{name}' is used twice", "Give each its own name.", key="name")
+
+
+def _read_arms(
+    spec: _File, units: Units, folder: Path, models: Mapping[str, Model]
+) -> dict[str, CellArm]:
+    if not spec.arm:
+        raise InputError("is missing", 'Add an [[arm]] table with model = "k1207".', key="arm")
+    arms: dict[str, CellArm] = {}
+    for index, raw in enumerate(spec.arm):
+        with located(f"arm[{index + 1}]"):
+            arm = read_arm(raw, units, folder, models)
+            _check_new(arm.arm.name, list(arms))
+            for name, other in arms.items():
+                if np.linalg.norm(_foot(arm) - _foot(other)) < 1e-3:
+                    cure = "Give each arm its own, such as { position = [1, 0, 0] }."
+                    raise InputError(f"puts it where {name} stands", cure, key="mount")
+            arms[arm.arm.name] = arm
+    return arms
+
+
+def _foot(member: CellArm) -> Array:
+    """The first moving link's origin, since arms from one file may share their base."""
+    return member.arm.model.link_poses(member.arm.start)[1, :3, 3]
+
+
+def _read_groups(spec: _File, arms: Mapping[str, CellArm]) -> dict[str, Group]:
+    groups: dict[str, Group] = {}
+    for index, group in enumerate(spec.group):
+        with located(f"group[{index + 1}]"):
+            _check_new(checked_unit_name(group.name), [*arms, *groups])
+            with located("arms"):
+                members = tuple(_spelled(name, list(arms)) for name in group.arms)
+                if len(set(members)) < len(members):
+                    raise InputError("names an arm twice", "List each once.")
+            groups[group.name] = Group(group.name, members, group.frame)
+    return groups
+
+
+def _read_obstacles(spec: _File) -> tuple[Obstacle, ...]:
+    """Each gets a name, by which steps and clients can move it."""
+    names: list[str] = []
+    for index, obstacle in enumerate(spec.obstacle):
+        if obstacle.name:
+            with located(f"obstacle[{index + 1}]"):
+                _check_new(obstacle.name, names)
+            names.append(obstacle.name)
+    taken, named = set(map(str.lower, names)), []
+    for index, obstacle in enumerate(spec.obstacle):
+        name = next(n for i in count(index + 1) if (n := f"obstacle{i}") not in taken)
+        if not obstacle.name:
+            taken.add(name)
+        named.append(structs.replace(obstacle, name=obstacle.name or name))
+    return tuple(named)
+
+
+def _read_functions(spec: _File, folder: Path, arm: CellArm) -> dict[str, Any]:
+    functions = {}
+    for index, function in enumerate(spec.function):
+        from ulna.kinematics.functions import load_function
+
+        with located(f"function[{index + 1}]"):
+            file = beside(folder, function.file)
+            functions[function.name] = load_function(file, function.name, arm.arm.equipped)
+    return functions

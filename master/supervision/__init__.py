@@ -1,0 +1,1 @@
+"""Starts the cell's processes, watches them, and latches faults."""

@@ -1,0 +1,142 @@
+"""The table of a cell's processes and shared structures, built from a scenario."""
+
+import os
+import signal
+from pathlib import Path
+
+import msgspec
+
+from ulna.capture import wiring as capture
+from ulna.common.errors import located
+from ulna.devices import wiring as devices
+from ulna.driver import wiring as driver
+from ulna.master.program import routes
+from ulna.master.scenario.loading import Scenario
+from ulna.shm import bus as shared
+from ulna.shm import clock
+from ulna.shm.goals import A_GOAL, MAX_KNOTS, STREAM, route_layout
+from ulna.shm.layouts import CONTROL, GRIPPER_GOAL, HEARTBEAT, LOG
+from ulna.shm.process import Phase, Process, enlist, history
+from ulna.sim import wiring as sim
+from ulna.trajectory import warming
+from ulna.trajectory import wiring as trajectory
+from ulna.trajectory.behaviours import merger
+from ulna.trajectory.behaviours.spec import BEHAVIOURS, TARGET
+from ulna.trajectory.channels import OBSTACLES, REDUNDANCY
+
+MASTER_PERIOD = 10_000_000  # ns
+
+
+def warm(behaviours: bool = True) -> None:
+    """Load every kernel before the fork, so that no process ever compiles."""
+    warming.warm()
+    _warm_beside_solver(behaviours)
+
+
+def _warm_beside_solver(behaviours: bool) -> None:
+    shared.warm()
+    clock.warm()
+    driver.warm()
+    devices.warm()
+    sim.warm()
+    if behaviours:
+        merger.warm()
+
+
+def warm_everything() -> None:
+    """The solver takes about as long to compile as all the rest, so a second process has those."""
+    if not (child := os.fork()):
+        try:
+            _warm_beside_solver(True)
+            routes.warm()
+        finally:
+            os._exit(0)  # whatever it failed to do is done again below
+    try:
+        warming.warm()
+    except BaseException:
+        os.kill(child, signal.SIGKILL)
+        raise
+    finally:
+        os.waitpid(child, 0)
+    warm()
+    routes.warm()
+
+
+class Cell:
+    def __init__(
+        self, scenario: Scenario, preview: bool, capture_path: Path | None, overwrite: bool
+    ) -> None:
+        self.scenario = scenario
+        self.timing = scenario.control.timing(preview)
+        self.master_offset = self.timing.offset(Phase.MASTER)
+        self.recording: capture.Recording | None = None
+        self.processes: list[Process] = []
+        self.bus = shared.Bus()
+        try:
+            with located(file=scenario.file):
+                self._wire(capture_path, overwrite)
+        except BaseException:
+            self.bus.close()
+            raise
+
+    def _wire(self, capture_path: Path | None, overwrite: bool) -> None:
+        bus, scenario, timing = self.bus, self.scenario, self.timing
+        members = list(scenario.arms.values())
+        self._create_orders()
+        simulated = [
+            sim.SimArm(
+                m.arm,
+                m.spec.sim,
+                m.spec.gripper.stroke if m.spec.gripper else None,
+                m.spec.range_sensor,
+            )
+            for m in members
+            if timing.preview or m.spec.driver.simulated
+        ]
+        if simulated:
+            self.processes += sim.wire(bus, simulated, scenario.sim, timing)
+        self.scenery = sim.scenery(scenario.sim, simulated)
+        for index, member in enumerate(members):
+            arm, spec = member.arm, member.spec
+            suffix = f"-{arm.name}" if len(members) > 1 else ""
+            with located(f"arm[{index + 1}]"):
+                self.processes += devices.wire(bus, arm, spec, timing, suffix)
+                self.processes += driver.wire(bus, arm, spec.driver, timing, name="driver" + suffix)
+        groups = {name: group.arms for name, group in scenario.groups.items()}
+        self.processes += trajectory.wire(bus, members, groups, timing, scenario.capture.rate)
+        if capture_path:
+            extras = {
+                "obstacles": msgspec.to_builtins(scenario.obstacles),
+                "groups": groups,
+                "scenery": self.scenery,
+            }
+            self.recording = capture.Recording(
+                capture_path, [m.arm for m in members], scenario.capture, timing,
+                scenario.name, scenario.text, extras, overwrite,
+            )  # fmt: skip
+            self.processes += capture.wire(bus, self.recording)
+        enlist(bus, self.processes)
+
+    def _create_orders(self) -> None:
+        """The structures that the master writes."""
+        bus, scenario = self.bus, self.scenario
+        bus.create("cell", CONTROL)
+        bus.create("cell", OBSTACLES, 3)
+        bus.create("master", HEARTBEAT, history(MASTER_PERIOD))
+        bus.create("master", LOG, 1024)
+        for name, member in scenario.arms.items():
+            bus.create(name, REDUNDANCY, 3)
+            bus.create(name, route_layout(member.arm.model.n), MAX_KNOTS + 1)
+            if member.spec.gripper:
+                bus.create(name, GRIPPER_GOAL)
+        for name in (*scenario.arms, *scenario.groups):
+            bus.create(name, A_GOAL, 3)
+            bus.create(name, STREAM)
+            bus.create(name, BEHAVIOURS, 3)
+            bus.create(name, TARGET)
+
+    def __enter__(self) -> "Cell":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.bus.close()

@@ -1,0 +1,1 @@
+"""Reads hand paths from files."""

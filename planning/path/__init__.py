@@ -1,0 +1,1 @@
+"""Plans the joints along a whole hand path. `planner.plan` is the way in."""

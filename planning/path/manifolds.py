@@ -1,0 +1,118 @@
+"""The self-motion manifolds of a pose: every posture that puts the hand on it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ulna.common.errors import InputError
+from ulna.common.poses import Array, checked_pose
+from ulna.common.schema import decode
+from ulna.kinematics.chain import blank
+from ulna.kinematics.checks import checked_model
+from ulna.kinematics.model import Model
+from ulna.planning.options import PlanOptions
+from ulna.planning.path.tracing import CHART, NODE, cut, trace
+from ulna.planning.scene import TURN, Cell
+
+SEEDS = 400  # random postures, for up to 16 manifolds
+_NODES_BY_SPACING = 900  # rad: room for all the curves of one pose
+
+
+class Curves(NamedTuple):
+    q: Array
+    tangent: Array
+    nodes: Any
+
+    def head(self, count: int) -> "Curves":
+        nodes = self.nodes[:count].view(np.uint8).copy().view(NODE)  # not field by field
+        return Curves(self.q[:count].copy(), self.tangent[:count].copy(), nodes)
+
+
+class Tracer:
+    def __init__(self, cell: Cell) -> None:
+        self.cell = cell
+        wide = cell.periodic & (cell.upper - cell.lower >= TURN)
+        self.chart = blank(CHART)
+        self.chart["joints"] = cell.n
+        for name, values in {
+            "period": cell.periodic * TURN,
+            "per_period": cell.periodic / TURN,
+            "centre": np.where(wide & ~cell.endless, cell.lower + np.pi, cell.middle),
+            "low": np.where(wide, -np.inf, cell.lower),
+            "high": np.where(wide, np.inf, cell.upper),
+        }.items():
+            self.chart[name][: cell.n] = values
+        size = int(_NODES_BY_SPACING / min(cell.options.resolution, 0.1))
+        self._traced, self._arcs = (
+            (np.zeros((size, cell.n)), np.zeros((size, cell.n)), np.zeros(size, NODE)) for _ in "ab"
+        )
+        self._count = 0
+
+    def follow(
+        self,
+        pose: Array,
+        seeds: Array,
+        headings: Array | None = None,
+        *,
+        spacing: float = 0.0,
+        slack: float = np.inf,
+        longest: float = 100.0,
+    ) -> "Tracer":
+        """Trace the manifolds that the seeds project onto; `whole` and `arcs` then give them."""
+        cell, chart = self.cell, self.chart
+        chart["spacing"] = spacing or cell.options.resolution
+        chart["slack"], chart["longest"] = slack, longest
+        seeds = np.ascontiguousarray(seeds)
+        headings = np.zeros_like(seeds) if headings is None else np.ascontiguousarray(headings)
+        self._count = trace(chart, cell.record, cell.obstacles, pose, seeds, headings, self._traced)
+        return self
+
+    def follow_all(self, pose: Array, spacing: float = 0.0) -> "Tracer":
+        rng = np.random.default_rng(0)
+        return self.follow(pose, self.cell.random(SEEDS, rng), spacing=spacing)
+
+    def whole(self) -> Curves:
+        """Blocked parts too, with joints continuous along each curve."""
+        return Curves(*self._traced).head(self._count)
+
+    def arcs(self) -> Curves:
+        """The free parts, with joints inside their windows."""
+        return Curves(*self._arcs).head(cut(self.chart, self._traced, self._count, self._arcs))
+
+
+@dataclass(frozen=True, eq=False)
+class Manifold:
+    """One connected curve of postures. Joints are continuous along it, whole turns and all."""
+
+    q: Array
+    blocked: tuple[str, ...]  # for each posture, what rules it out; empty if nothing does
+    closed: bool  # the last posture repeats the first
+
+
+def self_motions(
+    model: Model,
+    pose: ArrayLike,
+    *,
+    obstacles: Iterable[Any] = (),
+    floor: float | None = None,
+    resolution: float = 0.1,
+) -> list[Manifold]:
+    """Every self-motion manifold of a 7-joint arm with its hand on `pose`."""
+    if checked_model(model).n != 7:
+        problem = f"{model.name} has {model.n} joints, so its self-motions are not curves"
+        raise InputError(problem, "Use an arm with one spare joint.")
+    cell = Cell(model, decode({"resolution": resolution}, PlanOptions), obstacles, floor)
+    q, _, nodes = Tracer(cell).follow_all(checked_pose(pose)).whole()
+    inside = cell.turned_towards(q, cell.middle)
+    blocked = [
+        "" if node["free"] else cell.cause(posture, node["verdict"])
+        for posture, node in zip(inside, nodes, strict=True)
+    ]
+    ends = np.unique(nodes["last"]) + 1
+    return [
+        Manifold(q[a:b] + inside[a] - q[a], tuple(blocked[a:b]), bool(nodes["closes"][b - 1]))
+        for a, b in zip((0, *ends), ends, strict=False)
+    ]

@@ -1,0 +1,67 @@
+"""The result of planning."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from ulna.common.errors import located
+from ulna.common.poses import Array
+from ulna.common.schema import Positive, decode
+from ulna.kinematics.model import Model
+from ulna.planning.failure import PlanError
+from ulna.planning.maps.data import Map
+from ulna.planning.scene import Cell
+from ulna.planning.timing import parameterisation as timing
+
+
+@dataclass(frozen=True, eq=False)
+class Reconfiguration:
+    """A joint move that takes the hand off the path and back to the same pose."""
+
+    index: float  # among the poses: 2.5 is halfway from poses[2] to poses[3]
+    q: Array  # its waypoints, with straight lines between them
+    reason: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Path:
+    model: Model
+    q: Array  # one row for each pose
+    cost: float
+    deviation: float  # the most that the hand leaves the path between poses, in metres
+    approach: Array | None  # the waypoints of a joint move from `start` to q[0], if there is one
+    reconfigurations: tuple[Reconfiguration, ...]
+    notes: tuple[str, ...]
+    _cell: Cell
+    _pieces: tuple[Array, ...]  # the whole route, from stop to stop
+    _survey: Callable[[], Map]
+    _refusal: PlanError | None = field(default=None)
+
+    def __repr__(self) -> str:
+        return f"<Path: {len(self.q)} poses, {len(self.reconfigurations)} reconfigurations>"
+
+    @cached_property
+    def map(self) -> Map:
+        return self._survey()
+
+    @cached_property
+    def _fastest(self) -> timing.Samples:
+        if self._refusal:
+            raise self._refusal
+        return timing.timed(self._cell, self._pieces)
+
+    @property
+    def duration(self) -> float:
+        """The least time that the whole route takes, in seconds."""
+        return float(self._fastest[0][-1])
+
+    def timed(self, duration: float | None = None) -> timing.Samples:
+        """Times, joints and joint speeds of the whole route, for cubic Hermite interpolation.
+
+        It includes the approach and any reconfigurations, and is at rest at both ends. It takes
+        `duration`, or `self.duration` if that is longer.
+        """
+        with located("duration"):
+            stretch = max(1.0, (decode(duration, Positive | None) or 0.0) / self.duration)
+        t, q, qd = self._fastest
+        return t * stretch, q.copy(), qd / stretch

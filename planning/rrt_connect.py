@@ -1,0 +1,73 @@
+"""Collision-free joint moves: straight if possible, else by two random trees (RRT-Connect)."""
+
+import numpy as np
+
+from ulna.common.poses import Array
+from ulna.planning.scene import TOUCH, Cell
+
+_CHECK = 0.01  # rad between checked postures
+_EXTRA = 0.01  # m of gap beyond the margin, for what lies between them
+_BRANCH = 1.0  # rad
+_ATTEMPTS = 2000
+
+
+def joint_move(cell: Cell, start: Array, end: Array) -> Array | None:
+    """Postures from `start` to `end`, with a free straight line between each and the next."""
+    verdicts = cell.judge(np.array([start, end]))
+    # An arm that already stands too near may move, as long as it comes no nearer.
+    least = {
+        name: min(_EXTRA, verdicts[name].min() / 2, verdicts[name].min()) - TOUCH
+        for name in ("gap", "self_gap")
+    }
+
+    def furthest(a: Array, b: Array) -> tuple[Array, bool]:
+        line = np.linspace(a, b, 2 + int(np.linalg.norm(b - a) / _CHECK))
+        along = cell.judge(line)
+        blocked = np.flatnonzero(
+            (along["gap"] < least["gap"]) | (along["self_gap"] < least["self_gap"])
+        )
+        return (line[max(blocked[0] - 5, 0)], False) if len(blocked) else (b, True)
+
+    if furthest(start, end)[1]:
+        return np.array([start, end])
+    rng, trees = np.random.default_rng(0), (_Tree(start), _Tree(end))
+    for attempt in range(_ATTEMPTS):
+        growing, other = trees[attempt % 2], trees[1 - attempt % 2]
+        target = cell.random(1, rng)[0]
+        if rng.random() < 0.5:  # near the straight line, where detours are short
+            target = (start + rng.random() * (end - start) + (target - cell.middle) / 3).clip(
+                cell.lower, cell.upper
+            )
+        i = growing.nearest(target)
+        away = target - growing.q[i]
+        aim = growing.q[i] + away * _BRANCH / max(float(np.linalg.norm(away)), _BRANCH)
+        growing.add(tip := furthest(growing.q[i], aim)[0], i)
+        reached, met = furthest(other.q[j := other.nearest(tip)], tip)
+        other.add(reached, j)
+        if met:
+            way, short = [*trees[0].branch()[::-1], *trees[1].branch()[1:]], [start]
+            while len(way) > 1:
+                k = next((k for k in range(len(way) - 1, 1, -1) if furthest(way[0], way[k])[1]), 1)
+                way = way[k:]
+                short.append(way[0])
+            return np.array(short)
+    return None
+
+
+class _Tree:
+    def __init__(self, root: Array) -> None:
+        self.q, self.parents = np.tile(root, (_ATTEMPTS + 1, 1)), [-1]
+
+    def nearest(self, q: Array) -> int:
+        return int(((self.q[: len(self.parents)] - q) ** 2).sum(axis=1).argmin())
+
+    def add(self, q: Array, parent: int) -> None:
+        self.q[len(self.parents)] = q
+        self.parents.append(parent)
+
+    def branch(self) -> list[Array]:
+        """From the newest posture back to the root."""
+        indices = [len(self.parents) - 1]
+        while self.parents[indices[-1]] >= 0:
+            indices.append(self.parents[indices[-1]])
+        return list(self.q[indices])

@@ -1,0 +1,127 @@
+"""An arm among its obstacles, as the planner questions it: many postures at a time."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ulna.collision.distance import body_of
+from ulna.collision.obstacles import pack_obstacles
+from ulna.common.errors import InputError, located
+from ulna.common.poses import Array
+from ulna.kinematics.chain import GRAVITY, blank
+from ulna.kinematics.model import Model
+from ulna.kinematics.redundancy import pack
+from ulna.planning.options import PlanOptions
+from ulna.planning.postures import CELL, FLOOR, VERDICT, settle_all
+
+ON_POSE = 1e-5  # the most that a posture may miss its pose by, in metres and radians
+TOUCH = 2e-5  # how far into a limit or a margin rounding may take a posture
+TURN = 2 * np.pi
+_ANYWHERE = np.eye(4)[None]
+
+
+class Cell:
+    def __init__(
+        self,
+        model: Model,
+        options: PlanOptions,
+        obstacles: Iterable[Any] = (),
+        floor: float | None = None,
+        local: Any = None,
+    ) -> None:
+        """`local` is the scheme that the map compares with: a `Redundancy`, or one packed."""
+        self.model, self.options, self.n, self.floor = model, options, model.n, floor
+        with located("local"):
+            self.local = local.copy() if isinstance(local, np.void) else pack(local, model)
+        self.local["link_T_point"] = model.link_T_tip[:3]
+        self.lower, self.upper = model.lower, model.upper
+        self.obstacles = pack_obstacles(obstacles)
+        for i in np.flatnonzero(self.obstacles["velocity"].any(axis=1)):
+            cure = "Plan around a capsule that covers its whole travel."
+            raise InputError(
+                "moves, and a plan is made for still obstacles", cure, key=self._name(int(i))
+            )
+        self.endless = ~np.isfinite(self.upper - self.lower)
+        self.periodic = np.logical_not(model.prismatic)
+        for link in model.links[1:]:
+            self.periodic[link.joint] &= not link.prismatic and link.multiplier % 1 == 0
+        self.middle = np.where(self.endless, 0.0, self.lower) / 2
+        self.middle += np.where(self.endless, 0.0, self.upper) / 2
+        self.home = np.array(model.home or self.middle)
+
+        record = self.record = blank(CELL)
+        record["chain"], record["body"] = model.chain, body_of(model)
+        if options.self_collision is False:
+            record["body"]["pairs"] = 0
+        record["floor"], record["margin"] = -np.inf if floor is None else floor, options.margin
+        record["middle"][: self.n] = self.middle
+        record["per_half_range"][: self.n] = 2 / (self.upper - self.lower)
+        weights, weight = options.weights, GRAVITY * sum(link.mass for link in model.links[1:])
+        record["limits_weight"], record["clearance_weight"] = weights.limits, weights.clearance
+        record["manipulability_weight"] = weights.manipulability
+        record["gravity_weight"] = weights.gravity / (0.5 * weight) ** 2 if weight else 0.0
+        singular_values = np.linalg.svd(model.jacobian(self.home), compute_uv=False)
+        record["home_manipulability"] = max(singular_values.prod(), 1e-4)
+
+    def settle(
+        self, poses: Array, q: Array, iterations: int = 20, tolerance: float = 1e-10
+    ) -> tuple[Array, Any]:
+        """The nearest postures with the hand on `poses` (one, or one each), and their verdicts."""
+        return self._settle(poses, q, iterations, tolerance, 0)[:2]
+
+    def judge(self, q: Array) -> Any:
+        return self._settle(_ANYWHERE, q, 0, 0.0, 0)[1]
+
+    def kinematics(self, q: Array) -> tuple[Any, Array, Array]:
+        """Verdicts, hand poses and Jacobians."""
+        return self._settle(_ANYWHERE, q, 0, 0.0, len(q))[1:]
+
+    def _settle(self, poses: Array, q: Array, iterations: int, tolerance: float, kept: int) -> Any:
+        q = np.array(q, dtype=float, order="C").reshape(-1, self.n)
+        verdicts = np.zeros(len(q), VERDICT)
+        hands, jacobians = np.zeros((kept, 4, 4)), np.empty((kept, 6, self.n))
+        hands[:, 3, 3] = 1.0
+        poses = np.ascontiguousarray(poses).reshape(-1, 4, 4)
+        settle_all(
+            self.record, self.obstacles, poses, q, iterations, tolerance, verdicts, hands, jacobians
+        )
+        return q, verdicts, hands, jacobians
+
+    def room(self, q: Array, verdicts: Any) -> Array:
+        """How far each posture is from each thing that can block it; `cause` names the columns."""
+        gaps = verdicts["gap"], verdicts["self_gap"]
+        return np.column_stack([q - self.lower, self.upper - q, *gaps])
+
+    def free(self, q: Array, verdicts: Any) -> Any:
+        return self.room(q, verdicts).min(axis=1) >= -TOUCH
+
+    def cause(self, q: Array, verdict: Any, brief: bool = False) -> str:
+        """What blocks one posture most, or comes nearest to."""
+        column = int(np.argmin(self.room(q[None], np.array([verdict], VERDICT))))
+        body, links = self.record["body"], self.model.links
+        if column < 2 * self.n:
+            end = "" if brief else ("lower ", "upper ")[column // self.n]
+            return f"the {end}limit of {self.model.joints[column % self.n].name}"
+        if column == 2 * self.n:
+            thing = "the floor" if verdict["obstacle"] == FLOOR else self._name(verdict["obstacle"])
+            return (
+                thing
+                if brief
+                else f"{thing} (met by {links[body['link'][verdict['capsule']]].name})"
+            )
+        outer, inner = (links[body["link"][c]].name for c in body["pair"][verdict["pair"]])
+        return "self-collision" if brief else f"self-collision of {outer} and {inner}"
+
+    def _name(self, obstacle: int) -> str:
+        name = self.obstacles["name"][obstacle].decode(errors="ignore")
+        return f"obstacle '{name}'" if name else f"obstacle {obstacle + 1}"
+
+    def random(self, count: int, rng: np.random.Generator) -> Array:
+        """Postures inside the limits, within a turn of mid-range."""
+        half = np.minimum((self.upper - self.lower) / 2, np.where(self.periodic, np.pi, 10.0))
+        return self.middle + half * rng.uniform(-1, 1, (count, self.n))
+
+    def turned_towards(self, q: Array, target: Array) -> Array:
+        """The same postures, with whole turns added to bring each joint nearest to `target`."""
+        return q - self.periodic * TURN * np.round((q - target) / TURN)

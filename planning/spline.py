@@ -1,0 +1,41 @@
+"""Cubic splines through postures, by distance in joint space."""
+
+from typing import Any
+
+import numpy as np
+
+from ulna.common.poses import Array
+from ulna.planning.banded import solve_banded
+
+
+class Spline:
+    """The natural spline through `points`, cut after each point at which `cuts` is set.
+
+    Measuring by joint travel, not by the hand's, keeps it tame at a singularity.
+    """
+
+    def __init__(self, points: Array, cuts: Any = False) -> None:
+        self.points, chords = points, np.diff(points, axis=0)
+        self.spans = np.maximum(np.linalg.norm(chords, axis=1), 1e-12)
+        self.u = np.concatenate([[0.0], np.cumsum(self.spans)])
+        tie = np.where(cuts, 0.0, 1 / self.spans)
+        band, self.slopes = np.zeros((len(points), 2)), np.zeros(points.shape)
+        band[1:, 1] = tie
+        for side in (slice(1, None), slice(None, -1)):
+            band[side, 0] += 2 * tie + 1e-12
+            self.slopes[side] += 3 * chords * tie[:, None] ** 2
+        solve_banded(band, self.slopes)
+
+    def within(self, k: Any, t: Array, order: int = 0) -> Array:
+        """The value, or a derivative by u, at the share `t` of each span `k`."""
+        h, t = self.spans[k, None], t[:, None]
+        start, chord = self.points[k], self.points[k + 1] - self.points[k]
+        c1, end = h * self.slopes[k], h * self.slopes[k + 1]
+        c2, c3 = 3 * chord - 2 * c1 - end, c1 + end - 2 * chord
+        if order == 0:
+            return start + t * (c1 + t * (c2 + t * c3))
+        return (c1 + t * (2 * c2 + 3 * t * c3)) / h if order == 1 else (2 * c2 + 6 * t * c3) / h**2
+
+    def at(self, u: Array, order: int = 0) -> Array:
+        k = np.clip(np.searchsorted(self.u, u, side="right") - 1, 0, len(self.spans) - 1)
+        return self.within(k, (u - self.u[k]) / self.spans[k], order)

@@ -1,0 +1,1 @@
+"""Times a planned joint path."""

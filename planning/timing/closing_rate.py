@@ -1,0 +1,68 @@
+"""How quickly a route closes on what surrounds it.
+
+The solver that runs a route lets a gap close no faster than the arm could stop in. A route that was
+timed without regard to that would be pushed aside just where it has least room.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ulna.collision.distance import capsule_gap, obstacle_gap, place_capsules
+from ulna.common.jit import Record, inline, kernel
+from ulna.common.spatial import Vec, add, norm, scale, sub, vec
+from ulna.kinematics.chain import forward
+from ulna.planning.postures import FLOOR_MARGIN, SELF_MARGIN
+
+NUDGE = 1e-4  # rad
+_LEAST_ROOM = 3e-4  # m: a route that starts inside a margin must still get under way
+_FAR = 1.0  # m
+
+
+@inline
+def _share(gap: float, later: float, margin: float) -> float:
+    return (gap - later) / (NUDGE * max(gap - margin, _LEAST_ROOM))
+
+
+@inline
+def _part(ends: Any, c: int, which: int) -> tuple[Vec, Vec]:
+    """The whole capsule, or one of its ends: the solver watches all three."""
+    return vec(ends[c, int(which == 2)]), vec(ends[c, int(which != 1)])
+
+
+@kernel(nogil=True)
+def _fill(cell: Record, obstacles: Any, q: Any, nudged: Any, ends: Any, out: Any) -> None:
+    body, now, then = cell.body, ends[0], ends[1]
+    for i in range(len(q)):
+        forward(cell.chain, q[i], cell.frames)
+        place_capsules(body, cell.frames, now)
+        forward(cell.chain, nudged[i], cell.frames)
+        place_capsules(body, cell.frames, then)
+        for c in range(body.capsules):
+            radius, middle = body.radius[c], scale(add(vec(now[c, 0]), vec(now[c, 1])), 0.5)
+            for end in range(2 if cell.floor > -np.inf else 0):
+                heights = now[c, end, 2] - cell.floor, then[c, end, 2] - cell.floor
+                out[i, 1] = max(out[i, 1], _share(heights[0], heights[1], radius + FLOOR_MARGIN))
+            for k in range(len(obstacles)):
+                obstacle = obstacles[k]
+                apart = norm(sub(middle, vec(obstacle.center))) - obstacle.bound - body.bound[c]
+                for which in range(3 if apart < _FAR else 0):
+                    (a, b), (later_a, later_b) = _part(now, c, which), _part(then, c, which)
+                    gap = obstacle_gap(a, b, radius, obstacle, 0.0)[0]
+                    later = obstacle_gap(later_a, later_b, radius, obstacle, 0.0)[0]
+                    out[i, 0] = max(out[i, 0], _share(gap, later, SELF_MARGIN))
+        for pair in range(body.pairs):
+            c, d = body.pair[pair, 0], body.pair[pair, 1]
+            radii = body.radius[c] + body.radius[d]
+            for which in range(3):
+                (a, b), (later_a, later_b) = _part(now, c, which), _part(then, c, which)
+                gap = capsule_gap(a, b, vec(now[d, 0]), vec(now[d, 1]), radii)[0]
+                later = capsule_gap(later_a, later_b, vec(then[d, 0]), vec(then[d, 1]), radii)[0]
+                out[i, 0] = max(out[i, 0], _share(gap, later, SELF_MARGIN))
+
+
+def urgency(cell: Record, obstacles: Any, q: Any, heading: Any) -> Any:
+    """The greatest share of a gap that a unit of `heading` closes: to bodies, and to the floor."""
+    out, ends = np.full((len(q), 2), 1e-9), np.empty((2, *cell["ends"].shape))
+    _fill(cell, obstacles, q, q + NUDGE * heading, ends, out)
+    return out.T
