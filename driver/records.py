@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from ulna.kinematics.chain import MAX_JOINTS
+from ulna.common.sizes import MAX_JOINTS
 
 MAX_POINTS = 512  # capsule ends that are kept above the floor
 

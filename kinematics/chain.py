@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ulna.common.jit import Record, inline, kernel
+from ulna.common.sizes import MAX_JOINTS
 from ulna.common.spatial import (
     ZERO,
     Vec,
@@ -26,7 +27,6 @@ from ulna.common.spatial import (
     vec,
 )
 
-MAX_JOINTS = 32
 MAX_LINKS = MAX_JOINTS + 8
 GRAVITY = 9.81  # m/s^2, along -z of the frame that the chain is expressed in
 SHOULDER, ELBOW, WRIST = range(3)

@@ -7,7 +7,8 @@ written together take effect on the same tick.
 
 from enum import IntEnum
 
-from ulna.shm.layouts import MAX_JOINTS, MAX_SPARE, Field, Layout, layout
+from ulna.common.sizes import MAX_JOINTS, MAX_SPARE
+from ulna.shm.layouts import Field, Layout, layout
 
 MAX_WAYPOINTS = 256
 MAX_KNOTS = 16_384

@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-MAX_JOINTS = 32
-MAX_SPARE = MAX_JOINTS - 6
+from ulna.common.sizes import MAX_JOINTS, MAX_SPARE
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from ulna.common.jit import Record, inline, kernel
-from ulna.kinematics.chain import MAX_JOINTS, MAX_LINKS
+from ulna.common.sizes import MAX_JOINTS
+from ulna.kinematics.chain import MAX_LINKS
 from ulna.shm.layouts import ServoMode
 
 MAX_STEP = 0.0025  # s of physics; the gains are as high as is well damped at this step
