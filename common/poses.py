@@ -13,6 +13,7 @@ from ulna.common.schema import Angle, Point, Spec
 
 Array = NDArray[np.float64]
 Quaternion = tuple[float, float, float, float]
+distance = spatial.pose_distance
 
 
 def matrix(rotation: spatial.Rot = spatial.IDENTITY, position: ArrayLike = spatial.ZERO) -> Array:
@@ -52,12 +53,6 @@ def inverse(transform: Array) -> Array:
     result[:3, :3] = transform[:3, :3].T
     result[:3, 3] = -result[:3, :3] @ transform[:3, 3]
     return result
-
-
-def distance(a: Array, b: Array) -> tuple[float, float]:
-    """How far apart two poses are, in metres and in radians."""
-    turn = spatial.turn_between(spatial.rotation_of(a), spatial.rotation_of(b))
-    return float(np.linalg.norm(a[:3, 3] - b[:3, 3])), spatial.norm(turn)
 
 
 def checked_pose(value: ArrayLike, key: str = "pose") -> Array:

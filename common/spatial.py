@@ -153,6 +153,20 @@ def turn_between(start: Rot, end: Rot) -> Vec:
 
 
 @inline
+def pose_gap(start: Any, end: Any) -> tuple[Vec, Vec]:
+    """The shift (m) and the turn (rad), in the parent's axes, that take one pose to another."""
+    turn = turn_between(rotation_of(start), rotation_of(end))
+    return sub(position_of(end), position_of(start)), turn
+
+
+@inline
+def pose_distance(a: Any, b: Any) -> tuple[float, float]:
+    """How far apart two poses are, in metres and in radians."""
+    shift, turn = pose_gap(a, b)
+    return norm(shift), norm(turn)
+
+
+@inline
 def wrap(angle: float) -> float:
     """The same angle in [-pi, pi)."""
     return angle - 2.0 * math.pi * math.floor((angle + math.pi) / (2.0 * math.pi))

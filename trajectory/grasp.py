@@ -85,12 +85,12 @@ class Grasp:
         if self._lag < _LEAD or not self.out_of_reach:
             self._lag = self._share(pose)
             return self._lag
-        shift, turn = smoothing.gap(self.pose, pose)
+        shift, turn = records.pose_gap(self.pose, pose)
         share = _LEAD / max(spatial.norm(shift), records.LEVER * spatial.norm(turn), _LEAD)
         self._near[:] = self.pose
         smoothing.displace(self._near, spatial.scale(shift, share), spatial.scale(turn, share))
         self._share(self._near)
-        metres, radians = records.pose_gap(self.pose, pose)
+        metres, radians = records.pose_distance(self.pose, pose)
         self._lag = max(metres, records.LEVER * radians)
         return self._lag
 
@@ -137,7 +137,7 @@ class Grasp:
         """Slow the object along the way it is going."""
         if not self._braking:
             self._braking = math.ceil(self.stopping_time / 0.9 / self._dt) + 1
-            shift, turn = smoothing.gap(self._before, self.pose)
+            shift, turn = records.pose_gap(self._before, self.pose)
             share = 1.0 / self._braking
             self._twist = spatial.scale(shift, share), spatial.scale(turn, share)
             self._stop = self.pose.copy()
@@ -177,7 +177,8 @@ class Grasp:
 
     def _strain(self, hands: Sequence[Array]) -> tuple[float, float]:
         gaps = [
-            records.pose_gap(a, b) for a, b in zip(self._relative(hands), self._taken, strict=True)
+            records.pose_distance(a, b)
+            for a, b in zip(self._relative(hands), self._taken, strict=True)
         ]
         return max(gap[0] for gap in gaps), max(gap[1] for gap in gaps)
 

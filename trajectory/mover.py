@@ -197,7 +197,7 @@ class Mover:
             return "no visual target came from a client"
         if motion.duration or not self.merger.spring:
             return ""
-        metres, radians = records.pose_gap(motion.pose, self.unit.pose)
+        metres, radians = records.pose_distance(motion.pose, self.unit.pose)
         if max(metres, records.LEVER * radians) < _SLACK:
             return ""
         left = f"{1000 * metres:.1f} mm and {math.degrees(radians):.1f} deg"
@@ -215,7 +215,7 @@ class Mover:
                 f"{math.degrees(records.joint_gap(motion.joints, unit.q) / records.LEVER):.1f} deg"
             )
         else:
-            metres, radians = records.pose_gap(motion.pose, unit.pose)
+            metres, radians = records.pose_distance(motion.pose, unit.pose)
             left = f"{1000 * metres:.1f} mm and {math.degrees(radians):.1f} deg"
         self.stop(Result.UNREACHABLE, f"stopped with {left} left to the goal: {unit.why_stuck()}")
 

@@ -15,6 +15,9 @@ from ulna.kinematics.model import Model
 LEVER = 0.3  # m: what a radian counts for, where a turn and a distance are compared
 ANY_POSE = np.broadcast_to(0.0, (4, 4))  # for `bind`: read-only and strided, so any pose will do
 
+# Compiled, for a tick to call from Python.
+pose_gap, pose_distance = kernel(spatial.pose_gap), kernel(spatial.pose_distance)
+
 
 @inline
 def _put_pose(out: Any, pose: Any) -> None:
@@ -79,14 +82,6 @@ def joint_gap(a: Any, b: Any) -> float:
     for j in range(len(a)):
         worst = max(worst, abs(a[j] - b[j]))
     return LEVER * worst
-
-
-@kernel
-def pose_gap(a: Any, b: Any) -> tuple[float, float]:
-    """Metres and radians between two poses."""
-    turn = spatial.turn_between(spatial.rotation_of(a), spatial.rotation_of(b))
-    shift = spatial.sub(spatial.position_of(a), spatial.position_of(b))
-    return spatial.norm(shift), spatial.norm(turn)
 
 
 @kernel

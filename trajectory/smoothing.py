@@ -16,6 +16,7 @@ from ulna.common.spatial import (
     add,
     compose,
     norm,
+    pose_gap,
     position_of,
     put,
     put_pose,
@@ -23,7 +24,6 @@ from ulna.common.spatial import (
     rotation_of,
     scale,
     sub,
-    turn_between,
     vec,
 )
 from ulna.trajectory.windup import overrun, safe_share
@@ -57,13 +57,6 @@ def displace(pose: Any, shift: Vec, turn: Vec) -> None:
     put_pose(pose, spatial.from_quaternion(x, y, z, w), add(position_of(pose), shift))
 
 
-@kernel
-def gap(start: Any, end: Any) -> tuple[Vec, Vec]:
-    """The shift and the turn that take one pose to another."""
-    turn = turn_between(rotation_of(start), rotation_of(end))
-    return sub(position_of(end), position_of(start)), turn
-
-
 @inline
 def _aim(smoother: Record, stream: Record, dt: float) -> None:
     target, asked = smoother.pose[0], not math.isnan(stream.arm_angle)
@@ -89,7 +82,7 @@ def smooth(
 ) -> float:
     """Advance by dt, given where the arm is. Replace `hand` by its target; return the angle's."""
     smoother, stream = smoothers[0], streams[0]
-    shift, turn = gap(smoother.pose[LAGS], hand)
+    shift, turn = pose_gap(smoother.pose[LAGS], hand)
     shift, turn = sub(shift, _at_most(shift, _LEASH)), sub(turn, _at_most(turn, 3.0 * _LEASH))
     if stream.is_twist and norm(shift) + norm(turn) == 0.0:
         shift, turn = vec(smoother.stride[0]), vec(smoother.stride[1])
@@ -108,7 +101,7 @@ def smooth(
     gain = 1.0 - math.exp(-dt * smoother.rate)
     most = stream.angular_speed * dt
     for i in range(1, LAGS + 1):
-        shift, turn = gap(smoother.pose[i], smoother.pose[i - 1])
+        shift, turn = pose_gap(smoother.pose[i], smoother.pose[i - 1])
         shift = _at_most(scale(shift, gain), stream.speed * dt)
         turn = _at_most(scale(turn, gain), most)
         displace(smoother.pose[i], shift, turn)

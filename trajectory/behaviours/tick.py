@@ -18,6 +18,7 @@ from ulna.common.spatial import (
     dot,
     exp,
     from_quaternion,
+    pose_gap,
     position_of,
     put,
     put_pose,
@@ -26,7 +27,6 @@ from ulna.common.spatial import (
     scale,
     sub,
     transpose,
-    turn_between,
     vec,
     wrap,
 )
@@ -70,12 +70,6 @@ def _displace(m: Record, shift: Vec, turn: Vec) -> None:
     put_pose(m.pose, axes, add(position_of(m.reference), vec(m.shift)))
 
 
-@kernel
-def _gap(start: Any, end: Any) -> tuple[Vec, Vec]:
-    turn = turn_between(rotation_of(start), rotation_of(end))
-    return sub(position_of(end), position_of(start)), turn
-
-
 @inline
 def _take_back(m: Record, s: Record, reached: Any) -> tuple[Vec, Vec, float]:
     """The change of offset that undoes what the arm could not do of the last tick."""
@@ -94,7 +88,7 @@ def _take_back(m: Record, s: Record, reached: Any) -> tuple[Vec, Vec, float]:
 @inline
 def _go_along(m: Record, s: Record, reached: Any) -> tuple[Vec, Vec, float]:
     """The change of offset that puts the unit's own motion in the place of the last stride."""
-    shift, turn = _gap(m.reached, reached)
+    shift, turn = pose_gap(m.reached, reached)
     shift, turn = sub(shift, vec(m.stride)), sub(turn, angular(m.stride))
     steered = m.swing != 0.0 or m.coasting == JOGGED  # or else the elbow is the solver's
     swing = wrap(s.angle.value - m.reached_angle) - m.stride[SWING] if steered else 0.0
@@ -116,7 +110,7 @@ def follow(ms: Any, solvers: Any, reached: Any, reference: Any, angle: float) ->
         shift, turn, swing = _take_back(m, s, reached)
     m.coasting, m.swing, m.reached_angle = 0, m.swing + swing, s.angle.value
     put_pose(m.reached, rotation_of(reached), position_of(reached))
-    away, turned = _gap(m.reference, reached)
+    away, turned = pose_gap(m.reference, reached)
     put_twist(m.strayed, away, turned)
 
     m.swings = m.hand_count == 1 and s.n > 6 and s.settings.scheme != SELF_MOTION
@@ -243,7 +237,7 @@ def watch(ms: Any, ps: Any, reached: Any, contacts: Any) -> int:
     """In place of all the above, for a unit that they do not move. Returns the same bound."""
     m, p = ms[0], ps[0]
     put_pose(m.pose, rotation_of(reached), position_of(reached))
-    away, turned = _gap(m.reference, reached)
+    away, turned = pose_gap(m.reference, reached)
     put_twist(m.strayed, away, turned)
     _sense(m, p)
     return _report(m, p, contacts[0])
