@@ -3,7 +3,7 @@
     python -m benchmarks.arms [--spacing 1.5]
 
 The K-1207s stand in a row, near enough to have to watch their neighbours, and all move at once.
-Time is that of the process bodies, ticked in lockstep. Memory is the proportional set size of all
+Time is that of the process loops, ticked in lockstep. Memory is the proportional set size of all
 the processes of a real run, shared memory included.
 """
 
@@ -51,14 +51,14 @@ def tick_times(text: str) -> list[float]:
     samples = defaultdict(list)
 
     def timed(process: Process) -> Process:
-        body, times = process.build(), samples[process]
+        loop, times = process.build(), samples[process]
 
         def tick(now: int) -> None:
             began = time.perf_counter_ns()
-            body.tick(now)
+            loop.tick(now)
             times.append(time.perf_counter_ns() - began)
 
-        return replace(process, build=lambda: SimpleNamespace(tick=tick, close=body.close))
+        return replace(process, build=lambda: SimpleNamespace(tick=tick, close=loop.close))
 
     with cells.Cell(parse_scenario(text), True, None, False) as cell:
         master = Master(cell)

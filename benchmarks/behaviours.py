@@ -38,15 +38,15 @@ def timed(tick, now):
 class Recorded:
     """The trajectory process, with each tick's time and inputs noted."""
 
-    def __init__(self, bus, body):
-        self._body, self.close = body, body.close
+    def __init__(self, bus, loop):
+        self._loop, self.close = loop, loop.close
         self._readers = [bus.reader(c.owner, c.layout) for c in bus if c.name in INPUTS]
         self.ticks, self.times = [], []
 
     def tick(self, now):
         news = [(r.channel.name, each) for r in self._readers if r.pending() for each in r.drain()]
         self.ticks.append((now, news))
-        self.times.append(timed(self._body.tick, now))
+        self.times.append(timed(self._loop.tick, now))
 
 
 def preview(scenario):
@@ -68,7 +68,7 @@ def preview(scenario):
                 master.tick(now)
                 now += cells.MASTER_PERIOD
         assert job.status == "done", job.reason
-        return lockstep.bodies["trajectory"], cell.bus.reader("arm", RR_GOAL).latest()["goal_q"]
+        return lockstep.loops["trajectory"], cell.bus.reader("arm", RR_GOAL).latest()["goal_q"]
 
 
 def replay(scenario, ticks, last_setpoint, placo):

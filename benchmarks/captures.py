@@ -55,15 +55,15 @@ def write(path: Path, seconds: float, rate: float, step: int) -> float:
         channels = [bus.create(owner, layout, history(TIMING.servo)) for owner, layout in owned]
         (process,) = wiring.wire(bus, recording)
         enlist(bus, [process])
-        body, spent = process.build(), 0.0
-        body.tick(0)
+        loop, spent = process.build(), 0.0
+        loop.tick(0)
         for start in range(0, round(seconds * SECOND), BATCH):
             for channel in channels:
                 fill(channel, np.arange(start, start + BATCH, step), rng)
             began = time.process_time()
-            body.tick(start + BATCH)
+            loop.tick(start + BATCH)
             spent += time.process_time() - began
-        body.close()
+        loop.close()
     return spent / (seconds * SECOND / TIMING.servo)
 
 

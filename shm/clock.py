@@ -1,4 +1,4 @@
-"""The life of a forked process: build its body, report ready, tick in real time, close."""
+"""The life of a forked process: build its loop, report ready, tick in real time, close."""
 
 import os
 import signal
@@ -17,7 +17,7 @@ from ulna.shm import pacing, realtime, ring
 from ulna.shm.bus import Bus, Reader
 from ulna.shm.direct import bind
 from ulna.shm.layouts import A_STATE, CONTROL, HEARTBEAT
-from ulna.shm.process import SECOND, Body, Pace, Process
+from ulna.shm.process import SECOND, Loop, Pace, Process
 
 BACKLOG = SECOND // 10  # the most that a CATCH_UP process makes up for
 ORPHAN_LIMIT = 5 * SECOND  # how long a process outlives its master if the arms never come to rest
@@ -38,11 +38,11 @@ def run(process: Process, bus: Bus, master_pid: int, spec: realtime.RealtimeSpec
     try:
         if spec.required and process.role == "driver" and (lack := realtime.missing(spec)):
             raise InputError("cannot be met", lack, key="realtime.required")
-        with closing(process.build()) as body:
+        with closing(process.build()) as loop:
             warm()
             realtime.enter(process.role, spec)
             if clock.start():
-                clock.drive(body)
+                clock.drive(loop)
     except Exception as error:
         bus.log(process.name).fault(clock.time(), _explain(process, error))
         return 2 if isinstance(error, InputError) else 3
@@ -98,13 +98,13 @@ class _Clock:
             time.sleep(0.002)
         return False
 
-    def drive(self, body: Body) -> None:
-        tick = body.tick
+    def drive(self, loop: Loop) -> None:
+        tick = loop.tick
         while self._may_go_on() and not self.bus.orphaned:
-            for due in self._ticks(body):
+            for due in self._ticks(loop):
                 tick(due)
         if self.bus.orphaned:
-            self._wind_down(body)
+            self._wind_down(loop)
 
     def _may_go_on(self) -> bool:
         control = self.control.latest()
@@ -113,18 +113,18 @@ class _Clock:
             self.pacer["master"], self.bus.orphaned = parent, True
         return not control["quit"]
 
-    def _ticks(self, body: Any) -> Iterator[int]:
+    def _ticks(self, loop: Any) -> Iterator[int]:
         """The times of the ticks, each as it falls due, until the master needs attention."""
         arguments = self.arguments
         if self.process.pace is Pace.OWN:
-            wait = getattr(body, "wait", lambda: None)  # blocking here keeps `busy` true
+            wait = getattr(loop, "wait", lambda: None)  # blocking here keeps `busy` true
             while pacing.finish_tick(*arguments):
                 wait()
                 yield pacing.own_tick(*arguments[:2])
         else:
             yield from iter(self._next_tick, pacing.ATTEND)
 
-    def _wind_down(self, body: Body) -> None:
+    def _wind_down(self, loop: Loop) -> None:
         """With the master gone, tick until the arms have stopped. The capture goes last."""
         began = moved = self.time()
         if self.process.role == "driver":
@@ -133,8 +133,8 @@ class _Clock:
         arms = [Reader(channel) for channel in self.bus if channel.layout is A_STATE]
         linger = ORPHAN_SETTLE * (2 if self.process.role == "capture" else 1)
         while self._may_go_on():
-            for due in self._ticks(body):
-                body.tick(due)
+            for due in self._ticks(loop):
+                loop.tick(due)
                 if any(arm.poll() and arm.data["cmd_qd"].any() for arm in arms):
                     moved = min(due, began + ORPHAN_LIMIT)
                 if due > moved + linger:

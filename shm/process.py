@@ -1,7 +1,7 @@
-"""What a process is: a body that ticks, and when it ticks.
+"""What a process is: a loop that ticks, and when it ticks.
 
 The master builds one `Process` for each box of the cell. In real time it forks each and calls
-`clock.run`; in a preview `Lockstep` ticks the same bodies in the same order, without sleeping.
+`clock.run`; in a preview `Lockstep` ticks the same loops in the same order, without sleeping.
 """
 
 import heapq
@@ -18,7 +18,7 @@ SECOND = 1_000_000_000  # times are whole nanoseconds since the run's epoch
 HISTORY = 10  # s of every captured channel that its ring holds
 
 
-class Body(Protocol):
+class Loop(Protocol):
     def tick(self, now: int) -> None:
         """Do one period's work. `now` is when the tick was due, never the wall clock."""
 
@@ -28,7 +28,7 @@ class Body(Protocol):
 class Pace(Enum):
     SKIP = "after a delay, go on with the next tick that is due"
     CATCH_UP = "after a delay, run the missed ticks back to back"
-    OWN = "the body blocks on its hardware's clock"
+    OWN = "the loop blocks on its hardware's clock"
 
 
 class Phase:
@@ -64,7 +64,7 @@ def history(period: int) -> int:
 class Process:
     name: str  # "driver-left" shows in ps as ulna-driver-left
     role: str  # sim, emulator, device, trajectory, driver or capture: picks its priority and core
-    build: Callable[[], Body]  # runs in the new process, so heavy imports belong inside it
+    build: Callable[[], Loop]  # runs in the new process, so heavy imports belong inside it
     period: int
     offset: int
     pace: Pace = Pace.SKIP
@@ -79,18 +79,18 @@ def enlist(bus: Bus, processes: Sequence[Process]) -> None:
 
 
 class Lockstep:
-    """Ticks bodies in one process, in the order of their deadlines, as fast as it can."""
+    """Ticks loops in one process, in the order of their deadlines, as fast as it can."""
 
     def __init__(self, processes: Sequence[Process]) -> None:
-        self.bodies: dict[str, Body] = {}
+        self.loops: dict[str, Loop] = {}
         self.now = 0
         with ExitStack() as stack:
             for process in processes:
-                self.bodies[process.name] = body = process.build()
-                stack.callback(body.close)
+                self.loops[process.name] = loop = process.build()
+                stack.callback(loop.close)
             self._stack = stack.pop_all()
         self._due = sorted(
-            (p.offset, i, p.period, self.bodies[p.name].tick) for i, p in enumerate(processes)
+            (p.offset, i, p.period, self.loops[p.name].tick) for i, p in enumerate(processes)
         )
 
     def run_until(self, end: int) -> None:

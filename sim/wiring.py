@@ -7,7 +7,7 @@ import numpy as np
 from ulna.common.errors import InputError, choose_from
 from ulna.shm import layouts
 from ulna.shm.bus import Bus
-from ulna.shm.process import Body, Pace, Phase, Process, Timing, history
+from ulna.shm.process import Loop, Pace, Phase, Process, Timing, history
 from ulna.sim import contact, gripper, servo
 from ulna.sim.arm import SimArm
 from ulna.sim.layouts import DOOR, OBJECT
@@ -31,7 +31,7 @@ def wire(bus: Bus, arms: Sequence[SimArm], spec: SimSpec, timing: Timing) -> lis
     for thing in spec.object:
         bus.create(thing.name, OBJECT, slots)
 
-    def build() -> Body:
+    def build() -> Loop:
         from ulna.sim.process import Simulator
 
         return Simulator(bus, arms, spec, timing.servo)

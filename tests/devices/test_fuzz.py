@@ -100,10 +100,10 @@ def test_drivers_and_emulators_survive_junk_in_both_directions(sensor):
     rng, rail = random.Random(4), {"travel": [0, 1], "home": True}
     for _ in range(EFFORT):
         with Bench(force_sensor={"type": sensor}, gripper={}, rail=rail, start=0.99) as bench:
-            bodies = bench.run(0.8).clock.bodies
-            drivers = [bodies[name] for name in ("force", "gripper", "rail")]
+            loops = bench.run(0.8).clock.loops
+            drivers = [loops[name] for name in ("force", "gripper", "rail")]
             kinds = [(sensor, "request"), ("gripper", "request"), ("grbl", "jog")]
-            cables = list(zip(drivers, bodies["emulator"].members, kinds, strict=True))
+            cables = list(zip(drivers, loops["emulator"].members, kinds, strict=True))
             for tick in range(800):
                 driver, emulator, (answer, request) = rng.choice(cables)
                 emulator.port.send(0, mangled(rng, answer) + b"\0\0"[: tick % 2 * 2])

@@ -21,7 +21,7 @@ PERIOD, OFFSET = 2_000_000, 700_000
 ORDINARY = RealtimeSpec(enabled=False)
 
 
-class Body:
+class Loop:
     def __init__(self, tick=lambda now: None, close=lambda: None):
         self.tick, self.close = tick, close
 
@@ -87,11 +87,11 @@ def running(*args):
 
 def stall_once(seconds):
     stalls = [seconds]
-    return lambda: Body(lambda now: stalls and now > 5 * PERIOD and time.sleep(stalls.pop()))
+    return lambda: Loop(lambda now: stalls and now > 5 * PERIOD and time.sleep(stalls.pop()))
 
 
 def test_ticks_fall_on_the_grid_and_signals_are_left_to_the_master(tmp_path):
-    with running(lambda: Body(close=(tmp_path / "closed").touch)) as child:
+    with running(lambda: Loop(close=(tmp_path / "closed").touch)) as child:
         child.begin()
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             os.kill(child.pid, number)
@@ -139,7 +139,7 @@ def test_a_process_that_never_waits_is_made_to_rest(pace):
         status = Path(f"/proc/{pid}/status").read_text()
         return int(status.split("\nvoluntary_ctxt_switches:")[1].split()[0])
 
-    with running(lambda: Body(spin), pace) as child:
+    with running(lambda: Loop(spin), pace) as child:
         child.begin()
         child.reach(2)
         before = sleeps(child.pid)
@@ -166,7 +166,7 @@ def test_a_failed_build_is_a_logged_fault(error, status, text):
 
 
 def test_a_failed_tick_closes_the_body(tmp_path):
-    with running(lambda: Body(lambda now: 1 / 0, (tmp_path / "closed").touch)) as child:
+    with running(lambda: Loop(lambda now: 1 / 0, (tmp_path / "closed").touch)) as child:
         child.begin()
         assert child.wait() == 3
         assert b"ZeroDivisionError" in child.log.latest()["text"]
@@ -188,7 +188,7 @@ def test_an_orphan_ticks_until_the_arm_rests_then_cleans_up(tmp_path):
             (tmp_path / "speed").write_text(str(state.data["cmd_qd"][0]))
 
         (tmp_path / "prefix").write_text(bus.prefix)
-        child = Child(bus, lambda: Body(tick, close))
+        child = Child(bus, lambda: Loop(tick, close))
         child.begin()
         child.reach(3)
         os.kill(os.getpid(), signal.SIGKILL)

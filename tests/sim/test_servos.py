@@ -149,7 +149,7 @@ def test_any_arm_is_stable_at_any_rate(n, period):
             assert rig.q() == pytest.approx(rig.commanded["arm"], abs=1e-3)
         rig.hold(0.5)
         assert rig.q() == pytest.approx(start + 0.1, abs=1e-6)
-        body = rig.clock.bodies["sim"].data.body("tip0")
+        body = rig.clock.loops["sim"].data.body("tip0")
         assert body.xpos == pytest.approx(model.fk(start + 0.1)[:3, 3], abs=1e-5)
 
 

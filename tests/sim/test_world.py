@@ -135,7 +135,7 @@ def test_a_breakdown_is_a_fault_and_leaves_no_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with world(simulated()) as rig:
         rig.tick()
-        rig.clock.bodies["sim"].data.qvel[0] = np.nan
+        rig.clock.loops["sim"].data.qvel[0] = np.nan
         rig.tick(5)
         assert rig.bus.reader("sim", layouts.LOG).latest()["level"] == layouts.Level.FAULT
         assert rig.q() == pytest.approx(DOWN)
@@ -167,7 +167,7 @@ def test_scenery_is_plain_data_that_matches_the_physics():
     things = json.loads(json.dumps(scenery(decode(tables, SimSpec), [arm])))
     assert [thing["kind"] for thing in things] == ["surface", "door", "object", "fingers"]
     with world(arm, **tables) as rig:
-        centres = rig.clock.bodies["sim"].data.geom_xpos
+        centres = rig.clock.loops["sim"].data.geom_xpos
         for thing in things[:3]:
             for shape in thing["shapes"]:
                 centre = (np.array(thing["pose"]) @ shape["pose"])[:3, 3]

@@ -48,8 +48,8 @@ class Rig:
         self.rail = bus.writer("arm", RAIL)
         self._states, self._log = bus.reader("arm", A_STATE), bus.reader("driver", LOG)
         self._rows, self._faults = [], []
-        self.body = process.build()
-        self.arm = self.body._backend
+        self.loop = process.build()
+        self.arm = self.loop._backend
 
     @property
     def state(self):
@@ -66,7 +66,7 @@ class Rig:
 
     def tick(self, count=1):
         for _ in range(count):
-            self.body.tick(self.ticks * self.timing.servo + self.timing.offset(Phase.DRIVER))
+            self.loop.tick(self.ticks * self.timing.servo + self.timing.offset(Phase.DRIVER))
             self.ticks += 1
             if self.ticks % 1000 == 0:
                 self._rows.append(self._states.drain())

@@ -81,7 +81,7 @@ def test_of_the_status_codes_only_a_tripped_threshold_is_harmless(status, good):
     with Bench(force_sensor={"type": "netft"}) as bench:
         before = bench.run(0.1).latest(FORCE)["seq"]
         record = netft.RECORD.pack(1, 10**6, status, *[0] * 6)
-        bench.clock.bodies["force"].exchange(bench.clock.now, [record])
+        bench.clock.loops["force"].exchange(bench.clock.now, [record])
         assert bench.latest(FORCE)["seq"] == before + good
 
 
@@ -96,7 +96,7 @@ def test_a_lasting_step_stops_the_samples_and_is_believed_later():
 def test_readings_that_are_not_numbers_are_never_published():
     with Bench(force_sensor={"type": "netft"}) as bench:
         bench.world.wrench = lambda t: [np.nan if t > 0.1 else 1.0] * 6
-        bench.run(0.2).clock.bodies["force"].offer(0, [[np.inf, 0, 0, 0, 0, 0]])
+        bench.run(0.2).clock.loops["force"].offer(0, [[np.inf, 0, 0, 0, 0, 0]])
         assert np.allclose(bench.records(FORCE)["sensor"], 1.0)
         assert "not a number" in bench.said()
 

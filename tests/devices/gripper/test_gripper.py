@@ -67,7 +67,7 @@ def test_a_port_that_closes_as_the_run_ends_is_not_called_unplugged():
     with Bench(gripper={"misbehave": [{"type": "unplug", "at": 0.2}]}) as bench:
         bench.run(0.19).halt("quit")
         assert "unplugged" not in bench.run(0.3).said()
-        assert not bench.clock.bodies["gripper"].connected
+        assert not bench.clock.loops["gripper"].connected
 
 
 def test_a_width_that_the_fingers_cannot_have_reached_is_not_published():

@@ -37,7 +37,7 @@ def truth(bench, until):
 def test_it_follows_smoothly_and_is_known_to_a_fraction_of_a_millimetre(clock_error):
     with Bench(rail=SPEC) as bench:
         # An Arduino's ceramic resonator may be off by half a percent.
-        planner = bench.clock.bodies["emulator"].members[0]._planner
+        planner = bench.clock.loops["emulator"].members[0]._planner
         advance = planner.advance
         planner.advance = lambda time: advance(time * (1 + clock_error))
         bench.world.command = cycloid
@@ -80,7 +80,7 @@ def test_the_jog_is_cancelled(cause):
         elif cause == "fault":
             bench.world.a_state.data["driver_state"] = DriverState.FAULT
         else:
-            rail = bench.clock.bodies["rail"]
+            rail = bench.clock.loops["rail"]
             rail.close()
             rail.link.open = lambda: False
         _, position, speed = truth(bench, 1.4)

@@ -14,7 +14,7 @@ HIGH = {**LOW, "zero": 0.105}
 
 
 def controller(bench, settings=(), options="VH"):
-    emulator = bench.clock.bodies["emulator"].members[0]
+    emulator = bench.clock.loops["emulator"].members[0]
     emulator.settings.update(settings)
     emulator.options = options
     return emulator
