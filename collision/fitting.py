@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
+from ulna.collision.shapes import Capsule
 from ulna.common.poses import Array
 from ulna.common.spatial import vec
-from ulna.kinematics.parts import Capsule
 
 MAX_CAPSULES = 3  # for each link: every one costs time in the tick
 _WORTH_A_SPLIT = 0.8  # of the volume

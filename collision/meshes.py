@@ -7,10 +7,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from ulna.common import spatial
+from ulna.common import markup, spatial
 from ulna.common.poses import Array, matrix
 from ulna.common.text import read_bytes
-from ulna.kinematics.formats import markup
 
 MAX_BYTES = 32 << 20
 _MAX_INSTANCES = 256

@@ -7,13 +7,10 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from msgspec import Meta, structs
 
-from ulna.collision.distance import OBSTACLE
+from ulna.collision.shapes import MAX_OBSTACLES, OBSTACLE
 from ulna.common.errors import InputError, located
 from ulna.common.poses import Placement, Quaternion
 from ulna.common.schema import NON_NEGATIVE, Angle, Length, Point, Spec, Vector, decode
-from ulna.kinematics.solver.state import MAX_OBSTACLES
-
-__all__ = ["MAX_OBSTACLES", "OBSTACLE", "SHAPES", "Obstacle", "pack_obstacles"]
 
 SHAPES = ("sphere", "capsule", "box", "plane")  # the index is OBSTACLE's `shape`
 DEFAULT_BAND = 0.15  # m

@@ -18,6 +18,7 @@ _MOVES = {
         "common": "lanes>simd linear",
     },
     "kinematics.formats": {
+        "common": "markup",
         "collision": "fitting meshes",
     },
     "kinematics.planning": {

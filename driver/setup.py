@@ -6,11 +6,11 @@ import numpy as np
 
 from ulna.common.errors import InputError
 from ulna.common.jit import Record
+from ulna.common.records import blank
 from ulna.common.spatial import Vec, position_of
 from ulna.driver.records import DRIVER, MAX_POINTS
 from ulna.driver.spec import DriverSpec
 from ulna.kinematics.arm import Arm
-from ulna.kinematics.chain import blank
 from ulna.shm.process import SECOND, Timing
 
 GRACE = 0.005  # s for which overdue data is bridged before the arm brakes

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated
 
+from ulna.collision.shapes import Capsule
 from ulna.common.poses import Array, Placement
 from ulna.common.schema import NON_NEGATIVE, Length, NonNegative, Point, Vector
 from ulna.common.spatial import position_of, vec
 from ulna.kinematics.model import Model
-from ulna.kinematics.parts import Capsule
 
 
 class Tool(Placement, frozen=True):

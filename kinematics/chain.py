@@ -53,11 +53,6 @@ CHAIN = np.dtype(
 FRAMES = np.dtype([("link", "f8", (MAX_LINKS, 3, 4)), ("tip", "f8", (3, 4))], align=True)
 
 
-def blank(dtype: np.dtype) -> Record:
-    """A zeroed record that kernels can write to."""
-    return np.zeros(1, dtype)[0]
-
-
 @kernel
 def forward(chain: Record, q: Any, frames: Record) -> None:
     """Place every link and the tip."""

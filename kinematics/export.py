@@ -8,9 +8,10 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
+from ulna.collision.shapes import Capsule
 from ulna.common.poses import Array, pose, rpy_of
 from ulna.kinematics.model import Model
-from ulna.kinematics.parts import Capsule, Link
+from ulna.kinematics.parts import Link
 
 _STRONG = 1000.0  # N m or N; URDF has no way to say that the effort is unknown
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ulna.common import spatial
 from ulna.common.errors import InputError, UlnaError, located
 from ulna.common.poses import Array, checked_pose
+from ulna.common.records import blank
 from ulna.common.schema import decode
 from ulna.kinematics import chain
 from ulna.kinematics.arm_angle import arm_angle as measure_arm_angle
@@ -116,7 +117,7 @@ class _Search:
         self, model: Model, target: Array, angle: float | None, free: Sequence[str]
     ) -> None:
         self.lower, self.upper = model.lower, model.upper
-        self.model, self._angle, self._frames = model, angle, chain.blank(chain.FRAMES)
+        self.model, self._angle, self._frames = model, angle, blank(chain.FRAMES)
         self._position = spatial.vec(target[:3, 3].tolist())
         self._rotation = spatial.from_quaternion(*spatial.quaternion(spatial.rotation_of(target)))
         self._held = np.array([axis not in free for axis in (*AXES, "arm_angle")])

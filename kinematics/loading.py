@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ulna.common.errors import InputError, choose_from, located
+from ulna.common.markup import as_declared
 from ulna.common.schema import Vector, decode
 from ulna.common.spatial import vec
 from ulna.common.text import code_page_notes, decode_text, read_bytes
 from ulna.kinematics.formats import anatomy, dh
 from ulna.kinematics.formats.estimates import DOUBT
-from ulna.kinematics.formats.markup import as_declared
 from ulna.kinematics.model import Model
 
 MAX_BYTES = 16 << 20

@@ -7,10 +7,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ulna.collision.geometry import MAX_CAPSULES, pack_geometry
 from ulna.common import spatial
 from ulna.common.errors import InputError, choose_from
 from ulna.common.jit import Record
 from ulna.common.poses import Array, checked_pose, pose
+from ulna.common.records import blank
 from ulna.kinematics import chain
 from ulna.kinematics.arm_angle import arm_angle
 from ulna.kinematics.parts import Frame, Joint, Link
@@ -75,7 +77,7 @@ class Model:
     @cached_property
     def chain(self) -> Record:
         """The model as kernels take it."""
-        record = chain.blank(chain.CHAIN)
+        record = blank(chain.CHAIN)
         record["joints"], record["links"] = self.n, len(self.links)
         for i, link in enumerate(self.links):
             record["parent_T_link"][i] = link.parent_T_link[:3]
@@ -87,6 +89,19 @@ class Model:
             record["landmark"][i] = frame.link_T_frame[:3, 3]
         record["reference"] = self.reference
         return record
+
+    @cached_property
+    def geometry(self) -> Record:
+        """The links' capsules and self-collision pairs, as kernels take them."""
+        capsules = [(i, capsule) for i, link in enumerate(self.links) for capsule in link.capsules]
+        if len(capsules) > MAX_CAPSULES:
+            problem = f"{self.name} has {len(capsules)} collision shapes"
+            raise InputError(problem, f"Simplify it to at most {MAX_CAPSULES}.")
+        low, high = np.maximum(self.lower, -np.pi), np.minimum(self.upper, np.pi)
+        postures = low + (high - low) * np.random.default_rng(0).random((48, self.n))
+        if self.home:
+            postures[0] = self.home
+        return pack_geometry(capsules, [self.placed(q)["link"] for q in postures], bool(self.home))
 
     def frame(self, name: str) -> Frame:
         """A named frame: a link of the file, or tip, flange, shoulder, elbow or wrist."""
@@ -112,7 +127,7 @@ class Model:
 
     def placed(self, q: ArrayLike) -> Record:
         """Every link's pose at `q`, as kernels take them."""
-        frames = chain.blank(chain.FRAMES)
+        frames = blank(chain.FRAMES)
         chain.forward(self.chain, self.checked(q), frames)
         return frames
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ulna.collision.shapes import Capsule
 from ulna.common.poses import Array
 from ulna.common.spatial import ZERO, Vec
 
@@ -20,15 +21,6 @@ class Joint:
     jerk: float
     effort: float = np.inf
     prismatic: bool = False
-
-
-@dataclass(frozen=True)
-class Capsule:
-    """All points within `radius` of the segment from `start` to `end`, in a link's frame."""
-
-    start: Vec
-    end: Vec
-    radius: float
 
 
 @dataclass(frozen=True, eq=False)

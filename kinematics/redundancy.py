@@ -10,6 +10,7 @@ from msgspec import Meta
 from ulna.common.errors import InputError, located
 from ulna.common.jit import Record
 from ulna.common.poses import Placement
+from ulna.common.records import blank
 from ulna.common.schema import (
     POSITIVE,
     Angle,
@@ -20,7 +21,6 @@ from ulna.common.schema import (
     Spec,
     decode,
 )
-from ulna.kinematics.chain import blank
 from ulna.kinematics.goals.arm_angle import ArmAngle
 from ulna.kinematics.goals.base import Functions, Weight, each_joint
 from ulna.kinematics.goals.function import Function, Objective

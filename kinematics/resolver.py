@@ -11,8 +11,8 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ulna.collision.distance import OBSTACLE, body_of
 from ulna.collision.obstacles import Obstacle, pack_obstacles
+from ulna.collision.shapes import OBSTACLE
 from ulna.common.errors import InputError, located
 from ulna.common.jit import Record
 from ulna.common.poses import Array, checked_pose
@@ -82,7 +82,8 @@ class Resolver:
         self.memory = state.new_solver()  # one SOLVER record, which the behaviours' kernels read
         s = self._s = self.memory[0]
         n = s["n"] = model.n
-        s["dt"], s["reach"], s["chain"], s["body"] = dt, _reach(model), model.chain, body_of(model)
+        s["dt"], s["reach"] = dt, _reach(model)
+        s["chain"], s["geometry"] = model.chain, model.geometry
         s["lower"][:n], s["upper"][:n] = model.lower, model.upper
         find_elbow(model, s["elbow"])
         s["max_step"][:n] = np.minimum(model.max_velocity * dt * _INSIDE, 1e6)
@@ -271,7 +272,7 @@ class Resolver:
             watching.append((other, carrying))
         if other is self:
             raise InputError("an arm cannot watch itself", "Use self_collision=True.")
-        if sum(arm._s["body"]["capsules"] for arm, _ in watching) > state.MAX_NEIGHBOURS:
+        if sum(arm._s["geometry"]["capsules"] for arm, _ in watching) > state.MAX_NEIGHBOURS:
             cure = f"Watch arms with at most {state.MAX_NEIGHBOURS} capsules in all."
             raise InputError("too many arms are watched", cure)
         self._watching = watching

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ulna.collision.shapes import Capsule
 from ulna.common.errors import InputError
 from ulna.kinematics.model import Model
-from ulna.kinematics.parts import Capsule, Frame, Joint, Link, Mesh
+from ulna.kinematics.parts import Frame, Joint, Link, Mesh
 
 VERSION = 1
 _UNBOUNDED = {"lower": -math.inf, "upper": math.inf, "effort": math.inf}

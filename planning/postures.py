@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ulna.collision.distance import BODY, MAX_CAPSULES, obstacle_gap, pair_gap, place_capsules
+from ulna.collision.distance import obstacle_gap
+from ulna.collision.geometry import GEOMETRY, MAX_CAPSULES, pair_gap, place_capsules
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.spatial import (
     add,
@@ -30,7 +31,7 @@ FLOOR = -1  # in place of an obstacle's index
 CELL = np.dtype(
     [
         ("chain", CHAIN),
-        ("body", BODY),
+        ("geometry", GEOMETRY),
         ("floor", "f8"),
         ("margin", "f8"),
         ("middle", "f8", MAX_JOINTS),
@@ -131,31 +132,31 @@ def project(cell: Record, pose: Any, q: Any, iterations: int, tolerance: float) 
 
 @kernel
 def _measure_gaps(cell: Record, obstacles: Any, verdict: Record) -> None:
-    body, ends = cell.body, cell.ends
-    place_capsules(body, cell.frames, ends)
+    geometry, ends = cell.geometry, cell.ends
+    place_capsules(geometry, cell.frames.link, ends)
     least = ZONE + cell.margin
-    for c in range(body.capsules):
-        if body.link[c] == 0:  # no posture moves the base
+    for c in range(geometry.capsules):
+        if geometry.link[c] == 0:  # no posture moves the base
             continue
         start, end = vec(ends[c, 0]), vec(ends[c, 1])
-        gap = min(start[2], end[2]) - body.radius[c] - cell.floor - FLOOR_MARGIN
-        if gap < least and body.link[c] > 1:
+        gap = min(start[2], end[2]) - geometry.radius[c] - cell.floor - FLOOR_MARGIN
+        if gap < least and geometry.link[c] > 1:
             least, verdict.obstacle, verdict.capsule = gap, FLOOR, c
         middle = scale(add(start, end), 0.5)
         for i in range(len(obstacles)):
             obstacle = obstacles[i]
-            if norm(sub(middle, vec(obstacle.center))) - obstacle.bound - body.bound[c] < least:
-                gap = obstacle_gap(start, end, body.radius[c], obstacle, 0.0)[0]
+            if norm(sub(middle, vec(obstacle.center))) - obstacle.bound - geometry.bound[c] < least:
+                gap = obstacle_gap(start, end, geometry.radius[c], obstacle, 0.0)[0]
                 if gap < least:
                     least, verdict.obstacle, verdict.capsule = gap, i, c
     verdict.gap, verdict.self_gap = least - cell.margin, SELF_ZONE
-    for pair in range(body.pairs):
-        a, b = body.pair[pair, 0], body.pair[pair, 1]
+    for pair in range(geometry.pairs):
+        a, b = geometry.pair[pair, 0], geometry.pair[pair, 1]
         between = sub(add(vec(ends[a, 0]), vec(ends[a, 1])), add(vec(ends[b, 0]), vec(ends[b, 1])))
-        reach = 2.0 * (body.bound[a] + body.bound[b] + SELF_ZONE + SELF_MARGIN)
+        reach = 2.0 * (geometry.bound[a] + geometry.bound[b] + SELF_ZONE + SELF_MARGIN)
         if dot(between, between) > reach * reach:
             continue
-        gap = pair_gap(body, ends, pair)[0] - SELF_MARGIN
+        gap = pair_gap(geometry, ends, pair)[0] - SELF_MARGIN
         if gap < verdict.self_gap:
             verdict.self_gap, verdict.pair = gap, pair
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ulna.collision.distance import body_of
 from ulna.collision.obstacles import pack_obstacles
 from ulna.common.errors import InputError, located
 from ulna.common.poses import Array
-from ulna.kinematics.chain import GRAVITY, blank
+from ulna.common.records import blank
+from ulna.kinematics.chain import GRAVITY
 from ulna.kinematics.model import Model
 from ulna.kinematics.redundancy import pack
 from ulna.planning.options import PlanOptions
@@ -51,9 +51,9 @@ class Cell:
         self.home = np.array(model.home or self.middle)
 
         record = self.record = blank(CELL)
-        record["chain"], record["body"] = model.chain, body_of(model)
+        record["chain"], record["geometry"] = model.chain, model.geometry
         if options.self_collision is False:
-            record["body"]["pairs"] = 0
+            record["geometry"]["pairs"] = 0
         record["floor"], record["margin"] = -np.inf if floor is None else floor, options.margin
         record["middle"][: self.n] = self.middle
         record["per_half_range"][: self.n] = 2 / (self.upper - self.lower)
@@ -99,7 +99,7 @@ class Cell:
     def cause(self, q: Array, verdict: Any, brief: bool = False) -> str:
         """What blocks one posture most, or comes nearest to."""
         column = int(np.argmin(self.room(q[None], np.array([verdict], VERDICT))))
-        body, links = self.record["body"], self.model.links
+        geometry, links = self.record["geometry"], self.model.links
         if column < 2 * self.n:
             end = "" if brief else ("lower ", "upper ")[column // self.n]
             return f"the {end}limit of {self.model.joints[column % self.n].name}"
@@ -108,9 +108,9 @@ class Cell:
             return (
                 thing
                 if brief
-                else f"{thing} (met by {links[body['link'][verdict['capsule']]].name})"
+                else f"{thing} (met by {links[geometry['link'][verdict['capsule']]].name})"
             )
-        outer, inner = (links[body["link"][c]].name for c in body["pair"][verdict["pair"]])
+        outer, inner = (links[geometry["link"][c]].name for c in geometry["pair"][verdict["pair"]])
         return "self-collision" if brief else f"self-collision of {outer} and {inner}"
 
     def _name(self, obstacle: int) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ulna.common.poses import inverse, pose
-from ulna.kinematics.chain import blank
+from ulna.common.records import blank
 from ulna.shm.process import SECOND
 from ulna.sim import contact, gripper, servo
 from ulna.sim.arm import FINGER, SimArm

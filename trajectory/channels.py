@@ -1,6 +1,6 @@
 """The master's structures whose records the solver and the behaviours define."""
 
-from ulna.collision.obstacles import MAX_OBSTACLES, OBSTACLE
+from ulna.collision.shapes import MAX_OBSTACLES, OBSTACLE
 from ulna.kinematics.redundancy import SETTINGS
 from ulna.shm.layouts import Field, layout
 

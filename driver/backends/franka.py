@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from ulna.common.errors import InputError, UlnaError
+from ulna.common.records import blank
 from ulna.driver.backends import fr3_stream
 from ulna.driver.backends.base import Backend, Limits
 from ulna.driver.spec import DriverSpec
 from ulna.kinematics.arm import Arm
-from ulna.kinematics.chain import blank
 from ulna.shm.process import SECOND, Timing
 
 _SPANS = (0.0, 0.316, 0.0825, 0.39276, 0.0, 0.088)  # m from each of the FR3's joints to the next

@@ -13,6 +13,7 @@ from typing import Annotated, Literal
 import numpy as np
 from msgspec import Meta
 
+from ulna.collision.shapes import Capsule
 from ulna.common.errors import InputError, located
 from ulna.common.poses import Array, Placement, pose
 from ulna.common.schema import (
@@ -34,7 +35,7 @@ from ulna.common.text import MAX_BYTES, parse_toml
 from ulna.kinematics.chain import MAX_JOINTS
 from ulna.kinematics.formats import anatomy, estimates
 from ulna.kinematics.model import Model
-from ulna.kinematics.parts import Capsule, Frame, Joint, Link
+from ulna.kinematics.parts import Frame, Joint, Link
 
 VERSION = 1
 

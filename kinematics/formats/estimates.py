@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ulna.collision.shapes import Capsule
 from ulna.common.poses import Array
 from ulna.common.spatial import vec
 from ulna.kinematics.model import Model
-from ulna.kinematics.parts import Capsule, Joint
+from ulna.kinematics.parts import Joint
 
 DENSITY = 1100.0  # kg/m^3 of capsule, about that of a collaborative arm
 TURNING, SLIDING = 1.0, 0.25  # rad/s and m/s, where a file gives no speed

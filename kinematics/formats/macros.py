@@ -18,9 +18,10 @@ from pathlib import Path
 from typing import Any
 from xml.dom import minidom
 
+from ulna.common import markup
 from ulna.common.errors import InputError, choose_from
 from ulna.common.text import read_bytes
-from ulna.kinematics.formats import markup, packages
+from ulna.kinematics.formats import packages
 
 MAX_SECONDS = 5  # of processor time
 MAX_MEMORY = 1 << 30

@@ -13,9 +13,10 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from ulna.common import markup
 from ulna.common.errors import InputError, located
 from ulna.kinematics.chain import MAX_LINKS
-from ulna.kinematics.formats import anatomy, estimates, macros, markup
+from ulna.kinematics.formats import anatomy, estimates, macros
 from ulna.kinematics.formats.bodies import Body, MeshFiles
 from ulna.kinematics.formats.tree import MOVING, Edge, Tree, number
 from ulna.kinematics.model import Model

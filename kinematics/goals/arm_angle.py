@@ -9,12 +9,11 @@ has simply got the opposite name. An angle that is only being held is in `held_a
 
 import math
 
-from ulna.collision.distance import clamp
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.linear import ease
 from ulna.common.schema import Angle
 from ulna.common.simd import add_scaled, inner, put_scaled
-from ulna.common.spatial import cross, dot, norm, scale, sub, vec, wrap
+from ulna.common.spatial import clamp, cross, dot, norm, scale, sub, vec, wrap
 from ulna.kinematics.arm_angle import landmark
 from ulna.kinematics.chain import SHOULDER, WRIST, add_gradient
 from ulna.kinematics.goals.base import Goal

@@ -17,10 +17,10 @@ some self-motion back to the anchor goes along with whatever the hand does while
 
 import math
 
-from ulna.collision.distance import clamp
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.linear import ease
 from ulna.common.simd import add_scaled, inner, put_scaled
+from ulna.common.spatial import clamp
 from ulna.kinematics.solver.state import KEEP_UP, TO_HAND
 
 # Each rule is in full force below the first value of its pair, and has faded out at the second.

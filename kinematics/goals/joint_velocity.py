@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from ulna.collision.distance import clamp
 from ulna.common.jit import Record, inline
 from ulna.common.schema import Joints, PerJoint
+from ulna.common.spatial import clamp
 from ulna.kinematics.goals.base import Functions, Goal, each_joint, joint_gains
 from ulna.kinematics.solver.spare import add_joint
 from ulna.kinematics.solver.state import RATES

@@ -8,10 +8,12 @@ T being the ticks that the arm needs to stop, so braking takes half the accelera
 import math
 from typing import Any
 
-from ulna.collision.distance import BOX, PLANE, capsule_gap, clamp, obstacle_gap, place_capsules
+from ulna.collision.distance import capsule_gap, obstacle_gap
+from ulna.collision.geometry import place_capsules
+from ulna.collision.shapes import BOX, PLANE
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.simd import inner
-from ulna.common.spatial import Vec, add, dot, norm, scale, sub, vec
+from ulna.common.spatial import Vec, add, clamp, dot, norm, scale, sub, vec
 from ulna.kinematics.chain import WRIST, add_gradient, forward, link_point
 from ulna.kinematics.goals.avoidance import avoid
 from ulna.kinematics.solver.state import AT_ARM, AT_FLOOR, AT_OBSTACLE, AT_SELF, MAX_WALLS
@@ -90,7 +92,7 @@ def _probe(a0: Vec, a1: Vec, which: int) -> tuple[Vec, Vec]:
 @kernel
 def _obstacles(s: Record, c: int, ticks: float, stride: float, avoiding: bool) -> None:
     a0, a1 = vec(s.ends[c, 0]), vec(s.ends[c, 1])
-    link, radius, status = s.body.link[c], s.body.radius[c], s.status
+    link, radius, status = s.geometry.link[c], s.geometry.radius[c], s.status
     along = sub(a1, a0)
     per_length2 = 1.0 / (dot(along, along) + 1e-30)
     for i in range(s.obstacle_count):
@@ -124,16 +126,16 @@ def _obstacles(s: Record, c: int, ticks: float, stride: float, avoiding: bool) -
 @kernel
 def _other_arms(s: Record, c: int, ticks: float, stride: float, avoiding: bool) -> None:
     a0, a1, middle = vec(s.ends[c, 0]), vec(s.ends[c, 1]), _middle(s.ends[c])
-    link, status = s.body.link[c], s.status
+    link, status = s.geometry.link[c], s.status
     alert = MARGIN + 2.0 * ticks * stride
     for i in range(s.neighbour_count):
         other = s.neighbours[i]
-        reach = s.body.bound[c] + other.bound + max(max(alert, ARM_BAND), status.clearance)
+        reach = s.geometry.bound[c] + other.bound + max(max(alert, ARM_BAND), status.clearance)
         if other.carrying and link >= s.chain.landmark_link[WRIST] - 1:
             continue
         if not _within(middle, _middle(other.ends), reach):
             continue
-        b0, b1, radii = vec(other.ends[0]), vec(other.ends[1]), s.body.radius[c] + other.radius
+        b0, b1, radii = vec(other.ends[0]), vec(other.ends[1]), s.geometry.radius[c] + other.radius
         for which in range(3):
             start, end = _probe(a0, a1, which)
             gap, point, normal = capsule_gap(start, end, b0, b1, radii)
@@ -154,21 +156,22 @@ def _other_arms(s: Record, c: int, ticks: float, stride: float, avoiding: bool) 
 
 @kernel
 def _own_links(s: Record, ticks: float, spurt: float) -> None:
-    body = s.body
-    for pair in range(body.pairs):
-        a, b = body.pair[pair, 0], body.pair[pair, 1]
+    geometry = s.geometry
+    for pair in range(geometry.pairs):
+        a, b = geometry.pair[pair, 0], geometry.pair[pair, 1]
         alert = MARGIN + ticks * (_farthest(s.travel[a]) + _farthest(s.travel[b]) + spurt)
         if not _within(
-            _middle(s.ends[a]), _middle(s.ends[b]), body.bound[a] + body.bound[b] + alert
+            _middle(s.ends[a]), _middle(s.ends[b]), geometry.bound[a] + geometry.bound[b] + alert
         ):
             continue
-        b0, b1, radii = vec(s.ends[b, 0]), vec(s.ends[b, 1]), body.radius[a] + body.radius[b]
+        b0, b1 = vec(s.ends[b, 0]), vec(s.ends[b, 1])
+        radii = geometry.radius[a] + geometry.radius[b]
         for which in range(3):
             start, end = _probe(vec(s.ends[a, 0]), vec(s.ends[a, 1]), which)
             gap, point, normal = capsule_gap(start, end, b0, b1, radii)
             if gap < alert:
                 allowed = (gap - MARGIN) / ticks
-                _wall(s, AT_SELF, body.link[a], body.link[b], point, normal, allowed, 0.0)
+                _wall(s, AT_SELF, geometry.link[a], geometry.link[b], point, normal, allowed, 0.0)
             elif which == 0:
                 break
 
@@ -181,17 +184,17 @@ def _floor(s: Record, ticks: float, spurt: float) -> None:
         slowest = max(slowest, s.max_step[j] * s.per_change[j])
         s.probe_q[j] = s.q[j] + 0.5 * ticks * s.step[j]
         turn += 0.5 * ticks * abs(s.step[j])
-    for c in range(s.body.capsules):
-        link = s.body.link[c]
+    for c in range(s.geometry.capsules):
+        link = s.geometry.link[c]
         for end in range(2 if link else 0):
             height, sinking = s.ends[c, end, 2], -s.travel[c, end, 2]
-            gap = height - s.body.radius[c] - s.floor - FLOOR_MARGIN
+            gap = height - s.geometry.radius[c] - s.floor - FLOOR_MARGIN
             if gap - 0.5 * s.reach * turn**2 > slowest * (max(sinking, 0.0) + spurt):
                 continue
             if not placed:
                 forward(s.chain, s.probe_q, s.probe)
                 placed = True
-            stopped = link_point(s.probe, link, vec(s.body.local[c, end]))[2]
+            stopped = link_point(s.probe, link, vec(s.geometry.local[c, end]))[2]
             gap -= max(height - 0.5 * ticks * sinking - stopped, 0.0)
             _wall(s, AT_FLOOR, link, 0, vec(s.ends[c, end]), (0.0, 0.0, 1.0), gap / slowest, 0.0)
 
@@ -204,8 +207,8 @@ def survey(s: Record, avoiding: bool) -> None:
         ticks = max(ticks, 1.0 + abs(s.step[j]) * s.per_change[j] / s.acceleration_fraction)
         spurt += s.max_change[j] * max(s.reach, 1.0)
     s.stopping_ticks = ticks
-    for c in range(s.body.capsules if s.obstacle_count or s.neighbour_count else 0):
-        if s.body.link[c]:
+    for c in range(s.geometry.capsules if s.obstacle_count or s.neighbour_count else 0):
+        if s.geometry.link[c]:
             stride = _farthest(s.travel[c]) + spurt  # the most that it can move in this step
             _obstacles(s, c, ticks, stride, avoiding)
             _other_arms(s, c, ticks, stride, avoiding)
@@ -218,12 +221,12 @@ def survey(s: Record, avoiding: bool) -> None:
 @kernel
 def move_capsules(s: Record) -> None:
     """Place the capsules, and note how far each end went."""
-    for c in range(s.body.capsules):
+    for c in range(s.geometry.capsules):
         for end in range(2):
             for i in range(3):
                 s.travel[c, end, i] = s.ends[c, end, i]
-    place_capsules(s.body, s.frames, s.ends)
-    for c in range(s.body.capsules):
+    place_capsules(s.geometry, s.frames.link, s.ends)
+    for c in range(s.geometry.capsules):
         for end in range(2):
             for i in range(3):
                 s.travel[c, end, i] = s.ends[c, end, i] - s.travel[c, end, i]
@@ -236,7 +239,7 @@ def start_capsules(memory: Any) -> None:
     for j in range(s.n):
         s.probe_q[j] = s.q[j] - s.step[j]
     forward(s.chain, s.probe_q, s.probe)
-    place_capsules(s.body, s.probe, s.ends)
+    place_capsules(s.geometry, s.probe.link, s.ends)
     move_capsules(s)
 
 
@@ -244,7 +247,7 @@ def start_capsules(memory: Any) -> None:
 def observe(memory: Any, others: Any, arm: int, carrying: bool) -> None:
     """Append the other arm's capsules to `neighbours`."""
     s, other = memory[0], others[0]
-    for c in range(other.body.capsules):
+    for c in range(other.geometry.capsules):
         seen = s.neighbours[s.neighbour_count]
         s.neighbour_count += 1
         for end in range(2):
@@ -253,5 +256,5 @@ def observe(memory: Any, others: Any, arm: int, carrying: bool) -> None:
                     other.ends[c, end, i],
                     other.travel[c, end, i],
                 )
-        seen.radius, seen.bound, seen.arm = other.body.radius[c], other.body.bound[c], arm
-        seen.carrying = carrying and other.body.link[c] >= other.chain.landmark_link[WRIST] - 1
+        seen.radius, seen.bound, seen.arm = other.geometry.radius[c], other.geometry.bound[c], arm
+        seen.carrying = carrying and other.geometry.link[c] >= other.chain.landmark_link[WRIST] - 1

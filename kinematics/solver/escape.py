@@ -11,11 +11,10 @@ factorisation finds that direction where it breaks down. At a true nearest pose 
 
 import math
 
-from ulna.collision.distance import clamp
 from ulna.common.jit import Record, kernel
 from ulna.common.linear import cholesky
 from ulna.common.simd import add_scaled
-from ulna.common.spatial import add, cross, dot, scale
+from ulna.common.spatial import add, clamp, cross, dot, scale
 from ulna.kinematics.chain import forward
 from ulna.kinematics.solver.extension import room_to_stops
 from ulna.kinematics.solver.hand import hand_error, relative_weight, wrench

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from ulna.collision.distance import clamp
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.simd import add_scaled, put_scaled
+from ulna.common.spatial import clamp
 from ulna.kinematics.solver.extension import room_to_stops
 
 # Shares of the acceleration limit. What is left over pays for the curvature of the path, and lets

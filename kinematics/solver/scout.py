@@ -9,10 +9,10 @@ joints that leave the hand where it is. It gives up if the hand strays, or if it
 
 import math
 
-from ulna.collision.distance import clamp
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.linear import cholesky, substitute
 from ulna.common.simd import add_scaled, inner, put_scaled
+from ulna.common.spatial import clamp
 from ulna.kinematics.chain import forward, jacobian
 from ulna.kinematics.solver.hand import SINGULAR, hand_error, task_rows
 from ulna.kinematics.solver.state import TO_HAND

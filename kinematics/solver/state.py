@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ulna.collision.distance import BODY, MAX_CAPSULES, OBSTACLE
+from ulna.collision.geometry import GEOMETRY, MAX_CAPSULES
+from ulna.collision.shapes import MAX_OBSTACLES, OBSTACLE
 from ulna.kinematics.chain import CHAIN, FRAMES, MAX_JOINTS
 
 CACHE_LINE = 64
 MAX_GOALS = 16
 MAX_SPARE = MAX_JOINTS - 6
 MAX_WALLS = 64
-MAX_OBSTACLES = 1024
 MAX_NEIGHBOURS = 512  # capsules of other arms
 
 CONFIGURATION, RESOLVED_RATE, PSEUDOINVERSE, SELF_MOTION = range(4)
@@ -256,7 +256,7 @@ _SCRATCH = (
     ("wall_least", "f8", MAX_WALLS),
     ("wall_rows", "f8", (MAX_WALLS, MAX_JOINTS)),
     ("wall_cause", "i8", (MAX_WALLS, 3)),  # what it guards, our link, and the other thing's index
-    ("body", BODY),
+    ("geometry", GEOMETRY),
     ("neighbours", NEIGHBOUR, MAX_NEIGHBOURS),
     ("obstacles", OBSTACLE, MAX_OBSTACLES),
 )

@@ -3,11 +3,10 @@
 import math
 from typing import Any
 
-from ulna.collision.distance import clamp
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.linear import ease
 from ulna.common.simd import inner, put_scaled
-from ulna.common.spatial import cross, dot, norm, position_of, rotation_of, sub
+from ulna.common.spatial import clamp, cross, dot, norm, position_of, rotation_of, sub
 from ulna.kinematics.arm_angle import arm_angle
 from ulna.kinematics.chain import forward, jacobian
 from ulna.kinematics.goals.arm_angle import settle_arm_angle, steer_arm_angle

@@ -12,7 +12,8 @@ from msgspec import Meta, structs
 
 from ulna import examples
 from ulna.capture.spec import CaptureSpec
-from ulna.collision.obstacles import MAX_OBSTACLES, Obstacle
+from ulna.collision.obstacles import Obstacle
+from ulna.collision.shapes import MAX_OBSTACLES
 from ulna.common.errors import InputError, choose_from, located
 from ulna.common.poses import Array, Placement, pose
 from ulna.common.schema import SI, Spec, UnitNames, Units, decode, table

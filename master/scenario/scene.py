@@ -1,6 +1,7 @@
 """The cell's obstacles, as steps and clients change them."""
 
-from ulna.collision.obstacles import MAX_OBSTACLES, Obstacle, pack_obstacles
+from ulna.collision.obstacles import Obstacle, pack_obstacles
+from ulna.collision.shapes import MAX_OBSTACLES
 from ulna.common.errors import InputError, choose_from
 from ulna.master.scenario.steps import Parameters
 from ulna.shm.bus import Bus

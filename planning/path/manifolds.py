@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from ulna.common.errors import InputError
 from ulna.common.poses import Array, checked_pose
+from ulna.common.records import blank
 from ulna.common.schema import decode
-from ulna.kinematics.chain import blank
 from ulna.kinematics.checks import checked_model
 from ulna.kinematics.model import Model
 from ulna.planning.options import PlanOptions

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ulna.common.poses import Array
-from ulna.kinematics.chain import blank
+from ulna.common.records import blank
 from ulna.planning.path.lattice import (
     EDGE,
     MAX_WINDINGS,

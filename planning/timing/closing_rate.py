@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ulna.collision.distance import capsule_gap, obstacle_gap, place_capsules
+from ulna.collision.distance import capsule_gap, obstacle_gap
+from ulna.collision.geometry import place_capsules
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.spatial import Vec, add, norm, scale, sub, vec
 from ulna.kinematics.chain import forward
@@ -32,28 +33,28 @@ def _part(ends: Any, c: int, which: int) -> tuple[Vec, Vec]:
 
 @kernel(nogil=True)
 def _fill(cell: Record, obstacles: Any, q: Any, nudged: Any, ends: Any, out: Any) -> None:
-    body, now, then = cell.body, ends[0], ends[1]
+    geometry, now, then = cell.geometry, ends[0], ends[1]
     for i in range(len(q)):
         forward(cell.chain, q[i], cell.frames)
-        place_capsules(body, cell.frames, now)
+        place_capsules(geometry, cell.frames.link, now)
         forward(cell.chain, nudged[i], cell.frames)
-        place_capsules(body, cell.frames, then)
-        for c in range(body.capsules):
-            radius, middle = body.radius[c], scale(add(vec(now[c, 0]), vec(now[c, 1])), 0.5)
+        place_capsules(geometry, cell.frames.link, then)
+        for c in range(geometry.capsules):
+            radius, middle = geometry.radius[c], scale(add(vec(now[c, 0]), vec(now[c, 1])), 0.5)
             for end in range(2 if cell.floor > -np.inf else 0):
                 heights = now[c, end, 2] - cell.floor, then[c, end, 2] - cell.floor
                 out[i, 1] = max(out[i, 1], _share(heights[0], heights[1], radius + FLOOR_MARGIN))
             for k in range(len(obstacles)):
                 obstacle = obstacles[k]
-                apart = norm(sub(middle, vec(obstacle.center))) - obstacle.bound - body.bound[c]
+                apart = norm(sub(middle, vec(obstacle.center))) - obstacle.bound - geometry.bound[c]
                 for which in range(3 if apart < _FAR else 0):
                     (a, b), (later_a, later_b) = _part(now, c, which), _part(then, c, which)
                     gap = obstacle_gap(a, b, radius, obstacle, 0.0)[0]
                     later = obstacle_gap(later_a, later_b, radius, obstacle, 0.0)[0]
                     out[i, 0] = max(out[i, 0], _share(gap, later, SELF_MARGIN))
-        for pair in range(body.pairs):
-            c, d = body.pair[pair, 0], body.pair[pair, 1]
-            radii = body.radius[c] + body.radius[d]
+        for pair in range(geometry.pairs):
+            c, d = geometry.pair[pair, 0], geometry.pair[pair, 1]
+            radii = geometry.radius[c] + geometry.radius[d]
             for which in range(3):
                 (a, b), (later_a, later_b) = _part(now, c, which), _part(then, c, which)
                 gap = capsule_gap(a, b, vec(now[d, 0]), vec(now[d, 1]), radii)[0]

@@ -9,11 +9,11 @@ from support.franka_limits import PRESENT, ControlUnit, speed_limits
 
 import ulna
 from ulna.common.poses import pose
+from ulna.common.records import blank
 from ulna.driver.backends import fr3_stream
 from ulna.driver.backends.franka import load_transform
 from ulna.driver.spec import DriverSpec
 from ulna.driver.steady import SteadyClock
-from ulna.kinematics.chain import blank
 
 
 @pytest.fixture(scope="module")

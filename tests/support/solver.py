@@ -4,10 +4,11 @@ import numpy as np
 from support.runs import assert_within_limits
 
 import ulna
+from ulna.collision.shapes import Capsule
 from ulna.common import spatial
 from ulna.common.poses import matrix
 from ulna.kinematics.model import Model
-from ulna.kinematics.parts import Capsule, Frame, Joint, Link
+from ulna.kinematics.parts import Frame, Joint, Link
 
 DT = 0.0025
 K1207, IIWA, FR3 = map(ulna.load_model, ("k1207", "iiwa14", "fr3"))

@@ -30,12 +30,12 @@ def avoid_obstacles(m: Record, p: Record, s: Record) -> None:
         centre = add(vec(obstacle.center), scale(vec(obstacle.velocity), s.age))
         # The links share the push by how deep each is, so it does not jump from one to the next.
         total, fastest, swing, retreat = 0.0, 0.0, 0.0, ZERO
-        for c in range(s.body.capsules):
-            start, end, link = vec(s.ends[c, 0]), vec(s.ends[c, 1]), s.body.link[c]
+        for c in range(s.geometry.capsules):
+            start, end, link = vec(s.ends[c, 0]), vec(s.ends[c, 1]), s.geometry.link[c]
             apart = norm(sub(scale(add(start, end), 0.5), centre))
-            if link == 0 or apart > s.body.bound[c] + obstacle.bound + obstacle.band:
+            if link == 0 or apart > s.geometry.bound[c] + obstacle.bound + obstacle.band:
                 continue
-            gap, point, normal = obstacle_gap(start, end, s.body.radius[c], obstacle, s.age)
+            gap, point, normal = obstacle_gap(start, end, s.geometry.radius[c], obstacle, s.age)
             if gap >= obstacle.band:
                 continue
             rate = min(p.gain * (obstacle.band / max(gap, 1e-9) - 1.0), p.speed)

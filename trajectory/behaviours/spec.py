@@ -7,8 +7,8 @@ from msgspec import Meta
 
 from ulna.common.errors import InputError, located
 from ulna.common.jit import Record
+from ulna.common.records import blank
 from ulna.kinematics.arm import Arm
-from ulna.kinematics.chain import blank
 from ulna.shm.layouts import Field, Layout, layout
 from ulna.trajectory.behaviours import (
     dither,
