@@ -1,13 +1,16 @@
 """How far the measured hand was from where it should have been."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ulna.capture.format.manifest import Manifest
 from ulna.common.errors import InputError, choose_from
 
-if TYPE_CHECKING:
-    from ulna.capture.reading.loading import Capture
+
+class Run(Protocol):
+    manifest: Manifest
+    channels: dict[str, Any]
 
 
 class TrackingError(NamedTuple):
@@ -41,7 +44,7 @@ def rotation_between(start: Any, end: Any) -> Any:
     return vector * np.copysign(angle / np.maximum(sine, 1e-300), scalar)
 
 
-def due(capture: "Capture", t: Any) -> Any:
+def due(capture: Run, t: Any) -> Any:
     """When the setpoints of those times are to be reached.
 
     That is one trajectory period after the driver's turn in the tick that they were written in.
@@ -50,9 +53,9 @@ def due(capture: "Capture", t: Any) -> Any:
     return np.round(t / servo) * servo + period
 
 
-def tracking_error(capture: "Capture", arm: str | None = None) -> TrackingError:
+def tracking_error(capture: Run, arm: str | None = None) -> TrackingError:
     """Compare the hand with the desired pose, interpolated to the times of the measurements."""
-    tracked = [a for a in capture.arms if f"{a}.tracking" in capture.channels]
+    tracked = [a for a in capture.manifest.arms if f"{a}.tracking" in capture.channels]
     if (arm := arm or next(iter(tracked), "")) not in tracked:
         raise InputError(f"the capture has no tracking of '{arm}'", choose_from(arm, tracked))
     state, plan = capture.channels[f"{arm}.aState"], capture.channels[f"{arm}.tracking"]

@@ -19,13 +19,12 @@ from ulna.common.poses import Array, inverse
 from ulna.common.schema import SI
 from ulna.kinematics.redundancy import Redundancy, pack
 from ulna.master.program import advice
-from ulna.master.program.rehearsal import Performer, leg_lengths, shortest_duration
+from ulna.master.program.rehearsal import Performer, leg_lengths, line_poses, shortest_duration
 from ulna.master.program.routes import Request, Route, as_obstacles
 from ulna.master.program.sealing import Bytes, open_step
 from ulna.master.scenario.arms import check_range
 from ulna.master.scenario.loading import Scenario
-from ulna.master.scenario.paths import as_move, line_poses
-from ulna.master.scenario.steps import Move, Step
+from ulna.master.scenario.steps import Move, Step, Waypoint
 from ulna.shm.goals import A_GOAL, MAX_WAYPOINTS, Kind
 from ulna.trajectory import grasp
 from ulna.trajectory.motions import JointMove
@@ -64,7 +63,7 @@ def plan(
     if route.problem and request.model.n < 6:
         draft, stride = _Draft(scenario, situation), -(-len(request.poses) // (MAX_WAYPOINTS - 1))
         arm, poses = draft.cast()[0], request.poses[::-stride][::-1]
-        goal = draft.lay_line(as_move(SimpleNamespace(after=lambda _: poses), arm.pose), arm.pose)
+        goal = draft.lay_line(_move_through(poses, arm.pose), arm.pose)
         cure = advice.axes_to_free(goal, arm, planned=True)
         route.problem = ". ".join(filter(None, (route.problem.rstrip("."), cure)))
     return route
@@ -181,7 +180,8 @@ class _Draft:
     def pose_move(self, step: Step) -> tuple[float, str]:
         performers = self.cast()
         pose = performers[0].pose @ self.goal["hand_T_object"]
-        move = step.move or as_move(step.path, pose)
+        move = _move_through(step.path.after(pose), pose) if step.path else step.move
+        assert move
         steers_elbow = any(point.arm_angle is not None for point in move.waypoints)
         goal = self.lay_line(move, pose, performers[0].arm_angle if steers_elbow else math.nan)
         self_motion = self._aim_self_motion(move)
@@ -227,6 +227,14 @@ class _Draft:
     def _warn(self, text: str) -> None:
         if text:
             self.orders.warnings.append(text)
+
+
+def _move_through(poses: Array, hand: Array) -> Move:
+    """Straight lines from the hand through the poses, leaving out those that repeat."""
+    moved = np.abs(np.diff([hand, *poses], axis=0)).max(axis=(1, 2)) > 1e-4
+    moved[-1] = True
+    points: list[Any] = [tuple(map(tuple, each)) for each in poses[moved].tolist()]
+    return Move(pose=points[-1], via=tuple(Waypoint(pose=p) for p in points[:-1]), blend=1.0)
 
 
 def _swing(

@@ -23,6 +23,7 @@ _BLIND_SPEED = 0.15  # m/s on average, where the rehearsal could not follow the 
 _SHORTEST = 0.05  # s
 _STRIDE = 0.08  # rad in one period, beyond which the solver's linear step misses the path
 _FEWEST_PERIODS = 12
+_SPACING = 0.01  # m between the poses that are taken from a line for the planner
 
 
 @dataclass
@@ -56,6 +57,17 @@ def leg_lengths(goal: Record) -> Array:
         swing = np.nan_to_num(abs(goal["arm_angle"][leg + 1] - goal["arm_angle"][leg]))
         lengths[leg] = max(metres, LEVER * radians, LEVER * swing)
     return lengths
+
+
+def line_poses(goal: Record) -> Array:
+    """Poses along a LINE goal, about evenly spaced."""
+    count = int(np.clip(leg_lengths(goal).sum() / _SPACING, 4, 2000))
+    goals, dense = np.array([goal]), np.tile(np.eye(4), (8 * count + 1, 1, 1))
+    for i, each in enumerate(dense):
+        line.sample(goals, i / (len(dense) - 1), each)
+    travelled = np.linalg.norm(np.diff(dense, axis=0), axis=(1, 2)).cumsum()
+    inner = np.searchsorted(travelled, np.linspace(0, travelled[-1], count + 1)[1:-1]) + 1
+    return dense[np.unique([0, *inner, len(dense) - 1])]
 
 
 def shortest_duration(

@@ -1,4 +1,4 @@
-"""Hand paths of steps: read from files, taken from lines, or turned into lines."""
+"""Reads the file of a step's hand path."""
 
 from pathlib import Path
 from typing import Any
@@ -7,18 +7,14 @@ import numpy as np
 from msgspec.structs import replace
 
 from ulna.common.errors import InputError
-from ulna.common.jit import Record
-from ulna.common.poses import Array, pose
+from ulna.common.poses import pose
 from ulna.common.schema import Units
-from ulna.master.program.rehearsal import leg_lengths
 from ulna.master.scenario.arms import beside
-from ulna.master.scenario.steps import FilePath, Move, Step, Waypoint
+from ulna.master.scenario.steps import FilePath, Step
 from ulna.planning.files.reader import poses_and_warnings
 from ulna.shm.goals import MAX_WAYPOINTS
-from ulna.trajectory import line
 
 _NOT_GIVEN = pose(rpy=(0.123, 0.456, 0.789))  # marks a file that has only positions
-_SPACING = 0.01  # m between the poses taken from a line
 
 
 def with_poses(step: Step, folder: Path | None, units: Units) -> Step:
@@ -38,24 +34,3 @@ def with_poses(step: Step, folder: Path | None, units: Units) -> Step:
         cure = f"Give at most {MAX_WAYPOINTS}, or let it be planned."
         raise InputError("has too many poses for straight lines", cure, key="path")
     return replace(step, path=path)
-
-
-def as_move(path: Any, hand: Array) -> Move:
-    """Straight lines from the hand through the path's poses."""
-    poses = path.after(hand)
-    moved = np.abs(np.diff([hand, *poses], axis=0)).max(axis=(1, 2)) > 1e-4
-    moved[-1] = True
-    *via, last = (tuple(map(tuple, each)) for each in poses[moved].tolist())
-    points: list[Any] = [*via, last]
-    return Move(pose=points[-1], via=tuple(Waypoint(pose=p) for p in points[:-1]), blend=1.0)
-
-
-def line_poses(goal: Record) -> Array:
-    """Poses along a LINE goal, about evenly spaced."""
-    count = int(np.clip(leg_lengths(goal).sum() / _SPACING, 4, 2000))
-    goals, dense = np.array([goal]), np.tile(np.eye(4), (8 * count + 1, 1, 1))
-    for i, each in enumerate(dense):
-        line.sample(goals, i / (len(dense) - 1), each)
-    travelled = np.linalg.norm(np.diff(dense, axis=0), axis=(1, 2)).cumsum()
-    inner = np.searchsorted(travelled, np.linspace(0, travelled[-1], count + 1)[1:-1]) + 1
-    return dense[np.unique([0, *inner, len(dense) - 1])]
