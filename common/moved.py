@@ -31,7 +31,7 @@ _MOVES = {
     },
     "master": {
         "master.scenario": "scenario>loading arms steps paths scene",
-        "master.program": "sequencer commander orders advice rehearsal routes sealing workers",
+        "master.program": "sequencer commander rehearsal routes",
         "master.endpoint": "server commands requests streams telemetry",
         "master.supervision": "cell body>loop supervisor summary",
     },
@@ -44,8 +44,9 @@ _MOVES = {
     "console": {
         "console.web": "gate>server inbox",
         "console.view": "figures>nodes shapes stage>scene layout readout chart",
-        "console.controls": "desk>operator_panel aiming arranging stacking tuning target"
-        " program previewer rehearsal",
+        "console.controls": "desk>operator_panel aiming>target_controls target program previewer"
+        " arranging>obstacle_controls stacking>waypoint_controls tuning>redundancy_controls"
+        " rehearsal>playback",
     },
     "devices": {
         "devices.force": "force>sensor ft300 netft",

@@ -8,19 +8,19 @@ from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 from ulna.client import CellError, Client
-from ulna.console.controls.operator_panel import Desk
+from ulna.console.controls.operator_panel import OperatorPanel
 from ulna.console.controls.previewer import Previewer
 from ulna.console.controls.program import Program
 from ulna.console.view import readout
 from ulna.console.view.layout import Page
-from ulna.console.web.server import Gate
+from ulna.console.web.server import WebServer
 
 PERIOD = 0.04  # s between pictures
 NAME = "the console"  # in the cell's events
 _TEXT_EVERY, _HEALTH_EVERY = 4, 25  # pictures
 
 
-def run(gate: Gate, connection: dict[str, Any], ready: Callable[[], None]) -> None:
+def run(web: WebServer, connection: dict[str, Any], ready: Callable[[], None]) -> None:
     """Show the cell until interrupted. If it goes away, wait for it to come back."""
     programs: dict[str, Program] = {}  # by scenario, so that waypoints outlive a restart
     # Stop has a connection of its own, so that it never queues behind another request.
@@ -29,16 +29,16 @@ def run(gate: Gate, connection: dict[str, Any], ready: Callable[[], None]) -> No
         _attending(connection),
         closing(Previewer(connection)) as previewer,
     ):
-        gate.stop = lambda: stopper.stop("stopped from the console")
+        web.stop = lambda: stopper.stop("stopped from the console")
         while True:
             with suppress(CellError), Client(**connection, timeout=3.0) as client:
                 if client.models.keys() <= client.state().arms.keys():
                     program = programs.setdefault(client.description["scenario"], Program())
-                    session = _Session(gate, client, previewer, program)
+                    session = _Session(web, client, previewer, program)
                     ready()
                     session.run()
             reason = "The cell does not answer. This picture is old."
-            gate.banner = {**gate.banner, "state": "offline", "reason": reason}
+            web.banner = {**web.banner, "state": "offline", "reason": reason}
             time.sleep(0.5)
 
 
@@ -67,13 +67,15 @@ def _attending(connection: dict[str, Any]) -> Iterator[None]:
 
 
 class _Session:
-    def __init__(self, gate: Gate, client: Client, previewer: Previewer, program: Program) -> None:
-        self._gate, self._client, about = gate, client, client.description
+    def __init__(
+        self, web: WebServer, client: Client, previewer: Previewer, program: Program
+    ) -> None:
+        self._web, self._client, about = web, client, client.description
         self._page = Page(
-            gate.server, client.models, about["scenery"], about["scenario"], client.state()
+            web.server, client.models, about["scenery"], about["scenario"], client.state()
         )
-        stage, chart = self._page.stage, self._page.chart
-        self._desk = Desk(gate.server, client, stage, chart, previewer, program)
+        view, chart = self._page.view, self._page.chart
+        self._panel = OperatorPanel(web.server, client, view, chart, previewer, program)
         self._events = deque[tuple[float, str, str]](maxlen=6)
         self._last_event, self._health = 0, ""
         self._planned_step, self._plan_sought = 0, -1
@@ -82,29 +84,29 @@ class _Session:
         frame, before = 0, 0.0
         while True:
             began = time.monotonic()
-            self._desk.look()
-            if self._desk.state.t < before:
+            self._panel.read_state()
+            if self._panel.state.t < before:
                 return  # this is another run of the cell
-            before = self._desk.state.t
-            self._desk.tick()
+            before = self._panel.state.t
+            self._panel.tick()
             self._show(frame)
             frame += 1
             time.sleep(max(PERIOD - (time.monotonic() - began), 0.005))
 
     def _show(self, frame: int) -> None:
-        state, page, client = self._desk.state, self._page, self._client
-        self._gate.banner = {
+        state, page, client = self._panel.state, self._page, self._client
+        self._web.banner = {
             "name": client.description["name"],
             "state": state.state,
             "reason": state.reason,
         }
-        with self._gate.server.atomic():
-            page.stage.show(state)
-            page.stage.show_obstacles(self._desk.obstacles)
+        with self._web.server.atomic():
+            page.view.show(state)
+            page.view.show_obstacles(self._panel.obstacles)
         if frame % _TEXT_EVERY:
             return
-        page.stage.extend_traces(state)
-        page.show_arm(self._desk.arm, state)
+        page.view.extend_traces(state)
+        page.show_arm(self._panel.arm, state)
         if state.last_event != self._last_event:
             events = client.events(self._last_event)
             self._events.extend((e["t"], e["level"], e["text"]) for e in events)
@@ -117,9 +119,9 @@ class _Session:
 
     def _show_plan(self) -> None:
         """Not while the console moves the cell: drawing could delay its signs of life."""
-        state = self._desk.state
+        state = self._panel.state
         news = state.running or state.last_event != self._plan_sought
-        if news and not self._desk.moving:
+        if news and not self._panel.moving:
             self._plan_sought, plan = state.last_event, self._client.last_plan()
             if plan and plan["step"] != self._planned_step:
                 self._planned_step = plan["step"]

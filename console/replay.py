@@ -15,7 +15,7 @@ from ulna.console.live import PERIOD
 from ulna.console.view import readout
 from ulna.console.view.layout import Page
 from ulna.console.web.inbox import Gui
-from ulna.console.web.server import Gate
+from ulna.console.web.server import WebServer
 from ulna.kinematics.redundancy import SCHEMES
 
 _TRACE_POINTS = 3000
@@ -71,23 +71,23 @@ class Recording:
         return capture[f"{arm}.hand"][rows, :3], capture[f"{arm}.arm_angle"][rows]
 
 
-def run(gate: Gate, recording: Recording, ready: Callable[[], None]) -> None:
+def run(web: WebServer, recording: Recording, ready: Callable[[], None]) -> None:
     capture = recording.capture
-    gui: Gui = gate.server.gui
+    gui: Gui = web.server.gui
     first, last = (round(float(t), 3) for t in recording.t[recording.rows[[0, -1]]])
     scenery = capture.extras.get("scenery", [])
-    page = Page(gate.server, capture.models, scenery, capture.scenario, recording.state(first))
+    page = Page(web.server, capture.models, scenery, capture.scenario, recording.state(first))
     arm = gui.add_dropdown("Arm", capture.arms, visible=len(capture.arms) > 1)
     slider = gui.add_slider("Time, s", 0.0, max(last, 0.01), 0.01, 0.0)
     playing = gui.add_checkbox("Play", False)
     speed = gui.add_dropdown("Speed", _SPEEDS, initial_value="1")
     outcome = capture.note("summary") or {}
     gui.add_html(readout.block(*(readout.remark(text, "warning") for text in capture.warnings)))
-    for name, trace in page.stage.traces.items():
+    for name, trace in page.view.traces.items():
         rows = recording.rows[:: len(recording.rows) // _TRACE_POINTS + 1]
         trace.show(capture[f"{name}.hand"][rows, :3])
     reason = f"{outcome['status']}: {outcome['reason']}" if outcome else ""
-    gate.banner = {"name": capture.name, "state": "replay", "reason": reason}
+    web.banner = {"name": capture.name, "state": "replay", "reason": reason}
     ready()
     t, shown, plan, before = 0.0, None, None, time.monotonic()
     while True:
@@ -107,9 +107,9 @@ def run(gate: Gate, recording: Recording, ready: Callable[[], None]) -> None:
         page.chart.tick()
         if (t, arm.value) != shown:
             shown, state = (t, arm.value), recording.state(t)
-            with gate.server.atomic():
-                page.stage.show(state)
-                page.stage.show_obstacles(recording.obstacles(t))
+            with web.server.atomic():
+                page.view.show(state)
+                page.view.show_obstacles(recording.obstacles(t))
             page.show_arm(arm.value, state)
             past = [(e.t, e.level, e.text) for e in capture.events if e.t <= t]
             page.show_more(readout.events(past[-8:]))

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ulna.common.errors import InputError, UlnaError
-from ulna.master.program.orders import request_for
+from ulna.master.program.goals import request_for
 from ulna.master.program.routes import Request
 from ulna.master.running import Observer, run
 from ulna.master.scenario.loading import Scenario
@@ -21,8 +21,8 @@ class _AtLastStep(Observer):
         due = any(job.number == self._number for job in sequencer.running)
         if due and step.arm and step.planning:
             obstacles = sequencer.scene.at(master.now)
-            situation = sequencer.commanders[step.arm].situation(step)
-            self.request = request_for(master.cell.scenario, step, situation, obstacles)
+            state = sequencer.commanders[step.arm].start_state(step)
+            self.request = request_for(master.cell.scenario, step, state, obstacles)
 
 
 def request_of(scenario: Scenario, number: int | None = None) -> Request:

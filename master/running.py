@@ -15,8 +15,7 @@ from ulna.common.endpoints import Lodging
 from ulna.common.errors import InputError, UlnaError, located
 from ulna.master.endpoint.server import Remote, Server
 from ulna.master.scenario.loading import Scenario, load_scenario
-from ulna.master.supervision import cell as cells
-from ulna.master.supervision.cell import MASTER_PERIOD, Cell
+from ulna.master.supervision.cell import MASTER_PERIOD, Cell, warm
 from ulna.master.supervision.loop import Event, Master
 from ulna.master.supervision.summary import Summary, summarise
 from ulna.master.supervision.supervisor import Supervisor
@@ -107,11 +106,11 @@ def serve(
 
 class _Session:
     def __init__(self, scenario: Scenario, observer: Observer, serving: bool) -> None:
-        self._scenario = _within_control_units(scenario)
+        self._scenario = _with_back_end_limits(scenario)
         self._observer, self._serving = observer, serving
         self._began = self._first_tick = time.monotonic()
         self._ticking = False
-        self._crippled = False  # an essential process is gone, so no reset can help
+        self._essential_lost = False  # an essential process is gone, so no reset can help
 
     def run(
         self,
@@ -133,7 +132,7 @@ class _Session:
                     None if target is True else Path(target), scenario.name, overwrite
                 )
                 stack.callback(lambda: None if self._ticking else capture.release(path))
-            cells.warm(behaviours=self._serving or scenario.uses_behaviours)
+            warm(behaviours=self._serving or scenario.uses_behaviours)
             self._interrupt = stack.enter_context(_catching_signals())
             cell = stack.enter_context(Cell(scenario, preview, path, overwrite))
             master = Master(cell, self._observer.event)
@@ -156,7 +155,7 @@ class _Session:
         if self._interrupt.signal:
             master.stop("interrupted", f"interrupted by {self._interrupt.signal}")
         if self._serving:
-            return master.at_rest and bool(self._interrupt.signal or self._crippled)
+            return master.at_rest and bool(self._interrupt.signal or self._essential_lost)
         return master.at_rest and bool(master.halt or master.sequencer.idle)
 
     def _start(self, master: Master, epoch: int, name: str | None) -> None:
@@ -240,7 +239,7 @@ class _Session:
                     master.log.warn(due, f"{text}; the arms go on without it")
             if not master.halt and (frozen := supervisor.frozen()):  # a reset cannot cure that
                 master.fault(f"the {frozen[0].name} process is still not responding")
-            self._crippled = any(c.end and c.process.essential for c in supervisor.children)
+            self._essential_lost = any(c.end and c.process.essential for c in supervisor.children)
             master.tick(due, late / SECOND)
             server.tick()
             self._observer.tick(master)
@@ -261,7 +260,7 @@ def _stop_after(error: BaseException, master: Master, epoch: int) -> None:
         master.wind_down(time.monotonic_ns() - epoch)
 
 
-def _within_control_units(scenario: Scenario) -> Scenario:
+def _with_back_end_limits(scenario: Scenario) -> Scenario:
     """With each arm's limits as its back end restricts them. Loading alone imports no back end."""
     arms = {}
     for index, (name, member) in enumerate(scenario.arms.items()):

@@ -12,24 +12,24 @@ class Template:
     """Lays out one message. Its stamps and doubles are blanks, which `fill` fills for many."""
 
     def __init__(self) -> None:
-        self._body = bytearray()
+        self._data = bytearray()
         self._stamps: list[int] = []  # in 4-byte words
         self._doubles: list[int] = []  # in 8-byte words
 
     def number(self, code: str, value: int) -> "Template":
-        self._body += bytes(-len(self._body) % struct.calcsize(code))
-        self._body += struct.pack("<" + code, value)
+        self._data += bytes(-len(self._data) % struct.calcsize(code))
+        self._data += struct.pack("<" + code, value)
         return self
 
     def string(self, text: str | bytes) -> "Template":
         data = text.encode(errors="replace") if isinstance(text, str) else text
         self.number("I", len(data) + 1)
-        self._body += data + b"\0"
+        self._data += data + b"\0"
         return self
 
     def stamp(self) -> "Template":
         self.number("I", 0).number("I", 0)
-        self._stamps.append(len(self._body) // 4 - 2)
+        self._stamps.append(len(self._data) // 4 - 2)
         return self
 
     def header(self, frame: str) -> "Template":
@@ -38,14 +38,14 @@ class Template:
     def doubles(self, count: int) -> "Template":
         for _ in range(count):
             self.number("d", 0)
-            self._doubles.append(len(self._body) // 8 - 1)
+            self._doubles.append(len(self._data) // 8 - 1)
         return self
 
     def fill(self, stamps: Any, values: Any = None) -> Any:
         """A row of bytes for each stamp and row of `values`."""
-        size = len(self._body)
+        size = len(self._data)
         rows = np.zeros((len(stamps), 8 + size + -size % 8), np.uint8)
-        rows[:, 4 : 8 + size] = np.frombuffer(PREAMBLE + self._body, np.uint8)
+        rows[:, 4 : 8 + size] = np.frombuffer(PREAMBLE + self._data, np.uint8)
         if self._stamps:
             words = rows.view("<u4")
             seconds, nanoseconds = np.divmod(stamps[:, None], 1_000_000_000)

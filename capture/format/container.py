@@ -75,7 +75,7 @@ class Container:
         metadata: Mapping[str, dict[str, str]],
         attachments: Mapping[str, tuple[str, bytes]],
         durable: bool,
-        brief: bool = False,
+        short_lived: bool = False,
     ) -> None:
         self._ids = {topic: number for number, topic in enumerate(topics, 1)}
         self._compressor = zstandard.ZstdCompressor(level=1)
@@ -87,10 +87,10 @@ class Container:
             self._file = stack.enter_context(open(path, "ab", buffering=0))
             self._regular = stat.S_ISREG(os.fstat(self._file.fileno()).st_mode)
             self._durable = durable and self._regular
-            # Unless the file is brief, the chunk index waits on disk, so that memory does not grow.
+            # A long recording's chunk index waits on disk, so that memory does not grow.
             folder = path.parent if self._regular and os.access(path.parent, os.W_OK) else None
             self._index: IO[bytes] = io.BytesIO()
-            if not brief:
+            if not short_lived:
                 self._index = stack.enter_context(tempfile.TemporaryFile(buffering=0, dir=folder))
             if self._regular:
                 fcntl.flock(self._file, fcntl.LOCK_SH)  # tells `claim` that the run is live

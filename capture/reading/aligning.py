@@ -8,9 +8,9 @@ import numpy as np
 from ulna.capture.format.manifest import STATE, Manifest
 from ulna.capture.reading.scanning import Records
 
-_STRAGGLE = 3_000_000_000  # ns: how far one channel may trail the others in the file
+_MAX_LAG = 3_000_000_000  # ns: how far one channel may trail the others in the file
 _WARM_UP = 100_000_000  # ns: a channel that begins this soon fills the rows before it
-MAX_CELLS = 1 << 18  # in one piece of the table
+MAX_VALUES = 1 << 18  # in one piece of the table
 
 
 def column_names(manifest: Manifest) -> list[str]:
@@ -62,7 +62,7 @@ def align(
         for info in manifest.channels
     ]
     clocks = [i for i, info in enumerate(manifest.channels) if info.layout == STATE]
-    step = max(MAX_CELLS // max(len(names), 1), 1)
+    step = max(MAX_VALUES // max(len(names), 1), 1)
     held: list[Records] = []
     done = -1
 
@@ -71,7 +71,7 @@ def align(
         fresh = [held[i].stamps[held[i].stamps > done] for i in clocks]
         stamps, limits = _rows(manifest, fresh, first=done < 0)
         if len(stamps) and not final:
-            ready = limits < stamps[-1] - _STRAGGLE - manifest.sample_period
+            ready = limits < stamps[-1] - _MAX_LAG - manifest.sample_period
             stamps, limits = stamps[ready], limits[ready]
         for at in range(0, len(stamps), step):
             piece = limits[at : at + step]

@@ -95,21 +95,21 @@ def _records(stream: BinaryIO) -> Iterator[tuple[int, bytes]]:
         left -= _RECORD.size + length
         if opcode == 0 or length > MAX_RECORD or left < 0:
             return
-        body = stream.read(length)
+        content = stream.read(length)
         if opcode == footer and stream.read(len(files.MAGIC)) != files.MAGIC:
             return
         if opcode in _READ:
-            yield opcode, body
+            yield opcode, content
         if opcode == footer:
             return
 
 
-def _read_manifest(body: bytes, path: Path) -> Manifest | None:
-    name, at = _text(body, 0)
+def _read_manifest(content: bytes, path: Path) -> Manifest | None:
+    name, at = _text(content, 0)
     table, at = {}, at + 4
-    while name == manifest.METADATA and at < len(body):
-        key, at = _text(body, at)
-        table[key], at = _text(body, at)
+    while name == manifest.METADATA and at < len(content):
+        key, at = _text(content, at)
+        table[key], at = _text(content, at)
     if not table:
         return None
     if int(table["format"]) > manifest.FORMAT:
@@ -123,7 +123,7 @@ def _read_manifest(body: bytes, path: Path) -> Manifest | None:
     return found
 
 
-def _checks_out(attachment: bytes) -> bool:
+def _checksum_holds(attachment: bytes) -> bool:
     return int.from_bytes(attachment[-4:], "little") in (0, zlib.crc32(attachment[:-4]))
 
 
@@ -131,12 +131,12 @@ def _read_head(path: Path) -> _Head:
     head = _Head()
     with _open(path) as stream:
         try:
-            for opcode, body in _records(stream):
+            for opcode, content in _records(stream):
                 if opcode == Opcode.METADATA and head.manifest is None:
-                    head.manifest = _read_manifest(body, path)
-                elif opcode == Opcode.ATTACHMENT and _checks_out(body):
-                    name, at = _text(body, 16)
-                    head.attachments[name] = body[_text(body, at)[1] + 8 : -4]
+                    head.manifest = _read_manifest(content, path)
+                elif opcode == Opcode.ATTACHMENT and _checksum_holds(content):
+                    name, at = _text(content, 16)
+                    head.attachments[name] = content[_text(content, at)[1] + 8 : -4]
                 if head.manifest is not None and len(head.attachments) >= 2:
                     break
         except InputError:
@@ -193,13 +193,13 @@ class Scan:
             self._channels, self._runs = {}, {}
             opcode, damaged, newest = 0, 0, 0
             with _open(path) as stream:
-                for opcode, body in _records(stream):
+                for opcode, content in _records(stream):
                     try:
                         if opcode == Opcode.CHUNK:
-                            size += self._walk(self._unpack(body))
-                            newest = max(newest, _CHUNK.unpack_from(body)[1])
+                            size += self._walk(self._unpack(content))
+                            newest = max(newest, _CHUNK.unpack_from(content)[1])
                         elif opcode in (Opcode.CHANNEL, Opcode.MESSAGE):
-                            size += self._walk(_RECORD.pack(opcode, len(body)) + body)
+                            size += self._walk(_RECORD.pack(opcode, len(content)) + content)
                     except (*_DAMAGE, msgspec.MsgspecError):
                         damaged += 1
                     if size >= BLOCK:
@@ -214,10 +214,10 @@ class Scan:
                 )
         yield self._block()
 
-    def _unpack(self, body: bytes) -> bytes:
-        _, _, size, crc, name_size = _CHUNK.unpack_from(body)
+    def _unpack(self, content: bytes) -> bytes:
+        _, _, size, crc, name_size = _CHUNK.unpack_from(content)
         at = _CHUNK.size + name_size
-        compression, data = body[_CHUNK.size : at], body[at + 8 :]
+        compression, data = content[_CHUNK.size : at], content[at + 8 :]
         if size > MAX_RECORD:
             raise ValueError
         if compression == b"zstd":

@@ -58,17 +58,17 @@ def tracking_error(capture: Run, arm: str | None = None) -> TrackingError:
     tracked = [a for a in capture.manifest.arms if f"{a}.tracking" in capture.channels]
     if (arm := arm or next(iter(tracked), "")) not in tracked:
         raise InputError(f"the capture has no tracking of '{arm}'", choose_from(arm, tracked))
-    state, plan = capture.channels[f"{arm}.aState"], capture.channels[f"{arm}.tracking"]
-    if len(plan.t) < 2:
+    state, tracking = capture.channels[f"{arm}.aState"], capture.channels[f"{arm}.tracking"]
+    if len(tracking.t) < 2:
         return TrackingError(np.empty(0), np.empty((0, 3)), np.empty((0, 3)), np.empty(0))
-    when = due(capture, plan.t)
+    when = due(capture, tracking.t)
     inside = state.t <= when[-1]
     t = state.t[inside]
     after = np.clip(np.searchsorted(when, t), 1, len(when) - 1)
     before = after - 1
     share = np.clip((t - when[before]) / np.maximum(when[after] - when[before], 1e-9), 0, 1)
 
-    poses, angles = plan[f"{arm}.desired"], plan[f"{arm}.desired_arm_angle"]
+    poses, angles = tracking[f"{arm}.desired"], tracking[f"{arm}.desired_arm_angle"]
     first, second = poses[before], poses[after]
     opposite = (first[:, 3:] * second[:, 3:]).sum(axis=1) < 0
     second[opposite, 3:] *= -1

@@ -44,7 +44,7 @@ class Recorder:
             self._begin()
         self._now = now
         self._collect_texts()
-        self._attend_to_faults(now)
+        self._back_up_master(now)
         if now >= self._due:
             self._due = now + FLUSH
             self._flush(now, last=False)
@@ -72,7 +72,7 @@ class Recorder:
                 path.unlink()
         self._black_box.reserve.take()
 
-    def _attend_to_faults(self, now: int) -> None:
+    def _back_up_master(self, now: int) -> None:
         """Save the black box if the master freezes while shared memory still holds the fault."""
         faults = self._source.faults
         if faults and self._master and now - self._master.latest()["stamp"] > UNATTENDED:
@@ -89,7 +89,9 @@ class Recorder:
     def _flush(self, now: int, last: bool) -> None:
         numbers = self._source.numbers(None if last else now)
         if (lost := self._source.lost) > self._lost:
-            self._own_up(now, f"the capture fell behind, and {lost - self._lost} records are lost")
+            self._report_gap(
+                now, f"the capture fell behind, and {lost - self._lost} records are lost"
+            )
             self._lost = lost
         if self._retry is not None and not last and now < self._retry:
             return
@@ -99,7 +101,7 @@ class Recorder:
         except OSError as error:
             if self._retry is None:
                 path = files.part(self._recording.path, self._part)
-                self._own_up(now, f"the capture {path} cannot be written ({error.strerror})")
+                self._report_gap(now, f"the capture {path} cannot be written ({error.strerror})")
             self._retry = now + RETRY
             return
         self._waiting = []
@@ -108,7 +110,7 @@ class Recorder:
             self._black_box.reserve.take()
         self._retry = None
 
-    def _own_up(self, now: int, text: str) -> None:
+    def _report_gap(self, now: int, text: str) -> None:
         self._log.warn(now, text)
         self._waiting.append(topics.note(now, notes.encode(manifest.GAP, text)))
 

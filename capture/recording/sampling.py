@@ -11,7 +11,7 @@ from ulna.shm.layouts import HEARTBEAT, Layout
 
 # Sampling would hide the one late tick, so a heartbeat also has the worst since the last sample.
 _PEAKS = {"worst_late": "late", "worst_busy": "busy"}
-_PATIENCE = 100_000_000  # ns after a sample's end in which a record of it may still turn up
+_GRACE = 100_000_000  # ns after a sample's end in which a record of it may still turn up
 
 
 def describe(
@@ -89,7 +89,7 @@ class Sampler:
         for column in self._peaks:
             kept[:, column] = np.maximum.reduceat(rows[:, column], np.append(0, ends[:-1] + 1))
         stamps, seqs = stamps[ends], seqs[ends]
-        settled = now is None or now > self._manifest.end_of(samples[-1]) + _PATIENCE
+        settled = now is None or now > self._manifest.end_of(samples[-1]) + _GRACE
         count = len(ends) if settled or (self._first and len(ends) == 1) else len(ends) - 1
         self._first = False
         self._held = stamps[count:], seqs[count:], kept[count:]

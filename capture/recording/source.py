@@ -115,7 +115,7 @@ class Source:
             {manifest.METADATA: about},
             self._attachments,
             durable=not self.manifest.preview,
-            brief=self.manifest.black_box,
+            short_lived=self.manifest.black_box,
         )
 
     def texts(self) -> list[Batch]:

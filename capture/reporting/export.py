@@ -18,7 +18,7 @@ from ulna.capture.reading.scanning import Event, Scan
 from ulna.capture.reporting.output import replacing
 from ulna.common.errors import InputError, choose_from
 
-_ROW_GROUP = 1 << 20  # cells
+_ROW_GROUP = 1 << 20  # values
 _NOT_FINITE = np.array(["-1e999", "1e999", "nan"], object)  # DuckDB would take "inf" for a date
 
 
@@ -51,9 +51,9 @@ def select(manifest: Manifest, wanted: Sequence[str]) -> list[str]:
 def _text_rows(rows: Iterable[Sequence[Any]]) -> bytes:
     """CSV in which no spreadsheet takes text for a formula."""
 
-    def inert(cell: Any) -> Any:
-        risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{cell}" if risky else cell
+    def inert(value: Any) -> Any:
+        risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if risky else value
 
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in rows)

@@ -28,7 +28,7 @@ class Panel:
     limits: tuple[float | None, float | None] = (None, None)
 
 
-def _says_something(values: Any) -> bool:
+def _has_values(values: Any) -> bool:
     return bool((np.isfinite(values) & (values != 0)).any())
 
 
@@ -45,23 +45,23 @@ def _optional(
     for column, name, unit, scale in columns:
         key = f"{owner}.{column}"
         table = next((c for c in capture.channels.values() if key in c.columns), None)
-        if table is not None and _says_something(table[key]):
+        if table is not None and _has_values(table[key]):
             yield Panel(owner, section, name, unit, table.t, table[key] * scale)
 
 
 def _hand(capture: Capture, owner: str) -> Iterator[Panel]:
-    state, plan = (capture.channels.get(f"{owner}.{name}") for name in ("aState", "tracking"))
+    state, tracking = (capture.channels.get(f"{owner}.{name}") for name in ("aState", "tracking"))
     for axis in "xyz":
         asked = None
-        if plan:  # a group has no pose, not even a rotation, before its first step
-            given = np.where(plan[f"{owner}.desired"][:, 3:].any(axis=1), MM, np.nan)
-            asked = due(capture, plan.t), plan[f"{owner}.desired_{axis}"] * given
+        if tracking:  # a group has no pose, not even a rotation, before its first step
+            given = np.where(tracking[f"{owner}.desired"][:, 3:].any(axis=1), MM, np.nan)
+            asked = due(capture, tracking.t), tracking[f"{owner}.desired_{axis}"] * given
         if state:
             values = state[f"{owner}.hand_{axis}"] * MM
             yield Panel(owner, "Hand", axis, "mm", state.t, values, asked)
         elif asked:
             yield Panel(owner, "Desired position", axis, "mm", *asked)
-    if state and plan:
+    if state and tracking:
         error = capture.tracking_error(owner)
         for i, axis in enumerate("xyz"):
             yield Panel(owner, "Tracking error", axis, "mm", error.t, error.position[:, i] * MM)
@@ -90,12 +90,15 @@ def _joints(state: Table, arm: str, joints: tuple[JointInfo, ...]) -> Iterator[P
 
 
 def _redundancy(capture: Capture, arm: str, spare: int) -> Iterator[Panel]:
-    state, plan = capture.channels[f"{arm}.aState"], capture.channels.get(f"{arm}.tracking")
+    state, tracking = capture.channels[f"{arm}.aState"], capture.channels.get(f"{arm}.tracking")
     if spare > 0:
         measured, asked = _unwrapped(state[f"{arm}.arm_angle"]), None
-        if plan and len(state.t):  # drawn on the same turn as the measured angle
-            desired, near = plan[f"{arm}.desired_arm_angle"], np.interp(plan.t, state.t, measured)
-            asked = plan.t, (near + (desired - near + np.pi) % (2 * np.pi) - np.pi) * DEG
+        if tracking and len(state.t):  # drawn on the same turn as the measured angle
+            desired, near = (
+                tracking[f"{arm}.desired_arm_angle"],
+                np.interp(tracking.t, state.t, measured),
+            )
+            asked = tracking.t, (near + (desired - near + np.pi) % (2 * np.pi) - np.pi) * DEG
         yield Panel(arm, "Redundancy", "arm angle", "deg", state.t, measured * DEG, asked)
     numbers = [(i, str(i) if spare > 1 else "") for i in range(1, spare + 1)]
     yield from _optional(
@@ -146,9 +149,9 @@ def _owner(capture: Capture, owner: str) -> Iterator[Panel]:
         ("door_angle", "door angle", "deg", DEG),
         *((f"pose_{axis}", f"position {axis}", "mm", MM) for axis in "xyz"),
     )  # fmt: skip
-    plan = capture.channels.get(f"{owner}.tracking")
-    if plan and ((scale := plan[f"{owner}.time_scale"]) < 0.999).any() and scale.any():
-        yield Panel(owner, "Slowing", "share of the speed asked for", "%", plan.t, scale * 100)
+    tracking = capture.channels.get(f"{owner}.tracking")
+    if tracking and ((scale := tracking[f"{owner}.time_scale"]) < 0.999).any() and scale.any():
+        yield Panel(owner, "Slowing", "share of the speed asked for", "%", tracking.t, scale * 100)
 
 
 def panels(capture: Capture) -> list[Panel]:
@@ -166,5 +169,5 @@ def panels(capture: Capture) -> list[Panel]:
 
 def step_times(capture: Capture, owner: str) -> Any:
     """When the owner went on to another step."""
-    plan = capture.channels.get(f"{owner}.tracking")
-    return plan.t[1:][np.diff(plan[f"{owner}.step"]) != 0] if plan else np.empty(0)
+    tracking = capture.channels.get(f"{owner}.tracking")
+    return tracking.t[1:][np.diff(tracking[f"{owner}.step"]) != 0] if tracking else np.empty(0)

@@ -183,7 +183,7 @@ def report(captures: Sequence[Capture], page: str | os.PathLike[str]) -> None:
         parts = list(enumerate(_parts(captures, keys)))
         links = "".join(f'<a href="#s{i}">{_text(name)}</a>' for i, (name, _) in parts)
         warnings = "".join(f'<p class="alert">{_text(w)}</p>' for c in captures for w in c.warnings)
-        body = "\n".join(
+        sections = "\n".join(
             f'<section id="s{i}"><h2>{_text(name)}</h2>{html}</section>'
             for i, (name, html) in parts
         )
@@ -198,7 +198,7 @@ img-src data:">
 <body><h1>{title}</h1><nav>{links}</nav>{warnings}
 <p class="legend">{"".join(keys)}<span class="key asked">desired or commanded</span>
 <span class="key limit">limit</span></p>
-{body}
+{sections}
 <footer>Ulna {__version__}. Grey uprights mark steps, and red ones faults.</footer></body></html>
 """.encode()
         )

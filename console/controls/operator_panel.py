@@ -13,45 +13,45 @@ from ulna.collision.obstacles import Obstacle
 from ulna.common.errors import UlnaError
 from ulna.common.poses import Array
 from ulna.common.schema import decode
-from ulna.console.controls.aiming import Aiming
-from ulna.console.controls.arranging import Arranging
+from ulna.console.controls.obstacle_controls import ObstacleControls
+from ulna.console.controls.playback import Playback
 from ulna.console.controls.previewer import Previewer
 from ulna.console.controls.program import Program, Step, as_steps, has_steps, reanchor
-from ulna.console.controls.rehearsal import Rehearsal
-from ulna.console.controls.stacking import Stacking
+from ulna.console.controls.redundancy_controls import RedundancyControls
 from ulna.console.controls.target import Target
-from ulna.console.controls.tuning import Tuning
+from ulna.console.controls.target_controls import TargetControls
+from ulna.console.controls.waypoint_controls import WaypointControls
 from ulna.console.view import readout
 from ulna.console.view.chart import Chart
-from ulna.console.view.scene import Stage
+from ulna.console.view.scene import SceneView
 from ulna.console.web.inbox import Gui, Inbox
 
 FOLLOW_SPEED, FOLLOW_TURN = 0.15, 0.5  # m/s and rad/s, when the arm follows the handle
-_LET_GO = "The arm no longer follows the handle."
+_NOT_FOLLOWING = "The arm no longer follows the handle."
 JOGS = ("-10", "-1", "+1", "+10")  # degrees or millimetres
 JOG_TIME = {"1": 0.4, "10": 1.2}  # s
 
 
-class Desk:
+class OperatorPanel:
     def __init__(
         self,
         server: ViserServer,
         client: Client,
-        stage: Stage,
+        view: SceneView,
         chart: Chart,
         previewer: Previewer,
         program: Program,
     ) -> None:
-        self._server, self._client, self._stage, self._program = server, client, stage, program
+        self._server, self._client, self._view, self._program = server, client, view, program
         self._inbox = Inbox()
-        self._rehearsal = Rehearsal(previewer, stage, chart, client.models)
+        self._playback = Playback(previewer, view, chart, client.models)
         self._motion: Motion | None = None
-        self._ticks: list[int] = []  # the step that finishes each waypoint of the motion
+        self._waypoint_steps: list[int] = []  # the step that finishes each waypoint of the motion
         self._commanding = self._following = False
-        self.look()
+        self.read_state()
         targets = {name: Target(m, self.state.arms[name].cmd) for name, m in client.models.items()}
-        self._aims = {
-            name: Aiming(server, self._inbox, f"/handle{i}", target, self._aimed)
+        self._target_controls = {
+            name: TargetControls(server, self._inbox, f"/handle{i}", target, self._target_changed)
             for i, (name, target) in enumerate(targets.items())
         }
         self._add_controls()
@@ -88,29 +88,29 @@ class Desk:
         on(self._arm, self._choose_arm)
         tabs = gui.add_tab_group()
         with tabs.add_tab("Hand"):
-            for aim in self._aims.values():
-                aim.add_hand_controls()
+            for controls in self._target_controls.values():
+                controls.add_hand_controls()
             self._duration = gui.add_number(
                 "Duration, s", 0.0, min=0.0, step=0.1, hint="0: as fast as the limits allow"
             )
             self._follow = gui.add_checkbox(
                 "Follow live", False, hint="The arm moves as you drag, with no preview"
             )
-            on(self._duration, lambda _: self._aimed())
+            on(self._duration, lambda _: self._target_changed())
             on(self._follow, self._toggle_following)
             self._discard = self._button("Discard the target", self._forget_targets, color="gray")
-            self._stacking = Stacking(
+            self._waypoint_controls = WaypointControls(
                 self._server, self._inbox, self._program,
                 self._stack_target, self._before_editing, self._scenario,
             )  # fmt: skip
-            self._own = self._button(
+            self._preview_own = self._button(
                 "Preview the scenario's steps", self._preview_scenario, color="gray",
                 visible=has_steps(self._client.description["scenario"]),
                 hint="Those of the file that the cell was started with",
             )  # fmt: skip
         with tabs.add_tab("Joints"):
-            for aim in self._aims.values():
-                aim.add_joint_controls()
+            for controls in self._target_controls.values():
+                controls.add_joint_controls()
             gui.add_divider()
             self._jog_joint = gui.add_dropdown("Jog joint", ["1"])
             jog = gui.add_button_group(
@@ -121,12 +121,15 @@ class Desk:
             self._grip = self._button("Move the fingers", self._move_fingers)
             self._stack_grip = self._button("Stack the gripper", self._stack_gripper, color="gray")
         with tabs.add_tab("Scheme"):
-            self._tunings = {
-                name: Tuning(gui, self._inbox, m, self._tuned) for name, m in models.items()
+            self._redundancies = {
+                name: RedundancyControls(gui, self._inbox, m, self._scheme_changed)
+                for name, m in models.items()
             }
         with tabs.add_tab("Scene"):
-            self._arranging = Arranging(self._server, self._inbox, self._client, self._free_spot)
-            self._button("Clear the trace", self._stage.clear_traces, color="gray")
+            self._obstacle_controls = ObstacleControls(
+                self._server, self._inbox, self._client, self._free_spot
+            )
+            self._button("Clear the trace", self._view.clear_traces, color="gray")
 
     def say(self, text: str, level: str = "", *warnings: str) -> None:
         lines = [readout.remark(text, level), *(readout.remark(w, "warning") for w in warnings)]
@@ -136,7 +139,7 @@ class Desk:
 
     # Each turn of the loop
 
-    def look(self) -> None:
+    def read_state(self) -> None:
         self.state: State = self._client.state()
         self.obstacles: tuple[Obstacle, ...] = decode(
             self._client.obstacles(), tuple[Obstacle, ...]
@@ -145,14 +148,14 @@ class Desk:
     def tick(self) -> None:
         self._watch_preview()
         for action in self._inbox.take():
-            self._commanding = True  # it may take command; `_let_go` hands it back
+            self._commanding = True  # it may take command; `_release_command` hands it back
             self._attempt(action)
-            self.look()
+            self.read_state()
             self._watch_preview()
         self._attempt(self._watch_motion)
         self._attempt(self._stream)
-        self._let_go()
-        self._arranging.show(self.obstacles)
+        self._release_command()
+        self._obstacle_controls.show(self.obstacles)
         self._show_ghosts()
         self._enable()
 
@@ -160,15 +163,15 @@ class Desk:
         try:
             action()
         except UlnaError as error:
-            remarks = [_LET_GO] if self._following else []
+            remarks = [_NOT_FOLLOWING] if self._following else []
             self._stop_following()
             self.say(str(error), "fault", *remarks)
 
     def _watch_preview(self) -> None:
-        if self._rehearsal.outdated(self.state, self.obstacles):
-            self._rehearsal.discard()
+        if self._playback.outdated(self.state, self.obstacles):
+            self._playback.discard()
             self.say("The cell has changed since the preview. Preview again.", "warning")
-        elif outcome := self._rehearsal.collect():
+        elif outcome := self._playback.collect():
             if outcome.ok:
                 remarks = "".join(outcome.reason.partition(";")[1:])
                 text = f"The preview succeeded, in {outcome.duration:.1f} s{remarks}."
@@ -180,10 +183,10 @@ class Desk:
         if not (motion := self._motion) or not motion.done:
             return
         self._motion = None
-        for number in self._ticks:
+        for number in self._waypoint_steps:
             self._program.done += self._client.request("step", number=number)["status"] == "done"
         self._program.done = min(self._program.done, len(self._program.waypoints))
-        self._rehearsal.discard()
+        self._playback.discard()
         try:
             motion.wait()
         except MotionError as error:  # the target stays, so that the move can be tried again
@@ -193,7 +196,7 @@ class Desk:
             self.say("Done.", "good")
 
     def _stream(self) -> None:
-        target = self._aims[self.arm].target
+        target = self._target_controls[self.arm].target
         if self.state.reason or not self._server.get_clients():
             self._stop_following()
         if self._following and target.kind:
@@ -203,72 +206,72 @@ class Desk:
             self._client.stream_pose(
                 target.pose, target.arm_angle if target.elbow == "arm_angle" else None,
                 arm=self.arm, speed=FOLLOW_SPEED, angular_speed=FOLLOW_TURN,
-                redundancy=self._tunings[self.arm].table(),
+                redundancy=self._redundancies[self.arm].table(),
             )  # fmt: skip
 
-    def _let_go(self) -> None:
+    def _release_command(self) -> None:
         """Command the cell only while moving it, and only while someone can press Stop."""
         if self._commanding and not (self.moving and self._server.get_clients()):
             self._commanding = False
             self._client.release()
 
     def _show_ghosts(self) -> None:
-        played = self._rehearsal.postures()
-        for name, aim in self._aims.items():
-            target, ahead = aim.target, self._program.posture_ahead(name)
+        played = self._playback.postures()
+        for name, controls in self._target_controls.items():
+            target, ahead = controls.target, self._program.posture_ahead(name)
             origin = self.state.arms[name].cmd if ahead is None else ahead
             if not target.kind and np.abs(origin - target.origin).max() > 1e-6:
                 target.start_at(origin)
-                aim.refresh()
-            ghost = self._stage.ghosts[name]
+                controls.refresh()
+            ghost = self._view.ghosts[name]
             ghost.show(played.get(name, target.q))
             ghost.root.visible = name in played or bool(target.kind) or ahead is not None
 
     def _enable(self) -> None:
         idle = self.state.state == "idle" and not self.moving
-        has_target = bool(self._aims[self.arm].target.kind) and not self._following
+        has_target = bool(self._target_controls[self.arm].target.kind) and not self._following
         self._reset.visible = bool(self.state.reason)
         self._cancel.visible = bool(self._motion)
         self._preview.visible = not self._motion
         self._preview.disabled = not (idle and self._waypoints_ahead())
-        self._execute.disabled = not (idle and self._rehearsal.approved)
-        self._own.disabled, self._discard.disabled = not idle, not has_target
-        self._stacking.show(has_target and not self._motion)
+        self._execute.disabled = not (idle and self._playback.approved)
+        self._preview_own.disabled, self._discard.disabled = not idle, not has_target
+        self._waypoint_controls.show(has_target and not self._motion)
         has_gripper = "gripper_width" in self.state.arms[self.arm].values
         self._width.visible = self._grip.visible = self._stack_grip.visible = has_gripper
 
-    # Aiming
+    # Targets
 
     def _choose_arm(self, arm: str) -> None:
         self.arm = arm
         self._stop_following()
-        for name, aim in self._aims.items():
-            aim.choose(name == self.arm)
-            self._tunings[name].choose(name == self.arm)
+        for name, controls in self._target_controls.items():
+            controls.choose(name == self.arm)
+            self._redundancies[name].choose(name == self.arm)
         self._jog_joint.options = [str(j + 1) for j in range(self._client.models[self.arm].n)]
 
-    def _aimed(self) -> None:
-        self._rehearsal.discard()
-        if not self._aims[self.arm].target.reachable:
+    def _target_changed(self) -> None:
+        self._playback.discard()
+        if not self._target_controls[self.arm].target.reachable:
             self.say("That target looks out of reach.", "warning")
         elif not self.moving:
             self.say("Preview the move, or stack it as a waypoint.")
 
-    def _tuned(self) -> None:
-        tuning = self._tunings[self.arm]
-        self._rehearsal.discard()
+    def _scheme_changed(self) -> None:
+        redundancy = self._redundancies[self.arm]
+        self._playback.discard()
         if not self.moving:
-            self._aims[self.arm].suit(tuning.scheme)
+            self._target_controls[self.arm].match_scheme(redundancy.scheme)
             self.say("The scheme applies to the moves that you preview or stack from now on.")
-        elif self.state.running and (table := tuning.table()):
+        elif self.state.running and (table := redundancy.table()):
             self._client.set(self.arm, redundancy=table)
 
     def _forget_targets(self) -> None:
-        self._rehearsal.discard()
+        self._playback.discard()
         self._follow.value = self._following = False
-        for name, aim in self._aims.items():
-            aim.target.start_at(self.state.arms[name].cmd)
-            aim.refresh()
+        for name, controls in self._target_controls.items():
+            controls.target.start_at(self.state.arms[name].cmd)
+            controls.refresh()
 
     def _toggle_following(self, wanted: bool) -> None:
         if not wanted:
@@ -284,7 +287,7 @@ class Desk:
     def _stop_following(self) -> None:
         if self._following:
             self._forget_targets()
-            self.say(_LET_GO)
+            self.say(_NOT_FOLLOWING)
         self._follow.value = False
 
     def _free_spot(self) -> Array:
@@ -296,39 +299,43 @@ class Desk:
     # Waypoints
 
     def _waypoint(self, name: str) -> Step:
-        target = self._aims[name].target
+        target = self._target_controls[name].target
         step: Step = {"arm": name, "move": target.move()}
         if self._duration.value > 0:
             step["duration"] = self._duration.value
         if target.kind == "pose" and target.elbow == "planned":
             step["plan"] = True
-        elif "self_motion" not in step["move"] and (table := self._tunings[name].table()):
+        elif "self_motion" not in step["move"] and (table := self._redundancies[name].table()):
             step["redundancy"] = table
         return step
 
     def _waypoints_ahead(self) -> list[Step]:
         """The stacked ones that have not run, and then the targets."""
-        targets = [self._waypoint(name) for name, aim in self._aims.items() if aim.target.kind]
+        targets = [
+            self._waypoint(name)
+            for name, controls in self._target_controls.items()
+            if controls.target.kind
+        ]
         return [*self._program.waypoints[self._program.done :], *targets]
 
     def _stack_step(self, step: Step, posture: Array) -> None:
         self._program.add(step, posture, {name: arm.cmd for name, arm in self.state.arms.items()})
-        self._rehearsal.discard()
+        self._playback.discard()
         self.say("Stacked. Aim the next waypoint, or preview them all.")
 
     def _stack_target(self) -> None:
-        aim = self._aims[self.arm]
-        if aim.target.kind:
-            self._stack_step(self._waypoint(self.arm), aim.target.q)
-            aim.target.start_at(aim.target.q)
-            aim.refresh()
+        controls = self._target_controls[self.arm]
+        if controls.target.kind:
+            self._stack_step(self._waypoint(self.arm), controls.target.q)
+            controls.target.start_at(controls.target.q)
+            controls.refresh()
 
     def _gripper_step(self) -> Step:
         return {"arm": self.arm, "gripper": {"width": self._width.value / readout.MM}}
 
     def _stack_gripper(self) -> None:
         self._stack_target()
-        self._stack_step(self._gripper_step(), self._aims[self.arm].target.q)
+        self._stack_step(self._gripper_step(), self._target_controls[self.arm].target.q)
 
     def _before_editing(self) -> None:
         if self._motion:
@@ -349,35 +356,37 @@ class Desk:
     def _start_preview(self) -> None:
         self._require_idle()
         if waypoints := self._waypoints_ahead():
-            self._rehearse(as_steps(waypoints))
+            self._begin_preview(as_steps(waypoints))
 
     def _preview_scenario(self) -> None:
         self._require_idle()
         self._forget_targets()
-        self._rehearse([], with_scenario=True)
+        self._begin_preview([], with_scenario=True)
 
-    def _rehearse(self, steps: list[Step], with_scenario: bool = False) -> None:
+    def _begin_preview(self, steps: list[Step], with_scenario: bool = False) -> None:
         in_p = (
             name
             for name, arm in self.state.arms.items()
             if arm.values.get("scheme") == "self_motion"
         )
         steps = [*map(reanchor, in_p), *steps]
-        self._rehearsal.begin(steps, with_scenario, self.state, self.obstacles)
+        self._playback.begin(steps, with_scenario, self.state, self.obstacles)
         self.say("Previewing...")
 
     def _start_motion(self) -> None:
         self._require_idle()
-        if not self._rehearsal.approved:
+        if not self._playback.approved:
             raise UlnaError("Preview the move first.")
-        steps, stacked = self._rehearsal.steps, self._program.waypoints[self._program.done :]
+        steps, stacked = self._playback.steps, self._program.waypoints[self._program.done :]
         motion = self._submit(steps)
         numbered = zip(motion.numbers, steps, strict=True)
-        self._ticks = [n for n, step in numbered if any(step is known for known in stacked)]
-        self._rehearsal.discard(keep_routes=True)
+        self._waypoint_steps = [
+            n for n, step in numbered if any(step is known for known in stacked)
+        ]
+        self._playback.discard(keep_routes=True)
 
     def _submit(self, steps: list[Step]) -> Motion:
-        self._motion, self._ticks = self._client.submit(steps, block=False), []
+        self._motion, self._waypoint_steps = self._client.submit(steps, block=False), []
         self.say("Moving.")
         return self._motion
 

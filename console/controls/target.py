@@ -11,7 +11,7 @@ from ulna.kinematics.model import Model
 from ulna.kinematics.resolver import Resolver
 
 Elbow = Literal["arm_angle", "self_motion", "free", "planned"]
-_DT, _STAGES, _SETTLING = 0.1, 40, 60
+_DT, _SAMPLES, _SETTLING = 0.1, 40, 60
 
 
 class Target:
@@ -40,8 +40,8 @@ class Target:
         start, angle = solver.pose.copy(), float(np.nan_to_num(solver.arm_angle))
         turn = spatial.turn_between(spatial.rotation_of(start), spatial.rotation_of(pose))
         swing, waypoint = spatial.wrap(self.arm_angle - angle), np.eye(4)
-        for i in range(1, _STAGES + _SETTLING):  # along the line that the move will take
-            share = min(i / _STAGES, 1.0)
+        for i in range(1, _SAMPLES + _SETTLING):  # along the line that the move will take
+            share = min(i / _SAMPLES, 1.0)
             waypoint[:3, :3] = (
                 np.transpose(spatial.exp(spatial.vec(np.multiply(turn, share)))) @ start[:3, :3]
             )

@@ -14,7 +14,7 @@ from ulna.planning.maps.data import Map
 from ulna.planning.maps.drawing import map_figure
 
 Plan = Mapping[str, Any]  # its `step`, `arm` and `map`
-_PAINTER = ThreadPoolExecutor(1)  # drawing takes long enough to hold up the view
+_DRAWING_THREAD = ThreadPoolExecutor(1)  # drawing takes long enough to hold up the view
 
 
 def _draw(plan: Plan, title: str, run: tuple[Any, Any] | None) -> str:
@@ -42,7 +42,7 @@ class Chart:
     def draw(self, plan: Plan, title: str, run: tuple[Any, Any] | None = None) -> None:
         """`run` is the hand's positions and the arm angles, of a run that followed the plan."""
         self.hide()
-        self._drawing = _PAINTER.submit(_draw, plan, title, run)
+        self._drawing = _DRAWING_THREAD.submit(_draw, plan, title, run)
 
     def hide(self) -> None:
         if self._drawing:

@@ -9,10 +9,9 @@ from ulna.client.state import State
 from ulna.common.errors import InputError
 from ulna.common.schema import decode, table
 from ulna.common.text import parse_toml
-from ulna.console.view import nodes as figures
-from ulna.console.view import readout
+from ulna.console.view import nodes, readout
 from ulna.console.view.chart import Chart
-from ulna.console.view.scene import Stage
+from ulna.console.view.scene import SceneView
 from ulna.kinematics.arm import Tool
 from ulna.kinematics.model import Model
 
@@ -45,7 +44,7 @@ class Page:
         gui, self._models = server.gui, models
         server.scene.reset()
         gui.reset()
-        gui.configure_theme(show_logo=False, show_share_button=False, brand_color=figures.BLUE)
+        gui.configure_theme(show_logo=False, show_share_button=False, brand_color=nodes.BLUE)
         gui.set_panel_label("Controls")
         gui.main_panel.dock_right()
         gui.main_panel.set_width(330)
@@ -56,12 +55,12 @@ class Page:
             gui.add_html(readout.LEGEND)
         self._panel.dock_left()
         self._panel.set_width(270)
-        self.stage = Stage(server, models, scenery, _tools(scenario), state)
+        self.view = SceneView(server, models, scenery, _tools(scenario), state)
         self.chart = Chart(gui)
 
     def show_arm(self, name: str, state: State) -> None:
         arm = state.arms[name]
-        force = self.stage.force(name, arm)
+        force = self.view.force(name, arm)
         self._arm.content = readout.block(readout.arm(name, self._models[name], arm, force))
 
     def show_more(self, *parts: str) -> None:

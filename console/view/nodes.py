@@ -40,7 +40,7 @@ def add_shape(
     )  # fmt: skip
 
 
-class ArmFigure:
+class ArmNode:
     def __init__(
         self, scene: SceneApi, name: str, model: Model, links: list[shapes.Shape], ghost: bool
     ) -> None:
@@ -104,7 +104,7 @@ class Line:
         self._node.visible = len(points) > 1
 
 
-class Prop:
+class SceneryNode:
     """A thing in the simulator's scenery."""
 
     def __init__(self, scene: SceneApi, name: str, thing: Mapping[str, Any]) -> None:

@@ -47,8 +47,8 @@ def unit_of(joint: Joint) -> tuple[float, str]:
 
 
 def _table(title: str, rows: Iterable[tuple[str, str]]) -> str:
-    cells = "".join(f"<tr><td>{escape(key)}<td>{escape(value)}" for key, value in rows)
-    return f"<h4>{escape(title)}</h4><table>{cells}</table>"
+    columns = "".join(f"<tr><td>{escape(key)}<td>{escape(value)}" for key, value in rows)
+    return f"<h4>{escape(title)}</h4><table>{columns}</table>"
 
 
 def _joint(number: int, joint: Joint, q: float, failed: bool) -> str:
@@ -104,11 +104,11 @@ def health(processes: Sequence[Mapping[str, Any]]) -> str:
     rows = []
     for p in processes:
         slow = p["rate"] < 0.95 * p["nominal_rate"] or p["late"] * p["nominal_rate"] > 1
-        cells = f"<td>{p['rate']:.0f}<td>{1e3 * p['late']:.2f}<td>{p['missed']}"
+        columns = f"<td>{p['rate']:.0f}<td>{1e3 * p['late']:.2f}<td>{p['missed']}"
         level = "warning" * slow
         if p["condition"] != "running":
-            cells, level = f'<td colspan="3">{escape(p["condition"])}', "fault"
-        rows.append(f'<tr class="{level}"><td>{escape(p["name"])}{cells}')
+            columns, level = f'<td colspan="3">{escape(p["condition"])}', "fault"
+        rows.append(f'<tr class="{level}"><td>{escape(p["name"])}{columns}')
     head = '<tr><th>Loops<th>Hz<th title="At the 99th percentile">late, ms<th>missed'
     return f'<table class="loops">{head}{"".join(rows)}</table>'
 

@@ -11,9 +11,8 @@ from viser import ViserServer
 from ulna.client.state import ArmState, State
 from ulna.collision.obstacles import Obstacle
 from ulna.common.poses import Array, matrix
-from ulna.console.view import nodes as figures
-from ulna.console.view import shapes
-from ulna.console.view.nodes import ArmFigure, Line, Prop, add_shape, place
+from ulna.console.view import nodes, shapes
+from ulna.console.view.nodes import ArmNode, Line, SceneryNode, add_shape, place
 from ulna.kinematics.arm import Tool
 from ulna.kinematics.chain import GRAVITY
 from ulna.kinematics.model import Model
@@ -28,10 +27,8 @@ class _Obstacle:
         self.form = _form(obstacle)
         self.root = server.scene.add_frame(name, show_axes=False)
         inner, outer = shapes.obstacle_shapes(obstacle)
-        add_shape(
-            server.scene, f"{name}/body", inner, figures.RED, 0.4 if obstacle.normal else None
-        )
-        add_shape(server.scene, f"{name}/influence", outer, figures.RED, 0.1)
+        add_shape(server.scene, f"{name}/body", inner, nodes.RED, 0.4 if obstacle.normal else None)
+        add_shape(server.scene, f"{name}/influence", outer, nodes.RED, 0.1)
 
 
 def _form(obstacle: Obstacle) -> Any:
@@ -41,7 +38,7 @@ def _form(obstacle: Obstacle) -> Any:
     return {**msgspec.structs.asdict(obstacle), **moving, "span": str(span)}
 
 
-class Stage:
+class SceneView:
     def __init__(
         self,
         server: ViserServer,
@@ -55,17 +52,17 @@ class Stage:
         self._arms, self.ghosts, self.traces, self.routes, self._arrows = {}, {}, {}, {}, {}
         arrow = np.array([[[0, 0, 0], [0, 0, 1.0]]])
         for i, (name, model) in enumerate(models.items()):
-            links = figures.arm_shapes(model)
-            self._arms[name] = ArmFigure(scene, f"/arm{i}", model, links, ghost=False)
-            self.ghosts[name] = ArmFigure(scene, f"/ghost{i}", model, links, ghost=True)
-            self.traces[name] = Line(scene, f"/trace{i}", figures.BLUE)
-            self.routes[name] = Line(scene, f"/route{i}", figures.AMBER)
+            links = nodes.arm_shapes(model)
+            self._arms[name] = ArmNode(scene, f"/arm{i}", model, links, ghost=False)
+            self.ghosts[name] = ArmNode(scene, f"/ghost{i}", model, links, ghost=True)
+            self.traces[name] = Line(scene, f"/trace{i}", nodes.BLUE)
+            self.routes[name] = Line(scene, f"/route{i}", nodes.AMBER)
             self._arrows[name] = scene.add_arrows(
-                f"/force{i}", arrow, figures.GREEN, shaft_radius=0.008, head_radius=0.02,
+                f"/force{i}", arrow, nodes.GREEN, shaft_radius=0.008, head_radius=0.02,
                 head_length=0.2, visible=False,
             )  # fmt: skip
         self._trails: dict[str, deque[Array]] = {n: deque(maxlen=TRACE_POINTS) for n in models}
-        self._props = [Prop(scene, f"/prop{i}", thing) for i, thing in enumerate(scenery)]
+        self._scenery = [SceneryNode(scene, f"/node{i}", thing) for i, thing in enumerate(scenery)]
         self._obstacles: list[_Obstacle] = []
         self._frame_the_cell(state)
         self.show(state)
@@ -91,11 +88,11 @@ class Stage:
         camera.fov = 0.8
 
     def show(self, state: State) -> None:
-        for name, figure in self._arms.items():
-            figure.show(state.arms[name].q)
+        for name, node in self._arms.items():
+            node.show(state.arms[name].q)
             self._show_force(name, state.arms[name])
-        for prop in self._props:
-            prop.show(state)
+        for thing in self._scenery:
+            thing.show(state)
 
     def force(self, name: str, arm: ArmState) -> Array | None:
         """What the wrist sensor feels, in the world's axes less its bias and the tool's weight."""

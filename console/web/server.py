@@ -29,8 +29,8 @@ _LOOPBACK = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d+)?")
 _FOREIGN = "Another site's page may not use the console."
 
 
-def _reply(status: HTTPStatus, body: str, kind: str = "text/plain") -> Response:
-    data = body.encode()
+def _reply(status: HTTPStatus, text: str, kind: str = "text/plain") -> Response:
+    data = text.encode()
     headers = {
         "Content-Type": f"{kind}; charset=utf-8",
         "Content-Length": str(len(data)),
@@ -49,7 +49,7 @@ def _page() -> str:
     return f"{before}{(Path(__file__).parent / 'bar.html').read_text('utf-8')}</body>{after}"
 
 
-class Gate:
+class WebServer:
     """Owns the viser server. The page's top bar shows `banner`, and its button calls `stop`."""
 
     def __init__(self, port: int) -> None:
@@ -111,7 +111,7 @@ class Gate:
             return _reply(HTTPStatus.NOT_FOUND, "Not found.")
         return _reply(HTTPStatus.OK, json.dumps(self.banner), "application/json")
 
-    def __enter__(self) -> "Gate":
+    def __enter__(self) -> "WebServer":
         return self
 
     def __exit__(self, *_: object) -> None:

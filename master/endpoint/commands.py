@@ -14,7 +14,7 @@ from ulna.common.schema import Spec, decode
 from ulna.master.endpoint.requests import MAX_AT_ONCE, Envelope, Submit, open_envelope, read_program
 from ulna.master.endpoint.streams import Streams, Target
 from ulna.master.endpoint.telemetry import Telemetry
-from ulna.master.program.sealing import Bytes, Program, SealedStep, foreseen, unpack_steps
+from ulna.master.program.packing import Bytes, PackedStep, Program, obstacles_after, unpack_steps
 from ulna.master.program.workers import Task
 from ulna.master.scenario.loading import MAX_STEPS
 from ulna.master.scenario.steps import Label, Parameters, Step, Waypoint
@@ -27,7 +27,7 @@ WATCHER_LEASE = 3 * SECOND
 MAX_WATCHERS = 64
 _SHORT_PROGRAM = 512  # bytes that are checked between two of the master's ticks: about one move
 _FEW_SCENE_CHANGES = 16  # among the waiting steps, which a program is checked against
-_MAX_READINGS = 16
+_MAX_SUBMISSIONS = 16
 
 
 class _Nothing(Spec, frozen=True):
@@ -55,12 +55,12 @@ class _Attend(Spec, frozen=True):
     leaving: bool = False
 
 
-class _Sighting(_Unit, frozen=True, kw_only=True):
+class _VisualTarget(_Unit, frozen=True, kw_only=True):
     pose: Waypoint
 
 
 @dataclass
-class _Reading:
+class _Submission:
     """A program that a worker is to check."""
 
     peer: bytes
@@ -88,14 +88,14 @@ class Commands:
     def __init__(self, master: Master, telemetry: Telemetry, serving: bool) -> None:
         self._master, self._telemetry, self._serving = master, telemetry, serving
         self._scenario, self._sequencer = master.cell.scenario, master.sequencer
-        self._commander: bytes | None = None
+        self._commanding: bytes | None = None
         self._silence = 0
         self._streams = Streams(self._scenario, self._sequencer)
         self._watchers: dict[bytes, tuple[str, int]] = {}  # and for how long each is silent
         self._peer = b""
-        self._readings: deque[_Reading] = deque()
+        self._submissions: deque[_Submission] = deque()
         self._operations: dict[str, tuple[type, Any]] = {
-            "ping": (_Nothing, lambda _: {"commanding": self._peer == self._commander}),
+            "ping": (_Nothing, lambda _: {"commanding": self._peer == self._commanding}),
             "describe": (_Nothing, lambda _: telemetry.description),
             "state": (_Nothing, lambda _: telemetry.state()),
             "status": (_Nothing, self._status),
@@ -110,7 +110,7 @@ class Commands:
             "cancel": (_Unit, self._cancel),
             "set": (_Set, self._set),
             "stream": (Target, self._stream),
-            "target": (_Sighting, self._target),
+            "target": (_VisualTarget, self._target),
             "release": (_Nothing, self._release),
         }
 
@@ -126,60 +126,64 @@ class Commands:
         except InputError as error:
             return _refusal(0, error)
         if envelope and not self._needs_worker(peer, envelope, len(message)):
-            return _reply(envelope.id, lambda: self._carry_out(peer, envelope))
-        if len(self._readings) >= _MAX_READINGS:
+            return _reply(envelope.id, lambda: self._execute(peer, envelope))
+        if len(self._submissions) >= _MAX_SUBMISSIONS:
             busy = UlnaError("the cell is still reading long programs. Try again.")
             return _refusal(envelope.id if envelope else 0, busy)
-        self._peer, reading = peer, _Reading(peer, np.frombuffer(message, np.uint8), later)
+        self._peer, submission = peer, _Submission(peer, np.frombuffer(message, np.uint8), later)
         try:
             self._check_command()
         except UlnaError as error:
-            reading.refusal = UlnaError(str(error))
-        self._readings.append(reading)
-        self._read_on()
+            submission.refusal = UlnaError(str(error))
+        self._submissions.append(submission)
+        self._check_submissions()
         return None
 
     def _needs_worker(self, peer: bytes, envelope: Envelope, size: int) -> bool:
         if envelope.op != "submit" or envelope.protocol != PROTOCOL:
             return False
-        if size > _SHORT_PROGRAM or any(reading.peer == peer for reading in self._readings):
+        if size > _SHORT_PROGRAM or any(
+            submission.peer == peer for submission in self._submissions
+        ):
             return True
         return len(self._sequencer.coming_scene_changes()) > _FEW_SCENE_CHANGES
 
-    def _read_on(self) -> None:
+    def _check_submissions(self) -> None:
         """Programs are read in turn, since each may name the obstacles of the one before."""
-        while self._readings:
-            reading, sequencer = self._readings[0], self._sequencer
-            if reading.task is None:
+        while self._submissions:
+            submission, sequencer = self._submissions[0], self._sequencer
+            if submission.task is None:
                 scene = sequencer.scene.at(0), sequencer.coming_scene_changes()
-                given = reading.message, reading.refusal, *scene
-                reading.task = sequencer.workers.start(read_program, *given)
-            if not reading.task.done:
+                given = submission.message, submission.refusal, *scene
+                submission.task = sequencer.workers.start(read_program, *given)
+            if not submission.task.done:
                 return
-            self._readings.popleft()
-            reading.reply(self._conclude(reading, reading.task))
+            self._submissions.popleft()
+            submission.reply(self._submission_reply(submission, submission.task))
 
-    def _conclude(self, reading: _Reading, task: Task[tuple[int, Program | UlnaError]]) -> bytes:
+    def _submission_reply(
+        self, submission: _Submission, task: Task[tuple[int, Program | UlnaError]]
+    ) -> bytes:
         try:
             number, steps = task.result()
         except UlnaError as error:
             return _refusal(0, error)
         if isinstance(steps, UlnaError):
             return _refusal(number, steps)
-        if reading.refusal:
-            return _refusal(number, reading.refusal)
-        self._peer = reading.peer
+        if submission.refusal:
+            return _refusal(number, submission.refusal)
+        self._peer = submission.peer
         return _reply(number, lambda: self._queue(unpack_steps(steps)))
 
     def _withdraw(self, peer: bytes | None = None) -> None:
-        for reading in self._readings:
-            if peer in (None, reading.peer):
-                reading.refusal = UlnaError("stopped before it was read")
-                if reading.task:  # begin again, to read only its id
-                    reading.task.cancel()
-                    reading.task = None
+        for submission in self._submissions:
+            if peer in (None, submission.peer):
+                submission.refusal = UlnaError("stopped before it was read")
+                if submission.task:  # begin again, to read only its id
+                    submission.task.cancel()
+                    submission.task = None
 
-    def _carry_out(self, peer: bytes, envelope: Envelope) -> Any:
+    def _execute(self, peer: bytes, envelope: Envelope) -> Any:
         if envelope.protocol != PROTOCOL and envelope.op != "stop":
             cure = "Use the same release of Ulna on both sides."
             raise InputError(f"the cell speaks protocol {PROTOCOL}, not {envelope.protocol}", cure)
@@ -187,17 +191,17 @@ class Commands:
             cure = choose_from(envelope.op, self._operations)
             raise InputError(f"{envelope.op[:40]!r} is not known", cure, key="op")
         self._peer = peer
-        if peer == self._commander:
+        if peer == self._commanding:
             self._silence = 0
         kind, operation = self._operations[envelope.op]
         return operation(decode(envelope.args, kind))
 
     def tick(self) -> None:
-        self._read_on()
-        awaited = any(reading.peer == self._commander for reading in self._readings)
+        self._check_submissions()
+        awaited = any(submission.peer == self._commanding for submission in self._submissions)
         self._silence += MASTER_PERIOD // 10 if awaited else MASTER_PERIOD  # it may not signal
-        if self._commander and self._silence > LEASE:
-            self._let_go("the commanding client fell silent")
+        if self._commanding and self._silence > LEASE:
+            self._drop_client("the commanding client fell silent")
         for peer, (name, silence) in list(self._watchers.items()):
             self._watchers[peer] = name, silence + MASTER_PERIOD
             if silence > WATCHER_LEASE:
@@ -215,8 +219,8 @@ class Commands:
                 log.info(now, f"{request.name} is watching")
             self._watchers[self._peer] = request.name, 0
 
-    def _let_go(self, reason: str) -> None:
-        self._commander = None
+    def _drop_client(self, reason: str) -> None:
+        self._commanding = None
         if not self._sequencer.idle:
             self._master.log.warn(self._master.now, reason)
             self._sequencer.cancel(self._master.now, reason)
@@ -228,19 +232,19 @@ class Commands:
     def _check_command(self, to_move: bool = True) -> None:
         if not self._serving:
             raise UlnaError("this cell is running a scenario. Use `ulna serve` to command one.")
-        if self._commander not in (None, self._peer):
+        if self._commanding not in (None, self._peer):
             raise UlnaError("another client is commanding this cell. Wait until it lets go.")
         if to_move and (halt := self._master.halt):
             raise UlnaError(f"the cell is stopped ({halt.reason}). Reset it first.")
 
     def _take_command(self, to_move: bool = True) -> None:
         self._check_command(to_move)
-        self._commander, self._silence = self._peer, 0
+        self._commanding, self._silence = self._peer, 0
 
     def _release(self, _: _Nothing) -> None:
         self._withdraw(self._peer)
-        if self._peer == self._commander:
-            self._let_go("the commanding client left")
+        if self._peer == self._commanding:
+            self._drop_client("the commanding client left")
         self._streams.forget(self._peer)
 
     def _reset(self, _: _Nothing) -> None:
@@ -255,7 +259,7 @@ class Commands:
             "state": master.state,
             "reason": master.halt.reason if master.halt else "",
             "at_rest": master.at_rest,
-            "commanded": self._commander is not None,
+            "commanded": self._commanding is not None,
             "watchers": [name for name, _ in self._watchers.values()],
             "waiting": len(self._sequencer.waiting) + len(self._sequencer.starting),
             "running": [job.summary() for job in self._sequencer.running],
@@ -270,15 +274,17 @@ class Commands:
         raise InputError(f"step {request.number} is unknown, or long finished", "Ask sooner.")
 
     def _submit(self, request: Submit) -> list[int]:
-        obstacles = foreseen(self._sequencer.scene.at(0), self._sequencer.coming_scene_changes())
+        obstacles = obstacles_after(
+            self._sequencer.scene.at(0), self._sequencer.coming_scene_changes()
+        )
         return self._queue(self._scenario.read_steps(request.steps, obstacles))
 
-    def _queue(self, steps: Sequence[Step | SealedStep]) -> list[int]:
+    def _queue(self, steps: Sequence[Step | PackedStep]) -> list[int]:
         if len(self._sequencer.waiting) + len(steps) > MAX_STEPS:
             raise UlnaError(f"{MAX_STEPS} steps are waiting. Let some finish first.")
         self._take_command()
         jobs = [self._sequencer.submit(step) for step in steps]
-        self._streams.make_way(self._master.now, jobs)
+        self._streams.end_for_steps(self._master.now, jobs)
         if self._master.ready:  # so that a short move is ready by the next tick
             self._sequencer.rehearse_due(self._master.now)
         return [job.number for job in jobs]
@@ -298,14 +304,14 @@ class Commands:
             parameters = decode(request.parameters, Parameters, units)
             self._scenario.check_parameters(unit, parameters)
             jobs = (*self._sequencer.running, *self._sequencer.starting)
-            if not any(job.sealed.arm == unit for job in jobs):
+            if not any(job.packed.arm == unit for job in jobs):
                 raise UlnaError(f"{unit} is not running a step. Give the parameters with the next.")
         self._take_command(to_move=False)
         self._sequencer.change(self._master.now, unit, parameters)
         if unit:
             self._streams.remember(unit, request.parameters)
 
-    def _target(self, request: _Sighting) -> None:
+    def _target(self, request: _VisualTarget) -> None:
         target = self._sequencer.commanders[self._scenario.unit_named(request.arm)].target
         request.pose.check_complete()
         self._take_command()
@@ -315,4 +321,4 @@ class Commands:
     def _stream(self, request: Target) -> int:
         unit = self._scenario.unit_named(request.arm)
         self._take_command()
-        return self._streams.aim(self._master.now, self._peer, unit, request)
+        return self._streams.forward(self._master.now, self._peer, unit, request)

@@ -9,7 +9,7 @@ from ulna.collision.obstacles import Obstacle
 from ulna.common.endpoints import PROTOCOL
 from ulna.common.errors import InputError, UlnaError
 from ulna.common.schema import Spec, decode
-from ulna.master.program.sealing import Bytes, Program, foreseen, pack_steps
+from ulna.master.program.packing import Bytes, Program, obstacles_after, pack_steps
 from ulna.master.scenario.loading import Scenario
 
 MAX_AT_ONCE = 4096  # bytes of a request other than `submit`
@@ -53,7 +53,7 @@ def read_program(
         return envelope.id, refusal
     try:
         tables = decode(envelope.args, Submit).steps
-        steps = scenario.read_steps(tables, foreseen(obstacles, scene_changes))
+        steps = scenario.read_steps(tables, obstacles_after(obstacles, scene_changes))
     except UlnaError as error:
         return envelope.id, error
     return envelope.id, pack_steps(steps)

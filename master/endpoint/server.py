@@ -48,7 +48,7 @@ class Remote:
         return {read_public(file) for file in Path(self.clients).glob("*.key")}
 
 
-class _Doorman:
+class _KeyChecker:
     def __init__(self, keys: set[bytes]) -> None:
         self._keys = keys
 
@@ -87,7 +87,7 @@ class Server:
 
         self._authenticator = ThreadAuthenticator(self._context)
         self._authenticator.start()
-        self._authenticator.configure_curve_callback("*", _Doorman(remote.admitted()))
+        self._authenticator.configure_curve_callback("*", _KeyChecker(remote.admitted()))
 
     def _bind(self, command: str, telemetry: str, keys: tuple[bytes, bytes] | None) -> None:
         for kind, address in ((zmq.ROUTER, command), (zmq.PUB, telemetry)):

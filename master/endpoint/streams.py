@@ -58,7 +58,7 @@ class Streams:
         self._scenario, self._sequencer = scenario, sequencer
         self._streams: dict[str, _Stream] = {}
 
-    def aim(self, now: int, peer: bytes, unit: str, request: Target) -> int:
+    def forward(self, now: int, peer: bytes, unit: str, request: Target) -> int:
         """Pass on a target, and return the number of the job that follows it."""
         if unit not in self._streams or self._streams[unit].peer != peer:
             self._streams[unit] = _Stream(peer=peer)
@@ -111,10 +111,10 @@ class Streams:
         if stream and stream.job and stream.job.status == "running":
             stream.parameters |= _parameters_in(given)
 
-    def make_way(self, now: int, jobs: Sequence[Job]) -> None:
+    def end_for_steps(self, now: int, jobs: Sequence[Job]) -> None:
         """End the streams that these jobs would wait for."""
         arms = frozenset().union(*(job.arms for job in jobs))
-        needed = arms if all(job.sealed.parallel for job in jobs) else None
+        needed = arms if all(job.packed.parallel for job in jobs) else None
         for job in self._sequencer.streams:
             if needed is None or job.arms & needed:
                 self._sequencer.drop(now, job, "replaced by a step")

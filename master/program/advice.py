@@ -16,7 +16,7 @@ from ulna.kinematics.freedom import AXES, ROTATIONS, free_key, too_few_joints
 from ulna.kinematics.ik import unwound
 from ulna.kinematics.model import Model
 from ulna.kinematics.redundancy import Redundancy, pack
-from ulna.master.program.rehearsal import Performer, walk_through
+from ulna.master.program.rehearsal import RehearsalArm, walk_through
 
 # A joint swings if it travels farther than the sum of these three.
 _OF_FREE_TRAVEL = 1.5  # times its travel with the elbow free
@@ -37,7 +37,7 @@ def _degrees(angles: Array) -> str:
     return f"{_listed([f'{math.degrees(angle):.0f}' for angle in angles])} deg"
 
 
-def swing(goal: Record, arm: Performer, duration: float) -> str:
+def swing(goal: Record, arm: RehearsalArm, duration: float) -> str:
     """An arm angle that is given is kept exactly, even where that whips the joints round."""
     angles, value = goal["arm_angle"][: goal["waypoints"] + 1], float(arm.settings["angle_value"])
     if not math.isnan(angles[0]):
@@ -63,7 +63,7 @@ def swing(goal: Record, arm: Performer, duration: float) -> str:
     )
 
 
-def _travel(goal: Record, arm: Performer, duration: float = 0.0) -> Array:
+def _travel(goal: Record, arm: RehearsalArm, duration: float = 0.0) -> Array:
     return np.abs(np.diff([arm.q, *walk_through(goal, arm, duration)[0]], axis=0)).sum(axis=0)
 
 
@@ -85,7 +85,7 @@ def long_way(model: Model, q: Array, target: Array) -> str:
     )
 
 
-def axes_to_free(goal: Record, arm: Performer, planned: bool = False) -> str:
+def axes_to_free(goal: Record, arm: RehearsalArm, planned: bool = False) -> str:
     """The fewest axes with which an arm of under six joints gets through, found by trying."""
     if arm.model.n >= 6 or walk_through(goal, arm)[1]:
         return ""

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from ulna.common.errors import UlnaError
 from ulna.common.poses import Array
 from ulna.kinematics.redundancy import Redundancy, pack
-from ulna.master.program.orders import Orders, Situation
+from ulna.master.program.goals import PreparedGoal, StartState
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import Grip, Parameters, Step
 from ulna.shm.bus import Bus
@@ -44,15 +44,15 @@ class Commander:
         self.stream = bus.writer(name, STREAM)
         self.target = bus.writer(name, TARGET)
         self._behaviours = bus.writer(name, BEHAVIOURS)
-        self._behaving, self._motion = Parameters(), "hold"  # as last sent
+        self._sent, self._motion = Parameters(), "hold"  # as last sent
         self._hand_T_object = np.eye(4)
         self._redundancies: list[Redundancy] = []
 
-    def situation(self, step: Step) -> Situation:
+    def start_state(self, step: Step) -> StartState:
         regrasps = self.name in self._scenario.groups and any(
             ports.driven_by != self.name for ports in self._ports
         )
-        return Situation(
+        return StartState(
             self.name,
             {name: self._commanded(name) for name in self._scenario.arms},
             [self._redundancy(i, step) for i in range(len(self._members))],
@@ -68,23 +68,28 @@ class Commander:
             knot["t"], knot["q"], knot["qd"] = row[0], row[1 : n + 1], row[n + 1 :]
             writer.publish(now)
 
-    def start(self, now: int, step: Step, number: int, orders: Orders, knots: int = 0) -> None:
+    def start(
+        self, now: int, step: Step, number: int, prepared: PreparedGoal, knots: int = 0
+    ) -> None:
         """Send the step's goal. A route is the last `knots` that were added."""
-        goal, last_knot = orders.goal[0], self._ports[0].route.data["seq"]
+        goal, last_knot = prepared.goal[0], self._ports[0].route.data["seq"]
         goal["step"], goal["first_knot"], goal["last_knot"] = (
             number,
             last_knot - knots + 1,
             last_knot,
         )
-        self._redundancies, self._hand_T_object = orders.redundancies, goal["hand_T_object"].copy()
+        self._redundancies, self._hand_T_object = (
+            prepared.redundancies,
+            goal["hand_T_object"].copy(),
+        )
         self._motion = "stream" if goal["kind"] == Kind.STREAM else step.motion
-        self._behave(now, step)
+        self._publish_behaviours(now, step)
         self._publish_parameters(now)
         for ports, redundancy in zip(self._ports, self._redundancies, strict=True):
             ports.driven_by, ports.in_self_motion = self.name, redundancy.scheme == "self_motion"
         if step.gripper:
             self._grip(now, step.gripper)
-        self._goal.array[:] = orders.goal
+        self._goal.array[:] = prepared.goal
         self._goal.publish(now)
 
     def change(self, now: int, parameters: Parameters) -> None:
@@ -93,7 +98,7 @@ class Commander:
         if parameters.concerns_behaviours:
             given = {key: getattr(parameters, key) for key in ("behaviours", "impedance", "bounds")}
             news = {key: value for key, value in given.items() if value is not None}
-            self._behave(now, replace(self._behaving, **news))
+            self._publish_behaviours(now, replace(self._sent, **news))
         if parameters.redundancy is not None:
             self._redundancies = [parameters.redundancy] * len(self._members)
             self._publish_parameters(now)
@@ -148,9 +153,9 @@ class Commander:
         arm = self._members[i].arm
         return pack(self._redundancies[i], arm.equipped, self._scenario.functions[arm.name])
 
-    def _behave(self, now: int, given: Parameters) -> None:
+    def _publish_behaviours(self, now: int, given: Parameters) -> None:
         packed = self._scenario.pack_behaviours(self.name, given, self._motion)
-        self._behaving = Parameters(None, given.behaviours, given.impedance, given.bounds)
+        self._sent = Parameters(None, given.behaviours, given.impedance, given.bounds)
         self._behaviours.data["parameters"] = packed
         self._behaviours.publish(now)
 

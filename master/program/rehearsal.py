@@ -19,15 +19,15 @@ _SAMPLES_A_LEG, _SAMPLES = 30, (150, 3000)
 _OFF_PATH = 2e-3  # m
 _KEEPING_UP = 2e-4  # m
 _SPIKE = 3.0  # a singularity's local peak is left to the trajectory's clock past this ratio
-_BLIND_SPEED = 0.15  # m/s on average, where the rehearsal could not follow the path
+_FALLBACK_SPEED = 0.15  # m/s on average, where the rehearsal could not follow the path
 _SHORTEST = 0.05  # s
-_STRIDE = 0.08  # rad in one period, beyond which the solver's linear step misses the path
+_MAX_TURN = 0.08  # rad in one period, beyond which the solver's linear step misses the path
 _FEWEST_PERIODS = 12
 _SPACING = 0.01  # m between the poses that are taken from a line for the planner
 
 
 @dataclass
-class Performer:
+class RehearsalArm:
     """An arm as the master expects it to be when a move begins."""
 
     name: str
@@ -72,7 +72,7 @@ def line_poses(goal: Record) -> Array:
 
 def shortest_duration(
     goal: Record,
-    performers: Sequence[Performer],
+    arms: Sequence[RehearsalArm],
     self_motion: Array | None,
     wanted: float | None,
     period: float,
@@ -80,30 +80,28 @@ def shortest_duration(
     """The least duration of a LINE goal, and what sets it. `self_motion` is the change in p."""
     samples = _samples(goal)
     needs = [(_SHORTEST, "the shortest move"), (_FEWEST_PERIODS * period, "the trajectory rate")]
-    for performer in performers:
+    for arm in arms:
         # The samples before the start let the spare joints settle on their goals.
-        resolver = performer.resolver(_DT)
-        path, errors = _rehearse(goal, performer, resolver, self_motion, samples, samples // 5)
+        resolver = arm.resolver(_DT)
+        path, errors = _rehearse(goal, arm, resolver, self_motion, samples, samples // 5)
         on_path = errors < _OFF_PATH
-        duration, cause = max(_needs(performer, path, on_path))
+        duration, cause = max(_duration_bounds(arm, path, on_path))
         if not on_path.all():
-            needs.append((leg_lengths(goal).sum() / _BLIND_SPEED, f"{performer.name}'s reach"))
-        elif performer.has_choice and duration > (wanted or _SHORTEST):
-            duration = _by_trial(goal, performer, 2 * samples, wanted or duration / 8, duration)
+            needs.append((leg_lengths(goal).sum() / _FALLBACK_SPEED, f"{arm.name}'s reach"))
+        elif arm.has_choice and duration > (wanted or _SHORTEST):
+            duration = _bisect_duration(goal, arm, 2 * samples, wanted or duration / 8, duration)
         needs.append((duration, cause))
-        turns = np.abs(np.diff(path, axis=0))[:, ~np.array(performer.model.prismatic, bool)]
+        turns = np.abs(np.diff(path, axis=0))[:, ~np.array(arm.model.prismatic, bool)]
         fastest = _without_spikes(turns.max(axis=1, initial=0.0) * on_path[1:]) * samples
-        needs.append((fastest * period / _STRIDE, "the trajectory rate"))
+        needs.append((fastest * period / _MAX_TURN, "the trajectory rate"))
     return max(needs)
 
 
-def walk_through(goal: Record, performer: Performer, duration: float = 0.0) -> tuple[Array, bool]:
+def walk_through(goal: Record, arm: RehearsalArm, duration: float = 0.0) -> tuple[Array, bool]:
     """The joints along a line, taken slowly or in `duration`, and whether the hand kept to it."""
     samples = _samples(goal)
-    resolver = performer.resolver(min(duration / samples, _DT) or _DT)
-    path, errors = _rehearse(
-        goal, performer, resolver, None, samples, 0 if duration else samples // 5
-    )
+    resolver = arm.resolver(min(duration / samples, _DT) or _DT)
+    path, errors = _rehearse(goal, arm, resolver, None, samples, 0 if duration else samples // 5)
     return path, bool(errors.max() < _OFF_PATH and errors[-1] < _KEEPING_UP)
 
 
@@ -117,7 +115,7 @@ def _without_spikes(values: Array) -> float:
 
 def _rehearse(
     goal: Record,
-    performer: Performer,
+    arm: RehearsalArm,
     resolver: Resolver,
     by: Array | None,
     samples: int,
@@ -125,25 +123,25 @@ def _rehearse(
 ) -> tuple[Array, Array]:
     """The joints at each sample, and how far the hand was from its reference."""
     pose, goals, status = np.eye(4), np.array([goal]), resolver.raw_status
-    path, errors = np.empty((samples + 1, performer.model.n)), np.empty(samples + 1)
+    path, errors = np.empty((samples + 1, arm.model.n)), np.empty(samples + 1)
     for i in range(-lead, samples + 1):
         angle, done = line.sample(goals, i / samples, pose)
         p = None if by is None else by * done
-        resolver.advance(pose @ performer.object_T_hand, angle, p, None)
+        resolver.advance(pose @ arm.object_T_hand, angle, p, None)
         path[max(i, 0)] = resolver.q
         errors[max(i, 0)] = max(status["position_error"], LEVER * status["orientation_error"])
     return path, errors
 
 
-def _by_trial(
-    goal: Record, performer: Performer, samples: int, least: float, enough: float
+def _bisect_duration(
+    goal: Record, arm: RehearsalArm, samples: int, least: float, enough: float
 ) -> float:
     """About the shortest duration in that range at which the hand keeps up within the limits."""
 
     def keeps_up(duration: float) -> bool:
-        resolver = performer.resolver(min(duration / samples, 10.0))
-        resolver.derate(performer.velocity_share, performer.acceleration_share)
-        return _rehearse(goal, performer, resolver, None, samples, 0)[1].max() < _KEEPING_UP
+        resolver = arm.resolver(min(duration / samples, 10.0))
+        resolver.derate(arm.velocity_share, arm.acceleration_share)
+        return _rehearse(goal, arm, resolver, None, samples, 0)[1].max() < _KEEPING_UP
 
     if keeps_up(least):
         return least
@@ -153,13 +151,13 @@ def _by_trial(
     return enough
 
 
-def _needs(
-    performer: Performer, path: Array, on_path: NDArray[np.bool_]
+def _duration_bounds(
+    arm: RehearsalArm, path: Array, on_path: NDArray[np.bool_]
 ) -> list[tuple[float, str]]:
-    model, needs = performer.model, []
+    model, needs = arm.model, []
     limits = (
-        ("speed", performer.velocity_share * model.max_velocity),
-        ("acceleration", performer.acceleration_share * model.max_acceleration),
+        ("speed", arm.velocity_share * model.max_velocity),
+        ("acceleration", arm.acceleration_share * model.max_acceleration),
     )
     for order, (word, limit) in enumerate(limits, start=1):
         on_path = on_path[1:] & on_path[:-1]
@@ -168,7 +166,7 @@ def _needs(
             durations = (derivative / limit) ** (1 / order)
             worst = durations.max(axis=1)
             joint = durations[worst.argmax()].argmax() + 1
-            cause = f"the {word} limit of {performer.name}'s joint {joint}"
+            cause = f"the {word} limit of {arm.name}'s joint {joint}"
             needs.append((_without_spikes(worst), cause))
     jerk = 4 * math.pi**2 * np.ptp(path, axis=0) / model.max_jerk  # a cycloid's, over 1 s
-    return [*needs, (float(jerk.max() ** (1 / 3)), f"the jerk limit of {performer.name}")]
+    return [*needs, (float(jerk.max() ** (1 / 3)), f"the jerk limit of {arm.name}")]

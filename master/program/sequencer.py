@@ -1,5 +1,6 @@
 """Runs steps in order: one after another, or side by side on different arms."""
 
+import pickle
 import time
 from collections import deque
 from collections.abc import Callable
@@ -13,9 +14,9 @@ from msgspec.structs import replace
 
 from ulna.common.errors import UlnaError
 from ulna.master.program.commander import ArmPorts, Commander
-from ulna.master.program.orders import Orders, orders_for, plan, rehearse
+from ulna.master.program.goals import PreparedGoal, plan, prepare_goal, rehearse
+from ulna.master.program.packing import PackedStep, pack_step
 from ulna.master.program.routes import Route
-from ulna.master.program.sealing import SealedStep, open_change, seal, seal_change
 from ulna.master.program.workers import Task, Workers
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.scene import Scene
@@ -37,7 +38,7 @@ class Job:
     """A step on its way through the sequencer."""
 
     number: int
-    sealed: SealedStep
+    packed: PackedStep
     arms: frozenset[str]
     streaming: bool = False
     status: str = "waiting"  # then "running", then a `Result` in lower case
@@ -46,7 +47,7 @@ class Job:
     ended: int = 0
     due: int = 0  # when its turn came
     changes: deque[tuple[float, bytes]] | tuple[()] = ()
-    rehearsal: Task[Orders] | None = None
+    rehearsal: Task[PreparedGoal] | None = None
     unplanned: bool = False  # its arm stands until it has the whole route
     planning: Task[Route] | None = None
     route: Route | None = None
@@ -55,11 +56,11 @@ class Job:
     @cached_property
     def step(self) -> Step:
         """Its outline."""
-        return self.sealed.outline()
+        return self.packed.outline()
 
     @property
     def title(self) -> str:
-        return f"step {self.number}" + (f" ({self.sealed.name})" if self.sealed.name else "")
+        return f"step {self.number}" + (f" ({self.packed.name})" if self.packed.name else "")
 
     def cancel_work(self) -> None:
         for task in (self.rehearsal, self.planning):
@@ -70,9 +71,9 @@ class Job:
     def summary(self) -> dict[str, Any]:
         return {
             "step": self.number,
-            "name": self.sealed.name,
-            "arm": self.sealed.arm,
-            "action": "stream" if self.streaming else self.sealed.action,
+            "name": self.packed.name,
+            "arm": self.packed.arm,
+            "action": "stream" if self.streaming else self.packed.action,
             "status": self.status,
             "reason": self.reason,
             "start": self.started / SECOND,
@@ -99,7 +100,7 @@ class Sequencer:
         self.plan: dict[str, Any] | None = None  # the last plan's step, arm and map
         self.wrote = True  # the trajectory process has news
         self._count = 0
-        self._unrested: list[Job] = []  # ended, with their arms not yet told to stop
+        self._to_stop: list[Job] = []  # ended, with their arms not yet told to stop
         self._streams: list[Job] = []
         self._dropped: list[tuple[dict[int, Job], str]] = []  # and why; not yet in `finished`
         self._forgotten: list[Job] = []  # freed a few at a time
@@ -120,22 +121,22 @@ class Sequencer:
 
     def coming_scene_changes(self) -> list[bytes]:
         return [
-            job.sealed.scene for job in self.unfinished[len(self.running) :] if job.sealed.scene
+            job.packed.scene for job in self.unfinished[len(self.running) :] if job.packed.scene
         ]
 
-    def submit(self, step: Step | SealedStep, streaming: bool = False) -> Job:
-        sealed = seal(step) if isinstance(step, Step) else step
+    def submit(self, step: Step | PackedStep, streaming: bool = False) -> Job:
+        packed = pack_step(step) if isinstance(step, Step) else step
         self._count += 1
-        arms = self.commanders[sealed.arm].arms if sealed.arm else self._all_arms
-        if sealed.action in SCENE_ACTIONS and sealed.parallel and not sealed.arm:
+        arms = self.commanders[packed.arm].arms if packed.arm else self._all_arms
+        if packed.action in SCENE_ACTIONS and packed.parallel and not packed.arm:
             arms = frozenset()
-        job = self.waiting[self._count] = Job(self._count, sealed, arms, streaming)
+        job = self.waiting[self._count] = Job(self._count, packed, arms, streaming)
         if streaming:
             self.streams.append(job)
         return job
 
     def job(self, number: int) -> Job | None:
-        self._file_dropped()
+        self._record_dropped()
         jobs = chain(self.running, self.starting, reversed(self.finished))
         return self.waiting.get(number) or next((j for j in jobs if j.number == number), None)
 
@@ -145,9 +146,9 @@ class Sequencer:
             self._note("obstacles", msgspec.to_builtins(self.scene.at(now)))
         if any(job.unplanned and job.step.arm == unit for job in self.running):
             raise UlnaError(f"{unit} is still planning its step. Try again once it moves.")
-        if unit and (job := next((j for j in self.starting if j.sealed.arm == unit), None)):
+        if unit and (job := next((j for j in self.starting if j.packed.arm == unit), None)):
             of_arm = replace(parameters, obstacle=None, remove_obstacle=None)
-            job.changes = deque([*job.changes, (0.0, seal_change(of_arm))])
+            job.changes = deque([*job.changes, (0.0, pickle.dumps(of_arm))])
         elif unit is not None:
             self.commanders[unit].change(now, parameters)
         self.wrote = True
@@ -164,9 +165,9 @@ class Sequencer:
         if dropped:
             self._dropped.append((dropped, reason))
         if not self.workers.real_time:
-            self._file_dropped()
+            self._record_dropped()
 
-    def _file_dropped(self) -> None:
+    def _record_dropped(self) -> None:
         """There may be 20,000, so this is kept out of the answer to a stop."""
         for dropped, reason in self._dropped:
             remembered = [*islice(reversed(dropped.values()), self.finished.maxlen)][::-1]
@@ -177,7 +178,7 @@ class Sequencer:
         self._dropped.clear()
 
     def tidy(self, at_rest: bool) -> None:
-        self._file_dropped()
+        self._record_dropped()
         del self._forgotten[-_FREED_AT_ONCE:]
         self.workers.reap()
         if at_rest:
@@ -193,7 +194,7 @@ class Sequencer:
         elif job.status == "running":
             job.status, job.reason = "stopping", reason
             job.cancel_work()
-            self._rest(now, job)
+            self._stop_arm(now, job)
 
     def abandon(self, now: int) -> None:
         """Stop waiting for outcomes that a dead process will never give."""
@@ -202,29 +203,29 @@ class Sequencer:
 
     def tick(self, now: int) -> None:
         self._tick_began = time.monotonic()
-        self._file_dropped()
-        self._unrested += [job for job in list(self.running) if self._attend(now, job)]
+        self._record_dropped()
+        self._to_stop += [job for job in list(self.running) if self._advance(now, job)]
         self.rehearse_due(now)
         self._start_rehearsed(now)
         busy = frozenset().union(*(job.arms for job in self.running if job.step.arm))
         awaited = frozenset().union(*(job.arms for job in self.starting))
-        ended, self._unrested = [job for job in self._unrested if not job.arms & busy], []
+        ended, self._to_stop = [job for job in self._to_stop if not job.arms & busy], []
         for job in ended:
             if job.arms & awaited and now - job.ended < _HANDOVER:
-                self._unrested.append(job)
+                self._to_stop.append(job)
             else:
-                self._rest(now, job)  # so that no behaviour outlives its step
+                self._stop_arm(now, job)  # so that no behaviour outlives its step
 
     @property
     def _overdue(self) -> bool:
         return self.workers.real_time and time.monotonic() - self._tick_began > _BUDGET
 
-    def _rest(self, now: int, job: Job) -> None:
+    def _stop_arm(self, now: int, job: Job) -> None:
         if job.step.arm:
             self.commanders[job.step.arm].stop(now)
             self.wrote = True
 
-    def _attend(self, now: int, job: Job) -> bool:
+    def _advance(self, now: int, job: Job) -> bool:
         """Say whether the job has ended."""
         step, elapsed = job.step, (now - job.started) / SECOND
         if step.arm is None:
@@ -238,7 +239,7 @@ class Sequencer:
         if job.status == "running":
             while job.changes and job.changes[0][0] <= elapsed:
                 try:
-                    self.change(now, step.arm, open_change(job.changes.popleft()[1]))
+                    self.change(now, step.arm, pickle.loads(job.changes.popleft()[1]))
                 except UlnaError as error:
                     return self._finish(now, job, Result.FAULT, str(error))
                 if self._overdue:
@@ -255,7 +256,7 @@ class Sequencer:
             if job.planning is None:
                 if commander.outcome() is None:
                     return False
-                given = job.sealed.whole, commander.situation(job.step), self.scene.at(now)
+                given = job.packed.whole, commander.start_state(job.step), self.scene.at(now)
                 job.planning = self.workers.start(plan, *given)
             if not job.planning.done:
                 return False
@@ -287,7 +288,7 @@ class Sequencer:
         taken = set().union(*(job.arms for job in (*self.running, *self.starting)))
         earlier, due = bool(self.running or self.starting), []
         for job in islice(self.waiting.values(), _LOOK_AHEAD):
-            if earlier and not job.sealed.parallel:
+            if earlier and not job.packed.parallel:
                 break
             if not job.arms & taken:
                 due.append(job)
@@ -296,9 +297,9 @@ class Sequencer:
         for job in due:
             job.due = now
             self.starting.append(self.waiting.pop(job.number))
-            if job.sealed.arm and job.sealed.action in ("move", "path") and not job.step.planning:
-                situation = self.commanders[job.sealed.arm].situation(job.step)
-                job.rehearsal = self.workers.start(rehearse, job.sealed.whole, situation)
+            if job.packed.arm and job.packed.action in ("move", "path") and not job.step.planning:
+                state = self.commanders[job.packed.arm].start_state(job.step)
+                job.rehearsal = self.workers.start(rehearse, job.packed.whole, state)
 
     def _start_rehearsed(self, now: int) -> None:
         """Steps that fell due together start together, when the last has been rehearsed."""
@@ -318,7 +319,7 @@ class Sequencer:
     def _start(self, now: int, job: Job) -> None:
         step = job.step
         job.status, job.started = "running", now
-        job.changes = deque([*job.changes, *job.sealed.changes()])
+        job.changes = deque([*job.changes, *job.packed.changes()])
         self.running.append(job)
         if not job.streaming:
             self._log.info(
@@ -326,7 +327,7 @@ class Sequencer:
             )
         if step.planning:
             job.unplanned = True
-            self._rest(now, job)
+            self._stop_arm(now, job)
         else:
             self._send(now, job)
 
@@ -339,14 +340,14 @@ class Sequencer:
             elif step.arm:
                 commander = self.commanders[step.arm]
                 if job.rehearsal:
-                    orders = job.rehearsal.result()
+                    prepared = job.rehearsal.result()
                 else:
-                    situation = commander.situation(step)
-                    orders = orders_for(self._scenario, step, situation, job.streaming, job.route)
-                for warning in orders.warnings:
+                    state = commander.start_state(step)
+                    prepared = prepare_goal(self._scenario, step, state, job.streaming, job.route)
+                for warning in prepared.warnings:
                     self._log.warn(now, f"{job.title}: {warning}")
-                commander.start(now, step, job.number, orders, job.knots)
-                job.reason, self.wrote = "; ".join(orders.warnings), True
+                commander.start(now, step, job.number, prepared, job.knots)
+                job.reason, self.wrote = "; ".join(prepared.warnings), True
         except UlnaError as error:
             self._finish(now, job, Result.UNREACHABLE, str(error))
 

@@ -92,7 +92,7 @@ class Task(Generic[T]):
         if self._worker and not self.done:
             self._worker.dismissed = True
 
-    def _converse(self, worker: _Worker, request: list[Any]) -> None:
+    def _exchange(self, worker: _Worker, request: list[Any]) -> None:
         """In a thread, which only waits on the socket."""
         try:
             _send(worker.link, request)
@@ -142,7 +142,7 @@ class Workers:
             task._answer = _pack(UlnaError(f"no worker process could be started: {error}"))
             return task
         worker.task, task._worker = task, worker
-        threading.Thread(target=task._converse, args=(worker, request), daemon=True).start()
+        threading.Thread(target=task._exchange, args=(worker, request), daemon=True).start()
         return task
 
     def replenish(self) -> None:

@@ -82,7 +82,7 @@ class Cell:
     def _wire(self, capture_path: Path | None, overwrite: bool) -> None:
         bus, scenario, timing = self.bus, self.scenario, self.timing
         members = list(scenario.arms.values())
-        self._create_orders()
+        self._create_master_structures()
         simulated = [
             sim.SimArm(
                 m.arm,
@@ -117,7 +117,7 @@ class Cell:
             self.processes += capture.wire(bus, self.recording)
         enlist(bus, self.processes)
 
-    def _create_orders(self) -> None:
+    def _create_master_structures(self) -> None:
         """The structures that the master writes."""
         bus, scenario = self.bus, self.scenario
         bus.create("cell", CONTROL)

@@ -107,7 +107,7 @@ class Master:
         self._watch_rest(now)
 
     def flush(self) -> None:
-        """Let the trajectory process know of new orders."""
+        """Let the trajectory process know of new prepared."""
         if self.sequencer.wrote:
             self.sequencer.wrote = False
             self._control.publish(self.now)

@@ -15,8 +15,7 @@ from ulna import examples
 from ulna.collision.obstacles import Obstacle
 from ulna.console.controls.previewer import scenario_steps
 from ulna.console.controls.program import Program, toml
-from ulna.console.view import nodes as figures
-from ulna.console.view import shapes
+from ulna.console.view import nodes, shapes
 from ulna.master.scenario.loading import load_scenario, parse_scenario
 
 EXAMPLES = sorted(Path(examples.__file__).parent.glob("*.toml"))
@@ -69,7 +68,7 @@ def test_an_arm_is_drawn_with_its_meshes(tmp_path):
     cone.export(tmp_path / "cone.stl")
     mesh = '<origin xyz="0.5 0 0"/><geometry><mesh filename="cone.stl" scale="1 2 1"/></geometry>'
     (tmp_path / "a.urdf").write_text(bare_arm(last_link=f"<visual>{mesh}</visual>"))
-    drawn = figures.arm_shapes(ulna.load_model(tmp_path / "a.urdf"))[-1]
+    drawn = nodes.arm_shapes(ulna.load_model(tmp_path / "a.urdf"))[-1]
     assert len(drawn.faces) == len(cone.faces)
     assert np.allclose(trimesh.Trimesh(*drawn).bounds, [[0.4, -0.2, 0], [0.6, 0.2, 0.3]])
 

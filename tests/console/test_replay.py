@@ -9,7 +9,7 @@ from support.runs import K1207, cli, preview, until
 
 from ulna.console.replay import Recording
 from ulna.console.view.layout import Page
-from ulna.console.web.server import Gate
+from ulna.console.web.server import WebServer
 
 STEPS = """
 [[step]]
@@ -53,12 +53,12 @@ def test_the_slider_shows_each_moment(tmp_path):
 def test_the_force_is_shown_without_the_tools_weight(tmp_path):
     _, capture = preview("polish", tmp_path, 20)
     recording = Recording(capture)
-    with Gate(0) as gate, closing(Operator(gate.url)) as operator:
+    with WebServer(0) as web, closing(Operator(web.url)) as operator:
         free, pressing = recording.state(0.0), recording.state(4.0)
-        stage = Page(gate.server, capture.models, [], capture.scenario, pressing).stage
+        view = Page(web.server, capture.models, [], capture.scenario, pressing).view
         until(lambda: operator.nodes.get("/force0", {}).get("visible"))
-        assert np.linalg.norm(stage.force("arm", free.arm)) < 2
-        assert stage.force("arm", pressing.arm)[2] == pytest.approx(15, abs=2)  # its setpoint
+        assert np.linalg.norm(view.force("arm", free.arm)) < 2
+        assert view.force("arm", pressing.arm)[2] == pytest.approx(15, abs=2)  # its setpoint
 
 
 def test_what_cannot_be_shown_is_a_clear_error(tmp_path):

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ulna.master.preview import Preview
 
 Table = Mapping[str, Any]
-_POLL, _PULSE = 0.01, 0.1  # s
+_POLL, _HEARTBEAT = 0.01, 0.1  # s
 _UNFINISHED = ("waiting", "running", "stopping")
 
 
@@ -77,17 +77,19 @@ class Motion:
             self.wait()
 
 
-def _pulse(link: Link, commanding: threading.Event, closed: threading.Event) -> None:
-    while not closed.wait(_PULSE):
+def _send_heartbeats(link: Link, commanding: threading.Event, closed: threading.Event) -> None:
+    while not closed.wait(_HEARTBEAT):
         if commanding.is_set():
-            link.mention("ping", _PULSE)
+            link.notify("ping", _HEARTBEAT)
 
 
-def _hang_up(link: Link, commanding: threading.Event, closed: threading.Event, spare: Link) -> None:
+def _disconnect(
+    link: Link, commanding: threading.Event, closed: threading.Event, spare: Link
+) -> None:
     closed.set()
     spare.close()
     if commanding.is_set():
-        link.mention("release", 1.0)
+        link.notify("release", 1.0)
     link.close()
 
 
@@ -111,8 +113,8 @@ class Client:
         self._stop_link = Link(self._link.cell, key, server_key, timeout)
         self._commanding = threading.Event()
         shared = (self._link, self._commanding, threading.Event())
-        self._finalizer = weakref.finalize(self, _hang_up, *shared, self._stop_link)
-        threading.Thread(target=_pulse, args=shared, daemon=True).start()
+        self._finalizer = weakref.finalize(self, _disconnect, *shared, self._stop_link)
+        threading.Thread(target=_send_heartbeats, args=shared, daemon=True).start()
 
     def close(self) -> None:
         self._finalizer()
@@ -132,7 +134,7 @@ class Client:
         try:
             return self.request(op, **args)
         except (NoAnswer, KeyboardInterrupt):
-            self._link.mention("release", _PULSE)  # the cell must not act on it later
+            self._link.notify("release", _HEARTBEAT)  # the cell must not act on it later
             raise
 
     # Watching

@@ -15,7 +15,7 @@ from ulna.common.errors import InputError, UlnaError, choose_from
 
 KeyFile = str | PathLike[str] | None
 _READING_SPEED = 1e5  # bytes a second that a busy cell checks, at the least
-_PULSE = 100  # ms
+_HEARTBEAT = 100  # ms
 _PING = msgspec.msgpack.encode({"op": "ping", "id": -1, "protocol": endpoints.PROTOCOL})
 
 
@@ -98,10 +98,10 @@ class Link:
     def request(self, op: str, **args: Any) -> Any:
         return self._exchange(op, args, self._timeout)
 
-    def mention(self, op: str, patience: float) -> None:
+    def notify(self, op: str, timeout: float) -> None:
         """A request whose answer does not matter, to a cell that may be gone."""
         with suppress(UlnaError):
-            self._exchange(op, {}, patience)
+            self._exchange(op, {}, timeout)
 
     def _exchange(self, op: str, args: dict[str, Any], timeout: float) -> Any:
         args = {key: value for key, value in args.items() if value is not None}
@@ -132,7 +132,7 @@ class Link:
 
     def _await_reply(self, deadline: float) -> Any:
         while True:
-            if self._socket.poll(_PULSE):
+            if self._socket.poll(_HEARTBEAT):
                 reply = msgspec.msgpack.decode(self._socket.recv())
                 if reply["id"] in (self._requests, 0):  # others answer a ping, or came too late
                     return reply

@@ -47,7 +47,7 @@ def test_the_command_writes_the_public_columns_exactly(path, tmp_path):
 def test_streaming_in_small_blocks_changes_nothing(path, tmp_path, monkeypatch):
     whole = load_capture(path).to_pandas()
     monkeypatch.setattr(scanning, "BLOCK", 1)
-    monkeypatch.setattr(aligning, "MAX_CELLS", 500)
+    monkeypatch.setattr(aligning, "MAX_VALUES", 500)
     export(Scan(path), csv_path=tmp_path / "a.csv")
     assert np.array_equal(read(tmp_path / "a.csv")[1], whole, equal_nan=True)
 

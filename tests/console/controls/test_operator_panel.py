@@ -32,7 +32,7 @@ SWING = {"joints": [-0.5, 0, 0, 0, 0, 0, 0], "relative": True}
 
 
 @pytest.fixture
-def desk(tmp_path):
+def opened(tmp_path):
     (tmp_path / "s.toml").write_text(CELL)
     with (
         started("serve", "s.toml", "--no-capture", cwd=tmp_path) as (_, cell),
@@ -47,8 +47,8 @@ def hand(cell):
     return MODEL.fk(cell.state().arm.cmd)[:3, 3]
 
 
-def test_waypoints_run_and_their_saved_scenario_repeats_them(desk, tmp_path):
-    cell, operator, _ = desk
+def test_waypoints_run_and_their_saved_scenario_repeats_them(opened, tmp_path):
+    cell, operator, _ = opened
     start = hand(cell)
     operator.drag("/handle0", [0.05, -0.1, 0.1])
     operator.press("Execute", force=True)
@@ -79,8 +79,8 @@ def test_waypoints_run_and_their_saved_scenario_repeats_them(desk, tmp_path):
     assert capture["arm.cmd"][-1] == pytest.approx(end.cmd, abs=1e-3)
 
 
-def test_jogs_schemes_obstacles_and_following(desk):
-    cell, operator, _ = desk
+def test_jogs_schemes_obstacles_and_following(opened):
+    cell, operator, _ = opened
     before = cell.state().arm.cmd
     operator.set("Jog joint", "7")
     operator.set("Jog now", "+1")
@@ -126,8 +126,8 @@ def test_jogs_schemes_obstacles_and_following(desk):
     assert not operator.control("Follow live")["value"]
 
 
-def test_planned_moves_show_their_map_and_a_failed_preview_cannot_run(desk):
-    cell, operator, _ = desk
+def test_planned_moves_show_their_map_and_a_failed_preview_cannot_run(opened):
+    cell, operator, _ = opened
     operator.press("Preview the scenario's steps")
     operator.sees("The planner's map")
     assert cell.last_plan() is None
@@ -150,8 +150,8 @@ def test_planned_moves_show_their_map_and_a_failed_preview_cannot_run(desk):
     assert hand(cell) == pytest.approx([0.08, 0.8, 0.1], abs=2e-4)
 
 
-def test_a_lost_console_is_reported_and_stops_only_its_own_move(desk):
-    cell, operator, process = desk
+def test_a_lost_console_is_reported_and_stops_only_its_own_move(opened):
+    cell, operator, process = opened
     assert Path(f"/proc/{process.pid}/comm").read_text() == "ulna-console\n"
     until(lambda: cell.status()["watchers"] == ["the console"])
     operator.set("Duration, s", 60.0)

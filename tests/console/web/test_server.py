@@ -12,24 +12,24 @@ from support.runs import until
 from websockets.exceptions import InvalidStatus
 
 from ulna.common.errors import UlnaError
-from ulna.console.web.server import Gate
+from ulna.console.web.server import WebServer
 
 
 @pytest.fixture(scope="module")
-def gate():
-    with Gate(0) as gate:
-        yield gate
+def web():
+    with WebServer(0) as web:
+        yield web
 
 
 @pytest.fixture
-def stops(gate):
+def stops(web):
     asked = []
-    gate.stop = lambda: asked.append(True)
+    web.stop = lambda: asked.append(True)
     return asked
 
 
-def get(gate, path, **headers):
-    url = urlsplit(gate.url)
+def get(web, path, **headers):
+    url = urlsplit(web.url)
     with closing(HTTPConnection(url.netloc, timeout=60)) as web:
         headers = {name.replace("_", "-"): value for name, value in headers.items()}
         web.request("GET", path.replace("TOKEN", url.path.strip("/")), headers=headers)
@@ -38,56 +38,56 @@ def get(gate, path, **headers):
         return reply
 
 
-def test_it_listens_on_loopback_alone(gate):
+def test_it_listens_on_loopback_alone(web):
     sockets = {
         os.path.realpath(fd).rpartition("[")[2][:-1] for fd in Path("/proc/self/fd").iterdir()
     }
     tables = [path.read_text() for path in Path("/proc/self/net").glob("tcp*")]
     rows = [line.split() for table in tables for line in table.splitlines()[1:]]
     listening = [row[1] for row in rows if row[3] == "0A" and row[9] in sockets]
-    assert listening == [f"0100007F:{gate.server.get_port():04X}"]
+    assert listening == [f"0100007F:{web.server.get_port():04X}"]
 
 
-def test_with_the_token_one_may_look_press_and_stop(gate, stops):
-    page = get(gate, "/TOKEN/")
+def test_with_the_token_one_may_look_press_and_stop(web, stops):
+    page = get(web, "/TOKEN/")
     assert page.status == 200 and 'id="ulna-stop"' in page.text
     assert page.headers["Content-Security-Policy"] == "frame-ancestors 'none'"
-    assert get(gate, "/TOKEN").headers["Location"] == urlsplit(gate.url).path
-    assert get(gate, "/TOKEN/banner", Host="localhost:9000").status == 200  # through a tunnel
-    assert get(gate, "/TOKEN/stop", Sec_Fetch_Site="same-origin").status == 200 and stops
-    button = gate.server.gui.add_button("Go")
-    with closing(Operator(gate.url)) as operator:
+    assert get(web, "/TOKEN").headers["Location"] == urlsplit(web.url).path
+    assert get(web, "/TOKEN/banner", Host="localhost:9000").status == 200  # through a tunnel
+    assert get(web, "/TOKEN/stop", Sec_Fetch_Site="same-origin").status == 200 and stops
+    button = web.server.gui.add_button("Go")
+    with closing(Operator(web.url)) as operator:
         operator.press("Go")
         until(lambda: button.value)
 
 
 @pytest.mark.parametrize("path", ["/", "/stop", "/x/stop", "/TOKENx/stop", "//stop", "/?TOKEN/"])
-def test_without_the_token_one_gets_nothing(gate, stops, path):
-    reply = get(gate, path)
+def test_without_the_token_one_gets_nothing(web, stops, path):
+    reply = get(web, path)
     assert reply.status == 403 and "ulna console" in reply.text and not stops
-    address = urlsplit(gate.url)
+    address = urlsplit(web.url)
     with pytest.raises(InvalidStatus, match="403"):
         socket_to(f"http://{address.netloc}{path.replace('TOKEN', address.path.strip('/'))}")
 
 
 @pytest.mark.parametrize("origin", ["http://other.invalid", "http://127.0.0.1:1", "null"])
-def test_another_origin_is_refused_even_with_the_token(gate, stops, origin):
+def test_another_origin_is_refused_even_with_the_token(web, stops, origin):
     with pytest.raises(InvalidStatus, match="403"):
-        socket_to(gate.url, origin=origin)
-    assert get(gate, "/TOKEN/stop", Origin=origin).status == 403
-    assert get(gate, "/TOKEN/stop", Sec_Fetch_Site="cross-site").status == 403
+        socket_to(web.url, origin=origin)
+    assert get(web, "/TOKEN/stop", Origin=origin).status == 403
+    assert get(web, "/TOKEN/stop", Sec_Fetch_Site="cross-site").status == 403
     assert not stops
 
 
-def test_a_name_that_merely_resolves_to_loopback_is_refused(gate, stops):
+def test_a_name_that_merely_resolves_to_loopback_is_refused(web, stops):
     host = "127.0.0.1.other.invalid"
-    assert get(gate, "/TOKEN/stop", Host=host, Origin=f"http://{host}").status == 403
+    assert get(web, "/TOKEN/stop", Host=host, Origin=f"http://{host}").status == 403
     assert not stops
 
 
-def test_a_stop_that_fails_is_not_reported_as_done(gate):
+def test_a_stop_that_fails_is_not_reported_as_done(web):
     def fail():
         raise UlnaError("the cell did not answer")
 
-    gate.stop = fail
-    assert get(gate, "/TOKEN/stop").status == 502
+    web.stop = fail
+    assert get(web, "/TOKEN/stop").status == 502

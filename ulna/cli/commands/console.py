@@ -38,9 +38,9 @@ def console(
         raise InputError("a replay has no cell", "Give a cell or --replay, not both.")
     if replay:
         from ulna.capture.reading.loading import Capture
-        from ulna.console import replay as player
+        from ulna.console.replay import Recording, run
 
-        show = partial(player.run, recording=player.Recording(Capture(replay)))
+        show = partial(run, recording=Recording(Capture(replay)))
     else:
         from ulna.client import Client
         from ulna.client.link import find_cell
@@ -55,10 +55,10 @@ def console(
 
     from setproctitle import setproctitle
 
-    from ulna.console.web.server import Gate
+    from ulna.console.web.server import WebServer
 
     setproctitle("ulna-console")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), Gate(port) as gate:
-        announce = cache(lambda: print(f"Open {gate.url}\nCtrl-C ends the console.", flush=True))
-        show(gate, ready=announce)
+    with suppress(KeyboardInterrupt), WebServer(port) as web:
+        announce = cache(lambda: print(f"Open {web.url}\nCtrl-C ends the console.", flush=True))
+        show(web, ready=announce)

@@ -17,7 +17,7 @@ _GOALS = {
 }
 
 
-class Tuning:
+class RedundancyControls:
     def __init__(self, gui: Gui, inbox: Inbox, model: Model, changed: Callable[[], None]) -> None:
         self._changed, self._chosen = changed, True
         names = [

@@ -4,6 +4,7 @@ It touches no shared structure, so a worker process can do it while the master k
 """
 
 import math
+import pickle
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any, Literal
@@ -19,9 +20,9 @@ from ulna.common.poses import Array, inverse
 from ulna.common.schema import SI
 from ulna.kinematics.redundancy import Redundancy, pack
 from ulna.master.program import advice
-from ulna.master.program.rehearsal import Performer, leg_lengths, line_poses, shortest_duration
+from ulna.master.program.packing import Bytes
+from ulna.master.program.rehearsal import RehearsalArm, leg_lengths, line_poses, shortest_duration
 from ulna.master.program.routes import Request, Route, as_obstacles
-from ulna.master.program.sealing import Bytes, open_step
 from ulna.master.scenario.arms import check_range
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import Move, Step, Waypoint
@@ -34,7 +35,7 @@ _SHORTEST_LEG = 0.3  # of the mean leg's time, since every ramp is as brief as t
 
 
 @dataclass(frozen=True)
-class Situation:
+class StartState:
     """What the master knows as a step falls due."""
 
     unit: str
@@ -45,65 +46,68 @@ class Situation:
 
 
 @dataclass
-class Orders:
+class PreparedGoal:
     goal: Any  # an array of one `aGoal`
     redundancies: list[Redundancy]
     warnings: list[str] = field(default_factory=list)  # to give before anything moves
 
 
-def rehearse(scenario: Scenario, whole: Bytes, situation: Situation) -> Orders:
-    return orders_for(scenario, open_step(whole), situation)
+def rehearse(scenario: Scenario, whole: Bytes, state: StartState) -> PreparedGoal:
+    return prepare_goal(scenario, pickle.loads(whole.data), state)
 
 
 def plan(
-    scenario: Scenario, whole: Bytes, situation: Situation, obstacles: tuple[Obstacle, ...]
+    scenario: Scenario, whole: Bytes, state: StartState, obstacles: tuple[Obstacle, ...]
 ) -> Route:
-    request = request_for(scenario, open_step(whole), situation, obstacles)
+    request = request_for(scenario, pickle.loads(whole.data), state, obstacles)
     route = request.solve()
     if route.problem and request.model.n < 6:
-        draft, stride = _Draft(scenario, situation), -(-len(request.poses) // (MAX_WAYPOINTS - 1))
-        arm, poses = draft.cast()[0], request.poses[::-stride][::-1]
-        goal = draft.lay_line(_move_through(poses, arm.pose), arm.pose)
+        builder, stride = (
+            _GoalBuilder(scenario, state),
+            -(-len(request.poses) // (MAX_WAYPOINTS - 1)),
+        )
+        arm, poses = builder.rehearsal_arms()[0], request.poses[::-stride][::-1]
+        goal = builder.write_waypoints(_move_through(poses, arm.pose), arm.pose)
         cure = advice.axes_to_free(goal, arm, planned=True)
         route.problem = ". ".join(filter(None, (route.problem.rstrip("."), cure)))
     return route
 
 
 def request_for(
-    scenario: Scenario, step: Step, situation: Situation, obstacles: tuple[Obstacle, ...]
+    scenario: Scenario, step: Step, state: StartState, obstacles: tuple[Obstacle, ...]
 ) -> Request:
     """What the planner needs for a planned step of an arm that is at rest."""
-    member, options = scenario.arms[situation.unit], step.planning
+    member, options = scenario.arms[state.unit], step.planning
     assert options
-    model, start = member.arm.equipped, situation.q[situation.unit]
+    model, start = member.arm.equipped, state.q[state.unit]
     hand = model.fk(start)
     if step.move:
-        poses = line_poses(_Draft(scenario, situation).lay_line(step.move, hand))
+        poses = line_poses(_GoalBuilder(scenario, state).write_waypoints(step.move, hand))
     else:
         poses = step.path.after(hand) if step.path else hand[None]
     for name, other in scenario.arms.items():
         if other is not member:
-            obstacles += tuple(as_obstacles(name, other.arm.equipped, situation.q[name]))
+            obstacles += tuple(as_obstacles(name, other.arm.equipped, state.q[name]))
     if options.self_collision is None and not member.self_collision:
         options = replace(options, self_collision=False)
     local = pack(member.spec.redundancy, model, scenario.functions[member.arm.name])
     return Request(model, poses, start, obstacles, options, step.duration, local)
 
 
-def orders_for(
+def prepare_goal(
     scenario: Scenario,
     step: Step,
-    situation: Situation,
+    state: StartState,
     streaming: bool = False,
     route: Route | None = None,
-) -> Orders:
+) -> PreparedGoal:
     """It is quick, unless the step is a move or a path that comes without a `route`."""
-    draft = _Draft(scenario, situation)
-    goal, warnings = draft.goal, draft.orders.warnings
-    if situation.hand_T_object is None:
-        draft.take_hold()
+    builder = _GoalBuilder(scenario, state)
+    goal, warnings = builder.goal, builder.prepared.warnings
+    if state.hand_T_object is None:
+        builder.take_hold()
     goal["settle"] = 0.0 if step.behaviours else _SETTLE
-    goal["hand_matters"] = all(r.hand_priority for r in situation.redundancies)
+    goal["hand_matters"] = all(r.hand_priority for r in state.redundancies)
     if streaming:
         goal["kind"], goal["duration"] = Kind.STREAM, math.inf
     elif step.move is None and step.path is None:
@@ -113,56 +117,56 @@ def orders_for(
     else:
         if route:
             goal["kind"] = Kind.ROUTE
-            least, cause = float(route.knots[-1, 0]), f"the joint limits of {situation.unit}"
+            least, cause = float(route.knots[-1, 0]), f"the joint limits of {state.unit}"
         elif step.move and step.move.joints is not None:
-            least, cause = draft.joint_move(step.move)
+            least, cause = builder.joint_move(step.move)
         else:
-            least, cause = draft.pose_move(step)
+            least, cause = builder.pose_move(step)
         goal["duration"] = max(step.duration or 0.0, least)
         if step.duration and least > step.duration * (1 + 1e-9):
             warnings.append(f"slowed from {step.duration:g} s to {least:.2f} s by {cause}")
-    return draft.orders
+    return builder.prepared
 
 
-class _Draft:
-    """Orders while they are being filled in."""
+class _GoalBuilder:
+    """PreparedGoal while they are being filled in."""
 
-    def __init__(self, scenario: Scenario, situation: Situation) -> None:
-        self._scenario, self._situation = scenario, situation
-        self._members = scenario.arms_of(situation.unit)
-        self.orders = Orders(np.zeros(1, A_GOAL.dtype), situation.redundancies)
-        self.goal: Record = self.orders.goal[0]
-        if situation.hand_T_object is not None:
-            self.goal["hand_T_object"] = situation.hand_T_object
+    def __init__(self, scenario: Scenario, state: StartState) -> None:
+        self._scenario, self._state = scenario, state
+        self._members = scenario.arms_of(state.unit)
+        self.prepared = PreparedGoal(np.zeros(1, A_GOAL.dtype), state.redundancies)
+        self.goal: Record = self.prepared.goal[0]
+        if state.hand_T_object is not None:
+            self.goal["hand_T_object"] = state.hand_T_object
 
-    def _performers(self) -> list[Performer]:
-        performers = []
-        for member, redundancy in zip(self._members, self._situation.redundancies, strict=True):
+    def _arms_at_start(self) -> list[RehearsalArm]:
+        arms = []
+        for member, redundancy in zip(self._members, self._state.redundancies, strict=True):
             name, model = member.arm.name, member.arm.equipped
             settings = pack(redundancy, model, self._scenario.functions[name])
             pinned = redundancy.scheme == "self_motion" or (model.n <= 7 and not redundancy.goals)
-            performers.append(Performer(name, model, self._situation.q[name], settings, not pinned))
-        return performers
+            arms.append(RehearsalArm(name, model, self._state.q[name], settings, not pinned))
+        return arms
 
     def take_hold(self) -> None:
-        performers = self._performers()
-        world_T_object = self._scenario.groups[self._situation.unit].frame.matrix()
-        world_T_object[:3, 3] += np.mean([p.pose[:3, 3] for p in performers], axis=0)
-        self.goal["hand_T_object"] = inverse(performers[0].pose) @ world_T_object
+        arms = self._arms_at_start()
+        world_T_object = self._scenario.groups[self._state.unit].frame.matrix()
+        world_T_object[:3, 3] += np.mean([p.pose[:3, 3] for p in arms], axis=0)
+        self.goal["hand_T_object"] = inverse(arms[0].pose) @ world_T_object
 
-    def cast(self) -> list[Performer]:
-        performers = self._performers()
-        if self._situation.unit in self._scenario.groups:
-            object_T_world = inverse(performers[0].pose @ self.goal["hand_T_object"])
-            for performer in performers:
-                performer.object_T_hand = object_T_world @ performer.pose
-                performer.velocity_share *= grasp.VELOCITY_SHARE
-                performer.acceleration_share *= grasp.ACCELERATION_SHARE
-        return performers
+    def rehearsal_arms(self) -> list[RehearsalArm]:
+        arms = self._arms_at_start()
+        if self._state.unit in self._scenario.groups:
+            object_T_world = inverse(arms[0].pose @ self.goal["hand_T_object"])
+            for arm in arms:
+                arm.object_T_hand = object_T_world @ arm.pose
+                arm.velocity_share *= grasp.VELOCITY_SHARE
+                arm.acceleration_share *= grasp.ACCELERATION_SHARE
+        return arms
 
     def joint_move(self, move: Move) -> tuple[float, str]:
         goal, arm = self.goal, self._members[0].arm
-        model, q = arm.equipped, self._situation.q[arm.name]
+        model, q = arm.equipped, self._state.q[arm.name]
         target = np.array(move.joints) + (q if move.relative else 0.0)
         with located("move.joints"):
             check_range(model, target, SI)
@@ -178,26 +182,26 @@ class _Draft:
         return trial.duration, f"the joint limits of {arm.name}"
 
     def pose_move(self, step: Step) -> tuple[float, str]:
-        performers = self.cast()
-        pose = performers[0].pose @ self.goal["hand_T_object"]
+        arms = self.rehearsal_arms()
+        pose = arms[0].pose @ self.goal["hand_T_object"]
         move = _move_through(step.path.after(pose), pose) if step.path else step.move
         assert move
         steers_elbow = any(point.arm_angle is not None for point in move.waypoints)
-        goal = self.lay_line(move, pose, performers[0].arm_angle if steers_elbow else math.nan)
-        self_motion = self._aim_self_motion(move)
-        has_rivals = any(redundancy.goals for redundancy in self._situation.redundancies)
-        goal["arm_angle_matters"] = move.places_elbow and not has_rivals
+        goal = self.write_waypoints(move, pose, arms[0].arm_angle if steers_elbow else math.nan)
+        self_motion = self._write_self_motion(move)
+        has_other_goals = any(redundancy.goals for redundancy in self._state.redundancies)
+        goal["arm_angle_matters"] = move.places_elbow and not has_other_goals
         goal["kind"], least, cause = Kind.DIRECT, 0.0, ""
         if move.profile == "cycloid":
             goal["kind"], period = Kind.LINE, self._scenario.control.period
-            least, cause = shortest_duration(goal, performers, self_motion, step.duration, period)
-        for performer in performers:
-            self._warn(advice.swing(goal, performer, max(step.duration or 0.0, least)))
+            least, cause = shortest_duration(goal, arms, self_motion, step.duration, period)
+        for arm in arms:
+            self._warn(advice.swing(goal, arm, max(step.duration or 0.0, least)))
             if goal["hand_matters"]:
-                self._warn(advice.axes_to_free(goal, performer))
+                self._warn(advice.axes_to_free(goal, arm))
         return least, cause
 
-    def lay_line(self, move: Move, pose: Array, angle: float = math.nan) -> Record:
+    def write_waypoints(self, move: Move, pose: Array, angle: float = math.nan) -> Record:
         """Put the waypoints and their shares of the time in `aGoal`."""
         goal, points = self.goal, move.waypoints
         goal["waypoints"], goal["pose"][0], goal["arm_angle"][0] = len(points), pose[:3], angle
@@ -213,12 +217,12 @@ class _Draft:
         goal["knot"][: len(points) + 1] = np.append(0.0, lengths.cumsum()) / total
         return goal
 
-    def _aim_self_motion(self, move: Move) -> Array | None:
+    def _write_self_motion(self, move: Move) -> Array | None:
         """Put the goal for p in `aGoal`, and return how far p has to go."""
         if move.self_motion is None:
             return None
         given = np.atleast_1d(move.self_motion)
-        present = self._situation.self_motion[: len(given)]
+        present = self._state.self_motion[: len(given)]
         target = given + present if move.relative else given
         self.goal["has_self_motion"] = True
         self.goal["self_motion"][: len(given)] = target
@@ -226,7 +230,7 @@ class _Draft:
 
     def _warn(self, text: str) -> None:
         if text:
-            self.orders.warnings.append(text)
+            self.prepared.warnings.append(text)
 
 
 def _move_through(poses: Array, hand: Array) -> Move:

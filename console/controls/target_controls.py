@@ -20,7 +20,7 @@ ELBOWS: dict[str, Elbow] = {
     "left to the scheme": "free",
     "planned": "planned",
 }
-_SUITED: dict[str, Elbow] = {
+_ELBOW_FOR_SCHEME: dict[str, Elbow] = {
     "": "arm_angle",
     "configuration": "arm_angle",
     "self_motion": "self_motion",
@@ -31,7 +31,7 @@ def _rounded(values: Any, scale: Any) -> Any:
     return tuple((np.round(np.multiply(values, scale), 1) + 0.0).tolist())
 
 
-class Aiming:
+class TargetControls:
     """One arm's controls. They are all hidden while another arm is chosen."""
 
     def __init__(
@@ -65,9 +65,9 @@ class Aiming:
         on(self._position, partial(self._typed, 0))
         on(self._rpy, partial(self._typed, 1))
         on(self._elbow, self._chose_elbow)
-        on(self._angle, self._swung)
+        on(self._angle, self._arm_angle_changed)
         for i, slider in enumerate(self._spare):
-            on(slider, partial(self._slid, i))
+            on(slider, partial(self._self_motion_changed, i))
 
     def add_joint_controls(self) -> None:
         self._joints = []
@@ -83,17 +83,17 @@ class Aiming:
             slider = self._gui.add_slider(
                 f"Joint {j + 1}, {unit.strip()}", *ends, 0.1, ends[0], hint=joint.name
             )
-            self._inbox.on_change(slider, partial(self._turned, j))
+            self._inbox.on_change(slider, partial(self._joint_changed, j))
             self._joints.append(slider)
 
     def choose(self, chosen: bool) -> None:
         self._chosen = chosen
         self.refresh()
 
-    def suit(self, scheme: str) -> None:
+    def match_scheme(self, scheme: str) -> None:
         """Place the elbow in the way that goes with a scheme."""
         target = self.target
-        elbow = _SUITED.get(scheme, "free") if self._spare else "free"
+        elbow = _ELBOW_FOR_SCHEME.get(scheme, "free") if self._spare else "free"
         if scheme != self._scheme:
             self._scheme, target.elbow = scheme, elbow
             if target.kind == "pose":
@@ -101,7 +101,7 @@ class Aiming:
             self.refresh()
 
     def _dragged(self, to: Array) -> None:
-        self._aim(to, self._handle)
+        self._set_pose(to, self._handle)
 
     def _fields(self) -> Array:
         return np.array([self.target.pose[:3, 3] * MM, np.multiply(rpy_of(self.target.pose), DEG)])
@@ -111,26 +111,26 @@ class Aiming:
         fields = self._fields()
         if (np.abs(typed) < 1e7).all():
             fields[row] = np.where(np.equal(typed, _rounded(fields[row], 1)), fields[row], typed)
-            self._aim(pose(fields[0] / MM, fields[1] / DEG), (self._position, self._rpy)[row])
+            self._set_pose(pose(fields[0] / MM, fields[1] / DEG), (self._position, self._rpy)[row])
 
     def _chose_elbow(self, label: str) -> None:
         self.target.elbow = ELBOWS[label]
-        self._aim(self.target.pose)
+        self._set_pose(self.target.pose)
 
-    def _swung(self, degrees: float) -> None:
+    def _arm_angle_changed(self, degrees: float) -> None:
         self.target.arm_angle = degrees / DEG
-        self._aim(self.target.pose, self._angle)
+        self._set_pose(self.target.pose, self._angle)
 
-    def _slid(self, i: int, degrees: float) -> None:
+    def _self_motion_changed(self, i: int, degrees: float) -> None:
         self.target.self_motion[i] = degrees / DEG
-        self._aim(self.target.pose, self._spare[i])
+        self._set_pose(self.target.pose, self._spare[i])
 
-    def _aim(self, to: Array, in_use: Any = None) -> None:
+    def _set_pose(self, to: Array, in_use: Any = None) -> None:
         self.target.set_pose(to)
         self.refresh(in_use)
         self._changed()
 
-    def _turned(self, j: int, value: float) -> None:
+    def _joint_changed(self, j: int, value: float) -> None:
         model, q = self.target.model, self.target.q.copy()
         q[j] = value / unit_of(model.joints[j])[0]
         self.target.set_joints(np.clip(q, model.lower, model.upper))

@@ -20,10 +20,10 @@ from ulna.master.scenario.scene import changed
 from ulna.master.scenario.steps import HandPath, Parameters, Step, Waypoint
 
 Bytes = NDArray[np.uint8]  # unlike `bytes`, it goes to and from a worker without being copied
-Program = tuple[bytes, Bytes]  # a list of `SealedStep` in MessagePack, and their pickles
+Program = tuple[bytes, Bytes]  # a list of `PackedStep` in MessagePack, and their pickles
 
 
-class SealedStep(msgspec.Struct, array_like=True, gc=False):
+class PackedStep(msgspec.Struct, array_like=True, gc=False):
     name: str
     arm: str | None
     action: str
@@ -49,12 +49,12 @@ class SealedStep(msgspec.Struct, array_like=True, gc=False):
         return self._part(2)
 
 
-def seal(step: Step) -> SealedStep:
+def pack_step(step: Step) -> PackedStep:
     return unpack_steps(pack_steps([step]))[0]
 
 
-def _seal_into(pickles: bytearray, step: Step) -> SealedStep:
-    changes = [(c.at, seal_change(c)) for c in sorted(step.changes, key=lambda c: c.at)]
+def _pack_into(pickles: bytearray, step: Step) -> PackedStep:
+    changes = [(c.at, pickle.dumps(c)) for c in sorted(step.changes, key=lambda c: c.at)]
     outline = whole = replace(step, changes=())
     if step.path:
         outline = replace(whole, path=HandPath(poses=(Waypoint(),)))
@@ -63,46 +63,36 @@ def _seal_into(pickles: bytearray, step: Step) -> SealedStep:
         outline = replace(whole, move=replace(step.move, via=(kept,)))
     scene = b""
     if step.obstacle is not None or step.remove_obstacle is not None:
-        scene = seal_change(
+        scene = pickle.dumps(
             Parameters(obstacle=step.obstacle, remove_obstacle=step.remove_obstacle)
         )
     start = len(pickles)
     parts = [pickle.dumps(part) for part in (outline, changes, whole)]
     pickles += b"".join(parts)
     bounds = start, start + len(parts[0]), len(pickles) - len(parts[2]), len(pickles)
-    return SealedStep(step.name, step.arm, step.action, step.parallel, scene, bounds)
-
-
-def open_step(whole: Bytes) -> Step:
-    return pickle.loads(whole.data)
-
-
-def seal_change(change: Parameters) -> bytes:
-    return pickle.dumps(change)
-
-
-def open_change(change: bytes) -> Parameters:
-    return pickle.loads(change)
+    return PackedStep(step.name, step.arm, step.action, step.parallel, scene, bounds)
 
 
 def pack_steps(steps: Iterable[Step]) -> Program:
     pickles = bytearray()
-    index = msgspec.msgpack.encode([_seal_into(pickles, step) for step in steps])
+    index = msgspec.msgpack.encode([_pack_into(pickles, step) for step in steps])
     return index, np.frombuffer(pickles, np.uint8)
 
 
-def unpack_steps(program: Program) -> list[SealedStep]:
+def unpack_steps(program: Program) -> list[PackedStep]:
     """It is quick however large the steps are, since their pickles are not touched."""
     index, pickles = program
-    steps = msgspec.msgpack.decode(index, type=list[SealedStep])
+    steps = msgspec.msgpack.decode(index, type=list[PackedStep])
     for step in steps:
         step.pickles = pickles
     return steps
 
 
-def foreseen(obstacles: tuple[Obstacle, ...], changes: Sequence[bytes]) -> tuple[Obstacle, ...]:
+def obstacles_after(
+    obstacles: tuple[Obstacle, ...], changes: Sequence[bytes]
+) -> tuple[Obstacle, ...]:
     """The obstacles once the waiting steps have made those changes."""
     with suppress(UlnaError):
         for change in changes:
-            obstacles = changed(obstacles, open_change(change))
+            obstacles = changed(obstacles, pickle.loads(change))
     return obstacles

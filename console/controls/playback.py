@@ -10,7 +10,7 @@ from ulna.client.state import State
 from ulna.collision.obstacles import Obstacle
 from ulna.console.controls.previewer import Outcome, Previewer
 from ulna.console.view.chart import Chart
-from ulna.console.view.scene import Stage
+from ulna.console.view.scene import SceneView
 from ulna.kinematics.model import Model
 
 SAME_PLACE = 1e-3  # rad or m
@@ -22,11 +22,11 @@ def _fixed(obstacles: Sequence[Obstacle]) -> list[Any]:
     return [(o.name, o.velocity) if any(o.velocity) else o for o in obstacles]
 
 
-class Rehearsal:
+class Playback:
     def __init__(
-        self, previewer: Previewer, stage: Stage, chart: Chart, models: Mapping[str, Model]
+        self, previewer: Previewer, view: SceneView, chart: Chart, models: Mapping[str, Model]
     ) -> None:
-        self._previewer, self._stage, self._chart, self._models = previewer, stage, chart, models
+        self._previewer, self._view, self._chart, self._models = previewer, view, chart, models
         self._begun = False
         self.steps: list[dict[str, Any]] = []
         self.outcome: Outcome | None = None
@@ -51,7 +51,7 @@ class Rehearsal:
 
     def discard(self, keep_routes: bool = False) -> None:
         self._begun, self.steps, self.outcome = False, [], None
-        for route in () if keep_routes else self._stage.routes.values():
+        for route in () if keep_routes else self._view.routes.values():
             route.show([])
 
     def outdated(self, state: State, obstacles: Sequence[Obstacle]) -> bool:
@@ -73,7 +73,7 @@ class Rehearsal:
             self._chart.draw(plan, f"{plan['arm']}, as previewed")
         for name, q in outcome.q.items():
             rows = [*q[:: len(q) // 1000 + 1], *q[-1:]]
-            self._stage.routes[name].show([self._models[name].fk(row)[:3, 3] for row in rows])
+            self._view.routes[name].show([self._models[name].fk(row)[:3, 3] for row in rows])
         return outcome
 
     def postures(self) -> dict[str, Any]:

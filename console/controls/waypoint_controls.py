@@ -9,7 +9,7 @@ from ulna.console.view import readout
 from ulna.console.web.inbox import Action, Inbox
 
 
-class Stacking:
+class WaypointControls:
     def __init__(
         self,
         server: ViserServer,

@@ -18,7 +18,7 @@ from ulna.console.web.inbox import Gui, Inbox
 NONE = "(none)"
 
 
-class Arranging:
+class ObstacleControls:
     def __init__(
         self, server: ViserServer, inbox: Inbox, client: Client, free_spot: Callable[[], Array]
     ) -> None:
