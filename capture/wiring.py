@@ -1,5 +1,7 @@
 """What the master needs of the capture."""
 
+from functools import partial
+
 from ulna.capture.format.files import claim, release
 from ulna.capture.recording import notes
 from ulna.capture.recording.black_box import BlackBox, save_black_box
@@ -11,17 +13,7 @@ from ulna.common.errors import InputError
 from ulna.shm.bus import Bus
 from ulna.shm.process import SECOND, Phase, Process, Timing
 
-__all__ = [
-    "BlackBox",
-    "Notes",
-    "Recording",
-    "check",
-    "claim",
-    "release",
-    "save_black_box",
-    "warm",
-    "wire",
-]
+__all__ = ["BlackBox", "Notes", "Recording", "check", "claim", "release", "save_black_box", "wire"]
 
 PERIOD = SECOND // 20
 
@@ -38,13 +30,5 @@ def wire(bus: Bus, recording: Recording) -> list[Process]:
     check(recording.spec, timing)
     bus.create("master", NOTE, notes.SLOTS)
     period = max(PERIOD // timing.servo, 1) * timing.servo
-    offset = timing.offset(Phase.CAPTURE)
-
-    def build() -> Recorder:
-        return Recorder(bus, recording)
-
+    offset, build = timing.offset(Phase.CAPTURE), partial(Recorder, bus, recording)
     return [Process(PROCESS, "capture", build, period, offset, essential=False)]
-
-
-def warm() -> None:
-    """The capture has no kernels but the ring's."""

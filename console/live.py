@@ -15,9 +15,9 @@ from ulna.console.view import readout
 from ulna.console.view.layout import Page
 from ulna.console.web.server import WebServer
 
-PERIOD = 0.04  # s between pictures
+PERIOD = 0.04  # s between frames
 NAME = "the console"  # in the cell's events
-_TEXT_EVERY, _HEALTH_EVERY = 4, 25  # pictures
+_TEXT_EVERY, _HEALTH_EVERY = 4, 25  # frames
 
 
 def run(web: WebServer, connection: dict[str, Any], ready: Callable[[], None]) -> None:
@@ -100,9 +100,7 @@ class _Session:
             "state": state.state,
             "reason": state.reason,
         }
-        with self._web.server.atomic():
-            page.view.show(state)
-            page.view.show_obstacles(self._panel.obstacles)
+        page.view.show(state, self._panel.obstacles)
         if frame % _TEXT_EVERY:
             return
         page.view.extend_traces(state)
@@ -118,7 +116,7 @@ class _Session:
         page.show_more(self._health, readout.events(self._events))
 
     def _show_plan(self) -> None:
-        """Not while the console moves the cell: drawing could delay its signs of life."""
+        """Skipped while the console moves the cell, since drawing could delay its heartbeat."""
         state = self._panel.state
         news = state.running or state.last_event != self._plan_sought
         if news and not self._panel.moving:

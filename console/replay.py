@@ -107,9 +107,7 @@ def run(web: WebServer, recording: Recording, ready: Callable[[], None]) -> None
         page.chart.tick()
         if (t, arm.value) != shown:
             shown, state = (t, arm.value), recording.state(t)
-            with web.server.atomic():
-                page.view.show(state)
-                page.view.show_obstacles(recording.obstacles(t))
+            page.view.show(state, recording.obstacles(t))
             page.show_arm(arm.value, state)
             past = [(e.t, e.level, e.text) for e in capture.events if e.t <= t]
             page.show_more(readout.events(past[-8:]))

@@ -73,8 +73,7 @@ def identify_tool(
     observer: running.Observer | None = None,
 ) -> ToolFit:
     """Run the routine in a scenario's cell, in place of its steps. The tip stays where it is."""
-    if not isinstance(scenario, Scenario):
-        scenario = load_scenario(scenario)
+    scenario = load_scenario(scenario)
     if not math.radians(5) <= tilt <= math.radians(80):
         raise InputError("is out of range", "Give from 5 to 80 degrees.", key="tilt")
     if not 0 < max_force < 1e6:
@@ -111,7 +110,7 @@ def _chosen(scenario: Scenario, arm: str | None) -> str:
 
 
 def doubt(fit: ToolFit) -> str:
-    """Why not to trust the fit, if there is a reason."""
+    """A warning if the fit explains the readings badly, or else ""."""
     if fit.force_residual < _SUSPECT[0] and fit.torque_residual < _SUSPECT[1]:
         return ""
     return (

@@ -26,7 +26,7 @@ class _AtLastStep(Observer):
 
 
 def request_of(scenario: Scenario, number: int | None = None) -> Request:
-    """For the step of that number, or the first planned one. The steps before it are previewed."""
+    """The request of that step, or of the first planned one, after previewing those before it."""
     planned = [i for i, step in enumerate(scenario.steps, start=1) if step.planning]
     if not planned:
         cure = "Give a step a `path` or `plan = true`, or plan a CSV file with --scenario."

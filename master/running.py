@@ -1,16 +1,15 @@
-"""Runs a cell on either clock: forked processes in real time, or their bodies in lockstep."""
+"""Runs a cell: as forked processes in real time, or as a preview, in lockstep in one process."""
 
 import os
 import signal
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from os import PathLike
-from pathlib import Path
 
-from ulna.capture import wiring as capture
+from ulna.capture.format.files import claim, release
 from ulna.common.endpoints import Lodging
 from ulna.common.errors import InputError, UlnaError, located
 from ulna.master.endpoint.server import Remote, Server
@@ -47,7 +46,7 @@ class _Interrupt:
 
 @contextmanager
 def _catching_signals() -> Iterator[_Interrupt]:
-    """Turn Ctrl-C and its kin into a flag, so that the arms are braked and the capture closed."""
+    """Turn SIGINT, SIGTERM and SIGHUP into a flag, so that the arms brake before the run ends."""
     caught = _Interrupt()
 
     def handle(number: int, _: object) -> None:
@@ -78,8 +77,7 @@ def run(
     `capture` is a file, or True for a fresh name in the current folder. `real` allows real hardware
     to move. Bad input raises `InputError`; anything that stops the arms is in the summary.
     """
-    if not isinstance(scenario, Scenario):
-        scenario = load_scenario(scenario)
+    scenario = load_scenario(scenario)
     if not scenario.steps:
         cure = "Add a [[step]], or start it with `ulna serve` and command it from a client."
         raise InputError("is missing", cure, key="step", file=scenario.file)
@@ -98,9 +96,7 @@ def serve(
     observer: Observer | None = None,
 ) -> Summary:
     """Start a scenario's cell and wait for clients, until a signal. Its steps are not run."""
-    if not isinstance(scenario, Scenario):
-        scenario = load_scenario(scenario)
-    session = _Session(scenario, observer or Observer(), serving=True)
+    session = _Session(load_scenario(scenario), observer or Observer(), serving=True)
     return session.run(False, capture, overwrite, real, name, remote)
 
 
@@ -128,10 +124,8 @@ class _Session:
             lodging = None if preview else stack.enter_context(Lodging(name))
             path = None
             if target:
-                path = capture.claim(
-                    None if target is True else Path(target), scenario.name, overwrite
-                )
-                stack.callback(lambda: None if self._ticking else capture.release(path))
+                path = claim(None if target is True else target, scenario.name, overwrite)
+                stack.callback(lambda: None if self._ticking else release(path))
             warm(behaviours=self._serving or scenario.uses_behaviours)
             self._interrupt = stack.enter_context(_catching_signals())
             cell = stack.enter_context(Cell(scenario, preview, path, overwrite))
@@ -190,7 +184,7 @@ class _Session:
             supervisor.start()
             with (
                 master.sequencer.workers,
-                Server(master, supervisor, lodging, remote, self._serving) as server,
+                closing(Server(master, supervisor, lodging, remote, self._serving)) as server,
             ):
                 self._await_ready(master, supervisor)
                 if missing := realtime.missing(self._scenario.realtime):
@@ -226,13 +220,13 @@ class _Session:
     def _supervise(
         self, master: Master, supervisor: Supervisor, server: Server, epoch: int
     ) -> None:
-        due, announced, fed = master.cell.master_offset, False, 0
+        due, announced, notified = master.cell.master_offset, False, 0
         while not self._over(master):
             server.attend_until(epoch + due)
             late = time.monotonic_ns() - epoch - due
             master.now = due = due + late // MASTER_PERIOD * MASTER_PERIOD
             for process, text in supervisor.losses():
-                master.gather_events()  # a process's own last words say more than its exit status
+                master.gather_events()  # its own last message says more than its exit status
                 if process.essential:
                     master.fault(text)
                 else:
@@ -246,14 +240,14 @@ class _Session:
             if master.ready and not announced:
                 announced = True
                 systemd.notify("READY=1")
-            if due - fed > SECOND // 4:
-                fed = due
+            if due - notified > SECOND // 4:
+                notified = due
                 systemd.notify("WATCHDOG=1")
             due += MASTER_PERIOD
 
 
 def _stop_after(error: BaseException, master: Master, epoch: int) -> None:
-    """The master's own loop has failed. The others must go on until they have braked the arms."""
+    """After an error in the master's loop, keep the other processes going until the arms rest."""
     master.fail(f"the master process failed with {type(error).__name__}: {error}")
     while not master.at_rest:
         time.sleep(MASTER_PERIOD / SECOND)
@@ -261,7 +255,7 @@ def _stop_after(error: BaseException, master: Master, epoch: int) -> None:
 
 
 def _with_back_end_limits(scenario: Scenario) -> Scenario:
-    """With each arm's limits as its back end restricts them. Loading alone imports no back end."""
+    """Narrow each arm's limits to its back end's. It is done here so that loading imports none."""
     arms = {}
     for index, (name, member) in enumerate(scenario.arms.items()):
         with located(file=scenario.file), located(f"arm[{index + 1}]"):

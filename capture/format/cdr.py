@@ -9,7 +9,7 @@ PREAMBLE = b"\0\1\0\0"
 
 
 class Template:
-    """Lays out one message. Its stamps and doubles are blanks, which `fill` fills for many."""
+    """One message's layout, with blanks for its stamps and doubles. `fill` makes many at once."""
 
     def __init__(self) -> None:
         self._data = bytearray()
@@ -57,8 +57,8 @@ class Template:
         return rows[:, 4 : 8 + size]
 
 
-def read_string(payload: bytes, at: int) -> tuple[bytes, int]:
+def read_string(payload: bytes, at: int) -> tuple[str, int]:
     """The string at or after byte `at`, and where it ends."""
     at += -at % 4
     end = at + 4 + struct.unpack_from("<I", payload, at)[0]
-    return payload[at + 4 : end - 1], end
+    return payload[at + 4 : end - 1].decode(errors="replace"), end

@@ -231,7 +231,7 @@ def _write_all(file: Any, data: bytes) -> None:
 
 
 def _sync_folder(folder: Path) -> None:
-    """Without this a power loss can take the new file's name, and so all of it."""
+    """Without this, a power loss can lose the new file's name, and with it the whole file."""
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -10,7 +10,7 @@ METADATA = "ulna"
 SCENARIO_FILE, MODELS_FILE = "scenario.toml", "models.json"
 EVENTS_TOPIC, NOTES_TOPIC = "/rosout", "/ulna/notes"
 STATE = "aState"  # the layout whose records set the times of the rows
-GAP = "gap"  # the kind of note that owns up to missing data
+GAP = "gap"  # the kind of note that reports missing data
 
 
 class JointInfo(Struct, frozen=True):
@@ -38,7 +38,7 @@ class ChannelInfo(Struct, frozen=True):
 
 
 class Manifest(Struct, frozen=True):
-    """Times are in ns."""
+    """A run's periods, arms and channels. Times are in ns."""
 
     name: str
     preview: bool

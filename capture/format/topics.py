@@ -16,6 +16,7 @@ import numpy as np
 from ulna.capture.format.cdr import Template
 from ulna.capture.format.container import Batch, Topic
 from ulna.capture.format.manifest import EVENTS_TOPIC, NOTES_TOPIC, STATE, ChannelInfo
+from ulna.common.spatial import quaternion, rotation_of
 from ulna.kinematics.model import Model
 
 WORLD = "world"
@@ -123,17 +124,6 @@ def views(info: ChannelInfo, model: Model | None) -> list[View]:
     return found
 
 
-def _quaternion(r: Any) -> Any:
-    """x, y, z, w. The matrix below is 4 q q', so its largest row is the best multiple of q."""
-    trace = np.trace(r)
-    outer = np.empty((4, 4))
-    outer[:3, :3] = r + r.T + (1 - trace) * np.eye(3)
-    outer[3, :3] = outer[:3, 3] = r[2, 1] - r[1, 2], r[0, 2] - r[2, 0], r[1, 0] - r[0, 1]
-    outer[3, 3] = 1 + trace
-    row = outer[np.argmax(np.diag(outer))]
-    return row / np.linalg.norm(row)
-
-
 def _transforms(arm: str, model: Model, joints_of: Callable[[Any], Any]) -> View:
     """Each link in its parent's frame, from the world to the tip."""
     links = model.links
@@ -146,7 +136,7 @@ def _transforms(arm: str, model: Model, joints_of: Callable[[Any], Any]) -> View
         template.header(parent).string(child).doubles(7)
 
     fixed = np.array([*(link.parent_T_link for link in links), model.link_T_tip])
-    still = np.array([_quaternion(pose[:3, :3]) for pose in fixed])
+    still = np.array([quaternion(rotation_of(pose)) for pose in fixed])
     turned = still[:, [1, 0, 3, 2]] * (1, -1, 1, -1)  # the same, after half a turn about z
 
     def each(values: Sequence[float]) -> Any:

@@ -9,12 +9,12 @@ from ulna.capture.format.manifest import STATE, Manifest
 from ulna.capture.reading.scanning import Records
 
 _MAX_LAG = 3_000_000_000  # ns: how far one channel may trail the others in the file
-_WARM_UP = 100_000_000  # ns: a channel that begins this soon fills the rows before it
+_WARM_UP = 100_000_000  # ns: a first record this early also fills the rows before it
 MAX_VALUES = 1 << 18  # in one piece of the table
 
 
 def column_names(manifest: Manifest) -> list[str]:
-    """Each arm's measured and commanded joints, then the rest, with the processes' last."""
+    """Each arm's measured and commanded joints first, and the processes' heartbeats last."""
     states = {info.owner: info for info in manifest.channels if info.layout == STATE}
     first = [
         f"{arm}.{column}"

@@ -126,13 +126,12 @@ class Capture(Table):
         try:
             stored = msgspec.json.decode(self._attachments[manifest.MODELS_FILE], type=dict)
         except (KeyError, msgspec.MsgspecError):
-            raise InputError(
-                "its models are damaged", "Use another copy.", file=self.path
-            ) from None
+            cure = "Use another copy."
+            raise InputError("its models are damaged", cure, file=self.path) from None
         return {name: storage.model_from_dict(model) for name, model in stored.items()}
 
     def tracking_error(self, arm: str | None = None) -> TrackingError:
-        """The measured hand less the desired one, of the first arm unless one is named."""
+        """The hand's measured pose minus its desired pose, for that arm or else the first."""
         return tracking_error(self, arm)
 
     def note(self, kind: str) -> Any:

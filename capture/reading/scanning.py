@@ -67,6 +67,7 @@ class _Head:
 
 
 def _text(data: bytes, at: int) -> tuple[str, int]:
+    """The MCAP string at byte `at`, and where it ends."""
     end = at + 4 + struct.unpack_from("<I", data, at)[0]
     return data[at + 4 : end].decode(errors="replace"), end
 
@@ -77,9 +78,8 @@ def _open(path: Path) -> BinaryIO:
             raise InputError("is not a file", "Name a capture (.mcap).", file=path)
         stream = open(path, "rb")  # noqa: SIM115
     except OSError as error:
-        raise InputError(
-            f"cannot be read ({error.strerror})", "Check the path.", file=path
-        ) from None
+        problem = f"cannot be read ({error.strerror})"
+        raise InputError(problem, "Check the path.", file=path) from None
     if not files.MAGIC.startswith(stream.read(len(files.MAGIC))):
         stream.close()
         raise InputError("is not a capture", "Name an .mcap file from `ulna run`.", file=path)
@@ -270,10 +270,8 @@ class Scan:
         payload = record[MESSAGE_HEAD.itemsize + len(PREAMBLE) :]
         if topic == manifest.EVENTS_TOPIC:
             process, at = read_string(payload, 9)
-            words = (
-                part.decode(errors="replace") for part in (process, read_string(payload, at)[0])
-            )
-            self.events.append(Event(t, next(words), _LEVELS[payload[8]], next(words)))
+            text = read_string(payload, at)[0]
+            self.events.append(Event(t, process, _LEVELS[payload[8]], text))
         else:
             note = msgspec.json.decode(read_string(payload, 0)[0], type=dict[str, Any])
             self.notes.append(Note(t, str(note["kind"]), note["value"]))

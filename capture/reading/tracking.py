@@ -14,7 +14,7 @@ class Run(Protocol):
 
 
 class TrackingError(NamedTuple):
-    """Measured less desired, in world axes, at each of the arm's samples."""
+    """Measured minus desired, in world axes, at each of the arm's samples."""
 
     t: Any
     position: Any  # m, three columns

@@ -16,7 +16,7 @@ RESERVE = 4 << 20  # bytes of disk for each arm at the default rate, and more at
 
 
 class BlackBox:
-    """Each process that may have to save it has one, and so needs no other process to be alive."""
+    """The master and the capture each have one, so either can save it if the other is dead."""
 
     def __init__(self, bus: Bus, recording: Recording, log: Log) -> None:
         self._bus, self._recording, self._log = bus, recording, log

@@ -13,13 +13,13 @@ from ulna.shm.layouts import HEARTBEAT
 from ulna.shm.process import HISTORY, SECOND
 
 PROCESS = "capture"
-FLUSH = SECOND // 2  # between chunks: all that a crash can lose
+FLUSH = SECOND // 2  # between chunks, and so the most that a crash can lose
 RETRY = 5 * SECOND  # between tries to write again after a failure
-UNATTENDED = 3 * SECOND  # without a word from the master, after which the black box is ours to save
+UNATTENDED = 3 * SECOND  # of silence from the master, after which this saves the black box
 
 
 class Recorder:
-    """The body of the capture process. No failure of the disk gets out of it."""
+    """The capture process's loop. It reports a failure of the disk, and never raises it."""
 
     def __init__(self, bus: Bus, recording: Recording) -> None:
         self._bus, self._recording = bus, recording
@@ -66,7 +66,7 @@ class Recorder:
             self._log.warn(now, f"the capture was not closed properly ({error.strerror})")
 
     def _begin(self) -> None:
-        """Only now, with the run under way, does an earlier capture of the same name go."""
+        """Delete the files of an earlier capture of this name, since the run is under way."""
         for path in self._outdated:
             with suppress(OSError):
                 path.unlink()

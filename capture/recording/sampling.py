@@ -35,13 +35,11 @@ def describe(
         if layout == HEARTBEAT:
             fields |= {peak: (peak,) for peak in _PEAKS}
         prefix = f"/{ros_name(owner)}"
-        while f"{prefix}/{ros_name(layout.name)}" in taken:
+        while (topic := f"{prefix}/{ros_name(layout.name)}") in taken:
             prefix += "_2"
         if fields:
-            found.append(
-                ChannelInfo(owner, layout.name, f"{prefix}/{ros_name(layout.name)}", fields)
-            )
-            taken.update(found[-1].columns, [found[-1].topic])
+            found.append(ChannelInfo(owner, layout.name, topic, fields))
+            taken.update(found[-1].columns, [topic])
     return tuple(found)
 
 
@@ -50,16 +48,14 @@ class Sampler:
 
     def __init__(self, info: ChannelInfo, manifest: Manifest) -> None:
         self._manifest = manifest
-        self._spans: list[tuple[str, slice, int]] = []
+        self._spans: list[tuple[str, int, int]] = []  # each field, its first column and its count
         self._peaks: list[int] = []
         self._width = 0
         for field, columns in info.fields.items():
             if info.layout == HEARTBEAT.name and field in _PEAKS:
                 self._peaks.append(self._width)
                 field = _PEAKS[field]
-            self._spans.append(
-                (field, slice(self._width, self._width + len(columns)), len(columns))
-            )
+            self._spans.append((field, self._width, len(columns)))
             self._width += len(columns)
         self._held: tuple[Any, Any, Any] | None = None  # the newest record, until it is settled
         self._first = True
@@ -67,8 +63,8 @@ class Sampler:
     def _rows(self, records: Any) -> Any:
         rows = np.empty((len(records), self._width))
         if len(records):
-            for field, span, count in self._spans:
-                rows[:, span] = records[field].reshape(len(records), -1)[:, :count]
+            for field, first, count in self._spans:
+                rows[:, first : first + count] = records[field].reshape(len(records), -1)[:, :count]
         return rows
 
     def sample(self, records: Any, now: int | None) -> tuple[Any, Any, Any]:

@@ -19,6 +19,7 @@ from ulna.capture.recording.sampling import Sampler, describe
 from ulna.capture.spec import CaptureSpec
 from ulna.kinematics import storage
 from ulna.kinematics.arm import Arm
+from ulna.kinematics.parts import Joint
 from ulna.shm.bus import Bus, Reader
 from ulna.shm.layouts import HEARTBEAT, LOG, Level
 from ulna.shm.process import SECOND, Phase, Timing
@@ -38,25 +39,17 @@ class Recording:
     overwrite: bool = False
 
 
-def _finite(limit: float) -> float | None:
-    return float(limit) if math.isfinite(limit) else None
+def _joint_info(joint: Joint) -> JointInfo:
+    limits = joint.lower, joint.upper, joint.velocity, joint.acceleration
+    finite = (float(limit) if math.isfinite(limit) else None for limit in limits)
+    return JointInfo(joint.name, bool(joint.prismatic), *finite)
 
 
 def _manifest(bus: Bus, recording: Recording, black_box: bool) -> Manifest:
     timing = recording.timing
     channels = [(c.owner, c.layout) for c in bus if not (timing.preview and c.layout == HEARTBEAT)]
     period = round(SECOND / recording.spec.rate)
-    arms = {
-        arm.name: tuple(
-            JointInfo(
-                j.name,
-                bool(j.prismatic),
-                *map(_finite, (j.lower, j.upper, j.velocity, j.acceleration)),
-            )
-            for j in arm.model.joints
-        )
-        for arm in recording.arms
-    }
+    arms = {arm.name: tuple(map(_joint_info, arm.model.joints)) for arm in recording.arms}
     return Manifest(
         name=recording.scenario_name.encode(errors="replace").decode(),
         preview=timing.preview,
@@ -90,11 +83,9 @@ class Source:
         self._logs = [Reader(channel) for channel in bus if channel.layout == LOG]
         self._notes = [notes.NoteReader(Reader(c)) for c in bus if c.layout == notes.NOTE]
         stored = {name: storage.model_to_dict(model) for name, model in models.items()}
+        scenario = recording.scenario_text.encode(errors="replace")
         self._attachments = {
-            manifest.SCENARIO_FILE: (
-                "application/toml",
-                recording.scenario_text.encode(errors="replace"),
-            ),
+            manifest.SCENARIO_FILE: ("application/toml", scenario),
             manifest.MODELS_FILE: ("application/json", msgspec.json.encode(stored)),
         }
         self.faults: deque[int] = deque(maxlen=MAX_WAITING)  # their stamps

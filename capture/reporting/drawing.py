@@ -15,7 +15,7 @@ from ulna.capture.reading.loading import Capture
 from ulna.capture.reporting.panels import step_times
 from ulna.common.errors import printable
 
-# Apart also for readers who confuse red and green. Red itself is kept for limits and faults.
+# Readers who confuse red and green can tell these apart. Red is kept for limits and faults.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#5d3a9b", "#444444", "#a39a00")
 ALARM = "#c8281e"
 MAX_POINTS = 1600

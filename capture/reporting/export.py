@@ -40,9 +40,8 @@ def select(manifest: Manifest, wanted: Sequence[str]) -> list[str]:
         hits = [word] if word in groups else [g for g in groups if fnmatchcase(g.lower(), pattern)]
         hits = hits or [g for g in groups if fnmatchcase(g.lower(), f"*.{pattern}")]
         if not hits:
-            raise InputError(
-                f"nothing is named '{word}'", choose_from(word, groups), key="--channel"
-            )
+            cure = choose_from(word, groups)
+            raise InputError(f"nothing is named '{word}'", cure, key="--channel")
         members = set().union(*(groups[hit] for hit in hits))
         chosen += [name for name in everything if name in members]
     return list(dict.fromkeys(chosen)) if wanted else everything

@@ -8,13 +8,8 @@ from ulna.capture.reading.loading import Capture
 from ulna.capture.reporting.panels import DEG, MM
 
 
-def _finite(values: Any) -> Any:
-    values = np.asarray(values)
-    return values[np.isfinite(values)]
-
-
 def key_figures(capture: Capture) -> dict[str, str]:
-    """Over the samples, so a peak between two of them is missed unless the capture is lossless."""
+    """Taken from the samples: only a lossless capture cannot miss a peak between two of them."""
     summary = capture.note("summary")
     summary = summary if isinstance(summary, dict) else {}
     faults = [event.text for event in capture.events if event.level == "fault"]
@@ -27,7 +22,7 @@ def key_figures(capture: Capture) -> dict[str, str]:
     }
 
     def add(name: str, values: Any, unit: str, pick: Any = np.max) -> None:
-        if len(values := _finite(values)):
+        if len(values := values[np.isfinite(values)]):
             value = pick(values)
             figures[name] = f"{value:{'.0f' if abs(value) >= 100 else '.3g'}} {unit}"
 

@@ -1,4 +1,4 @@
-"""Writes what is made from a capture, without ever costing the user a capture or an older copy."""
+"""Writes an output file. It never overwrites a capture, and a failure keeps the older file."""
 
 import os
 import secrets

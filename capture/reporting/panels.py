@@ -9,7 +9,7 @@ import numpy as np
 
 from ulna.capture.format.manifest import JointInfo
 from ulna.capture.reading.loading import Capture, Table
-from ulna.capture.reading.tracking import due
+from ulna.capture.reading.tracking import due, wrap
 
 DEG = 180 / math.pi
 MM = 1000.0
@@ -98,7 +98,7 @@ def _redundancy(capture: Capture, arm: str, spare: int) -> Iterator[Panel]:
                 tracking[f"{arm}.desired_arm_angle"],
                 np.interp(tracking.t, state.t, measured),
             )
-            asked = tracking.t, (near + (desired - near + np.pi) % (2 * np.pi) - np.pi) * DEG
+            asked = tracking.t, (near + wrap(desired - near)) * DEG
         yield Panel(arm, "Redundancy", "arm angle", "deg", state.t, measured * DEG, asked)
     numbers = [(i, str(i) if spare > 1 else "") for i in range(1, spare + 1)]
     yield from _optional(

@@ -51,7 +51,7 @@ def _sections(captures: Sequence[Capture]) -> dict[tuple[str, str], list[Overlay
 
 
 def _draw_limits(axes: Axes, panel: Panel, stated: bool) -> None:
-    """A limit far from the curve would flatten it, so that one is only stated."""
+    """A limit far from the curve is written as text and not drawn, which would flatten it."""
     low, high = axes.get_ylim()
     reach = np.inf if panel.unit.endswith("/s") else max(high - low, 20.0)
     for limit in panel.limits:
@@ -164,13 +164,9 @@ def _parts(captures: Sequence[Capture], keys: list[str]) -> Iterator[tuple[str, 
         yield title, _chart(overlays, captures, title)
     if events := "".join(caption + _events(c) for caption, c in pairs if c.events):
         yield "Events", events
-    yield (
-        "Scenario",
-        "".join(
-            f"<details><summary>{key}</summary><pre>{_text(c.scenario.expandtabs())}</pre></details>"
-            for key, c in zip(keys, captures, strict=True)
-        ),
-    )
+    folded = "<details><summary>{}</summary><pre>{}</pre></details>"
+    texts = (_text(capture.scenario.expandtabs()) for capture in captures)
+    yield "Scenario", "".join(map(folded.format, keys, texts))
 
 
 def report(captures: Sequence[Capture], page: str | os.PathLike[str]) -> None:

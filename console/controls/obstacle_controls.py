@@ -30,8 +30,10 @@ class ObstacleControls:
         self._centre = gui.add_vector3("Centre, mm", (0, 0, 0), step=1.0)
         self._radius = gui.add_number("Radius, mm", 0.0, min=0.0, step=1.0)
         self._influence = gui.add_number("Influence, mm", 0.0, min=0.0, step=1.0)
-        self._remove = gui.add_button("Remove obstacle", color="gray")
-        add = gui.add_button("Add a sphere")
+        self._remove = inbox.button(
+            "Remove obstacle", lambda: client.remove_obstacle(self._choice.value), color="gray"
+        )
+        inbox.button("Add a sphere", self._add)
         self._handle = server.scene.add_transform_controls(
             "/obstacle-handle", 0.3, disable_rotations=True, depth_test=False
         )
@@ -39,9 +41,7 @@ class ObstacleControls:
         inbox.on_change(self._centre, lambda centre: self._change(np.divide(centre, MM)))
         for field in (self._radius, self._influence):
             inbox.on_change(field, self._resize)
-        inbox.on_click(self._remove, lambda: client.remove_obstacle(self._choice.value))
-        inbox.on_click(add, self._add)
-        self._edited, self._editing = NONE, 0  # refreshes for which its controls are left alone
+        self._edited, self._editing = NONE, 0  # refreshes to skip, while the operator edits
 
     def show(self, obstacles: Sequence[Obstacle]) -> None:
         self._obstacles = {obstacle.name: obstacle for obstacle in obstacles if obstacle.name}

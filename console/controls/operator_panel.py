@@ -1,7 +1,6 @@
-"""What the operator does to a live cell: aim, stack waypoints, preview, execute, jog and reset."""
+"""The operator's panel for a live cell: targets, waypoints, preview, execute, jog and reset."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from viser import ViserServer
@@ -43,7 +42,7 @@ class OperatorPanel:
         program: Program,
     ) -> None:
         self._server, self._client, self._view, self._program = server, client, view, program
-        self._inbox = Inbox()
+        self._inbox = Inbox(server.gui)
         self._playback = Playback(previewer, view, chart, client.models)
         self._motion: Motion | None = None
         self._waypoint_steps: list[int] = []  # the step that finishes each waypoint of the motion
@@ -65,25 +64,16 @@ class OperatorPanel:
 
     # The controls
 
-    def _button(self, label: str, action: Callable[[], object], **options: Any) -> Any:
-        button = self._server.gui.add_button(label, **options)
-        self._inbox.on_click(button, action)
-        return button
-
     def _add_controls(self) -> None:
         gui: Gui = self._server.gui
-        on, models = self._inbox.on_change, self._client.models
+        on, button, models = self._inbox.on_change, self._inbox.button, self._client.models
         self._arm = gui.add_dropdown("Arm", list(models), visible=len(models) > 1)
-        self._reset = self._button(
-            "Reset", self._client.reset, color="orange", hint="Nothing resumes"
-        )
-        self._preview = self._button(
-            "Preview", self._start_preview, hint="Simulate it on the ghost"
-        )
-        self._execute = self._button(
+        self._reset = button("Reset", self._client.reset, color="orange", hint="Nothing resumes")
+        self._preview = button("Preview", self._start_preview, hint="Simulate it on the ghost")
+        self._execute = button(
             "Execute", self._start_motion, color="green", hint="Run what was previewed"
         )
-        self._cancel = self._button("Cancel move", self._client.cancel, color="gray")
+        self._cancel = button("Cancel move", self._client.cancel, color="gray")
         self._message = gui.add_html("")
         on(self._arm, self._choose_arm)
         tabs = gui.add_tab_group()
@@ -98,15 +88,15 @@ class OperatorPanel:
             )
             on(self._duration, lambda _: self._target_changed())
             on(self._follow, self._toggle_following)
-            self._discard = self._button("Discard the target", self._forget_targets, color="gray")
+            self._discard = button("Discard the target", self._forget_targets, color="gray")
             self._waypoint_controls = WaypointControls(
                 self._server, self._inbox, self._program,
                 self._stack_target, self._before_editing, self._scenario,
             )  # fmt: skip
-            self._preview_own = self._button(
+            self._preview_own = button(
                 "Preview the scenario's steps", self._preview_scenario, color="gray",
                 visible=has_steps(self._client.description["scenario"]),
-                hint="Those of the file that the cell was started with",
+                hint="The steps in the file that the cell was started with",
             )  # fmt: skip
         with tabs.add_tab("Joints"):
             for controls in self._target_controls.values():
@@ -118,8 +108,8 @@ class OperatorPanel:
             )
             self._inbox.on_press(jog, self._jog)
             self._width = gui.add_number("Gripper, mm", 0.0, min=0.0, step=1.0)
-            self._grip = self._button("Move the fingers", self._move_fingers)
-            self._stack_grip = self._button("Stack the gripper", self._stack_gripper, color="gray")
+            self._grip = button("Move the fingers", self._move_fingers)
+            self._stack_grip = button("Stack the gripper", self._stack_gripper, color="gray")
         with tabs.add_tab("Scheme"):
             self._redundancies = {
                 name: RedundancyControls(gui, self._inbox, m, self._scheme_changed)
@@ -129,7 +119,7 @@ class OperatorPanel:
             self._obstacle_controls = ObstacleControls(
                 self._server, self._inbox, self._client, self._free_spot
             )
-            self._button("Clear the trace", self._view.clear_traces, color="gray")
+            button("Clear the trace", self._view.clear_traces, color="gray")
 
     def say(self, text: str, level: str = "", *warnings: str) -> None:
         lines = [readout.remark(text, level), *(readout.remark(w, "warning") for w in warnings)]
@@ -141,9 +131,7 @@ class OperatorPanel:
 
     def read_state(self) -> None:
         self.state: State = self._client.state()
-        self.obstacles: tuple[Obstacle, ...] = decode(
-            self._client.obstacles(), tuple[Obstacle, ...]
-        )
+        self.obstacles = decode(self._client.obstacles(), tuple[Obstacle, ...])
 
     def tick(self) -> None:
         self._watch_preview()
@@ -291,7 +279,7 @@ class OperatorPanel:
         self._follow.value = False
 
     def _free_spot(self) -> Array:
-        """Above all the arms, where a new obstacle pushes none of them."""
+        """A point above all the arms, where a new obstacle pushes none of them."""
         poses = [m.link_poses(self.state.arms[name].q) for name, m in self._client.models.items()]
         top = max(links[:, 2, 3].max() for links in poses)
         return np.array([*self.state.arms[self.arm].position[:2], top + 0.45])
@@ -310,7 +298,7 @@ class OperatorPanel:
         return step
 
     def _waypoints_ahead(self) -> list[Step]:
-        """The stacked ones that have not run, and then the targets."""
+        """The stacked waypoints that have not run yet, followed by the present targets."""
         targets = [
             self._waypoint(name)
             for name, controls in self._target_controls.items()
@@ -364,12 +352,8 @@ class OperatorPanel:
         self._begin_preview([], with_scenario=True)
 
     def _begin_preview(self, steps: list[Step], with_scenario: bool = False) -> None:
-        in_p = (
-            name
-            for name, arm in self.state.arms.items()
-            if arm.values.get("scheme") == "self_motion"
-        )
-        steps = [*map(reanchor, in_p), *steps]
+        schemes = {name: arm.values.get("scheme") for name, arm in self.state.arms.items()}
+        steps = [reanchor(name) for name in schemes if schemes[name] == "self_motion"] + steps
         self._playback.begin(steps, with_scenario, self.state, self.obstacles)
         self.say("Previewing...")
 

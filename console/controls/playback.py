@@ -1,4 +1,4 @@
-"""A preview and its ghost. It stays good only while the cell is as it was when it began."""
+"""Plays a preview on the ghost. A preview is valid only until an arm or an obstacle moves."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -18,7 +18,7 @@ _PAUSE = 1.5  # s that the ghost rests at the end before it plays again
 
 
 def _fixed(obstacles: Sequence[Obstacle]) -> list[Any]:
-    """What must not change. One that has a velocity is expected to move."""
+    """What must stay the same. Of an obstacle that has a velocity, that is only the velocity."""
     return [(o.name, o.velocity) if any(o.velocity) else o for o in obstacles]
 
 
@@ -64,7 +64,7 @@ class Playback:
         )
 
     def collect(self) -> Outcome | None:
-        """The outcome, once, when it comes."""
+        """The preview's outcome, on the first call after it arrives. Otherwise None."""
         if (outcome := self._previewer.poll()) is None or not self._begun:
             return None
         self.outcome, self._began = outcome, time.monotonic()
@@ -77,7 +77,7 @@ class Playback:
         return outcome
 
     def postures(self) -> dict[str, Any]:
-        """The ghosts of the arms that move, as the preview plays round and round."""
+        """The joints to show now for each arm that moves. The preview plays in a loop."""
         if not self.outcome or not len(t := self.outcome.t):
             return {}
         now = (time.monotonic() - self._began) % (t[-1] + _PAUSE)

@@ -23,7 +23,7 @@ from ulna.client import Client
 from ulna.common.errors import UlnaError
 from ulna.common.poses import Array
 
-_STRIDE = 4  # of the preview's 100 samples a second
+_STRIDE = 4  # every fourth of the preview's 100 samples a second is sent back
 
 
 @dataclass(frozen=True)

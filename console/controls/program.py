@@ -20,22 +20,13 @@ from ulna.console.view.readout import DEG, MM, numbers
 from ulna.kinematics.model import Model
 
 Step = dict[str, Any]
-_LENGTHS = (
-    "position",
-    "center",
-    "start",
-    "end",
-    "size",
-    "radius",
-    "influence",
-    "velocity",
-    "width",
-)
+_POINTS = ("position", "center", "start", "end")
+_LENGTHS = (*_POINTS, "size", "radius", "influence", "velocity", "width")
 _ANGLES = ("rpy", "arm_angle", "self_motion")
 
 
 def reanchor(arm: str) -> Step:
-    """A step that leaves self-motion control, so that p starts afresh from zero after it.
+    """A step that leaves self-motion control, so that the coordinate p restarts from zero.
 
     Otherwise p would depend on the cell's past, which a preview and a saved file do not share.
     """
@@ -76,7 +67,7 @@ def summary(step: Step) -> str:
 @dataclass
 class Program:
     waypoints: list[Step] = field(default_factory=list)
-    postures: list[Array] = field(default_factory=list)  # a sketch of the arm after each
+    postures: list[Array] = field(default_factory=list)  # an estimate of the joints after each
     done: int = 0  # how many have been executed
     starts: dict[str, Array] = field(default_factory=dict)  # the arms when the first was stacked
 

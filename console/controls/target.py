@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ulna.common import spatial
-from ulna.common.poses import Array, distance, rpy_of
+from ulna.common.poses import Array, distance, matrix, rpy_of
 from ulna.kinematics.model import Model
 from ulna.kinematics.resolver import Resolver
 
@@ -15,7 +15,7 @@ _DT, _SAMPLES, _SETTLING = 0.1, 40, 60
 
 
 class Target:
-    """Starts at `origin`. `q` is a quick sketch of the posture; only a preview tells the truth."""
+    """A move from the joints `origin`. `q` estimates where it ends; only a preview is exact."""
 
     def __init__(self, model: Model, origin: Array) -> None:
         self.model = model
@@ -39,12 +39,10 @@ class Target:
         solver = Resolver(model, np.clip(self.origin, model.lower, model.upper), _DT)
         start, angle = solver.pose.copy(), float(np.nan_to_num(solver.arm_angle))
         turn = spatial.turn_between(spatial.rotation_of(start), spatial.rotation_of(pose))
-        swing, waypoint = spatial.wrap(self.arm_angle - angle), np.eye(4)
+        swing = spatial.wrap(self.arm_angle - angle)
         for i in range(1, _SAMPLES + _SETTLING):  # along the line that the move will take
             share = min(i / _SAMPLES, 1.0)
-            waypoint[:3, :3] = (
-                np.transpose(spatial.exp(spatial.vec(np.multiply(turn, share)))) @ start[:3, :3]
-            )
+            waypoint = matrix(spatial.exp(spatial.scale(turn, share))) @ start
             waypoint[:3, 3] = start[:3, 3] + share * (pose[:3, 3] - start[:3, 3])
             solver.advance(
                 waypoint,
@@ -61,10 +59,7 @@ class Target:
         """The `move` table that goes there, in SI units."""
         if self.kind == "joints":
             return {"joints": self.q.tolist()}
-        move: dict[str, Any] = {
-            "position": self.pose[:3, 3].tolist(),
-            "rpy": list(rpy_of(self.pose)),
-        }
+        move = {"position": self.pose[:3, 3].tolist(), "rpy": list(rpy_of(self.pose))}
         if self.elbow == "arm_angle":
             move["arm_angle"] = self.arm_angle
         elif self.elbow == "self_motion":

@@ -57,7 +57,7 @@ class TargetControls:
         self._rpy = gui.add_vector3("Roll pitch yaw", (0, 0, 0), step=0.1)
         self._elbow = gui.add_dropdown("Elbow", list(ELBOWS), hint="What decides the spare joints")
         self._angle = gui.add_slider("Arm angle", -180.0, 180.0, 0.1, 0.0)
-        hint = "Reister's p in degrees, from the posture at which this move starts"
+        hint = "The self-motion coordinate p in degrees, from where this move starts"
         self._spare = [
             gui.add_slider(f"Self-motion {i + 1}", -120.0, 120.0, 0.1, 0.0, hint=hint)
             for i in range(len(self.target.self_motion))
@@ -76,13 +76,10 @@ class TargetControls:
             low, high = np.nan_to_num(
                 [joint.lower, joint.upper], posinf=4 * math.pi, neginf=-4 * math.pi
             )
-            ends = (
-                math.ceil(10 * low * scale - 1e-6) / 10,
-                math.floor(10 * high * scale + 1e-6) / 10,
-            )
-            slider = self._gui.add_slider(
-                f"Joint {j + 1}, {unit.strip()}", *ends, 0.1, ends[0], hint=joint.name
-            )
+            low = math.ceil(10 * low * scale - 1e-6) / 10
+            high = math.floor(10 * high * scale + 1e-6) / 10
+            label = f"Joint {j + 1}, {unit.strip()}"
+            slider = self._gui.add_slider(label, low, high, 0.1, low, hint=joint.name)
             self._inbox.on_change(slider, partial(self._joint_changed, j))
             self._joints.append(slider)
 
@@ -138,7 +135,7 @@ class TargetControls:
         self._changed()
 
     def refresh(self, in_use: Any = None) -> None:
-        """Make the controls agree with the target, but for one that is in the operator's hand."""
+        """Show the target on every control except `in_use`, which is being edited."""
         target, chosen = self.target, self._chosen
         scales = [unit_of(joint)[0] for joint in target.model.joints]
         if in_use is not self._handle:

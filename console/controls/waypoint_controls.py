@@ -21,20 +21,18 @@ class WaypointControls:
     ) -> None:
         """`editing` is called before each change, and may refuse it."""
         gui, self._program, self._editing = server.gui, program, editing
-        with gui.add_folder("Waypoints"):
-            self._list = gui.add_html("")
-            self._stack = gui.add_button("Stack waypoint", hint="Keep this target, and aim anew")
-            self._edits = gui.add_button_group(
-                "Stack", ("Undo", "Clear", "Rewind"), hint="Rewind: run them all again"
-            )
-            self._save = gui.add_button("Save as scenario", color="gray")
 
         def save() -> None:
             server.send_file_download("waypoints.toml", scenario().encode(), save_immediately=True)
 
-        inbox.on_click(self._stack, stack)
+        with gui.add_folder("Waypoints"):
+            self._list = gui.add_html("")
+            self._stack = inbox.button("Stack waypoint", stack, hint="Keep it, and set the next")
+            self._edits = gui.add_button_group(
+                "Stack", ("Undo", "Clear", "Rewind"), hint="Rewind: run them all again"
+            )
+            self._save = inbox.button("Save as scenario", save, color="gray")
         inbox.on_press(self._edits, self._edit)
-        inbox.on_click(self._save, save)
 
     def _edit(self, edit: str) -> None:
         self._editing()

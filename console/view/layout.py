@@ -24,7 +24,7 @@ def arm_tables(scenario: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 
 
 def _tools(scenario: str) -> dict[str, Tool]:
-    """For their weights and the force sensors' biases, which have no units to convert."""
+    """Each arm's tool. Only its mass and force bias are used, and `[units]` affects neither."""
     try:
         arms = arm_tables(table(parse_toml(scenario)))
         return {name: decode(arm.get("tool", {}), Tool) for name, arm in arms.items()}

@@ -46,13 +46,9 @@ class ArmNode:
     ) -> None:
         self._model, self._q = model, np.full(model.n, np.inf)
         self.root = scene.add_frame(name, show_axes=False, visible=not ghost)
+        colours, opacity = ((AMBER, AMBER), 0.35) if ghost else ((DARK, STEEL), None)
         self._links = {
-            i: add_shape(
-                scene,
-                f"{name}/{i}",
-                shape,
-                *((AMBER, 0.35) if ghost else (DARK if i % 2 == 0 else STEEL,)),
-            )
+            i: add_shape(scene, f"{name}/{i}", shape, colours[i % 2], opacity)
             for i, shape in enumerate(links)
             if len(shape.faces) and (i or not ghost)
         }
@@ -88,13 +84,9 @@ def _lowest(shape: shapes.Shape, transform: Array) -> float:
 
 class Line:
     def __init__(self, scene: SceneApi, name: str, colour: Colour) -> None:
+        points = np.zeros((1, 2, 3))
         self._node = scene.add_line_segments(
-            name,
-            np.zeros((1, 2, 3)),
-            colour,
-            thickness=2.5,
-            thickness_units="screen",
-            visible=False,
+            name, points, colour, thickness=2.5, thickness_units="screen", visible=False
         )
 
     def show(self, points: Any) -> None:

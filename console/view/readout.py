@@ -89,9 +89,8 @@ def arm(name: str, model: Model, state: ArmState, force: Array | None) -> str:
         ("manipulability", numbers(values.get("manipulability", math.nan), digits=3)),
         ("time left", numbers(values.get("time_left", math.nan), 1, " s")),
     ]
-    if values.get("time_left", 0) > 0 and math.isfinite(
-        values["clearance"]
-    ):  # it is old while at rest
+    # The clearance is not updated while the arm is at rest.
+    if values.get("time_left", 0) > 0 and math.isfinite(values["clearance"]):
         control.append(("clearance", numbers(values["clearance"], MM, " mm", 0)))
     if scheme == "self_motion":
         control.insert(1, ("self-motion", numbers(values["p"], DEG, "°")))
@@ -114,6 +113,6 @@ def health(processes: Sequence[Mapping[str, Any]]) -> str:
 
 
 def events(recent: Iterable[tuple[float, str, str]]) -> str:
-    """From their times, levels and texts, the newest first."""
+    """List events, each given as (time, level, text), with the newest first."""
     lines = [remark(f"{t:.1f} s  {text}", level) for t, level, text in recent]
     return "<h4>Events</h4>" + "".join(reversed(lines)) if lines else ""

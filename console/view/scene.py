@@ -27,7 +27,7 @@ class _Obstacle:
         self.form = _form(obstacle)
         self.root = server.scene.add_frame(name, show_axes=False)
         inner, outer = shapes.obstacle_shapes(obstacle)
-        add_shape(server.scene, f"{name}/body", inner, nodes.RED, 0.4 if obstacle.normal else None)
+        add_shape(server.scene, f"{name}/solid", inner, nodes.RED, 0.4 if obstacle.normal else None)
         add_shape(server.scene, f"{name}/influence", outer, nodes.RED, 0.1)
 
 
@@ -65,7 +65,7 @@ class SceneView:
         self._scenery = [SceneryNode(scene, f"/node{i}", thing) for i, thing in enumerate(scenery)]
         self._obstacles: list[_Obstacle] = []
         self._frame_the_cell(state)
-        self.show(state)
+        self.show(state, ())
 
     def _frame_the_cell(self, state: State) -> None:
         scene, camera = self._server.scene, self._server.initial_camera
@@ -87,15 +87,17 @@ class SceneView:
         camera.look_at, camera.position = centre, centre + size * np.array([1.7, 1.3, 1.1])
         camera.fov = 0.8
 
-    def show(self, state: State) -> None:
-        for name, node in self._arms.items():
-            node.show(state.arms[name].q)
-            self._show_force(name, state.arms[name])
-        for thing in self._scenery:
-            thing.show(state)
+    def show(self, state: State, obstacles: Sequence[Obstacle]) -> None:
+        with self._server.atomic():
+            for name, node in self._arms.items():
+                node.show(state.arms[name].q)
+                self._show_force(name, state.arms[name])
+            for thing in self._scenery:
+                thing.show(state)
+            self._show_obstacles(obstacles)
 
     def force(self, name: str, arm: ArmState) -> Array | None:
-        """What the wrist sensor feels, in the world's axes less its bias and the tool's weight."""
+        """The wrist sensor's force in N and world axes, minus its bias and the tool's weight."""
         if "sensor" not in arm.values or not np.isfinite([*arm["sensor"], *arm.q]).all():
             return None
         tool, flange = self._tools.get(name, Tool()), self._models[name].fk(arm.q, "flange")
@@ -122,7 +124,7 @@ class SceneView:
             trail.clear()
             self.traces[name].show(trail)
 
-    def show_obstacles(self, obstacles: Sequence[Obstacle]) -> None:
+    def _show_obstacles(self, obstacles: Sequence[Obstacle]) -> None:
         drawn = self._obstacles
         while len(drawn) > len(obstacles):
             drawn.pop().root.remove()

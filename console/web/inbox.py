@@ -17,21 +17,25 @@ Gui = Any  # viser's GuiApi, whose controls' values mypy takes to be read-only
 
 
 class Inbox:
-    def __init__(self) -> None:
+    def __init__(self, gui: Gui) -> None:
+        self._gui = gui
         self._waiting: SimpleQueue[tuple[Any, Action]] = SimpleQueue()
 
-    def on_click(self, button: Any, action: Action) -> None:
+    def button(self, label: str, action: Action, **options: Any) -> Any:
+        """Add a button to the page, and queue `action` at each click."""
+        button = self._gui.add_button(label, **options)
         self._listen(button.on_click, button, lambda: action)
+        return button
 
     def on_press(self, group: Any, handler: Handler) -> None:
-        """With the label of the button that was pressed."""
+        """The handler gets the label of the button that was pressed."""
         self._listen(group.on_click, None, lambda: partial(handler, group.value))
 
     def on_change(self, control: Any, handler: Handler) -> None:
         self._listen(control.on_update, control, lambda: partial(handler, control.value))
 
     def on_drag(self, handle: Any, handler: Handler) -> None:
-        """With the handle's pose."""
+        """The handler gets the handle's 4x4 pose."""
         self._listen(handle.on_update, handle, lambda: partial(handler, pose_of(handle)))
 
     def _listen(self, subscribe: Handler, source: Any, capture: Callable[[], Action]) -> None:
@@ -42,7 +46,7 @@ class Inbox:
         subscribe(post)
 
     def take(self) -> Iterator[Action]:
-        """What has come since last time. Of a run of events from one source, the last counts."""
+        """The new actions. Of consecutive events from one control, only the last is kept."""
         events = [self._waiting.get() for _ in range(self._waiting.qsize())]
         for (source, action), (following, _) in pairwise([*events, (None, object)]):
             if source is None or source is not following:

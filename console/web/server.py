@@ -24,7 +24,7 @@ from websockets.http11 import Request, Response
 
 from ulna.common.errors import UlnaError
 
-# Any port, since an SSH tunnel may use another. The name is what defeats DNS rebinding.
+# Checking the host name defeats DNS rebinding. Any port is fine: an SSH tunnel may change it.
 _LOOPBACK = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d+)?")
 _FOREIGN = "Another site's page may not use the console."
 

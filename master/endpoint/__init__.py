@@ -1,1 +1,1 @@
-"""What clients talk to."""
+"""The master's sockets: clients' requests, streamed targets and telemetry."""

@@ -25,8 +25,8 @@ from ulna.shm.process import SECOND
 LEASE = SECOND // 2  # a commanding client that is silent for this long is taken for dead
 WATCHER_LEASE = 3 * SECOND
 MAX_WATCHERS = 64
-_SHORT_PROGRAM = 512  # bytes that are checked between two of the master's ticks: about one move
-_FEW_SCENE_CHANGES = 16  # among the waiting steps, which a program is checked against
+_SHORT_PROGRAM = 512  # bytes, about one move: the master checks this much itself, without a worker
+_FEW_SCENE_CHANGES = 16  # waiting; checking a program against more needs a worker
 _MAX_SUBMISSIONS = 16
 
 
@@ -91,7 +91,7 @@ class Commands:
         self._commanding: bytes | None = None
         self._silence = 0
         self._streams = Streams(self._scenario, self._sequencer)
-        self._watchers: dict[bytes, tuple[str, int]] = {}  # and for how long each is silent
+        self._watchers: dict[bytes, tuple[str, int]] = {}  # each one's name, and its silence in ns
         self._peer = b""
         self._submissions: deque[_Submission] = deque()
         self._operations: dict[str, tuple[type, Any]] = {
@@ -120,7 +120,7 @@ class Commands:
         message: bytes | memoryview,
         later: Callable[[bytes], None] = lambda _: None,
     ) -> bytes | None:
-        """The reply to any bytes at all; or None if a worker reads them, and `later` gets it."""
+        """The reply to any message. None if a worker has to read it: `later` gets that reply."""
         try:
             envelope = open_envelope(message) if len(message) <= MAX_AT_ONCE else None
         except InputError as error:
@@ -199,7 +199,7 @@ class Commands:
     def tick(self) -> None:
         self._check_submissions()
         awaited = any(submission.peer == self._commanding for submission in self._submissions)
-        self._silence += MASTER_PERIOD // 10 if awaited else MASTER_PERIOD  # it may not signal
+        self._silence += MASTER_PERIOD // 10 if awaited else MASTER_PERIOD  # it may be blocked
         if self._commanding and self._silence > LEASE:
             self._drop_client("the commanding client fell silent")
         for peer, (name, silence) in list(self._watchers.items()):
@@ -209,7 +209,7 @@ class Commands:
                 self._master.log.warn(self._master.now, f"{name} was lost; the cell goes on")
 
     def _attend(self, request: _Attend) -> None:
-        """A watcher, such as a console, whose loss the cell is to report."""
+        """Hear from a watcher, such as a console. The cell warns if one falls silent."""
         log, now = self._master.log, self._master.now
         if request.leaving:
             if self._watchers.pop(self._peer, None):

@@ -42,7 +42,7 @@ def read_program(
     obstacles: tuple[Obstacle, ...],
     scene_changes: list[bytes],
 ) -> tuple[int, Program | UlnaError]:
-    """A worker's part in a `submit`: the request's id, and its packed steps or why it is refused.
+    """Check a `submit` in a worker. Return its id, and its packed steps or the reason to refuse.
 
     With a `refusal`, the steps are not read.
     """

@@ -137,9 +137,3 @@ class Server:
         if self._authenticator:
             self._authenticator.stop()
         self._context.destroy(linger=100)
-
-    def __enter__(self) -> "Server":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

@@ -40,10 +40,10 @@ class Target(Spec, frozen=True):
 
 @dataclass
 class _Stream:
-    """It outlasts its job, so that a pause between targets cannot lose the bounds."""
+    """One unit's stream. It outlasts its job, so that its bounds survive a pause in the targets."""
 
     parameters: dict[str, Any] = field(default_factory=dict)
-    given: dict[str, Any] = field(default_factory=dict)  # by targets: a repeat undoes no `set`
+    given: dict[str, Any] = field(default_factory=dict)  # by the last target; repeats are ignored
     peer: bytes = b""
     job: Job | None = None
     last: int = 0  # when the last target came
@@ -112,7 +112,7 @@ class Streams:
             stream.parameters |= _parameters_in(given)
 
     def end_for_steps(self, now: int, jobs: Sequence[Job]) -> None:
-        """End the streams that these jobs would wait for."""
+        """End every stream that would keep these jobs from starting."""
         arms = frozenset().union(*(job.arms for job in jobs))
         needed = arms if all(job.packed.parallel for job in jobs) else None
         for job in self._sequencer.streams:
@@ -121,7 +121,7 @@ class Streams:
         self.acknowledge(needed)
 
     def acknowledge(self, arms: frozenset[str] | None) -> None:
-        """Let those arms, or all, stream again after a bound."""
+        """Let those arms (None: all) stream again after a bound has ended their streams."""
         for stream in self._streams.values():
             if stream.job and (arms is None or stream.job.arms & arms):
                 stream.job = None

@@ -62,7 +62,8 @@ class Telemetry:
     def processes(self) -> list[dict[str, Any]]:
         now = self._master.now
         if now - self._recent_at >= SECOND:
-            self._recent_at, self._recent = now, {name: self._lately(name) for name in self._beats}
+            self._recent_at = now
+            self._recent = {name: self._recent_timing(name) for name in self._beats}
         rows = [self._process("master", os.getpid(), MASTER_PERIOD, "running")]
         for child in self._supervisor.children:
             condition = child.end or ("frozen" if child.frozen else "running")
@@ -71,7 +72,7 @@ class Telemetry:
             )
         return rows
 
-    def _lately(self, name: str) -> dict[str, float]:
+    def _recent_timing(self, name: str) -> dict[str, float]:
         beats = self._beats[name].drain()
         beats = beats[beats["stamp"] > self._master.now - 2 * SECOND]
         if len(beats) < 3:

@@ -22,7 +22,7 @@ from ulna.master.program.rehearsal import RehearsalArm, walk_through
 _OF_FREE_TRAVEL = 1.5  # times its travel with the elbow free
 _OF_ASKED_CHANGE = 2.0  # times the change of arm angle that was asked for
 _SLACK = math.radians(45)
-_SAME_WAY = 1e-3  # rad: half a turn goes as it is written
+_SAME_WAY = 1e-3  # rad within which both ways are equally short, and the given one is kept
 
 
 def _listed(items: list[str]) -> str:
@@ -38,7 +38,7 @@ def _degrees(angles: Array) -> str:
 
 
 def swing(goal: Record, arm: RehearsalArm, duration: float) -> str:
-    """An arm angle that is given is kept exactly, even where that whips the joints round."""
+    """Warn if keeping the given arm angle turns some joints far more than a free elbow would."""
     angles, value = goal["arm_angle"][: goal["waypoints"] + 1], float(arm.settings["angle_value"])
     if not math.isnan(angles[0]):
         asked, cure = np.abs(np.diff(angles)).sum(), "Leave out arm_angle"
@@ -86,7 +86,7 @@ def long_way(model: Model, q: Array, target: Array) -> str:
 
 
 def axes_to_free(goal: Record, arm: RehearsalArm, planned: bool = False) -> str:
-    """The fewest axes with which an arm of under six joints gets through, found by trying."""
+    """For an arm of under six joints, find by trial the fewest axes to free for this move."""
     if arm.model.n >= 6 or walk_through(goal, arm)[1]:
         return ""
     own = "tool" if arm.settings["tool_axes"] else "world"

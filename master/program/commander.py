@@ -1,13 +1,11 @@
-"""Writes one unit's `aGoal` and parameters, and reads how they came out."""
-
-from typing import Any
+"""Sends goals and parameters to one unit (an arm or a group), and reads how each goal ended."""
 
 import numpy as np
 from msgspec.structs import replace
 
 from ulna.common.errors import UlnaError
 from ulna.common.poses import Array
-from ulna.kinematics.redundancy import Redundancy, pack
+from ulna.kinematics.redundancy import Redundancy
 from ulna.master.program.goals import PreparedGoal, StartState
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import Grip, Parameters, Step
@@ -19,14 +17,14 @@ from ulna.trajectory.channels import REDUNDANCY
 
 
 class ArmPorts:
-    """The master's ends of one arm's structures, shared by the units that the arm is in."""
+    """The master's readers and writers for one arm. The arm and its groups share them."""
 
     def __init__(self, bus: Bus, name: str, joints: int) -> None:
         self.setpoint = bus.reader(name, RR_GOAL)
         self.route = bus.writer(name, route_layout(joints))
         self.redundancy = bus.writer(name, REDUNDANCY)
         self.driven_by = name  # the unit that gave it its last goal
-        self.in_self_motion = False  # p is being controlled, and later moves hold it
+        self.in_self_motion = False  # its self-motion p is being controlled, and later moves hold p
         if bus.has(name, GRIPPER):
             self.gripper_goal = bus.writer(name, GRIPPER_GOAL)
             self.gripper = bus.reader(name, GRIPPER)
@@ -73,18 +71,15 @@ class Commander:
     ) -> None:
         """Send the step's goal. A route is the last `knots` that were added."""
         goal, last_knot = prepared.goal[0], self._ports[0].route.data["seq"]
-        goal["step"], goal["first_knot"], goal["last_knot"] = (
-            number,
-            last_knot - knots + 1,
-            last_knot,
-        )
+        goal["step"] = number
+        goal["first_knot"], goal["last_knot"] = last_knot - knots + 1, last_knot
         self._redundancies, self._hand_T_object = (
             prepared.redundancies,
             goal["hand_T_object"].copy(),
         )
         self._motion = "stream" if goal["kind"] == Kind.STREAM else step.motion
         self._publish_behaviours(now, step)
-        self._publish_parameters(now)
+        self._publish_redundancies(now)
         for ports, redundancy in zip(self._ports, self._redundancies, strict=True):
             ports.driven_by, ports.in_self_motion = self.name, redundancy.scheme == "self_motion"
         if step.gripper:
@@ -101,7 +96,7 @@ class Commander:
             self._publish_behaviours(now, replace(self._sent, **news))
         if parameters.redundancy is not None:
             self._redundancies = [parameters.redundancy] * len(self._members)
-            self._publish_parameters(now)
+            self._publish_redundancies(now)
         if parameters.gripper:
             self._grip(now, parameters.gripper)
 
@@ -149,20 +144,17 @@ class Commander:
             return replace(chosen, scheme="self_motion")
         return chosen
 
-    def _settings(self, i: int) -> Any:
-        arm = self._members[i].arm
-        return pack(self._redundancies[i], arm.equipped, self._scenario.functions[arm.name])
-
     def _publish_behaviours(self, now: int, given: Parameters) -> None:
         packed = self._scenario.pack_behaviours(self.name, given, self._motion)
         self._sent = Parameters(None, given.behaviours, given.impedance, given.bounds)
         self._behaviours.data["parameters"] = packed
         self._behaviours.publish(now)
 
-    def _publish_parameters(self, now: int) -> None:
-        for i, ports in enumerate(self._ports):
-            ports.redundancy.data["settings"] = self._settings(i)
-            ports.redundancy.publish(now)
+    def _publish_redundancies(self, now: int) -> None:
+        for member, redundancy in zip(self._members, self._redundancies, strict=True):
+            writer = self._all_ports[member.arm.name].redundancy
+            writer.data["settings"] = self._scenario.pack_redundancy(member.arm.name, redundancy)
+            writer.publish(now)
 
     def _commanded(self, arm: str) -> Array:
         joints = self._scenario.arms[arm].arm.model.n

@@ -1,4 +1,4 @@
-"""Works out a step's `aGoal`: made absolute, rehearsed and timed.
+"""Works out the goal (`aGoal`) that a step sends to the trajectory process, and its duration.
 
 It touches no shared structure, so a worker process can do it while the master keeps watch.
 """
@@ -7,7 +7,7 @@ import math
 import pickle
 from dataclasses import dataclass, field
 from types import SimpleNamespace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -18,30 +18,30 @@ from ulna.common.errors import located
 from ulna.common.jit import Record
 from ulna.common.poses import Array, inverse
 from ulna.common.schema import SI
-from ulna.kinematics.redundancy import Redundancy, pack
+from ulna.kinematics.redundancy import Redundancy
 from ulna.master.program import advice
 from ulna.master.program.packing import Bytes
 from ulna.master.program.rehearsal import RehearsalArm, leg_lengths, line_poses, shortest_duration
 from ulna.master.program.routes import Request, Route, as_obstacles
 from ulna.master.scenario.arms import check_range
 from ulna.master.scenario.loading import Scenario
-from ulna.master.scenario.steps import Move, Step, Waypoint
+from ulna.master.scenario.steps import Move, Relative, Step, Waypoint
 from ulna.shm.goals import A_GOAL, MAX_WAYPOINTS, Kind
 from ulna.trajectory import grasp
 from ulna.trajectory.motions import JointMove
 
 _SETTLE = 0.25  # s that a finished move waits for the spare joints
-_SHORTEST_LEG = 0.3  # of the mean leg's time, since every ramp is as brief as the briefest leg
+_SHORTEST_LEG = 0.3  # of the mean leg's time: the shortest leg sets every ramp's length
 
 
 @dataclass(frozen=True)
 class StartState:
-    """What the master knows as a step falls due."""
+    """The state of the cell when a step's turn comes."""
 
-    unit: str
+    unit: str  # the arm or group that the step moves
     q: dict[str, Array]  # every arm's commanded joints
     redundancies: list[Redundancy]  # that the unit's arms will have in the step
-    self_motion: Array  # the first arm's p, or zeros if it is not being controlled
+    self_motion: Array  # rad: the first arm's self-motion p; zeros unless it is controlled
     hand_T_object: Array | None  # None: a group takes hold anew
 
 
@@ -62,10 +62,8 @@ def plan(
     request = request_for(scenario, pickle.loads(whole.data), state, obstacles)
     route = request.solve()
     if route.problem and request.model.n < 6:
-        builder, stride = (
-            _GoalBuilder(scenario, state),
-            -(-len(request.poses) // (MAX_WAYPOINTS - 1)),
-        )
+        builder = _GoalBuilder(scenario, state)
+        stride = math.ceil(len(request.poses) / (MAX_WAYPOINTS - 1))
         arm, poses = builder.rehearsal_arms()[0], request.poses[::-stride][::-1]
         goal = builder.write_waypoints(_move_through(poses, arm.pose), arm.pose)
         cure = advice.axes_to_free(goal, arm, planned=True)
@@ -90,7 +88,7 @@ def request_for(
             obstacles += tuple(as_obstacles(name, other.arm.equipped, state.q[name]))
     if options.self_collision is None and not member.self_collision:
         options = replace(options, self_collision=False)
-    local = pack(member.spec.redundancy, model, scenario.functions[member.arm.name])
+    local = scenario.pack_redundancy(state.unit, member.spec.redundancy)
     return Request(model, poses, start, obstacles, options, step.duration, local)
 
 
@@ -101,7 +99,7 @@ def prepare_goal(
     streaming: bool = False,
     route: Route | None = None,
 ) -> PreparedGoal:
-    """It is quick, unless the step is a move or a path that comes without a `route`."""
+    """Slow for a move or a path that has no `route`, since that is rehearsed. Otherwise quick."""
     builder = _GoalBuilder(scenario, state)
     goal, warnings = builder.goal, builder.prepared.warnings
     if state.hand_T_object is None:
@@ -129,7 +127,7 @@ def prepare_goal(
 
 
 class _GoalBuilder:
-    """PreparedGoal while they are being filled in."""
+    """Fills in a goal. Each `*_move` returns the least duration in s, and what sets it."""
 
     def __init__(self, scenario: Scenario, state: StartState) -> None:
         self._scenario, self._state = scenario, state
@@ -143,7 +141,7 @@ class _GoalBuilder:
         arms = []
         for member, redundancy in zip(self._members, self._state.redundancies, strict=True):
             name, model = member.arm.name, member.arm.equipped
-            settings = pack(redundancy, model, self._scenario.functions[name])
+            settings = self._scenario.pack_redundancy(name, redundancy)
             pinned = redundancy.scheme == "self_motion" or (model.n <= 7 and not redundancy.goals)
             arms.append(RehearsalArm(name, model, self._state.q[name], settings, not pinned))
         return arms
@@ -151,7 +149,7 @@ class _GoalBuilder:
     def take_hold(self) -> None:
         arms = self._arms_at_start()
         world_T_object = self._scenario.groups[self._state.unit].frame.matrix()
-        world_T_object[:3, 3] += np.mean([p.pose[:3, 3] for p in arms], axis=0)
+        world_T_object[:3, 3] += np.mean([arm.pose[:3, 3] for arm in arms], axis=0)
         self.goal["hand_T_object"] = inverse(arms[0].pose) @ world_T_object
 
     def rehearsal_arms(self) -> list[RehearsalArm]:
@@ -186,8 +184,8 @@ class _GoalBuilder:
         pose = arms[0].pose @ self.goal["hand_T_object"]
         move = _move_through(step.path.after(pose), pose) if step.path else step.move
         assert move
-        steers_elbow = any(point.arm_angle is not None for point in move.waypoints)
-        goal = self.write_waypoints(move, pose, arms[0].arm_angle if steers_elbow else math.nan)
+        angle = arms[0].arm_angle if move.has_arm_angle else math.nan
+        goal = self.write_waypoints(move, pose, angle)
         self_motion = self._write_self_motion(move)
         has_other_goals = any(redundancy.goals for redundancy in self._state.redundancies)
         goal["arm_angle_matters"] = move.places_elbow and not has_other_goals
@@ -218,7 +216,7 @@ class _GoalBuilder:
         return goal
 
     def _write_self_motion(self, move: Move) -> Array | None:
-        """Put the goal for p in `aGoal`, and return how far p has to go."""
+        """Write the goal for the self-motion p, and return how far p has to go, in rad."""
         if move.self_motion is None:
             return None
         given = np.atleast_1d(move.self_motion)
@@ -241,14 +239,9 @@ def _move_through(poses: Array, hand: Array) -> Move:
     return Move(pose=points[-1], via=tuple(Waypoint(pose=p) for p in points[:-1]), blend=1.0)
 
 
-def _swing(
-    present: float, wanted: float | None, relative: bool | Literal["world", "tool"]
-) -> float:
-    """An absolute arm angle is reached the short way round; half a turn goes as it is written."""
+def _swing(present: float, wanted: float | None, relative: Relative) -> float:
+    """The change of arm angle: the short way round, but half a turn goes as it is written."""
     if wanted is None or relative:
         return wanted or 0.0
-    return (
-        wanted - present
-        if abs(wanted - present) < math.pi + 1e-3
-        else spatial.wrap(wanted - present)
-    )
+    change = wanted - present
+    return change if abs(change) < math.pi + 1e-3 else spatial.wrap(change)

@@ -1,7 +1,7 @@
-"""Steps in the form in which they wait: as bytes, which cost the master's loop nothing.
+"""Waiting steps are kept pickled, so that their size costs the master's loop nothing.
 
-Building the objects of one long path takes seconds. So a worker does that, and the master opens
-only a step's outline, and each of its changes when it is due.
+Unpickling one long path takes seconds, so only a worker unpickles a whole step. The master
+unpickles just the step's outline, and each of its changes when that is due.
 """
 
 import pickle
@@ -29,7 +29,7 @@ class PackedStep(msgspec.Struct, array_like=True, gc=False):
     action: str
     parallel: bool
     scene: bytes  # its change to the obstacles, if any
-    bounds: tuple[int, int, int, int]  # of its outline, its changes and its whole, in `pickles`
+    bounds: tuple[int, int, int, int]  # offsets in `pickles` of its outline, changes and whole
     pickles: Any = None  # `Bytes`, which the steps of one program share
 
     def _part(self, index: int) -> Bytes:
@@ -40,12 +40,12 @@ class PackedStep(msgspec.Struct, array_like=True, gc=False):
         return pickle.loads(self._part(0).data)
 
     def changes(self) -> list[tuple[float, bytes]]:
-        """The time of each, and what `open_change` takes; the earliest first."""
+        """The time in s and the pickle of each change, the earliest first."""
         return pickle.loads(self._part(1).data)
 
     @property
     def whole(self) -> Bytes:
-        """What `open_step` takes."""
+        """The pickle of the whole step, less its changes."""
         return self._part(2)
 
 

@@ -14,11 +14,11 @@ from ulna.kinematics.resolver import Resolver
 from ulna.trajectory import line
 from ulna.trajectory.records import LEVER
 
-_DT = 0.2  # s a sample: so slow that no limit binds
+_DT = 0.2  # s for each sample: so slow that no joint limit is reached
 _SAMPLES_A_LEG, _SAMPLES = 30, (150, 3000)
-_OFF_PATH = 2e-3  # m
-_KEEPING_UP = 2e-4  # m
-_SPIKE = 3.0  # a singularity's local peak is left to the trajectory's clock past this ratio
+_OFF_PATH = 2e-3  # m of error at which the hand has left the path
+_KEEPING_UP = 2e-4  # m of error within which the hand keeps up
+_SPIKE = 3.0  # times the 85th percentile; the trajectory slows itself for a higher, local peak
 _FALLBACK_SPEED = 0.15  # m/s on average, where the rehearsal could not follow the path
 _SHORTEST = 0.05  # s
 _MAX_TURN = 0.08  # rad in one period, beyond which the solver's linear step misses the path
@@ -34,7 +34,7 @@ class RehearsalArm:
     model: Model
     q: Array
     settings: Record
-    has_choice: bool  # its spare joints may give way, so one joint at its limit need not slow it
+    has_choice: bool  # other joints can take over from one that is at its speed limit
     velocity_share: float = 0.97
     acceleration_share: float = 0.85
     object_T_hand: Array = field(default_factory=lambda: np.eye(4))
@@ -50,7 +50,7 @@ class RehearsalArm:
 
 
 def leg_lengths(goal: Record) -> Array:
-    """In metres, with turns counted at a lever's length."""
+    """The length of each leg in m. A turn counts as the arc that it sweeps at `LEVER`."""
     lengths = np.empty(goal["waypoints"])
     for leg in range(len(lengths)):
         metres, radians = distance(goal["pose"][leg], goal["pose"][leg + 1])
@@ -77,7 +77,7 @@ def shortest_duration(
     wanted: float | None,
     period: float,
 ) -> tuple[float, str]:
-    """The least duration of a LINE goal, and what sets it. `self_motion` is the change in p."""
+    """The least duration in s of a LINE goal, and what sets it. `self_motion` is p's change."""
     samples = _samples(goal)
     needs = [(_SHORTEST, "the shortest move"), (_FEWEST_PERIODS * period, "the trajectory rate")]
     for arm in arms:
@@ -117,7 +117,7 @@ def _rehearse(
     goal: Record,
     arm: RehearsalArm,
     resolver: Resolver,
-    by: Array | None,
+    self_motion: Array | None,
     samples: int,
     lead: int,
 ) -> tuple[Array, Array]:
@@ -126,7 +126,7 @@ def _rehearse(
     path, errors = np.empty((samples + 1, arm.model.n)), np.empty(samples + 1)
     for i in range(-lead, samples + 1):
         angle, done = line.sample(goals, i / samples, pose)
-        p = None if by is None else by * done
+        p = None if self_motion is None else self_motion * done
         resolver.advance(pose @ arm.object_T_hand, angle, p, None)
         path[max(i, 0)] = resolver.q
         errors[max(i, 0)] = max(status["position_error"], LEVER * status["orientation_error"])

@@ -1,4 +1,4 @@
-"""Plans a step's route."""
+"""Asks the planner for a step's route: the joints over time along its hand path."""
 
 import warnings
 from collections.abc import Iterable
@@ -65,7 +65,7 @@ class Request:
 
 
 def as_obstacles(name: str, model: Model, q: Array) -> Iterable[Obstacle]:
-    """Another arm, where it stands."""
+    """Another arm's capsules at the joints `q`, as obstacles."""
     for link, world_T_link in zip(model.links, model.link_poses(q), strict=True):
         for capsule in link.capsules:
             start, end = (vec((world_T_link @ (*p, 1.0))[:3]) for p in (capsule.start, capsule.end))

@@ -19,17 +19,17 @@ from ulna.master.program.packing import PackedStep, pack_step
 from ulna.master.program.routes import Route
 from ulna.master.program.workers import Task, Workers
 from ulna.master.scenario.loading import Scenario
-from ulna.master.scenario.scene import Scene
+from ulna.master.scenario.scene import ObstacleWriter
 from ulna.master.scenario.steps import SCENE_ACTIONS, Parameters, Step
 from ulna.shm.bus import Bus, Log
 from ulna.shm.goals import Result
 from ulna.shm.process import SECOND
 
 _GRIP_TIMEOUT = 20.0  # s
-_LOOK_AHEAD = 1000  # waiting steps among which one may start beside the running ones
-_BUDGET = 0.001  # s of a real-time tick, after which what can wait is left for the next
+_LOOK_AHEAD = 1000  # waiting steps that are searched for one to start in parallel
+_BUDGET = 0.001  # s of work in one tick, after which whatever can wait is left for the next
 _KNOTS_AT_ONCE, _FREED_AT_ONCE = 128, 500
-_HANDOVER = SECOND // 10  # that a finished step's behaviours may act while the next is rehearsed
+_HANDOVER = SECOND // 10  # how long a step's behaviours may outlast it, awaiting the next
 FINE = ("done", "ended")
 
 
@@ -55,7 +55,7 @@ class Job:
 
     @cached_property
     def step(self) -> Step:
-        """Its outline."""
+        """The step without its bulk. See `PackedStep.outline`."""
         return self.packed.outline()
 
     @property
@@ -91,14 +91,14 @@ class Sequencer:
         ports = {name: ArmPorts(bus, name, m.arm.model.n) for name, m in scenario.arms.items()}
         names = (*scenario.arms, *scenario.groups)
         self.commanders = {name: Commander(bus, scenario, name, ports) for name in names}
-        self.scene = Scene(bus, scenario.obstacles)
+        self.scene = ObstacleWriter(bus, scenario.obstacles)
         self.waiting: dict[int, Job] = {}  # by number, in order
         self.starting: list[Job] = []  # due, and waiting for their rehearsals
         self.running: list[Job] = []
         self.finished: deque[Job] = deque(maxlen=max(len(scenario.steps), 1000))
         self.failure: Job | None = None  # the first step that did not end as planned
         self.plan: dict[str, Any] | None = None  # the last plan's step, arm and map
-        self.wrote = True  # the trajectory process has news
+        self.wrote = True  # there are goals or parameters that the trajectory has not heard of
         self._count = 0
         self._to_stop: list[Job] = []  # ended, with their arms not yet told to stop
         self._streams: list[Job] = []
@@ -168,7 +168,7 @@ class Sequencer:
             self._record_dropped()
 
     def _record_dropped(self) -> None:
-        """There may be 20,000, so this is kept out of the answer to a stop."""
+        """Mark dropped steps as skipped. There may be 20,000, so a stop does not wait for it."""
         for dropped, reason in self._dropped:
             remembered = [*islice(reversed(dropped.values()), self.finished.maxlen)][::-1]
             for job in remembered:
@@ -226,7 +226,7 @@ class Sequencer:
             self.wrote = True
 
     def _advance(self, now: int, job: Job) -> bool:
-        """Say whether the job has ended."""
+        """Make a running job's changes that are due, and say whether it has ended."""
         step, elapsed = job.step, (now - job.started) / SECOND
         if step.arm is None:
             over = job.status == "stopping" or elapsed >= (step.wait or 0.0)
@@ -307,9 +307,8 @@ class Sequencer:
         ready = [job for job in self.starting if job.streaming or job.due not in held]
         may_wait = False
         for index, job in enumerate(ready):
-            may_wait = not job.arms and (
-                may_wait or not index
-            )  # until a step of an arm has started
+            # Steps may be left for the next tick only until one that moves an arm has started.
+            may_wait = not job.arms and (may_wait or not index)
             if index and may_wait and self._overdue:
                 break
             if job.status == "waiting":
@@ -322,9 +321,7 @@ class Sequencer:
         job.changes = deque([*job.changes, *job.packed.changes()])
         self.running.append(job)
         if not job.streaming:
-            self._log.info(
-                now, f"{job.title}: {step.action}" + (f" {step.arm}" if step.arm else "")
-            )
+            self._log.info(now, f"{job.title}: {step.action} {step.arm or ''}".rstrip())
         if step.planning:
             job.unplanned = True
             self._stop_arm(now, job)
@@ -366,9 +363,8 @@ class Sequencer:
         if result in (Result.BOUND, Result.FAULT):
             self._log.fault(now, f"{job.title}: {text}")
         elif text and text != "stopped":
-            (self._log.info if result is Result.ENDED else self._log.warn)(
-                now, f"{job.title}: {text}"
-            )
+            log = self._log.info if result is Result.ENDED else self._log.warn
+            log(now, f"{job.title}: {text}")
         if result is Result.DONE and job.changes:
             late = f"it ended before its change at {job.changes[0][0]:g} s, which was not made"
             self._log.warn(now, f"{job.title}: {late}")

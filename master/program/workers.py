@@ -81,7 +81,7 @@ class Task(Generic[T]):
         return self._answer is not None
 
     def result(self) -> T:
-        """Once it is done. Raises the `UlnaError` that the work did."""
+        """Call it once `done`. If the work raised an `UlnaError`, so does this."""
         assert self._answer
         value = _unpack(self._answer)
         if isinstance(value, UlnaError):
@@ -93,7 +93,7 @@ class Task(Generic[T]):
             self._worker.dismissed = True
 
     def _exchange(self, worker: _Worker, request: list[Any]) -> None:
-        """In a thread, which only waits on the socket."""
+        """Runs in a thread, which only waits on the socket and so leaves the master free."""
         try:
             _send(worker.link, request)
             self._answer = _receive(worker.link)
@@ -102,7 +102,7 @@ class Task(Generic[T]):
 
 
 class Workers:
-    """Outside its `with` block, as in a preview, work is done at once and takes no control time."""
+    """A pool, inside its `with` block. Outside it, as in a preview, work is done on the spot."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
@@ -162,7 +162,7 @@ class Workers:
 
     def _fork(self) -> _Worker:
         (ours, theirs), master = socket.socketpair(), os.getpid()
-        with theirs, warnings.catch_warnings(action="ignore"):  # it touches none of the threads
+        with theirs, warnings.catch_warnings(action="ignore"):  # the child uses no thread
             if (pid := os.fork()) == 0:
                 try:
                     _become_worker(master, theirs.fileno())

@@ -22,7 +22,9 @@ from ulna.sim.spec import ArmSimSpec
 from ulna.trajectory.arm import ArmSetup
 
 _RESERVED = {"cell", "master", "trajectory", "driver", "sim", "capture", "world"}
-_OUTSIDE_LIMIT = 0.1  # rad or m: a start this far out moves back in; more is taken for a mistake
+_LANDMARKS = ("shoulder", "elbow", "wrist")
+_MODEL_KEYS = ("model", "base", "tip", *_LANDMARKS, "args", "rail", "mount", "tool", "floor")
+_OUTSIDE_LIMIT = 0.1  # rad or m past a limit that a start may lie; more is taken for a mistake
 
 
 class Limits(Spec, frozen=True):
@@ -47,7 +49,7 @@ class ArmSpec(Devices, frozen=True, kw_only=True):
     start: Joints | None = None
     mount: Placement = Placement()
     tool: Tool = Tool()
-    floor: Length | bool = True  # its height in the world; true takes the model's
+    floor: Length | bool = True  # its height in the world; true: the model's; false: none
     limits: Limits = Limits()
     self_collision: bool = True
     redundancy: Redundancy = Redundancy()
@@ -70,25 +72,11 @@ def read_arm(raw: Any, units: Units, folder: Path, known: Mapping[str, Model]) -
     """`known` has finished models by arm name, for a cell whose files are on another machine."""
     given = table(raw)
     # Joint values take their units from the model, so that is read first.
-    source = (
-        "name",
-        "model",
-        "base",
-        "tip",
-        "shoulder",
-        "elbow",
-        "wrist",
-        "args",
-        "rail",
-        "mount",
-        "tool",
-        "floor",
-    )
-    head = decode({key: given[key] for key in source if key in given}, ArmSpec, units)
+    head = decode({k: given[k] for k in ("name", *_MODEL_KEYS) if k in given}, ArmSpec, units)
     checked_unit_name(head.name)
     check_angles("mount.rpy", *(head.mount.rpy or ()))
     check_angles("tool.rpy", *(head.tool.rpy or ()))
-    model = known.get(head.name) or _install(head, folder)
+    model = known.get(head.name) or _mounted_model(head, folder)
     spec = decode(given, ArmSpec, units.for_joints(model.prismatic))
     with located("limits"):
         model = _narrowed(model, spec.limits)
@@ -98,12 +86,8 @@ def read_arm(raw: Any, units: Units, folder: Path, known: Mapping[str, Model]) -
     return CellArm(arm, spec.self_collision, spec)
 
 
-def _install(spec: ArmSpec, folder: Path) -> Model:
-    landmarks: dict[str, Any] = {
-        "shoulder": spec.shoulder,
-        "elbow": spec.elbow,
-        "wrist": spec.wrist,
-    }
+def _mounted_model(spec: ArmSpec, folder: Path) -> Model:
+    landmarks = {key: getattr(spec, key) for key in _LANDMARKS}
     try:
         model = load_model(
             spec.model, spec.base, spec.tip, args=spec.args, folder=folder, **landmarks
@@ -131,7 +115,7 @@ def _narrowed(model: Model, limits: Limits) -> Model:
             continue
         for j, joint in enumerate(joints):
             if isinstance(value, float) and joint.prismatic:
-                continue  # the one number is in angle units
+                continue  # a single number is an angle, so it cannot limit a sliding joint
             wanted, own = value if isinstance(value, float) else value[j], getattr(joint, key)
             if key not in ("lower", "upper") and wanted <= 0:
                 raise InputError(f"is not positive for joint {j + 1}", "Raise it.", key=key)

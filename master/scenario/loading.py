@@ -20,7 +20,7 @@ from ulna.common.schema import SI, Spec, UnitNames, Units, decode, table
 from ulna.common.text import code_page_notes, decode_text, parse_toml, read_bytes
 from ulna.kinematics.loading import model_warnings
 from ulna.kinematics.model import Model
-from ulna.kinematics.redundancy import pack
+from ulna.kinematics.redundancy import Redundancy, pack
 from ulna.master.scenario.arms import CellArm, beside, check_range, checked_unit_name, read_arm
 from ulna.master.scenario.paths import with_poses
 from ulna.master.scenario.scene import changed
@@ -34,7 +34,7 @@ from ulna.trajectory.behaviours import spec as behaviours
 
 VERSION = 1
 MAX_ARMS, MAX_STEPS = 32, 20_000
-_FAR = 20  # of an arm's reach
+_FAR = 20  # times an arm's reach: a goal beyond this is taken for a mistake in the units
 
 
 class ControlSpec(Spec, frozen=True):
@@ -50,14 +50,12 @@ class ControlSpec(Spec, frozen=True):
 
     @property
     def period(self) -> float:
-        """Of the trajectory process."""
+        """The trajectory process's period, in s."""
         return 1 / (self.trajectory_rate or self.rate)
 
     def timing(self, preview: bool) -> Timing:
         servo = round(SECOND / self.rate)
-        return Timing(
-            servo, servo * round(self.rate / (self.trajectory_rate or self.rate)), preview
-        )
+        return Timing(servo, servo * round(self.rate * self.period), preview)
 
 
 class Group(Spec, frozen=True):
@@ -65,7 +63,7 @@ class Group(Spec, frozen=True):
 
     name: str
     arms: Annotated[tuple[str, ...], Meta(min_length=2)]
-    frame: Placement = Placement()  # the object's, from midway between the hands as they take hold
+    frame: Placement = Placement()  # of the object, from the hands' midpoint as they take hold
 
 
 class Function(Spec, frozen=True):
@@ -90,7 +88,7 @@ class _File(Spec, frozen=True):
 
 @dataclass(frozen=True)
 class Scenario:
-    """A cell and its program, in SI units."""
+    """A cell and its program, in SI units. A `unit` is what a step moves: an arm or a group."""
 
     file: Path
     text: str
@@ -103,7 +101,8 @@ class Scenario:
     obstacles: tuple[Obstacle, ...]
     functions: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by arm, then name
     steps: tuple[Step, ...] = ()
-    notes: tuple[str, ...] = ()  # on how its own file was read
+    notes: tuple[str, ...] = ()  # warnings about how its own file was decoded
+    file_units: UnitNames = field(default_factory=UnitNames)  # its `[units]` table
 
     @property
     def name(self) -> str:
@@ -141,7 +140,7 @@ class Scenario:
         units: Units = SI,
         folder: Path | None = None,
     ) -> tuple[Step, ...]:
-        """`obstacles` are those that the first step finds. Only with a `folder` are files read."""
+        """Check steps that begin among `obstacles`. Path files are read only given a `folder`."""
         steps = []
         for index, raw in enumerate(tables):
             with located(f"step[{index + 1}]"):
@@ -180,7 +179,7 @@ class Scenario:
         )
 
     def _sample_period(self, arm: str, layout: Layout) -> float | None:
-        """Of a device that behaviours read, or None if the arm has none."""
+        """The period in s of the device that writes `layout`, or None if the arm has none."""
         spec, servo = self.arms[arm].spec, 1 / self.control.rate
         if layout is FORCE and spec.force_sensor:
             return max(spec.force_sensor.period, servo)
@@ -189,6 +188,9 @@ class Scenario:
         if layout is JOYSTICK:
             return max(spec.joystick.period, servo) if spec.joystick else None
         return servo if spec.range_sensor and spec.driver.simulated else None
+
+    def pack_redundancy(self, arm: str, redundancy: Redundancy) -> Any:
+        return pack(redundancy, self.arms[arm].arm.equipped, self.functions[arm])
 
     def pack_behaviours(self, unit: str, given: Parameters, motion: str) -> Any:
         arms = [member.arm for member in self.arms_of(unit)]
@@ -207,9 +209,7 @@ class Scenario:
                     _check_grip(parameters.gripper, member)
             if parameters.redundancy is not None:
                 with located("redundancy"):
-                    pack(
-                        parameters.redundancy, member.arm.equipped, self.functions[member.arm.name]
-                    )
+                    self.pack_redundancy(member.arm.name, parameters.redundancy)
 
     def _check_action(self, unit: str, step: Step, units: Units) -> None:
         model, move = self.arms_of(unit)[0].arm.model, step.move
@@ -218,9 +218,8 @@ class Scenario:
         if move is None:
             return
         if unit in self.groups and (move.places_elbow or move.joints is not None):
-            raise InputError(
-                "a group takes only a pose", "Set the elbows in each arm's redundancy."
-            )
+            cure = "Set the elbows in each arm's redundancy."
+            raise InputError("a group takes only a pose", cure)
         if move.places_elbow and model.n < 7:
             raise InputError(f"{unit} has no spare joint", "Leave out arm_angle and self_motion.")
         if move.self_motion is not None and np.size(move.self_motion) != model.n - 6:
@@ -260,8 +259,10 @@ def _spelled(name: str, known: list[str]) -> str:
     raise InputError(f"there is no {name[:40]!r}", choose_from(name, known))
 
 
-def load_scenario(source: str | PathLike[str]) -> Scenario:
-    """Read a scenario file, or the shipped example of that name."""
+def load_scenario(source: Scenario | str | PathLike[str]) -> Scenario:
+    """Read a scenario file, or the shipped example of that name. A `Scenario` passes through."""
+    if isinstance(source, Scenario):
+        return source
     path = examples.find(source)
     text = decode_text(data := read_bytes(path), path)
     with code_page_notes(data) as notes:
@@ -273,7 +274,7 @@ def parse_scenario(
     file: str | PathLike[str] = "scenario.toml",
     models: Mapping[str, Model] | None = None,
 ) -> Scenario:
-    """With `models`, it describes a cell on another machine, and its steps are left out."""
+    """Given `models`, as for a remote cell, it reads no model files and leaves out the steps."""
     with located(file=file):
         given = table(parse_toml(text, file))
         with located("version"):
@@ -299,7 +300,7 @@ def parse_scenario(
                 scenario.check_parameters(name, Parameters(redundancy=arm.spec.redundancy))
         tables = () if models else spec.step
         steps = scenario.read_steps(tables, scenario.obstacles, units, folder)
-        return replace(scenario, steps=steps)
+        return replace(scenario, steps=steps, file_units=spec.units)
 
 
 def _check_new(name: str, taken: list[str]) -> None:

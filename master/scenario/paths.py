@@ -14,7 +14,7 @@ from ulna.master.scenario.steps import FilePath, Step
 from ulna.planning.files.reader import poses_and_warnings
 from ulna.shm.goals import MAX_WAYPOINTS
 
-_NOT_GIVEN = pose(rpy=(0.123, 0.456, 0.789))  # marks a file that has only positions
+_NOT_GIVEN = pose(rpy=(0.123, 0.456, 0.789))  # poses keep this if their file has only positions
 
 
 def with_poses(step: Step, folder: Path | None, units: Units) -> Step:

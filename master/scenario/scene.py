@@ -26,7 +26,7 @@ def changed(obstacles: tuple[Obstacle, ...], step: Parameters) -> tuple[Obstacle
     return (*obstacles, new)
 
 
-class Scene:
+class ObstacleWriter:
     def __init__(self, bus: Bus, obstacles: tuple[Obstacle, ...]) -> None:
         self._writer = bus.writer("cell", OBSTACLES)
         self._put(0, obstacles)

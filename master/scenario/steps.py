@@ -23,12 +23,12 @@ Label = Annotated[str, Meta(max_length=200)]
 _Row = tuple[float, float, float, Length]
 Relative = bool | Literal["world", "tool"]
 MAX_POSES = 100_000
-_HALF_TURN = math.pi - 1e-6  # short of it by enough that rounding cannot reverse it
-_ROUNDING = 1e-3  # rad, as in 3.142
+_HALF_TURN = math.pi - 1e-6  # rad: just under, so that rounding cannot reverse a half turn
+_ROUNDING = 1e-3  # rad by which a half turn may be rounded up, as in 3.142
 
 
 class Waypoint(Placement, frozen=True):
-    """Whatever it leaves out is held."""
+    """A goal for the hand and the elbow. Whatever it leaves out stays as it is."""
 
     pose: tuple[_Row, _Row, _Row, tuple[float, float, float, float]] | None = None
     arm_angle: Angle | None = None
@@ -38,9 +38,8 @@ class Waypoint(Placement, frozen=True):
         if self.pose is not None:
             checked_pose(self.pose)
             if self.position is not None or super().rotation() is not None:
-                raise InputError(
-                    "is given with a position or an orientation", "Keep one.", key="pose"
-                )
+                problem = "is given with a position or an orientation"
+                raise InputError(problem, "Keep one.", key="pose")
 
     def rotation(self) -> spatial.Rot | None:
         if self.pose is None:
@@ -54,7 +53,7 @@ class Waypoint(Placement, frozen=True):
             raise InputError("is incomplete", "Give a position and an orientation.", key="pose")
 
     def after(self, start: Array, relative: Relative = False) -> Array:
-        """The pose that it stands for, to a hand at `start`."""
+        """The 4x4 pose that this waypoint means for a hand that is at `start`."""
         position = self.position if self.pose is None else spatial.position_of(np.array(self.pose))
         given = matrix(self.rotation() or spatial.IDENTITY, position or spatial.ZERO)
         if relative and self.rpy is not None:
@@ -79,20 +78,18 @@ class Move(Waypoint, frozen=True):
     profile: Literal["cycloid", "direct", "spring"] = "cycloid"
     via: Annotated[tuple[Waypoint, ...], Meta(max_length=MAX_WAYPOINTS - 1)] = ()
     blend: Annotated[float, Meta(gt=0, le=1)] = 0.5  # of the shortest leg's time
-    short_way: bool | None = None  # of joints that can turn either way; None: as written, but warn
+    short_way: bool | None = None  # turn joints the short way; None: as written, with a warning
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        steers_elbow = any(point.arm_angle is not None for point in self.waypoints)
-        cartesian = self.position or self.pose or self.rotation() or self.via or steers_elbow
+        cartesian = self.position or self.pose or self.rotation() or self.via or self.has_arm_angle
         if self.joints is not None and (cartesian or self.self_motion is not None):
             raise InputError("mixes joints with a pose", "Make it two steps.", key="joints")
         if self.joints is None and not cartesian and self.self_motion is None:
             raise InputError("has no goal", "Give position, rpy, arm_angle, self_motion or joints.")
-        if steers_elbow and self.self_motion is not None:
-            raise InputError(
-                "has both arm_angle and self_motion", "Both place the elbow: keep one."
-            )
+        if self.has_arm_angle and self.self_motion is not None:
+            cure = "Both place the elbow: keep one."
+            raise InputError("has both arm_angle and self_motion", cure)
         if self.short_way is not None and (self.joints is None or self.relative):
             raise InputError("goes with absolute joints only", "Remove it.", key="short_way")
         if self.profile != "cycloid" and (self.via or self.joints is not None):
@@ -114,8 +111,12 @@ class Move(Waypoint, frozen=True):
         return (*self.via, self)
 
     @property
+    def has_arm_angle(self) -> bool:
+        return any(point.arm_angle is not None for point in self.waypoints)
+
+    @property
     def places_elbow(self) -> bool:
-        return self.self_motion is not None or any(p.arm_angle is not None for p in self.waypoints)
+        return self.self_motion is not None or self.has_arm_angle
 
 
 class HandPath(Spec, frozen=True):
@@ -131,7 +132,7 @@ class HandPath(Spec, frozen=True):
                 raise InputError("is not part of a path", cure, key=f"poses[{index + 1}].arm_angle")
 
     def after(self, start: Array) -> Array:
-        """Its poses, to a hand at `start`."""
+        """The 4x4 poses that this path means for a hand that is at `start`."""
         return np.array([start := point.after(start) for point in self.poses])
 
 
@@ -238,7 +239,7 @@ class Step(Parameters, frozen=True):
 
     @property
     def motion(self) -> str:
-        """What gives the behaviours their reference."""
+        """The kind of motion that the behaviours add to: a profile, "joints" or "hold"."""
         if self.path:
             return "cycloid"
         if self.move:

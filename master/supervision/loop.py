@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ulna.capture import wiring as capture
+from ulna.capture.recording.black_box import BlackBox
 from ulna.capture.recording.notes import Notes
 from ulna.common.errors import UlnaError
 from ulna.master.program.sequencer import Sequencer
@@ -17,8 +17,8 @@ from ulna.shm.layouts import A_STATE, CONTROL, HEARTBEAT, LOG, RR_GOAL, DriverSt
 from ulna.shm.process import SECOND
 
 _START_TIMEOUT = 120 * SECOND  # a rail may have to home first
-_TAIL = SECOND // 5  # at rest, before a run ends or the black box is saved
-_SILENT = SECOND // 10  # a driver's state is no evidence once it is this old
+_TAIL = SECOND // 5  # how long the arms rest before a run ends or the black box is saved
+_SILENT = SECOND // 10  # a driver's state is not trusted once it is this old
 
 
 @dataclass(frozen=True)
@@ -57,8 +57,9 @@ class Master:
         self._logs = [bus.reader(channel.owner, LOG) for channel in bus if channel.layout is LOG]
         self._optional = {process.name for process in cell.processes if not process.essential}
         self._on_event = on_event
-        self._generations = dict.fromkeys(self.states, 0)  # to get past, after a reset
-        self._black_box = cell.recording and capture.BlackBox(bus, cell.recording, self.log)
+        # After a reset, each driver's `generation` has to pass this, which shows that it restarted.
+        self._generations = dict.fromkeys(self.states, 0)
+        self._black_box = cell.recording and BlackBox(bus, cell.recording, self.log)
         self._black_box_due = False
         self._last_reset = 0
         self._unready = self._rested = 0
@@ -77,7 +78,7 @@ class Master:
         return self._rested >= _TAIL
 
     def note(self, kind: str, value: Any) -> None:
-        """Keep something bulky in the capture."""
+        """Record a value in the capture, such as a plan's map or the run's summary."""
         if self._notes:
             self._notes.post(self.now, kind, value)
 
@@ -101,13 +102,13 @@ class Master:
         self.sequencer.tidy(self.at_rest)
 
     def wind_down(self, now: int) -> None:
-        """The least of a tick that brings the arms to rest, for when `tick` itself has failed."""
+        """Stands in for `tick` once that has failed: send heartbeats, and watch the arms stop."""
         self.now = now
         self._heartbeat.publish(now)
         self._watch_rest(now)
 
     def flush(self) -> None:
-        """Let the trajectory process know of new prepared."""
+        """Let the trajectory process know of new goals."""
         if self.sequencer.wrote:
             self.sequencer.wrote = False
             self._control.publish(self.now)
@@ -181,7 +182,7 @@ class Master:
         self._control.publish(self.now)
 
     def close(self) -> None:
-        """Save the black box of a fault that came too late for the last tick, or cut it short."""
+        """Save the black box if a fault came after the last tick, or interrupted that tick."""
         self._save_black_box()
         if self._black_box:
             self._black_box.reserve.free()
@@ -207,7 +208,7 @@ class Master:
         for reader in self.states.values():
             state = reader.latest()
             if now - state["stamp"] > _SILENT and self.halt:
-                moving |= now - self.halt.at < self._longest_stop  # its own brakes are at work
+                moving |= now - self.halt.at < self._longest_stop  # the arm brakes by itself
             else:
                 moving |= bool(np.abs(state["cmd_qd"]).max() > 1e-3)
         overdue = self.halt and now - self.halt.at > 4 * self._longest_stop

@@ -24,7 +24,7 @@ class Child:
     process: Process
     pid: int
     heartbeat: Reader
-    silence: int = 0  # counted in the master's ticks, so that a pause of the machine is none
+    silence: int = 0  # ns, by the master's ticks, so that a pause of the machine adds nothing
     frozen: bool = False
     end: str = ""
 

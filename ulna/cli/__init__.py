@@ -4,18 +4,22 @@ import atexit
 import gc
 import io
 import os
-import pkgutil
 import sys
-from importlib import import_module
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from ulna import __version__
-from ulna.cli import commands
+from ulna.cli.commands import captures, cell, console, describe, doctor, identify, ik, plan, run
 from ulna.common.errors import InputError, UlnaError, printable
 
 BAD_INPUT, STOPPED = 2, 3
+COMMANDS: tuple[Callable[..., None], ...] = (
+    captures.export, captures.plot, captures.report, cell.status, cell.stop, cell.reset, cell.keys,
+    console.console, describe.describe, doctor.doctor, identify.identify_tool, ik.ik, plan.plan,
+    run.run, run.serve, run.examples,
+)  # fmt: skip
 
 
 def _show_version(asked: bool) -> None:
@@ -33,10 +37,10 @@ def _options(
 
 
 def _hasten_exit() -> None:
-    """Freeze the objects, or Python would search Numba's for cycles several times as it ends.
+    """Freeze the garbage collector, which would search Numba's objects several times at exit.
 
-    A frozen cycle is never freed, and ruckig's bindings report what it holds as leaks. An exception
-    that was kept makes one, through its traceback's frames. So those are collected first.
+    A frozen reference cycle is never freed, and ruckig reports its objects in one as leaks. A
+    stored exception makes such a cycle through its traceback, so cycles are collected first.
     """
     if hasattr(sys, "last_value"):  # an uncaught exception, which is kept until later
         return
@@ -59,13 +63,12 @@ def main() -> None:
         rich_markup_mode=None,
         callback=_options,
     )
-    for module in pkgutil.iter_modules(commands.__path__):
-        import_module(f"{commands.__name__}.{module.name}").register(app)
+    for command in COMMANDS:
+        app.command()(command)
+    app.command("compile")(run.compile_kernels)
+    app.command("may-start", hidden=True)(doctor.may_start)
     try:
         app(prog_name="ulna")
-    except UlnaError as error:
+    except (UlnaError, OSError) as error:  # an OSError is a full disk, or too few file handles
         print(f"ulna: {printable(str(error))}", file=sys.stderr)
         sys.exit(BAD_INPUT if isinstance(error, InputError) else STOPPED)
-    except OSError as error:  # a full disk, or too few file handles
-        print(f"ulna: {printable(str(error))}", file=sys.stderr)
-        sys.exit(STOPPED)

@@ -1,18 +1,18 @@
 """Commands a cell. Steps and parameters are a scenario's tables, as dicts, in SI units."""
 
-import threading
 import time
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from os import PathLike
+from threading import Event, Thread
 from typing import TYPE_CHECKING, Any, Literal
 
 import zmq
 from numpy.typing import ArrayLike
 
-from ulna.client.link import CellError, KeyFile, Link, NoAnswer
+from ulna.client.link import CellError, KeyFile, Link, NoAnswer, given
 from ulna.client.state import State
 
 if TYPE_CHECKING:
@@ -22,10 +22,6 @@ if TYPE_CHECKING:
 Table = Mapping[str, Any]
 _POLL, _HEARTBEAT = 0.01, 0.1  # s
 _UNFINISHED = ("waiting", "running", "stopping")
-
-
-def _given(**values: Any) -> dict[str, Any]:
-    return {key: value for key, value in values.items() if value is not None}
 
 
 class MotionError(CellError):
@@ -45,7 +41,7 @@ class Motion:
 
     @property
     def done(self) -> bool:
-        """Whether they have ended, well or not."""
+        """Whether all the steps have ended, successfully or not."""
         for number in self.numbers[len(self._results) :]:
             result = self._client.request("step", number=number)
             if result["status"] in _UNFINISHED:
@@ -77,17 +73,15 @@ class Motion:
             self.wait()
 
 
-def _send_heartbeats(link: Link, commanding: threading.Event, closed: threading.Event) -> None:
+def _send_heartbeats(link: Link, commanding: Event, closed: Event) -> None:
     while not closed.wait(_HEARTBEAT):
         if commanding.is_set():
             link.notify("ping", _HEARTBEAT)
 
 
-def _disconnect(
-    link: Link, commanding: threading.Event, closed: threading.Event, spare: Link
-) -> None:
+def _disconnect(link: Link, commanding: Event, closed: Event, stop_link: Link) -> None:
     closed.set()
-    spare.close()
+    stop_link.close()
     if commanding.is_set():
         link.notify("release", 1.0)
     link.close()
@@ -111,10 +105,10 @@ class Client:
         self._link = Link(cell, key, server_key, timeout)
         # A stop must not queue behind another thread's long request.
         self._stop_link = Link(self._link.cell, key, server_key, timeout)
-        self._commanding = threading.Event()
-        shared = (self._link, self._commanding, threading.Event())
+        self._commanding = Event()
+        shared = (self._link, self._commanding, Event())
         self._finalizer = weakref.finalize(self, _disconnect, *shared, self._stop_link)
-        threading.Thread(target=_send_heartbeats, args=shared, daemon=True).start()
+        Thread(target=_send_heartbeats, args=shared, daemon=True).start()
 
     def close(self) -> None:
         self._finalizer()
@@ -214,7 +208,7 @@ class Client:
 
     def step(self, *, block: bool = True, **keys: Any) -> Motion:
         """One step, with a scenario's keys. It waits only for earlier steps of its own arms."""
-        return self.submit([{"parallel": not keys.get("sync"), **_given(**keys)}], block=block)
+        return self.submit([{"parallel": not keys.get("sync"), **given(**keys)}], block=block)
 
     def move(
         self,
@@ -238,7 +232,7 @@ class Client:
         **keys: Any,
     ) -> Motion:
         """Move to a 4x4 pose, or to its parts, or to joints. What is left out is held."""
-        move = _given(
+        move = given(
             pose=pose, position=position, rpy=rpy, quaternion_xyzw=quaternion_xyzw,
             quaternion_wxyz=quaternion_wxyz, arm_angle=arm_angle, self_motion=self_motion,
             joints=joints, relative=relative, via=via, blend=blend, profile=profile,
@@ -267,7 +261,7 @@ class Client:
         **keys: Any,
     ) -> Motion:
         """Move the fingers. With `expect_object`, the step fails unless they stop on something."""
-        grip = _given(width=width, speed=speed, force=force, expect_object=expect_object)
+        grip = given(width=width, speed=speed, force=force, expect_object=expect_object)
         return self.step(gripper=grip, **keys)
 
     def cancel(self, arm: str | None = None) -> None:

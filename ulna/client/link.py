@@ -14,9 +14,8 @@ from ulna.common import endpoints, keys
 from ulna.common.errors import InputError, UlnaError, choose_from
 
 KeyFile = str | PathLike[str] | None
-_READING_SPEED = 1e5  # bytes a second that a busy cell checks, at the least
+_READING_SPEED = 1e5  # bytes/s at which even a busy cell reads a request; it extends the timeout
 _HEARTBEAT = 100  # ms
-_PING = msgspec.msgpack.encode({"op": "ping", "id": -1, "protocol": endpoints.PROTOCOL})
 
 
 class CellError(UlnaError):
@@ -33,6 +32,15 @@ def _plain(value: Any) -> Any:
     if isinstance(value, PathLike):
         return os.fspath(value)
     raise InputError(f"a {type(value).__name__} cannot be sent", "Pass numbers, lists and dicts.")
+
+
+def given(**values: Any) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _encode(op: str, number: int, args: dict[str, Any]) -> bytes:
+    envelope = {"op": op, "id": number, "protocol": endpoints.PROTOCOL, "args": given(**args)}
+    return msgspec.msgpack.encode(envelope, enc_hook=_plain)
 
 
 def find_cell(cell: str | None) -> str:
@@ -58,9 +66,7 @@ class Link:
         self._curve = None
         if command.startswith("tcp://"):
             if key is None or server_key is None:
-                cure = (
-                    "Give your .key_secret file and the cell's .key file; `ulna keys` makes them."
-                )
+                cure = "Give your .key_secret file and the cell's .key; `ulna keys` makes them."
                 raise InputError("a TCP connection needs keys", cure)
             self._curve = (*keys.read_secret(key), keys.read_public(server_key))
         self._lock = threading.Lock()
@@ -80,9 +86,8 @@ class Link:
             socket.connect(address)
         except zmq.ZMQError as error:
             socket.close()
-            raise InputError(
-                f"cannot connect to {address} ({error.strerror})", "Check it."
-            ) from None
+            problem = f"cannot connect to {address} ({error.strerror})"
+            raise InputError(problem, "Check the address.") from None
         return socket
 
     def receive(self, socket: zmq.Socket, deadline: float | None = None) -> Any:
@@ -99,23 +104,16 @@ class Link:
         return self._exchange(op, args, self._timeout)
 
     def notify(self, op: str, timeout: float) -> None:
-        """A request whose answer does not matter, to a cell that may be gone."""
+        """Send a request and ignore its answer, or the lack of one."""
         with suppress(UlnaError):
             self._exchange(op, {}, timeout)
 
     def _exchange(self, op: str, args: dict[str, Any], timeout: float) -> Any:
-        args = {key: value for key, value in args.items() if value is not None}
         with self._lock:
             if self._socket.closed:
                 raise CellError("this client is closed. Connect again.")
             self._requests += 1
-            envelope = {
-                "op": op,
-                "id": self._requests,
-                "protocol": endpoints.PROTOCOL,
-                "args": args,
-            }
-            message = msgspec.msgpack.encode(envelope, enc_hook=_plain)
+            message = _encode(op, self._requests, args)
             if len(message) > endpoints.MAX_MESSAGE:
                 limit = endpoints.MAX_MESSAGE >> 20
                 raise InputError(f"the request is larger than {limit} MiB", "Send it in parts.")
@@ -139,8 +137,8 @@ class Link:
             elif time.monotonic() > deadline:
                 raise self._silence()
             else:
-                with suppress(zmq.Again):  # the cell is to know that its commander is alive
-                    self._socket.send(_PING, zmq.DONTWAIT)
+                with suppress(zmq.Again):  # or the cell would take this client for dead
+                    self._socket.send(_encode("ping", -1, {}), zmq.DONTWAIT)
 
     def close(self) -> None:
         with self._lock:

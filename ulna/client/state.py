@@ -13,7 +13,7 @@ Array = NDArray[np.float64]
 
 
 def _matrix(pose: Array) -> Array:
-    """From x, y, z and a quaternion x, y, z, w."""
+    """The 4x4 matrix of a position x, y, z followed by a quaternion x, y, z, w."""
     x, y, z = pose[3:6]
     skew = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
     result = np.eye(4)
@@ -53,9 +53,8 @@ class State:
     def arm(self) -> ArmState:
         """The only arm."""
         if len(self.arms) != 1:
-            raise InputError(
-                "there are several arms", f"Use .arms[name]. {choose_from('', self.arms)}"
-            )
+            cure = f"Use .arms[name]. {choose_from('', self.arms)}"
+            raise InputError("there are several arms", cure)
         return next(iter(self.arms.values()))
 
     @classmethod

@@ -14,10 +14,6 @@ from ulna.master.scenario.loading import Scenario
 from ulna.shm import realtime
 from ulna.shm.realtime import RealtimeSpec
 
-_LIMITS = (
-    "Add '{user} - {limit}' to /etc/security/limits.d/ulna.conf and log in again; deploy/install "
-    "does that for the group ulna. A service needs {setting}, a container --ulimit {flag}."
-)
 _USUAL_DEVICES = ("serial/by-id/*", "input/by-id/*-event-joystick")
 
 
@@ -58,6 +54,14 @@ def _user() -> str:
     return os.environ.get("USER") or "YOUR_USER"
 
 
+def _raise_limit(limit: str, setting: str, flag: str) -> str:
+    return (
+        f"Add '{_user()} - {limit}' to /etc/security/limits.d/ulna.conf and log in again; "
+        f"deploy/install does that for the group ulna. A service needs {setting}, a container "
+        f"--ulimit {flag}."
+    )
+
+
 def kernel(root: Path) -> Finding:
     release = _read(root / "proc/sys/kernel/osrelease")
     version = _read(root / "proc/sys/kernel/version")
@@ -74,9 +78,7 @@ def priorities(spec: RealtimeSpec) -> Finding:
         return Finding("priorities", "warn", "the scenario turns SCHED_FIFO off", cure)
     if realtime.may_schedule(wanted):
         return Finding("priorities", "ok", f"SCHED_FIFO {wanted} is permitted")
-    cure = _LIMITS.format(
-        user=_user(), limit="rtprio 98", setting="LimitRTPRIO=98", flag="rtprio=98"
-    )
+    cure = _raise_limit("rtprio 98", "LimitRTPRIO=98", "rtprio=98")
     return Finding("priorities", "fail", f"SCHED_FIFO {wanted} is not permitted", cure)
 
 
@@ -84,9 +86,7 @@ def locked_memory() -> Finding:
     if realtime.may_lock():
         return Finding("locked memory", "ok", "unlimited")
     limit = resource.getrlimit(resource.RLIMIT_MEMLOCK)[0]
-    cure = _LIMITS.format(
-        user=_user(), limit="memlock unlimited", setting="LimitMEMLOCK=infinity", flag="memlock=-1"
-    )
+    cure = _raise_limit("memlock unlimited", "LimitMEMLOCK=infinity", "memlock=-1")
     return Finding("locked memory", "fail", f"limited to {limit / 2**20:g} MiB", cure)
 
 
@@ -142,7 +142,7 @@ def throttling(root: Path) -> Finding:
 
 
 def devices(root: Path, scenario: Scenario | None) -> Iterator[Finding]:
-    """A scenario's ports must be usable. Without one, whatever is plugged in might be meant."""
+    """Check the ports that the scenario names or, without one, all that are plugged in."""
     if scenario:
         ports = list(_ports(scenario))
     else:
@@ -155,7 +155,7 @@ def devices(root: Path, scenario: Scenario | None) -> Iterator[Finding]:
             yield Finding("devices", "fail", f"{port} does not exist", cure)
         elif not os.access(port, access):
             found = f"{port} is closed to this user"
-            yield Finding("devices", "fail" if scenario else "warn", found, _admission(port))
+            yield Finding("devices", "fail" if scenario else "warn", found, _access_cure(port))
         elif (delay := _latency_timer(root, port)) > 1:
             cure = "Install deploy/udev/70-ulna.rules, which sets it to 1 ms, and plug it in again."
             yield Finding("devices", "warn", f"{port} holds input back for {delay} ms", cure)
@@ -172,7 +172,7 @@ def _ports(scenario: Scenario) -> Iterator[tuple[Path, int]]:
             yield Path(port), os.R_OK
 
 
-def _admission(port: Path) -> str:
+def _access_cure(port: Path) -> str:
     status = port.stat()
     if status.st_gid and status.st_mode & 0o060 == 0o060:
         with suppress(KeyError):

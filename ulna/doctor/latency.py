@@ -8,13 +8,13 @@ import numpy as np
 
 from ulna.common.errors import UlnaError
 from ulna.doctor.checks import Finding
-from ulna.shm import bus as buses
 from ulna.shm import clock
+from ulna.shm.bus import Bus, warm
 from ulna.shm.layouts import CONTROL, HEARTBEAT
 from ulna.shm.process import SECOND, Process, enlist
 from ulna.shm.realtime import RealtimeSpec
 
-_PROMPT = 0.1  # of a period, at the 99th percentile
+_PROMPT = 0.1  # of a period: more lateness than this at the 99th percentile gets a warning
 _CURE = (
     "Mend the findings above. If that is not enough: run on bare metal, turn off SMT and power "
     "saving in the firmware, and look for firmware stalls with hwlatdetect (in rt-tests)."
@@ -31,10 +31,10 @@ class _Idle:
 
 def measure(spec: RealtimeSpec, period: int, seconds: float) -> Any:
     """The lateness of each wake-up, in s."""
-    buses.warm()
+    warm()
     clock.warm()
     probe, parent, late = Process("doctor", "driver", _Idle, period, 0), os.getpid(), []
-    with buses.Bus() as bus:
+    with Bus() as bus:
         bus.create("cell", CONTROL)
         enlist(bus, [probe])
         control, beats = bus.writer("cell", CONTROL), bus.reader(probe.name, HEARTBEAT)

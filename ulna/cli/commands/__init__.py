@@ -1,1 +1,1 @@
-"""One module for each group of commands. Each has `register(app)`, and imports lazily."""
+"""The commands. Each imports what it needs only when it runs, so that `--help` is quick."""

@@ -120,8 +120,3 @@ def report(
     output = output or (Path("comparison.html") if runs[1:] else runs[0].path.with_suffix(".html"))
     report(runs, output)
     _tell([f"Wrote {output}"])
-
-
-def register(app: typer.Typer) -> None:
-    for command in (export, plot, report):
-        app.command()(command)

@@ -15,11 +15,6 @@ Key = Annotated[Path | None, typer.Option(metavar="FILE", help="Your .key_secret
 ServerKey = Annotated[Path | None, typer.Option(metavar="FILE", help="The cell's .key, for TCP.")]
 
 
-def register(app: typer.Typer) -> None:
-    for command in (status, stop, reset, keys):
-        app.command()(command)
-
-
 def status(
     cell: Cell = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print it as JSON.")] = False,
@@ -85,7 +80,7 @@ def reset(cell: Cell = None, key: Key = None, server_key: ServerKey = None) -> N
         print(client.status()["state"])
 
 
-def keys(name: Annotated[Path, typer.Argument(help="Such as `cell` or `clients/desk`.")]) -> None:
+def keys(name: Annotated[Path, typer.Argument(help="Such as `cell` or `clients/laptop`.")]) -> None:
     """Make a CURVE key pair for TCP. Hand out NAME.key, and keep NAME.key_secret."""
     from ulna.common.keys import create
 

@@ -13,10 +13,6 @@ from ulna.cli.commands.cell import Cell, Key, ServerKey
 from ulna.common.errors import InputError
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(console)
-
-
 def console(
     cell: Cell = None,
     replay: Annotated[

@@ -11,21 +11,17 @@ from ulna.common.errors import InputError, printable
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model
 
+Base = Annotated[str | None, typer.Option(metavar="LINK", help="Where the chain starts.")]
+Tip = Annotated[str | None, typer.Option(metavar="LINK", help="Where the chain ends.")]
 _Link = Annotated[str | None, typer.Option(metavar="LINK", help="A link or a joint to use for it.")]
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(describe)
 
 
 def describe(
     model: Annotated[
         str | None, typer.Argument(help="A shipped model, or a DH, URDF or xacro file.")
     ] = None,
-    base: Annotated[
-        str | None, typer.Option(metavar="LINK", help="Where the chain starts.")
-    ] = None,
-    tip: Annotated[str | None, typer.Option(metavar="LINK", help="Where the chain ends.")] = None,
+    base: Base = None,
+    tip: Tip = None,
     shoulder: _Link = None,
     elbow: _Link = None,
     wrist: _Link = None,

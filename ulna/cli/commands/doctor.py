@@ -12,11 +12,6 @@ import typer
 from ulna.common.errors import InputError, printable
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(doctor)
-    app.command("may-start", hidden=True)(may_start)
-
-
 def doctor(
     source: Annotated[
         str | None, typer.Argument(metavar="[SCENARIO]", help="Check its rate, cores and ports.")
@@ -51,7 +46,7 @@ def doctor(
 
 
 def may_start(source: str, consent: Path) -> None:
-    """Exit 1 if merely starting would move a device, unless CONSENT exists. That is used up."""
+    """Exit 1 if starting would move a device, unless the file CONSENT exists. It is deleted."""
     from ulna.master.scenario.loading import load_scenario
 
     try:

@@ -12,10 +12,6 @@ import typer
 from ulna.cli.commands.run import Real, Source, _terminal
 
 
-def register(app: typer.Typer) -> None:
-    app.command("identify-tool")(identify_tool)
-
-
 def _listed(values: Iterable[float], places: int) -> str:
     return f"[{', '.join(f'{round(value, places) + 0.0:.{places}f}' for value in values)}]"
 
@@ -32,15 +28,13 @@ def identify_tool(
     real: Real = False,
 ) -> None:
     """Find the tool's mass and centre, and the sensor's bias. The tool tilts about its tip."""
-    from ulna.common.schema import UnitNames, decode, table
-    from ulna.common.text import parse_toml
     from ulna.master import identification
     from ulna.master.scenario.loading import load_scenario
 
     with _terminal(serving=False) as terminal:
-        cell = load_scenario(scenario)
+        loaded = load_scenario(scenario)
         fit = identification.identify_tool(
-            cell, arm, tilt=math.radians(tilt), max_force=max_force, preview=preview, real=real,
+            loaded, arm, tilt=math.radians(tilt), max_force=max_force, preview=preview, real=real,
             observer=terminal,
         )  # fmt: skip
     if doubt := identification.doubt(fit):
@@ -48,9 +42,8 @@ def identify_tool(
     if as_json:
         print(json.dumps(asdict(fit), default=list))
         return
-    names = decode(table(parse_toml(cell.text, cell.file)).get("units", {}), UnitNames)
-    unit = names.units().length
-    print(f"# For the arm's `tool`, with lengths in {names.length.strip()}")
+    unit = loaded.file_units.units().length
+    print(f"# For the arm's `tool`, with lengths in {loaded.file_units.length.strip()}")
     print(f"mass = {fit.mass:.3f}")
     print(f"com = {_listed(fit.com / unit, 4 + round(math.log10(unit)))}")
     print(f"force_bias = {_listed(fit.force_bias, 2)}")

@@ -6,21 +6,18 @@ from typing import Annotated
 
 import typer
 
+from ulna.cli.commands.describe import Base, Tip
 from ulna.common.errors import InputError, UlnaError
 
 _Three = tuple[float, float, float]
 _Four = tuple[float, float, float, float]
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(ik)
-
-
 def ik(
     model: Annotated[str, typer.Argument(help="A shipped model, or a DH, URDF or xacro file.")],
     position: Annotated[_Three, typer.Option(metavar="X Y Z", help="Of the tip, in metres.")],
     rpy: Annotated[
-        _Three | None, typer.Option(metavar="R P Y", help="As at --near, if left out.")
+        _Three | None, typer.Option(metavar="R P Y", help="By default, that at --near.")
     ] = None,
     quaternion_wxyz: Annotated[_Four | None, typer.Option(metavar="W X Y Z")] = None,
     quaternion_xyzw: Annotated[_Four | None, typer.Option(metavar="X Y Z W")] = None,
@@ -31,10 +28,8 @@ def ik(
     degrees: Annotated[
         bool, typer.Option("--degrees", "--deg", help="Read and print angles in degrees.")
     ] = False,
-    base: Annotated[
-        str | None, typer.Option(metavar="LINK", help="Where the chain starts.")
-    ] = None,
-    tip: Annotated[str | None, typer.Option(metavar="LINK", help="Where the chain ends.")] = None,
+    base: Base = None,
+    tip: Tip = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one object.")] = False,
     free: Annotated[
         str, typer.Option(metavar="AXIS,...", help="World axes to leave free, of x y z rx ry rz.")

@@ -22,12 +22,6 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier
 Real = Annotated[bool, typer.Option("--real", help="Allow real hardware to move.")]
 
 
-def register(app: typer.Typer) -> None:
-    for command in (run, serve, examples):
-        app.command()(command)
-    app.command("compile")(compile_kernels)
-
-
 def _target(capture: Path | None, no_capture: bool) -> Path | bool:
     if capture and no_capture:
         raise InputError("--capture and --no-capture are both given", "Keep one.")
@@ -51,7 +45,7 @@ def _terminal(serving: bool) -> Iterator[Any]:
 
 @contextmanager
 def _loading() -> Iterator[None]:
-    """Imports make many objects and no garbage, so searching them only delays the start."""
+    """Pause the garbage collector: imports make many objects, and no garbage to find."""
     gc.disable()
     try:
         yield
@@ -157,13 +151,13 @@ def examples(
     name: Annotated[str | None, typer.Argument(help="Print this one, to start your own.")] = None,
 ) -> None:
     """List the shipped examples."""
-    from ulna import examples as shipped
     from ulna.common.text import read_text
+    from ulna.examples import find, shipped
 
     if name:
-        print(read_text(shipped.find(name)), end="")
+        print(read_text(find(name)), end="")
         return
-    for title, path in shipped.shipped().items():
+    for title, path in shipped().items():
         print(f"{title:<18} {tomllib.loads(read_text(path)).get('description', '')}")
 
 
