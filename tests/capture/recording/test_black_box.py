@@ -18,7 +18,7 @@ from ulna.capture.recording.recorder import Recorder
 from ulna.master.running import Observer
 from ulna.master.scenario.loading import parse_scenario
 
-TOP = Path(__file__).parents[2]
+TOP = Path(__file__).parents[3]
 WAIT = K1207 + "[[step]]\nwait = 1\n"
 
 

@@ -1,0 +1,35 @@
+"""The meshes that the console draws."""
+
+import numpy as np
+import pytest
+import trimesh
+from support.models import bare_arm
+
+import ulna
+from ulna.collision.obstacles import Obstacle
+from ulna.console.view import nodes, shapes
+
+
+def test_an_arm_is_drawn_with_its_meshes(tmp_path):
+    cone = trimesh.creation.cone(0.1, 0.3)
+    cone.export(tmp_path / "cone.stl")
+    mesh = '<origin xyz="0.5 0 0"/><geometry><mesh filename="cone.stl" scale="1 2 1"/></geometry>'
+    (tmp_path / "a.urdf").write_text(bare_arm(last_link=f"<visual>{mesh}</visual>"))
+    drawn = nodes.arm_shapes(ulna.load_model(tmp_path / "a.urdf"))[-1]
+    assert len(drawn.faces) == len(cone.faces)
+    assert np.allclose(trimesh.Trimesh(*drawn).bounds, [[0.4, -0.2, 0], [0.6, 0.2, 0.3]])
+
+
+@pytest.mark.parametrize(
+    ("keys", "extents"),
+    [
+        ({"center": (1, 2, 3)}, (0, 0, 0)),
+        ({"start": (0, 0, 0), "end": (0, 1, 0)}, (0, 1, 0)),
+        ({"center": (0, 0, 0), "size": (1, 2, 3), "rpy": (np.pi / 2, 0, np.pi / 2)}, (3, 1, 2)),
+    ],
+)
+def test_an_obstacle_and_its_influence_have_their_true_sizes(keys, extents):
+    drawn = shapes.obstacle_shapes(Obstacle(**keys, radius=0.1, influence=0.3))
+    for shape, reach in zip(drawn, (0.1, 0.3), strict=True):
+        assert np.ptp(shape.vertices, axis=0) == pytest.approx(np.add(extents, 2 * reach), abs=0.01)
+        assert trimesh.Trimesh(*shape).volume > 0  # its faces point outwards
