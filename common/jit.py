@@ -1,138 +1,132 @@
-"""The two decorators for compiled code, and their disk cache.
+"""The two decorators for compiled code.
 
-Numba's own cache goes stale when a kernel's callee changes in another file, and needs a writable
-package folder. Ours is keyed on the content of the kernel's module and of every Ulna module that it
-imports, and lives in `$ULNA_CACHE` (default `~/.cache/ulna`), which may be read-only once filled.
+A kernel that Python calls is one piece of machine code with all its callees inside. `codegen.py`
+makes that piece, and `cache.py` keeps it on disk.
 """
 
-import fcntl
-import hashlib
+import inspect
 import os
-import re
+import signal
+import warnings
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
-import numba
-from numba.core import caching
-from numba.core.runtime import rtsys
-from numba.extending import register_jitable
+from numba import types
+from numba.core import event, typing
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher, cpu_target
+
+from ulna.common import cache, codegen
+from ulna.common.cache import cache_folder as cache_folder
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # One record of a structured dtype. Compiled code reads its fields as attributes.
 Record = Any
 
-_PACKAGES = Path(__file__).absolute().parents[2]
-_IMPORT = re.compile(rb"^from (ulna[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 # Division by zero gives inf or nan, which the driver catches; an exception would end the tick.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"nopython": True, "error_model": "numpy", "_nrt": False, "forceinline": False}
 
 
-def cache_folder() -> Path:
-    if chosen := os.environ.get("ULNA_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "ulna"
+def _as_callee(function: Any, options: dict[str, Any]) -> Any:
+    """The type that `function` has in compiled code, where a call to it links in its LLVM code."""
+    signatures = {}
+
+    class Call(typing.templates.AbstractTemplate):
+        key = staticmethod(function)
+
+        def generic(self, args: Any, keywords: Any) -> Any:
+            parameters = inspect.signature(function)
+            # A constant argument gets its plain type, or each value would be compiled on its own.
+            args = typing.fold_arguments(
+                parameters, args, keywords, lambda *each: types.unliteral(each[2]),
+                lambda *each: types.Omitted(each[2]), None,
+            )  # fmt: skip
+            if args not in signatures:
+                with event.trigger_event("ulna:compile", data=function):
+                    signatures[args] = codegen.compile_callee(function, args, options)
+            return signatures[args].replace(pysig=parameters)
+
+    return types.Function(Call)
 
 
-@cache
-def _source(module: str) -> bytes:
-    base = _PACKAGES.joinpath(*module.split("."))
-    for path in (base.with_suffix(".py"), base / "__init__.py"):
-        with suppress(OSError):
-            return path.read_bytes()
-    return b""
+class Kernel(CPUDispatcher):
+    """Numba picks the machine code that fits the arguments, and calls `compile` if none does."""
 
+    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+        super().__init__(function, targetoptions=options)
+        self._callee = _as_callee(function, options)
 
-@cache
-def _imports(module: str) -> frozenset[str]:
-    found = set()
-    for package, names in _IMPORT.findall(_source(module)):
-        found.add(package.decode())
-        found.update(f"{package.decode()}.{name}" for name in re.findall(r"\w+", names.decode()))
-    return frozenset(name for name in found if name != "ulna" and _source(name))
+    @property
+    def _numba_type_(self) -> Any:
+        return self._callee
 
-
-@cache
-def _fingerprint(module: str) -> str:
-    closure, waiting = set(), [module]
-    while waiting:
-        if (name := waiting.pop()) not in closure:
-            closure.add(name)
-            waiting.extend(_imports(name))
-    sources = [numba.__version__.encode(), *map(_source, sorted(closure))]
-    return hashlib.sha256(b"\0".join(sources)).hexdigest()[:16]
-
-
-class _Locator(caching._CacheLocator):
-    def __init__(self, function: Any) -> None:
-        self._module = function.__module__
-        self._py_file = function.__code__.co_filename
-
-    def ensure_cache_path(self) -> None:
-        os.makedirs(self.get_cache_path(), exist_ok=True)
-
-    def get_cache_path(self) -> str:
-        return str(cache_folder() / f"{self._module}-{_fingerprint(self._module)}")
-
-    def get_source_stamp(self) -> str:
-        return _fingerprint(self._module)
-
-    def get_disambiguator(self) -> str:
-        return "0"
-
-    @classmethod
-    def from_function(cls, py_func: Any, py_file: str) -> "_Locator":
-        return cls(py_func)
-
-
-class _Store(caching.CompileResultCacheImpl):
-    _locator_classes: Any = [_Locator]  # noqa: RUF012
-
-
-class _Cache(caching.FunctionCache):
-    _impl_class = _Store
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            # Numba would first load its whole compiler: half a second, which a hit does not need.
-            rtsys.initialize(target_context)
-            return self._load_overload(sig, target_context)
-        except Exception:  # a damaged entry costs a compile, not the run
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):  # read-only or full
-            os.makedirs(self.cache_path, exist_ok=True)
-            folder = os.open(self.cache_path, os.O_RDONLY)
-            try:
-                # Two writers could give two signatures of one kernel the same file.
-                fcntl.flock(folder, fcntl.LOCK_EX)
-                super().save_overload(sig, data)
-            finally:
-                os.close(folder)
+    @global_compiler_lock
+    def compile(self, sig: Any) -> Any:
+        """The entry point for these argument types. It does not check its arguments."""
+        if (args := tuple(sig)) not in self.overloads:
+            function, options = self.py_func, self.targetoptions
+            name = cache.name_for(function, args, options, codegen.compile_kernel)
+            if not (code := cache.read(name)):
+                with event.trigger_event("ulna:compile", data=function):
+                    code = codegen.compile_kernel(function, args, options, name)
+                if function.__module__.startswith("ulna."):
+                    cache.write(name, code)
+            entry, signature = codegen.load(function, code, name), typing.signature(None, *args)
+            self.add_overload(
+                SimpleNamespace(entry_point=entry, signature=signature, objectmode=False)
+            )
+        return self.overloads[args].entry_point
 
 
 def kernel(function: Any = None, *, allocates: bool = False, **options: Any) -> Any:
-    """Compile a function that Python calls, and cache it on disk.
+    """Compile a function that Python or other kernels call, and cache it on disk.
 
     Unless `allocates` is set, Numba's allocator is left out: code that would allocate in a tick
     does not compile. That rules out array expressions and `a[:] = b`; write the loop.
     """
-
-    def compile_(function: Any) -> Any:
-        dispatcher: Any = numba.njit(**{**_OPTIONS, "_nrt": allocates, **options})(function)
-        if function.__module__.startswith("ulna."):
-            dispatcher._cache = _Cache(function)
-        return dispatcher
-
-    return compile_(function) if function else compile_
+    options = {**_OPTIONS, "_nrt": allocates, **options}
+    return Kernel(function, options) if function else lambda function: Kernel(function, options)
 
 
 def inline(function: F) -> F:
     """Mark a small function that kernels call. From Python it runs as ordinary Python."""
-    return register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function)
+    options = vars(function)["targetoptions"] = {**_OPTIONS, "forceinline": True}
+    cpu_target.typing_context.insert_global(function, _as_callee(function, options))
+    return function
+
+
+class _SecondProcess(event.Listener):
+    """Forks when the first kernel has to be compiled. The child does `jobs`, last to first."""
+
+    def __init__(self, jobs: list[Callable[[], None]]) -> None:
+        self.jobs, self.parent = jobs, os.getpid()
+        self.child: int | None = None
+
+    def on_start(self, _: Any) -> None:
+        if self.child is None and len(os.sched_getaffinity(0)) > 1:
+            with warnings.catch_warnings(action="ignore"):  # it touches none of our threads
+                self.child = os.fork()
+            if self.child == 0:
+                try:
+                    for job in reversed(self.jobs):
+                        job()
+                finally:
+                    os._exit(0)  # the parent does whatever is left, and reports any error
+
+    def on_end(self, _: Any) -> None:
+        if self.child == 0 and os.getppid() != self.parent:
+            os._exit(0)
+
+
+def warm_in_parallel(jobs: list[Callable[[], None]]) -> None:
+    """Call functions that load kernels. If any must be compiled, a second core fills the cache."""
+    with event.install_listener("ulna:compile", second := _SecondProcess(list(jobs))):
+        try:
+            while second.jobs:
+                second.jobs.pop(0)()
+        finally:
+            if second.child:
+                os.kill(second.child, signal.SIGKILL)
+                os.waitpid(second.child, 0)

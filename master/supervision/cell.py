@@ -1,13 +1,12 @@
 """The table of a cell's processes and shared structures, built from a scenario."""
 
-import os
-import signal
 from pathlib import Path
 
 import msgspec
 
 from ulna.capture import wiring as capture
 from ulna.common.errors import located
+from ulna.common.jit import warm_in_parallel
 from ulna.devices import wiring as devices
 from ulna.driver import wiring as driver
 from ulna.master.program import routes
@@ -27,39 +26,17 @@ from ulna.trajectory.channels import OBSTACLES, REDUNDANCY
 MASTER_PERIOD = 10_000_000  # ns
 
 
-def warm(behaviours: bool = True) -> None:
-    """Load every kernel before the fork, so that no process ever compiles."""
-    warming.warm()
-    _warm_beside_solver(behaviours)
+def warm(behaviours: bool = True, planner: bool = False) -> None:
+    """Load the kernels before the fork, so that no tick ever compiles or loads one.
 
-
-def _warm_beside_solver(behaviours: bool) -> None:
-    shared.warm()
-    clock.warm()
-    driver.warm()
-    devices.warm()
-    sim.warm()
-    if behaviours:
-        merger.warm()
+    The planner runs in a worker process, which may load its own.
+    """
+    jobs = [warming.warm, shared.warm, clock.warm, driver.warm, devices.warm, sim.warm]
+    warm_in_parallel(jobs + [merger.warm] * behaviours + [routes.warm] * planner)
 
 
 def warm_everything() -> None:
-    """The solver takes about as long to compile as all the rest, so a second process has those."""
-    if not (child := os.fork()):
-        try:
-            _warm_beside_solver(True)
-            routes.warm()
-        finally:
-            os._exit(0)  # whatever it failed to do is done again below
-    try:
-        warming.warm()
-    except BaseException:
-        os.kill(child, signal.SIGKILL)
-        raise
-    finally:
-        os.waitpid(child, 0)
-    warm()
-    routes.warm()
+    warm(behaviours=True, planner=True)
 
 
 class Cell:

@@ -137,11 +137,11 @@ def service(root, folder):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(str(address))
         manager.settimeout(300)
-        extra = {"NOTIFY_SOCKET": str(address), "NUMBA_DEBUG_CACHE": "1"}
+        extra = {"NOTIFY_SOCKET": str(address)}
         extra["ULNA_CACHE"] = setting(root, "Environment")[0].partition("=")[2]
         with open(folder / "journal", "a") as journal:
             process = subprocess.Popen(
-                setting(root, "ExecStart"), cwd=folder, env=os.environ | extra, stdout=journal
+                setting(root, "ExecStart"), cwd=folder, env=os.environ | extra, stderr=journal
             )
         try:
             for awaited in (b"READY=1", b"WATCHDOG=1"):
@@ -169,7 +169,7 @@ def test_a_restart_starts_warm_and_resumes_nothing(root, tmp_path):
     capture = ulna.load_capture(max(tmp_path.glob("*.mcap"), key=os.path.getmtime))
     assert max(np.ptp(capture[f"arm.cmd{j}"]) for j in range(1, 8)) < 1e-9
     journal = (tmp_path / "journal").read_text()
-    assert "data loaded" in journal and "data saved" not in journal
+    assert "waiting for clients" in journal and "Compiling" not in journal
 
 
 def test_a_rail_that_would_home_needs_consent_for_each_start(root, tmp_path):

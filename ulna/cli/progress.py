@@ -23,23 +23,17 @@ _BAR = 24
 
 class _Compiling(event.Listener):
     def __init__(self) -> None:
-        self._depth = self.count = 0
+        self._announced = False
         self._shown = self._began = time.monotonic()
 
     def on_start(self, started: Any) -> None:
-        function = started.data["dispatcher"].py_func
-        if function.__module__.startswith("ulna."):
-            if not self.count:
-                print(
-                    "Compiling the kernels. They are cached, so this happens once.", file=sys.stderr
-                )
-            self.count += 1
-            if time.monotonic() - self._shown > 2:
-                self._shown = time.monotonic()
-                name = f"{function.__module__.removeprefix('ulna.')}.{function.__name__}"
-                print(
-                    f"  {self._shown - self._began:3.0f} s  {self.count:3} {name}", file=sys.stderr
-                )
+        if not self._announced:
+            print("Compiling the kernels. They are cached, so this happens once.", file=sys.stderr)
+        self._announced = True
+        if time.monotonic() - self._shown > 2:
+            self._shown, function = time.monotonic(), started.data
+            name = f"{function.__module__.removeprefix('ulna.')}.{function.__name__}"
+            print(f"  {self._shown - self._began:3.0f} s  {name}", file=sys.stderr)
 
     def on_end(self, _: Any) -> None:
         pass
@@ -47,7 +41,7 @@ class _Compiling(event.Listener):
 
 @contextmanager
 def compile_progress() -> Iterator[None]:
-    with event.install_listener("numba:compile", _Compiling()):
+    with event.install_listener("ulna:compile", _Compiling()):
         yield
 
 
