@@ -5,6 +5,8 @@ BIN := $(VENV)/bin
 FRANKA_SIM := $(VENV)/franka-sim
 PIP := -m pip install --quiet --disable-pip-version-check
 INSTALL := $(BIN)/python $(PIP) -c constraints.txt
+# On any other processor, the wheel's kernels are for that model alone.
+COMMON_PROCESSOR = $(shell grep -qw avx2 /proc/cpuinfo && echo NUMBA_CPU_NAME=x86-64-v3 NUMBA_CPU_FEATURES=)
 
 .PHONY: run test tools lint wheel clean
 .NOTPARALLEL:
@@ -24,11 +26,14 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p ulna
 
+# The kernels are in the package only during the build, so that the checkout compiles its own.
 wheel: $(VENV)/.test
-	$(BIN)/python -m build --outdir dist .
+	rm -rf build/kernels ulna/kernels
+	ULNA_CACHE=build/kernels $(COMMON_PROCESSOR) $(BIN)/ulna compile
+	trap 'rm -rf ulna/kernels' EXIT; cp -r build/kernels ulna && $(BIN)/python -m build --outdir dist .
 
 clean:
-	rm -rf $(VENV) dist .mypy_cache .ruff_cache .pytest_cache
+	rm -rf $(VENV) build dist .mypy_cache .ruff_cache .pytest_cache
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Ulna needs Python 3.11 or later: make PYTHON=python3.12")'

@@ -1,8 +1,8 @@
-"""How soon a run first moves, and how much faster than real time a preview is.
+"""How much faster than real time a preview is.
 
     python -m benchmarks.runs [--rounds 5]
 
-Both use the `ulna` command as a user does, with warm caches and the capture on.
+It uses the `ulna` command as a user does, with warm caches and the capture on.
 """
 
 import argparse
@@ -13,26 +13,7 @@ import sys
 import tempfile
 import time
 
-import ulna
-
-FIRST_MOTION, SPEED_UP = 3.0, 10.0  # s, and times real time
 ULNA = [sys.executable, "-m", "ulna"]
-
-
-def first_motion(folder: str) -> float:
-    """From starting the command until a client sees the driver command a speed."""
-    began = time.monotonic()
-    command = [*ULNA, "run", "triangle", "--name", "first-motion"]
-    with subprocess.Popen(
-        command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    ) as run:
-        try:
-            with ulna.connect("first-motion", timeout=60) as cell:
-                while not cell.state().arm["cmd_qd"].any():
-                    time.sleep(0.005)
-                return time.monotonic() - began
-        finally:
-            run.terminate()
 
 
 def preview(folder: str, example: str) -> tuple[float, float]:
@@ -50,9 +31,7 @@ def main() -> None:
     rounds = range(parser.parse_args().rounds)
     subprocess.run([*ULNA, "compile"], check=True, stdout=subprocess.DEVNULL)
     with tempfile.TemporaryDirectory() as folder:
-        wait = statistics.median(first_motion(folder) for _ in rounds)
-        print(f"first motion after {wait:.2f} s: {wait / FIRST_MOTION:.2f} of the target\n")
-        print(f"preview, times real time (target {SPEED_UP:g})   running   with start-up")
+        print(f"{'preview, times real time':<39}running   with start-up")
         for example in ("triangle", "lab-move", "obstacle", "dual-carry", "door-force"):
             results = [preview(folder, example) for _ in rounds]
             running, whole = map(statistics.median, zip(*results, strict=True))
