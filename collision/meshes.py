@@ -1,110 +1,60 @@
-"""Reads the triangles of STL, OBJ and COLLADA files, which is all that fitting capsules needs."""
+"""Reads the triangles of STL, OBJ and COLLADA files, with trimesh.
 
-import re
-from collections.abc import Iterator
+trimesh is given a file's bytes and never its name, so it cannot follow a reference to a material,
+a texture or an address.
+"""
+
+from io import BytesIO
 from pathlib import Path
-from xml.etree.ElementTree import Element
+from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
-from ulna.common import markup, spatial
-from ulna.common.poses import Array, matrix
+from ulna.common import markup
+from ulna.common.poses import Array
 from ulna.common.text import read_bytes
 
 MAX_BYTES = 32 << 20
-_MAX_INSTANCES = 256
-_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
+_MAX_INSTANCES = 256  # of geometries, in one COLLADA file
+_STL_HEADER, _STL_FACET = 84, 50  # bytes
+_AS_WRITTEN: Any = {"process": False, "group_material": False, "ignore_broken": False}
+_APPEARANCE = ("image", "effect", "material", "light", "camera", "animation", "extra")
 
 
 def triangles(path: Path) -> Array | None:
-    """k x 3 corners x 3, or None if the file cannot be used."""
-    reader = {".stl": _stl, ".obj": _obj, ".dae": _collada}.get(path.suffix.lower())
-    if reader is None:
+    """An array of k triangles x 3 corners x (x, y, z), or None if the file cannot be used."""
+    kind = path.suffix.lower()[1:]
+    if kind not in ("stl", "obj", "dae"):
         return None
+    import trimesh  # takes half a second, which a model without meshes is spared
+
     try:
+        data, unit = read_bytes(path, MAX_BYTES), 1.0
+        if kind == "dae":
+            data, unit = _collada_geometry(data)
+        elif kind == "stl":
+            size = _STL_HEADER + _STL_FACET * int.from_bytes(data[80:_STL_HEADER], "little")
+            data = data[:size] if len(data) - size < _STL_HEADER else data  # some writers pad it
         with np.errstate(all="ignore"):
-            corners = reader(read_bytes(path, MAX_BYTES)).astype(float).reshape(-1, 3, 3)
-    except (ValueError, LookupError, OverflowError):
+            parts: Any = trimesh.load_scene(BytesIO(data), kind, **_AS_WRITTEN).dump()
+            parts = parts[::-1] if kind == "obj" else parts  # trimesh reads these last first
+            corners = unit * np.concatenate([part.triangles for part in parts])
+    except Exception:  # trimesh and pycollada raise many kinds on a damaged file
         return None
     return corners if len(corners) and (np.abs(corners) < 1e6).all() else None
 
 
-def _stl(data: bytes) -> Array:
-    count = int.from_bytes(data[80:84], "little")
-    if count and 0 <= len(data) - 84 - count * _FACET.itemsize < 84:
-        return np.frombuffer(data, _FACET, count, 84)["corners"]
-    return np.array(b" ".join(re.findall(rb"vertex\s([^\n]*)", data)).split(), dtype=float)
+def _collada_geometry(data: bytes) -> tuple[bytes, float]:
+    """The document without its appearance, which is often broken, and its unit in metres.
 
-
-def _obj(data: bytes) -> Array:
-    rows = [line.split() for line in data.splitlines() if line[:2] in (b"v ", b"f ")]
-    vertices = np.array([row[1:4] for row in rows if row[0] == b"v"], dtype=float)
-    faces = [row[1:] for row in rows if row[0] == b"f"]
-    index = np.array([int(corner.partition(b"/")[0]) for face in faces for corner in face])
-    return vertices[_fans(index - (index > 0), np.array([len(face) for face in faces]))]
-
-
-def _fans(index: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Polygons of the given sizes, as triangles."""
-    if sizes.sum() != len(index) or (sizes > len(index)).any():
-        raise ValueError("the faces do not add up")
-    first = np.repeat(np.cumsum(sizes) - sizes, sizes)
-    third = np.flatnonzero(np.arange(len(index)) - first >= 2)
-    return index[np.stack([first[third], third - 1, third], axis=1)]
-
-
-def _collada(data: bytes) -> Array:
-    """As ROS reads it: scaled by the file's unit, with its up axis ignored."""
+    As in ROS, the unit applies and the up axis is ignored.
+    """
     root = markup.parse(markup.xml_text(data))
-    by_id = {f"#{element.get('id')}": element for element in root.iter() if element.get("id")}
+    tags = [element.tag for element in root.iter()]
+    if "instance_node" in tags or tags.count("instance_geometry") > _MAX_INSTANCES:
+        raise ValueError("repeating its parts could multiply the file's size without bound")
+    for parent in list(root.iter()):
+        parent[:] = [child for child in parent if not any(w in child.tag for w in _APPEARANCE)]
     unit = root.find("asset/unit")
-    metres = 1.0 if unit is None else float(unit.get("meter", 1))
-    placed = [
-        instance
-        for node in root.findall("library_visual_scenes/visual_scene/node")
-        for instance in _instances(node, np.eye(4))
-    ]
-    if len(placed) > _MAX_INSTANCES:
-        raise ValueError("too many instances")
-    return metres * np.concatenate(
-        [
-            corners @ transform[:3, :3].T + transform[:3, 3]
-            for url, transform in placed
-            for corners in _faces(by_id[url], by_id)
-        ]
-    )
-
-
-def _values(element: Element | None, kind: type = float) -> np.ndarray:
-    return np.array((element.text or "").split() if element is not None else [], dtype=kind)
-
-
-def _instances(node: Element, transform: Array) -> Iterator[tuple[str, Array]]:
-    for child in node:
-        if child.tag == "matrix":
-            transform = transform @ _values(child).reshape(4, 4)
-        elif child.tag == "translate":
-            transform = transform @ matrix(position=_values(child))
-        elif child.tag == "scale":
-            transform = transform @ np.diag([*_values(child), 1.0])
-        elif child.tag == "rotate":
-            turn = _values(child)[:3] * np.radians(_values(child)[3])
-            transform = transform @ matrix(spatial.exp(spatial.vec(turn)))
-        elif child.tag == "instance_geometry":
-            yield child.attrib["url"], transform
-        elif child.tag == "instance_node":
-            raise ValueError("shared nodes are not read")
-        elif child.tag == "node":
-            yield from _instances(child, transform)
-
-
-def _faces(geometry: Element, by_id: dict[str, Element]) -> Iterator[Array]:
-    for faces in geometry.findall("mesh/triangles") + geometry.findall("mesh/polylist"):
-        inputs = {item.get("semantic"): item for item in faces.findall("input")}
-        stride = 1 + max(int(item.get("offset", 0)) for item in faces.findall("input"))
-        index = _values(faces.find("p"), int)[int(inputs["VERTEX"].get("offset", 0)) :: stride]
-        if faces.tag == "polylist":
-            index = _fans(index, _values(faces.find("vcount"), int))
-        vertices = by_id[inputs["VERTEX"].attrib["source"]]
-        source = vertices.findall("input[@semantic='POSITION']")[0].attrib["source"]
-        yield _values(by_id[source].find("float_array")).reshape(-1, 3)[index.reshape(-1, 3)]
+    return ElementTree.tostring(root), 1.0 if unit is None else float(unit.get("meter", 1))
