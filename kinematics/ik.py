@@ -2,29 +2,43 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ulna.common import spatial
 from ulna.common.errors import InputError, UlnaError, located
-from ulna.common.poses import Array, checked_pose
+from ulna.common.jit import Record, inline, kernel
+from ulna.common.poses import Array, checked_pose, matrix
 from ulna.common.records import blank
 from ulna.common.schema import decode
-from ulna.kinematics import chain
+from ulna.common.spatial import add, cross, norm, pose_gap, position_of, scale, vec, wrap
 from ulna.kinematics.arm_angle import arm_angle as measure_arm_angle
+from ulna.kinematics.chain import FRAMES, MAX_JOINTS, forward, jacobian
 from ulna.kinematics.checks import checked_model, checked_number
 from ulna.kinematics.freedom import AXES, ROTATIONS, Axis, too_few_joints
+from ulna.kinematics.least_squares import damped_step
 from ulna.kinematics.model import Model
 
 TOLERANCE = 1e-9  # m and rad
 _STARTS = 150
-_RIVALS = 10  # more starts after the first solution, in case one ends nearer
-_ITERATIONS = 200
+_EXTRA_STARTS = 10  # after the first solution, in case one ends nearer
+_ITERATIONS = 200  # from each start
+# The seven errors (position, orientation and arm angle) and their Jacobian, at one posture.
+_WORKSPACE = np.dtype(
+    [
+        ("frames", FRAMES),
+        ("error", "f8", 7),
+        ("rows", "f8", (7, MAX_JOINTS)),
+        ("factor", "f8", (7, 7)),
+        ("previous", "f8", MAX_JOINTS),  # the joints before the step that is being tried
+    ]
+)
 
 
 class Unreachable(UlnaError):
-    """No posture was found. `q` is the best, and the errors are its hand's, in m and rad.
+    """No posture was found. `q` is the best attempt, and the errors (m and rad) are those at `q`.
 
     For an arm of under six joints, `free` lists axes with which the pose would be reached, if any.
     """
@@ -65,44 +79,48 @@ def inverse_kinematics(
     home = model.checked((model.home or [0.0] * model.n) if near is None else near, "near")
     with located("free"):
         freed = decode(free, tuple[Axis, ...])
-    q, error = _find(_Search(model, target, angle, freed), home, _STARTS)
+    q, error = _search(model, target, angle, freed, home, _STARTS)
     if _solved(error):
         return q
     for rotations in ROTATIONS if model.n < 6 else ():
         axes = sorted({*freed, *rotations})
-        if _solved(_find(_Search(model, target, angle, axes), home, _RIVALS)[1]):
+        if _solved(_search(model, target, angle, axes, home, _EXTRA_STARTS)[1]):
             raise Unreachable(q, error, axes)
     raise Unreachable(q, error)
 
 
 def unwound(model: Model, q: Array, near: Array) -> Array:
-    """The same posture, by the whole turns inside the limits that bring each joint nearest."""
-    periodic, turn = np.logical_not(model.prismatic), 2 * np.pi
-    for link in model.links[1:]:
-        periodic[link.joint] &= link.multiplier % 1 == 0 and not link.prismatic
-    q = np.clip(q, model.lower, model.upper)
+    """The same posture, with whole turns that bring each joint nearest to `near` in its range."""
+    q, turn = np.clip(q, model.lower, model.upper), 2 * np.pi
     least, most = np.ceil((model.lower - q) / turn), np.floor((model.upper - q) / turn)
-    turns = np.clip(np.round((near - q) / turn), least, most) * periodic
+    turns = np.clip(np.round((near - q) / turn), least, most) * model.periodic
     return np.clip(q + turn * turns, model.lower, model.upper)
 
 
-def _find(search: "_Search", home: Array, starts: int) -> tuple[Array, Array]:
-    """The solution nearest to `home`, or else the best try; and its error."""
-    home, rng = np.clip(home, search.lower, search.upper), np.random.default_rng(0)
-    low, high = (
-        np.maximum(search.lower, home - 2 * np.pi),
-        np.minimum(search.upper, home + 2 * np.pi),
-    )
+def _search(
+    model: Model, pose: Array, angle: float | None, free: Sequence[str], home: Array, starts: int
+) -> tuple[Array, Array]:
+    """The solution nearest to `home`, or else the best attempt; and its seven errors."""
+    lower, upper, work = model.lower.astype(float), model.upper.astype(float), blank(_WORKSPACE)
+    rotation = spatial.from_quaternion(*spatial.quaternion(spatial.rotation_of(pose)))
+    held = np.array([*(axis not in free for axis in AXES), angle is not None])
+    task = matrix(rotation, pose[:3, 3]), angle or 0.0, held
 
-    best = search.descend(home)
+    def descend(q: Array) -> tuple[Array, Array]:
+        _descend(model.chain, task, q, lower, upper, work)
+        return q, work["error"].copy()
+
+    home, rng = np.clip(home, lower, upper), np.random.default_rng(0)
+    low, high = np.maximum(lower, home - 2 * np.pi), np.minimum(upper, home + 2 * np.pi)
+    best, left = descend(home.copy()), _EXTRA_STARTS
     if _solved(best[1]) and np.abs(best[0] - home).max() < 1.0:
         return best
-    solutions, left = [unwound(search.model, best[0], home)] if _solved(best[1]) else [], _RIVALS
+    solutions = [unwound(model, best[0], home)] if _solved(best[1]) else []
     for _ in range(starts):
-        q, error = search.descend(rng.uniform(low, high))
+        q, error = descend(rng.uniform(low, high))
         best = min(best, (q, error), key=lambda tried: tried[1] @ tried[1])
         if _solved(error):
-            solutions.append(unwound(search.model, q, home))
+            solutions.append(unwound(model, q, home))
         if solutions and (left := left - 1) < 0:
             break
     return min(solutions, key=lambda q: math.dist(q, home), default=best[0]), best[1]
@@ -112,52 +130,60 @@ def _solved(error: Array) -> bool:
     return bool(error @ error < TOLERANCE**2)
 
 
-class _Search:
-    def __init__(
-        self, model: Model, target: Array, angle: float | None, free: Sequence[str]
-    ) -> None:
-        self.lower, self.upper = model.lower, model.upper
-        self.model, self._angle, self._frames = model, angle, blank(chain.FRAMES)
-        self._position = spatial.vec(target[:3, 3].tolist())
-        self._rotation = spatial.from_quaternion(*spatial.quaternion(spatial.rotation_of(target)))
-        self._held = np.array([axis not in free for axis in (*AXES, "arm_angle")])
-
-    def _linearise(self, q: Array) -> tuple[Array, Array]:
-        """The error in position, orientation and arm angle, and its Jacobian."""
-        record, frames, rows = self.model.chain, self._frames, np.zeros((7, len(q)))
-        chain.forward(record, q, frames)
-        x, y, z, tip = map(tuple, frames["tip"].T.tolist())
-        chain.jacobian(record, frames, len(self.model.links) - 1, tip, rows)
-        swing = 0.0
-        if self._angle is not None:
-            swing = spatial.wrap(self._angle - measure_arm_angle(record, frames, rows[6])[0])
-        turn = spatial.turn_between((x, y, z), self._rotation)
-        error = np.array((*spatial.sub(self._position, tip), *turn, swing))
-        if not self._held[3:6].all():  # the turn stays large, so its own derivative matters
-            rows[3:6] = _log_derivative(error[3:6]) @ rows[3:6]
-        return error * self._held, rows * self._held[:, None]
-
-    def descend(self, q: Array) -> tuple[Array, Array]:
-        """The nearest minimum of the error, and the error there."""
-        (error, rows), damping, slow = self._linearise(q), 0.1, 0
-        for _ in range(_ITERATIONS):
-            cost, push = error @ error, error @ rows
-            if cost < (0.01 * TOLERANCE) ** 2 or slow > 5:
-                break
-            free = rows * np.where(push > 0, q < self.upper, q > self.lower)
-            softened = free @ free.T + (damping * math.sqrt(cost) + 1e-13) * np.eye(7)
-            tried = np.clip(q + np.linalg.solve(softened, error) @ free, self.lower, self.upper)
-            new_error, new_rows = self._linearise(tried)
-            slow = slow + 1 if new_error @ new_error > 0.99 * cost else 0
-            if new_error @ new_error < cost:
-                q, error, rows, damping = tried, new_error, new_rows, max(damping / 3, 1e-6)
-            else:
-                damping *= 10
-        return q, error
+@inline
+def linearise(chain: Record, target: Any, q: Any, frames: Record, rows: Any, error: Any) -> float:
+    """Write `frames`, the tip's Jacobian and its six errors from `target`. Returns |error|^2."""
+    forward(chain, q, frames)
+    jacobian(chain, frames, chain.links - 1, position_of(frames.tip), rows)
+    shift, turn = pose_gap(frames.tip, target)
+    for axis in range(3):
+        error[axis], error[axis + 3] = shift[axis], turn[axis]
+    return spatial.dot(shift, shift) + spatial.dot(turn, turn)
 
 
-def _log_derivative(turn: Array) -> Array:
-    """The inverse of SO(3)'s right Jacobian: how an angular velocity uses up a rotation vector."""
-    angle, cross = max(math.hypot(*turn), 1e-4), np.cross(np.eye(3), turn)
-    curvature = (1 - angle / 2 / math.tan(angle / 2)) / angle**2
-    return np.eye(3) + cross / 2 + curvature * cross @ cross
+@kernel
+def _linearise_task(chain: Record, task: Any, q: Any, work: Record) -> float:
+    """As `linearise`, with the arm angle as a seventh row, and zeros in the rows not held."""
+    (target, angle, held), rows, error = task, work.rows, work.error
+    linearise(chain, target, q, work.frames, rows, error)
+    if held[6]:
+        error[6] = wrap(angle - measure_arm_angle(chain, work.frames, rows[6])[0])
+    if not (held[3] and held[4] and held[5]):
+        # The turn about a free axis stays large, so angular velocity is not the rate of the
+        # rotation vector. The inverse of SO(3)'s right Jacobian converts the one to the other.
+        turn = vec(error[3:])
+        size = max(norm(turn), 1e-4)
+        curvature = (1.0 - 0.5 * size / math.tan(0.5 * size)) / size**2
+        for j in range(len(q)):
+            spin = rows[3, j], rows[4, j], rows[5, j]
+            once = cross(turn, spin)
+            rate = add(spin, add(scale(once, 0.5), scale(cross(turn, once), curvature)))
+            rows[3, j], rows[4, j], rows[5, j] = rate
+    squares = 0.0
+    for r in range(7):
+        error[r] *= held[r]
+        squares += error[r] * error[r]
+        for j in range(len(q)):
+            rows[r, j] *= held[r]
+    return squares
+
+
+@kernel
+def _descend(chain: Record, task: Any, q: Any, lower: Any, upper: Any, work: Record) -> None:
+    """Move `q` to the nearest minimum of the error, and leave the error there in `work`."""
+    cost, gain, slow_steps = _linearise_task(chain, task, q, work), 0.1, 0
+    for _ in range(_ITERATIONS):
+        if cost < (0.01 * TOLERANCE) ** 2 or slow_steps > 5:
+            break
+        for j in range(len(q)):
+            work.previous[j] = q[j]
+        damping = gain * math.sqrt(cost) + 1e-13
+        damped_step(work.rows, work.error, 7, q, lower, upper, damping, np.inf, work.factor)
+        new_cost = _linearise_task(chain, task, q, work)
+        slow_steps = slow_steps + 1 if new_cost > 0.99 * cost else 0
+        if new_cost < cost:
+            cost, gain = new_cost, max(gain / 3, 1e-6)
+        else:
+            for j in range(len(q)):
+                q[j] = work.previous[j]
+            cost, gain = _linearise_task(chain, task, q, work), 10 * gain

@@ -30,9 +30,9 @@ class Model:
     elbow: Frame
     wrist: Frame
     reference: spatial.Vec = (0.0, 0.0, 1.0)  # the arm angle's zero direction
-    frames: Mapping[str, Frame] = field(default_factory=dict)  # what users may name
+    frames: Mapping[str, Frame] = field(default_factory=dict)  # the frames that users may name
     floor: float | None = None  # its height in the base frame
-    home: tuple[float, ...] | None = None  # a comfortable posture
+    home: tuple[float, ...] | None = None  # a bent posture, well away from singularities and limits
     notes: tuple[str, ...] = ()  # what the loader had to assume
 
     def __post_init__(self) -> None:
@@ -73,6 +73,14 @@ class Model:
     @property
     def prismatic(self) -> Array:
         return self._each("prismatic")
+
+    @property
+    def periodic(self) -> Array:
+        """For each joint, whether a whole turn of it leaves every link where it was."""
+        result: Array = np.logical_not(self.prismatic)
+        for link in self.links[1:]:
+            result[link.joint] &= link.multiplier % 1 == 0 and not link.prismatic
+        return result
 
     @cached_property
     def chain(self) -> Record:
@@ -191,7 +199,7 @@ class Model:
         bed = pose(rpy=(0.0, np.arccos(z), np.arctan2(y, x)))
         base, first, *rest = self.links
         carriage_T_base = bed.T @ base.parent_T_link
-        carriage = replace(_seen_from(base, carriage_T_base), joint=0, prismatic=True)
+        carriage = replace(base.transformed(carriage_T_base), joint=0, prismatic=True)
         first = replace(first, parent_T_link=carriage_T_base @ first.parent_T_link)
 
         def moved(frame: Frame) -> Frame:
@@ -212,19 +220,3 @@ class Model:
             frames={name: moved(frame) for name, frame in self.frames.items()},
             home=self.home and (min(max(0.0, rail.lower), rail.upper), *self.home),
         )
-
-
-def _seen_from(link: Link, new_T_old: Array) -> Link:
-    """The link's mass and shapes, expressed in another frame."""
-    r = new_T_old[:3, :3]
-
-    def point(p: spatial.Vec) -> spatial.Vec:
-        return spatial.vec((r @ p + new_T_old[:3, 3]).tolist())
-
-    return replace(
-        link,
-        com=point(link.com),
-        inertia=r @ link.inertia @ r.T,
-        capsules=tuple(replace(c, start=point(c.start), end=point(c.end)) for c in link.capsules),
-        meshes=tuple(replace(m, link_T_mesh=new_T_old @ m.link_T_mesh) for m in link.meshes),
-    )

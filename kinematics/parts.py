@@ -1,12 +1,12 @@
 """The parts that a model is made of. All in SI units."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ulna.collision.shapes import Capsule
 from ulna.common.poses import Array
-from ulna.common.spatial import ZERO, Vec
+from ulna.common.spatial import ZERO, Vec, vec
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,8 @@ class Link:
     """A rigid body that moves about or along its own z axis by multiplier * q[joint] + offset."""
 
     name: str
-    parent_T_link: Array  # before that motion
-    joint: int = -1  # the base has none
+    parent_T_link: Array  # with that motion at zero
+    joint: int = -1  # its index in q; the base has none
     prismatic: bool = False
     multiplier: float = 1.0
     offset: float = 0.0
@@ -47,6 +47,21 @@ class Link:
     inertia: Array = field(default_factory=lambda: np.zeros((3, 3)))  # about `com`, in link axes
     capsules: tuple[Capsule, ...] = ()
     meshes: tuple[Mesh, ...] = ()
+
+    def transformed(self, new_T_old: Array) -> "Link":
+        """The link with its mass and shapes expressed in another frame."""
+        r = new_T_old[:3, :3]
+
+        def point(p: Vec) -> Vec:
+            return vec((new_T_old @ (*p, 1.0)).tolist())
+
+        return replace(
+            self,
+            com=point(self.com),
+            inertia=r @ self.inertia @ r.T,
+            capsules=tuple(Capsule(point(c.start), point(c.end), c.radius) for c in self.capsules),
+            meshes=tuple(replace(m, link_T_mesh=new_T_old @ m.link_T_mesh) for m in self.meshes),
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,24 +8,17 @@ import numpy as np
 from ulna.collision.distance import obstacle_gap
 from ulna.collision.geometry import GEOMETRY, MAX_CAPSULES, pair_gap, place_capsules
 from ulna.common.jit import Record, inline, kernel
-from ulna.common.spatial import (
-    add,
-    dot,
-    norm,
-    position_of,
-    put_pose,
-    rotation_of,
-    scale,
-    sub,
-    turn_between,
-    vec,
-)
+from ulna.common.spatial import add, dot, norm, position_of, put_pose, rotation_of, scale, sub, vec
 from ulna.kinematics.arm_angle import arm_angle
-from ulna.kinematics.chain import CHAIN, FRAMES, MAX_JOINTS, forward, gravity_torque, jacobian
+from ulna.kinematics.chain import CHAIN, FRAMES, MAX_JOINTS, forward, gravity_torque
+from ulna.kinematics.ik import linearise
+from ulna.kinematics.least_squares import damped_step, factorise
 
 ZONE, SELF_ZONE = 0.15, 0.05  # m; a gap costs nothing beyond these
 SELF_MARGIN, FLOOR_MARGIN = 0.003, 0.01  # m: where the resolver that runs the route would stop
 FLOOR = -1  # in place of an obstacle's index
+_LONGEST_STEP = 0.6  # rad, in one iteration of `project`
+_NO_LOWER, _NO_UPPER = np.full(MAX_JOINTS, -np.inf), np.full(MAX_JOINTS, np.inf)
 
 # An arm in its surroundings, and the kernels' working space.
 CELL = np.dtype(
@@ -46,7 +39,7 @@ CELL = np.dtype(
         ("jacobian", "f8", (6, MAX_JOINTS)),
         ("cholesky", "f8", (6, 6)),  # of J J', with the diagonal inverted
         ("twist", "f8", 6),
-        ("step", "f8", MAX_JOINTS),
+        ("torque", "f8", MAX_JOINTS),
     ],
     align=True,
 )
@@ -73,61 +66,20 @@ def crowding(cell: Record, j: int, position: float) -> float:
 
 
 @kernel
-def _factor(cell: Record, damping: float) -> None:
-    for a in range(6):
-        for b in range(a + 1):
-            total = 0.0
-            for j in range(cell.chain.joints):
-                total += cell.jacobian[a, j] * cell.jacobian[b, j]
-            for c in range(b):
-                total -= cell.cholesky[a, c] * cell.cholesky[b, c]
-            if a == b:
-                cell.cholesky[a, a] = 1.0 / math.sqrt(max(total, 0.0) + damping)
-            else:
-                cell.cholesky[a, b] = total * cell.cholesky[b, b]
-
-
-@kernel
-def least_step(cell: Record) -> float:
-    """cell.step = J' (J J')^-1 cell.twist, at the posture last projected. Returns its length."""
-    x = cell.twist
-    for a in range(6):
-        for b in range(a):
-            x[a] -= cell.cholesky[a, b] * x[b]
-        x[a] *= cell.cholesky[a, a]
-    for a in range(5, -1, -1):
-        for b in range(a + 1, 6):
-            x[a] -= cell.cholesky[b, a] * x[b]
-        x[a] *= cell.cholesky[a, a]
-    squares = 0.0
-    for j in range(cell.chain.joints):
-        total = 0.0
-        for a in range(6):
-            total += cell.jacobian[a, j] * x[a]
-        cell.step[j] = total
-        squares += total * total
-    return math.sqrt(squares)
-
-
-@kernel
 def project(cell: Record, pose: Any, q: Any, iterations: int, tolerance: float) -> float:
-    """Move `q` the shortest way to a posture with the hand on `pose`. Returns what is left."""
+    """Move `q` the shortest way to a posture with the hand on `pose`. Returns the error left.
+
+    It ignores the joint limits, since a self-motion is traced past them and cut afterwards.
+    """
+    rows, error, factor = cell.jacobian, cell.twist, cell.cholesky
     while True:
-        forward(cell.chain, q, cell.frames)
-        hand = position_of(cell.frames.tip)
-        jacobian(cell.chain, cell.frames, cell.chain.links - 1, hand, cell.jacobian)
-        shift = sub(position_of(pose), hand)
-        turn = turn_between(rotation_of(cell.frames.tip), rotation_of(pose))
-        squares = dot(shift, shift) + dot(turn, turn)
-        _factor(cell, 1e-13 + 0.02 * squares * (iterations > 0))
+        squares = linearise(cell.chain, pose, q, cell.frames, rows, error)
+        damping = 1e-13 + 0.02 * squares * (iterations > 0)
         if iterations == 0 or squares <= tolerance * tolerance:
+            factorise(rows, 6, len(q), damping, factor)
             return math.sqrt(squares)
         iterations -= 1
-        for a in range(3):
-            cell.twist[a], cell.twist[a + 3] = shift[a], turn[a]
-        share = min(1.0, 0.6 / (least_step(cell) + 1e-300))
-        for j in range(cell.chain.joints):
-            q[j] += share * cell.step[j]
+        damped_step(rows, error, 6, q, _NO_LOWER, _NO_UPPER, damping, _LONGEST_STEP, factor)
 
 
 @kernel
@@ -168,14 +120,14 @@ def judge(cell: Record, obstacles: Any, verdict: Record) -> None:
     inverse = cell.home_manipulability
     for a in range(6):
         inverse *= cell.cholesky[a, a]
-    verdict.dexterity = 1.0 / inverse
+    verdict.dexterity = 1.0 / inverse if inverse > 0.0 else 0.0  # zero marks a singular J
     near, self_near = 1.0 - verdict.gap / ZONE, 1.0 - verdict.self_gap / SELF_ZONE
     cost = cell.clearance_weight * (near * near + self_near * self_near)
     cost += cell.manipulability_weight / (1.0 + 10.0 * verdict.dexterity)
     if cell.gravity_weight > 0.0:
-        gravity_torque(cell.chain, cell.frames, cell.step)
+        gravity_torque(cell.chain, cell.frames, cell.torque)
         for j in range(cell.chain.joints):
-            cost += cell.gravity_weight * cell.step[j] * cell.step[j]
+            cost += cell.gravity_weight * cell.torque[j] * cell.torque[j]
     verdict.cost = cost
 
 

@@ -43,9 +43,7 @@ class Cell:
                 "moves, and a plan is made for still obstacles", cure, key=self._name(int(i))
             )
         self.endless = ~np.isfinite(self.upper - self.lower)
-        self.periodic = np.logical_not(model.prismatic)
-        for link in model.links[1:]:
-            self.periodic[link.joint] &= not link.prismatic and link.multiplier % 1 == 0
+        self.periodic = model.periodic
         self.middle = np.where(self.endless, 0.0, self.lower) / 2
         self.middle += np.where(self.endless, 0.0, self.upper) / 2
         self.home = np.array(model.home or self.middle)

@@ -95,7 +95,7 @@ class Table(Spec, frozen=True):
 def read(text: str, name: str) -> Model:
     spec, units = _decode(text)
     notes = [f"Assumed: {what}" for what in spec.assumed]
-    links = [_body(Link("base", np.eye(4)), spec.base, np.eye(4))]
+    links = [_with_body(Link("base", np.eye(4)), spec.base, np.eye(4))]
     frames, joints = {"base": Frame(0)}, list[Joint]()
     link_T_frame = np.eye(4)
     for i, row in enumerate(spec.joint):
@@ -106,7 +106,7 @@ def read(text: str, name: str) -> Model:
         else:
             origin, link_T_frame = link_T_frame @ about_z, about_x
         link = Link(f"link{i + 1}", origin, i, row.type == "prismatic")
-        links.append(_body(link, row, link_T_frame))
+        links.append(_with_body(link, row, link_T_frame))
         frames[link.name] = Frame(i + 1, link_T_frame)
         with located(f"joint[{i + 1}]"):
             joints.append(_joint(row, i, units, joints))
@@ -175,21 +175,15 @@ def _joint(row: Row, index: int, units: Units, earlier: list[Joint]) -> Joint:
     return Joint(name, lower * unit, upper * unit, v, a, j, row.effort or math.inf, slides)
 
 
-def _body(link: Link, body: Body, link_T_frame: Array) -> Link:
-    def point(p: Point) -> Point:
-        return vec((link_T_frame @ (*p, 1.0)).tolist())
-
+def _with_body(link: Link, body: Body, link_T_frame: Array) -> Link:
     xx, yy, zz, xy, xz, yz = (*(body.inertia or ()), *(0.0,) * 6)[:6]
-    r = link_T_frame[:3, :3]
     return replace(
         link,
         mass=body.mass or 0.0,
-        com=point(body.com or (0.0, 0.0, 0.0)),
-        inertia=r @ np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]]) @ r.T,
-        capsules=tuple(
-            Capsule(point(c.start), point(c.end or c.start), c.radius) for c in body.capsules
-        ),
-    )
+        com=body.com or (0.0, 0.0, 0.0),
+        inertia=np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]]),
+        capsules=tuple(Capsule(c.start, c.end or c.start, c.radius) for c in body.capsules),
+    ).transformed(link_T_frame)
 
 
 def _home(spec: Table, model: Model, units: Units) -> tuple[float, ...] | None:

@@ -19,12 +19,11 @@ from ulna.common.spatial import (
     add,
     compose,
     exp,
+    pose_gap,
     position_of,
     put,
     put_pose,
     rotation_of,
-    sub,
-    turn_between,
     vec,
 )
 
@@ -40,8 +39,9 @@ _SHARP = 0.75  # between unit directions: about 45 degrees
 @kernel
 def _between(starts: Any, ends: Any, out: Any) -> None:
     for i in range(len(out)):
-        put(out[i, 0], sub(position_of(ends[i]), position_of(starts[i])))
-        put(out[i, 1], turn_between(rotation_of(starts[i]), rotation_of(ends[i])))
+        shift, turn = pose_gap(starts[i], ends[i])
+        put(out[i, 0], shift)
+        put(out[i, 1], turn)
 
 
 @kernel

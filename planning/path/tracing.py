@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from ulna.common.jit import Record, inline, kernel
+from ulna.common.linear import substitute
 from ulna.kinematics.chain import MAX_JOINTS
-from ulna.planning.postures import VERDICT, judge, least_step, project
+from ulna.kinematics.least_squares import column_dot
+from ulna.planning.postures import VERDICT, judge, project
 
 _TOLERANCE = 1e-6
 _STRAIGHT = 0.85  # the least cosine between neighbouring tangents
@@ -104,10 +106,10 @@ def _align(chart: Record, cell: Record, tangent: Any) -> float:
         cell.twist[a] = 0.0
         for j in range(chart.joints):
             cell.twist[a] += cell.jacobian[a, j] * tangent[j]
-    least_step(cell)
+    substitute(cell.cholesky, cell.twist, 6)
     squares = 1e-300
     for j in range(chart.joints):
-        tangent[j] -= cell.step[j]
+        tangent[j] -= column_dot(cell.jacobian, j, cell.twist, 6)
         squares += tangent[j] * tangent[j]
     cosine = math.sqrt(squares)
     if chart.joints == 7:

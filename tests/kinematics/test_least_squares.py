@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
 
-from ulna.kinematics.least_squares import damped_step
+from ulna.common.jit import kernel
+from ulna.kinematics import least_squares
+
+damped_step = kernel(least_squares.damped_step)
 
 
 def stepped(jacobian, error, q, lower, upper, damping, longest=np.inf):
