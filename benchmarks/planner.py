@@ -26,8 +26,8 @@ from benchmarks.random_paths import hand_path, joint_path
 from ulna.kinematics.export import to_urdf
 from ulna.planning.options import PlanOptions
 from ulna.planning.path import local
-from ulna.planning.path.course import TURN_RADIUS, Course, twists
-from ulna.planning.scene import Cell
+from ulna.planning.path.hand_path import TURN_RADIUS, HandPath, twists
+from ulna.planning.scene import PlanningScene
 
 ARMS = ("k1207", "fr3", "iiwa14")
 SCHEMES = {
@@ -57,24 +57,24 @@ def planned(model, poses):
     return solved, seconds, path.q[0]
 
 
-def placo_successes(model, courses, starts):
-    targets = [course.at(local.places(course)) for course in courses]
+def placo_successes(model, curves, starts):
+    targets = [curve.at(local.places(curve)) for curve in curves]
     with tempfile.TemporaryDirectory(prefix="ulna-peer-") as folder:
         Path(folder, "robot.urdf").write_text(to_urdf(model))
         np.savez(
             Path(folder, "task.npz"), joints=[joint.name for joint in model.joints], starts=starts,
             poses=np.concatenate(targets), ends=np.cumsum([*map(len, targets)]), dt=local.DT,
-            lag=local.LAG, patience=local.PATIENCE, radius=TURN_RADIUS,
+            lag=local.LAG, patience=local.MAX_WAIT, radius=TURN_RADIUS,
         )  # fmt: skip
         command = [interpreter("placo"), "-I", Path(__file__).with_name("planner_placo.py"), folder]
         return int(subprocess.check_output(command, text=True).split()[-1])
 
 
-def local_successes(model, courses, starts, with_placo):
-    counts = {"PlaCo": placo_successes(model, courses, starts)} if with_placo else {}
+def local_successes(model, curves, starts, with_placo):
+    counts = {"PlaCo": placo_successes(model, curves, starts)} if with_placo else {}
     for name, scheme in SCHEMES.items():
-        cell = Cell(model, PlanOptions(self_collision=False), local=scheme)
-        stops = (local.follow_locally(cell, *each)[2] for each in zip(courses, starts, strict=True))
+        scene = PlanningScene(model, PlanOptions(self_collision=False), local=scheme)
+        stops = (local.follow_locally(scene, *each)[2] for each in zip(curves, starts, strict=True))
         counts[name] = sum(not stop for stop in stops)
     return counts
 
@@ -88,12 +88,12 @@ def survey(model, seeds, with_placo):
     joints = [joint_path(model, seed) for seed in seeds]
     paths = [hand_path(model, q) for q in joints]
     solved, seconds, chosen = zip(*(planned(model, poses) for poses in paths), strict=True)
-    courses, cell = [Course(poses, 0.001) for poses in paths], Cell(model, PlanOptions())
-    plain = [local.nearest_start(cell, poses[0], cell.home) for poses in paths]
+    curves, scene = [HandPath(poses, 0.001) for poses in paths], PlanningScene(model, PlanOptions())
+    plain = [local.nearest_start(scene, poses[0], scene.home) for poses in paths]
     plain = either(plain, [q[0] for q in joints])
     counts = {"planner (target 99%)": sum(solved)}
     for origin, starts in (("plain IK", plain), ("planner's start", either(chosen, plain))):
-        successes = local_successes(model, courses, starts, with_placo)
+        successes = local_successes(model, curves, starts, with_placo)
         counts |= {f"from {origin}: {name}": count for name, count in successes.items()}
     travel = np.mean([np.linalg.norm(np.diff(q, axis=0), axis=1).sum() for q in joints])
     return {

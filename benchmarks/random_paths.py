@@ -5,7 +5,7 @@ import numpy as np
 from ulna.common.poses import Array
 from ulna.kinematics.model import Model
 from ulna.planning.options import PlanOptions
-from ulna.planning.scene import Cell
+from ulna.planning.scene import PlanningScene
 from ulna.planning.spline import Spline
 
 WAYPOINTS = 5
@@ -17,17 +17,17 @@ def joint_path(model: Model, seed: int, count: int = 200, collision_free: bool =
 
     Nothing keeps it from singularities. The same seed gives the same curve at every `count`.
     """
-    rng, cell = np.random.default_rng(seed), Cell(model, PlanOptions())
+    rng, scene = np.random.default_rng(seed), PlanningScene(model, PlanOptions())
     while True:
-        points = [cell.random(1, rng)[0]]
+        points = [scene.random(1, rng)[0]]
         while len(points) < WAYPOINTS:
             reach = np.minimum(STRIDE, (model.upper - model.lower) / 4)
             low = np.maximum(points[-1] - reach, model.lower)
             points.append(rng.uniform(low, np.minimum(points[-1] + reach, model.upper)))
         spline = Spline(np.array(points))
         fine = spline.at(np.linspace(0, spline.u[-1], 600))
-        room = cell.room(fine, cell.judge(fine))
-        if (room if collision_free else room[:, : 2 * model.n]).min() > 0:
+        slack = scene.slack(fine, scene.evaluate(fine))
+        if (slack if collision_free else slack[:, : 2 * model.n]).min() > 0:
             return spline.at(np.linspace(0, spline.u[-1], count))
 
 

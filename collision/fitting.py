@@ -12,10 +12,10 @@ from ulna.collision.shapes import Capsule
 from ulna.common.poses import Array
 from ulna.common.spatial import vec
 
-MAX_CAPSULES = 3  # for each link: every one costs time in the tick
-_WORTH_A_SPLIT = 0.8  # of the volume
-_SIDES = 16
-_SAMPLE = 3000  # pieces that steer the fit; all of them set the radius
+MAX_PER_LINK = 3  # capsules, since every one costs time in the tick
+_WORTH_A_SPLIT = 0.8  # a capsule is split if its halves take at most this share of its volume
+_SIDES = 16  # of the prism that stands for a cylinder
+_SAMPLE = 3000  # about this many pieces choose the axis; all of them set the radius
 
 
 def from_triangles(corners: Array) -> Array:
@@ -57,9 +57,9 @@ def moved(pieces: Array, transform: Array) -> Array:
 
 
 def capsules(pieces: Array) -> tuple[Capsule, ...]:
-    """One capsule, or up to MAX_CAPSULES where cutting across the longest axis saves volume."""
+    """One capsule, or up to MAX_PER_LINK where cutting across the longest axis saves volume."""
     parts = [(_fit(pieces), pieces)]
-    while len(parts) < MAX_CAPSULES:
+    while len(parts) < MAX_PER_LINK:
         parts.sort(key=lambda part: _volume(part[0]))
         whole, pieces = parts[-1]
         centres = pieces[..., :3].mean(axis=1)
@@ -105,7 +105,7 @@ _AXIAL = [np.roll(np.eye(3), shift, axis=0) for shift in range(3)]
 
 
 def _along(balls: Array, axes: Array) -> Capsule:
-    """The least capsule along axes[0], of a few radii from the narrowest up."""
+    """The smallest capsule along axes[0] that covers `balls`, of four trial radii."""
     local, radii = balls[:, :3] @ axes.T, balls[:, 3]
     across = local[:, 1:]
     centre = ((across + radii[:, None]).max(axis=0) + (across - radii[:, None]).min(axis=0)) / 2

@@ -7,7 +7,7 @@ a texture or an address.
 from io import BytesIO
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
+from xml.etree.ElementTree import SubElement, tostring
 
 import numpy as np
 
@@ -56,5 +56,8 @@ def _collada_geometry(data: bytes) -> tuple[bytes, float]:
         raise ValueError("repeating its parts could multiply the file's size without bound")
     for parent in list(root.iter()):
         parent[:] = [child for child in parent if not any(w in child.tag for w in _APPEARANCE)]
+    if root.find("scene/instance_visual_scene") is None:  # optional, but trimesh needs it
+        url = "#" + root.findall("library_visual_scenes/visual_scene")[0].attrib["id"]
+        SubElement(SubElement(root, "scene"), "instance_visual_scene", url=url)
     unit = root.find("asset/unit")
-    return ElementTree.tostring(root), 1.0 if unit is None else float(unit.get("meter", 1))
+    return tostring(root), 1.0 if unit is None else float(unit.get("meter", 1))

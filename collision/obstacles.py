@@ -1,4 +1,4 @@
-"""Obstacles as users write them. The keys that are given tell the shape."""
+"""Obstacles as users write them. The shape follows from which keys are given."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -29,7 +29,7 @@ class Obstacle(Spec, frozen=True):
     """Everything within `radius` of a point, a segment, a box or the back of a plane."""
 
     center: Point | None = None  # of a plane: any point on it
-    radius: Size | None = None  # never entered
+    radius: Size | None = None  # the arm never comes nearer than this
     influence: Size | None = None  # avoidance fades in from here; measured like `radius`
     start: Point | None = None
     end: Point | None = None

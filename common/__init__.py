@@ -1,1 +1,1 @@
-"""What every layer needs: errors, file reading, the settings decoder and the compiler."""
+"""What every layer needs: errors, file reading, settings, small maths and the compiler."""

@@ -53,9 +53,8 @@ def addresses(cell: str) -> tuple[str, str]:
         return cell, f"{parts[1]}:{int(parts[2]) + 1}"
     base = runtime_folder() / checked_name(cell)
     if len(os.fsencode(base)) + len(".cmd") > _SOCKET_PATH:
-        raise InputError(
-            "is too long for a socket", "Set ULNA_RUNTIME to a shorter path.", file=base
-        )
+        cure = "Set ULNA_RUNTIME to a shorter path."
+        raise InputError("is too long for a socket", cure, file=base)
     return f"ipc://{base}.cmd", f"ipc://{base}.pub"
 
 
@@ -79,7 +78,7 @@ def live_cells() -> list[str]:
     return sorted(lock.stem for lock in runtime_folder().glob("*.lock") if _is_live(lock))
 
 
-class Lodging:
+class NameLock:
     """Holds a cell's name for as long as any of its processes lives."""
 
     def __init__(self, name: str) -> None:
@@ -89,7 +88,7 @@ class Lodging:
         self._lock = folder / f"{name}.lock"
         turn = os.open(folder, os.O_RDONLY)
         try:
-            fcntl.flock(turn, fcntl.LOCK_EX)  # one start at a time may sweep and claim
+            fcntl.flock(turn, fcntl.LOCK_EX)  # one start at a time may remove stale locks and claim
             for lock in folder.glob("*.lock"):
                 if not _is_live(lock):
                     _remove(lock)
@@ -104,7 +103,7 @@ class Lodging:
         finally:
             os.close(turn)
 
-    def __enter__(self) -> "Lodging":
+    def __enter__(self) -> "NameLock":
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -44,7 +44,6 @@ def create(stem: str | PathLike[str]) -> tuple[Path, Path]:
             with open(os.open(file, os.O_CREAT | os.O_EXCL | os.O_WRONLY, mode), "w") as stream:
                 stream.write(text)
         except OSError as error:
-            raise InputError(
-                f"cannot be written ({error.strerror})", "Check the folder.", file=file
-            ) from None
+            problem = f"cannot be written ({error.strerror})"
+            raise InputError(problem, "Check the folder.", file=file) from None
     return files

@@ -19,14 +19,15 @@ _MOVES = {
     },
     "kinematics.formats": {
         "common": "markup",
+        "kinematics.formats": "anatomy>landmarks",
         "collision": "fitting meshes",
     },
     "kinematics.planning": {
         "planning": "cell>scene postures options failure banded spline moves>rrt_connect",
-        "planning.path": "planner path>result course fairing>smoothing beam search"
+        "planning.path": "planner path>result course>hand_path fairing>smoothing beam search"
         " lattice legs local manifolds tracing refine sweep",
         "planning.timing": "timing>parameterisation urgency>closing_rate",
-        "planning.maps": "maps>data survey drawing",
+        "planning.maps": "maps>data survey>building drawing",
         "planning.files": "files>reader totals",
     },
     "master": {

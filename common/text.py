@@ -102,9 +102,8 @@ def parse_toml(text: str, file: str | PathLike[str] = "") -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"is not valid TOML: {error}", _toml_cure(text, error), file=file
-        ) from None
+        cure = _toml_cure(text, error)
+        raise InputError(f"is not valid TOML: {error}", cure, file=file) from None
 
 
 def _toml_cure(text: str, error: Exception) -> str:

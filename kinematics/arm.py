@@ -1,4 +1,4 @@
-"""An arm as it stands in a cell: what every process needs to know about it."""
+"""An arm as it stands in a workcell: what every process needs to know about it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,7 +27,7 @@ class Arm:
     model: Model  # in the world frame, with the tool's centre point as its tip
     start: Array  # where the simulated arm starts
     tool: Tool
-    on_rail: bool = False  # joint 0 of the model is the lathe-bed
+    on_rail: bool = False  # joint 0 of the model is the rail
 
     @cached_property
     def equipped(self) -> Model:

@@ -1,11 +1,13 @@
 """The arm angle: how far the elbow has swung about the line from shoulder to wrist.
 
-With w = W - S, e = E - S, u = w/|w|, p = e - u(u.e) and l = V - u(u.V), V being the reference:
+S, E and W are the shoulder, the elbow and the wrist (m), and V is the unit reference direction.
+With w = W - S, e = E - S, u = w/|w|, p = e - u(u.e) and l = V - u(u.V), the angle (rad) is:
 
     psi   = atan2(u.(V x p), V.p)
     J_psi = n'J_E + ((u.V) m - (u.e) n)' J_W / |w|,   n = (u x p)/|p|^2,  m = (u x l)/|l|^2
 
-J_E and J_W are relative to S. It is undefined where p or l vanishes.
+J_E and J_W are the Jacobians of e and w. The angle is undefined where p vanishes (the arm is
+straight) or l does (the wrist is in line with V).
 """
 
 import math

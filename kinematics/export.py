@@ -13,7 +13,7 @@ from ulna.common.poses import Array, pose, rpy_of
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Link
 
-_STRONG = 1000.0  # N m or N; URDF has no way to say that the effort is unknown
+_UNKNOWN_EFFORT = 1000.0  # N m or N; URDF has no way to say that the effort is unknown
 
 
 def to_urdf(model: Model, prefix: str = "") -> str:
@@ -82,7 +82,7 @@ def _motion(element: Element, model: Model, link: Link, leads: bool) -> None:
     element.set("type", "prismatic" if link.prismatic else "revolute" if bounded else "continuous")
     SubElement(element, "axis", xyz="0 0 -1" if leads and link.multiplier < 0 else "0 0 1")
     limit = SubElement(element, "limit", velocity=_text([joint.velocity * abs(ratio)]))
-    limit.set("effort", _text([joint.effort if math.isfinite(joint.effort) else _STRONG]))
+    limit.set("effort", _text([joint.effort if math.isfinite(joint.effort) else _UNKNOWN_EFFORT]))
     if bounded:
         lower, upper = sorted((joint.lower * ratio, joint.upper * ratio))
         limit.attrib.update(lower=_text([lower]), upper=_text([upper]))

@@ -20,6 +20,6 @@ def too_few_joints(name: str, joints: int) -> str:
 
 
 def free_key(axes: Sequence[str], frame: str = "world") -> str:
-    """As a scenario spells it."""
+    """The line of a scenario that frees these axes."""
     in_tool = ', hand_axes = "tool"' if frame == "tool" else ""
     return f"redundancy = {{ free = {json.dumps(sorted(axes))}{in_tool} }}"

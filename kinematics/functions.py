@@ -79,7 +79,7 @@ def kinematic_function(function: Callable[[Posture], float]) -> KinematicFunctio
 
 
 def _with_helpers(function: Any, done: dict[Any, Any]) -> Any:
-    """Mark it for compiling, and every plain function of its own module that it calls."""
+    """Mark `function` for compiling, with each plain function of its module that it calls."""
     if function not in done:
         names = dict(function.__globals__)
         copy = FunctionType(
@@ -132,5 +132,5 @@ def load_function(file: str | PathLike[str], name: str, model: "Model") -> Kinem
         raise
     except (Exception, SystemExit) as error:
         problem = f"fails with {type(error).__name__}: {error}"
-        raise InputError(problem, "Mend the file.", file=file) from None
+        raise InputError(problem, "Correct the file.", file=file) from None
     return function

@@ -14,8 +14,8 @@ from ulna.common.markup import as_declared
 from ulna.common.schema import Vector, decode
 from ulna.common.spatial import vec
 from ulna.common.text import code_page_notes, decode_text, read_bytes
-from ulna.kinematics.formats import anatomy, dh
-from ulna.kinematics.formats.estimates import DOUBT
+from ulna.kinematics.formats import dh, landmarks
+from ulna.kinematics.formats.estimates import WARNING
 from ulna.kinematics.model import Model
 
 MAX_BYTES = 16 << 20
@@ -63,18 +63,19 @@ def load_model(
             text = unicodedata.normalize("NFC", decode_text(data))
             with code_page_notes(data) as guessed:
                 model = dh.read(text, path.stem)
-        model = replace(model, notes=(*model.notes, *(DOUBT + note for note in guessed)))
-        model = anatomy.with_landmarks(model, shoulder=shoulder, elbow=elbow, wrist=wrist)
+        model = replace(model, notes=(*model.notes, *(WARNING + note for note in guessed)))
+        model = landmarks.with_landmarks(model, shoulder=shoulder, elbow=elbow, wrist=wrist)
     if reference is not None:
         with located("reference"):
-            direction = anatomy.unit(np.array(decode(reference, Vector)))
+            direction = landmarks.unit(np.array(decode(reference, Vector)))
         model = replace(model, reference=vec(direction.tolist()))
     return model
 
 
 def model_warnings(model: Model) -> list[str]:
     """The notes that say that its file may have been misread."""
-    return [f"{model.name}: {n.removeprefix(DOUBT)}" for n in model.notes if n.startswith(DOUBT)]
+    notes = [note.removeprefix(WARNING) for note in model.notes if note.startswith(WARNING)]
+    return [f"{model.name}: {note}" for note in notes]
 
 
 def _find(source: str | PathLike[str], folder: Path) -> Path:

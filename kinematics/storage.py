@@ -51,7 +51,7 @@ def model_from_dict(data: Mapping[str, Any]) -> Model:
 
 
 def _check_indices(model: Model) -> None:
-    """Kernels do not check bounds."""
+    """Refuse indices that are out of range, since kernels do not check bounds."""
     frames = (model.shoulder, model.elbow, model.wrist, *model.frames.values())
     if any(frame.link not in range(len(model.links)) for frame in frames):
         raise ValueError("a frame is on no link")

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from os import PathLike
 
 from ulna.capture.format.files import claim, release
-from ulna.common.endpoints import Lodging
+from ulna.common.endpoints import NameLock
 from ulna.common.errors import InputError, UlnaError, located
 from ulna.master.endpoint.server import Remote, Server
 from ulna.master.scenario.loading import Scenario, load_scenario
@@ -121,7 +121,7 @@ class _Session:
         if not preview and not real:
             _refuse_hardware(scenario)
         with ExitStack() as stack:
-            lodging = None if preview else stack.enter_context(Lodging(name))
+            name_lock = None if preview else stack.enter_context(NameLock(name))
             path = None
             if target:
                 path = claim(None if target is True else target, scenario.name, overwrite)
@@ -133,8 +133,8 @@ class _Session:
             stack.callback(master.close)
             for step in () if self._serving else scenario.steps:
                 master.sequencer.submit(step)
-            if lodging:
-                self._in_real_time(master, lodging, remote)
+            if name_lock:
+                self._in_real_time(master, name_lock, remote)
             else:
                 self._in_lockstep(master)
             master.gather_events()  # a process may have had a fault as it ended
@@ -178,19 +178,19 @@ class _Session:
                     master.stop("stopped", "a preview ends after a day of control time")
             self._conclude(master)
 
-    def _in_real_time(self, master: Master, lodging: Lodging, remote: Remote | None) -> None:
+    def _in_real_time(self, master: Master, name_lock: NameLock, remote: Remote | None) -> None:
         supervisor = Supervisor(master.cell)
         try:
             supervisor.start()
             with (
                 master.sequencer.workers,
-                closing(Server(master, supervisor, lodging, remote, self._serving)) as server,
+                closing(Server(master, supervisor, name_lock, remote, self._serving)) as server,
             ):
                 self._await_ready(master, supervisor)
                 if missing := realtime.missing(self._scenario.realtime):
                     master.log.warn(0, missing)
                 epoch = time.monotonic_ns() + _LEAD
-                self._start(master, epoch, lodging.name)
+                self._start(master, epoch, name_lock.name)
                 try:
                     self._supervise(master, supervisor, server, epoch)
                 except BaseException as error:

@@ -22,9 +22,9 @@ class Weights(Spec, frozen=True):
 class PlanOptions(Spec, frozen=True):
     weights: Weights = Weights()
     closed: bool = False  # end at the joints that the path began with
-    free_start: bool | None = None  # None: only if the first pose cannot be led to in a line
+    free_start: bool | None = None  # None: only if no straight line leads to the first pose
     allow_reconfiguration: bool = False
-    self_collision: bool | None = None  # None: a route that needs one is returned but never timed
+    self_collision: bool | None = None  # None: a colliding route may be returned, but not timed
     margin: Annotated[Length, NON_NEGATIVE] = 0.005  # the least gap to obstacles and the floor
     rounding: Annotated[Length, NON_NEGATIVE] = 0.001  # how far the path may bow between poses
     smoothing: Annotated[Length, Meta(ge=0, le=0.05)] = 0.0  # how far noisy poses may be moved

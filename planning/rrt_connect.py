@@ -3,26 +3,26 @@
 import numpy as np
 
 from ulna.common.poses import Array
-from ulna.planning.scene import TOUCH, Cell
+from ulna.planning.scene import TOUCH, PlanningScene
 
 _CHECK = 0.01  # rad between checked postures
 _EXTRA = 0.01  # m of gap beyond the margin, for what lies between them
-_BRANCH = 1.0  # rad
+_BRANCH = 1.0  # rad: the most that a tree grows in one step
 _ATTEMPTS = 2000
 
 
-def joint_move(cell: Cell, start: Array, end: Array) -> Array | None:
+def joint_move(scene: PlanningScene, start: Array, end: Array) -> Array | None:
     """Postures from `start` to `end`, with a free straight line between each and the next."""
-    verdicts = cell.judge(np.array([start, end]))
+    scores = scene.evaluate(np.array([start, end]))
     # An arm that already stands too near may move, as long as it comes no nearer.
     least = {
-        name: min(_EXTRA, verdicts[name].min() / 2, verdicts[name].min()) - TOUCH
+        name: min(_EXTRA, scores[name].min() / 2, scores[name].min()) - TOUCH
         for name in ("gap", "self_gap")
     }
 
     def furthest(a: Array, b: Array) -> tuple[Array, bool]:
         line = np.linspace(a, b, 2 + int(np.linalg.norm(b - a) / _CHECK))
-        along = cell.judge(line)
+        along = scene.evaluate(line)
         blocked = np.flatnonzero(
             (along["gap"] < least["gap"]) | (along["self_gap"] < least["self_gap"])
         )
@@ -33,11 +33,10 @@ def joint_move(cell: Cell, start: Array, end: Array) -> Array | None:
     rng, trees = np.random.default_rng(0), (_Tree(start), _Tree(end))
     for attempt in range(_ATTEMPTS):
         growing, other = trees[attempt % 2], trees[1 - attempt % 2]
-        target = cell.random(1, rng)[0]
+        target = scene.random(1, rng)[0]
         if rng.random() < 0.5:  # near the straight line, where detours are short
-            target = (start + rng.random() * (end - start) + (target - cell.middle) / 3).clip(
-                cell.lower, cell.upper
-            )
+            on_line = start + rng.random() * (end - start)
+            target = (on_line + (target - scene.middle) / 3).clip(scene.lower, scene.upper)
         i = growing.nearest(target)
         away = target - growing.q[i]
         aim = growing.q[i] + away * _BRANCH / max(float(np.linalg.norm(away)), _BRANCH)

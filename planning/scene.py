@@ -1,4 +1,4 @@
-"""An arm among its obstacles, as the planner questions it: many postures at a time."""
+"""The planning scene: an arm among its obstacles, queried for many postures at a time."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -13,15 +13,15 @@ from ulna.kinematics.chain import GRAVITY
 from ulna.kinematics.model import Model
 from ulna.kinematics.redundancy import pack
 from ulna.planning.options import PlanOptions
-from ulna.planning.postures import CELL, FLOOR, VERDICT, settle_all
+from ulna.planning.postures import FLOOR, SCENE, SCORE, project_all
 
 ON_POSE = 1e-5  # the most that a posture may miss its pose by, in metres and radians
 TOUCH = 2e-5  # how far into a limit or a margin rounding may take a posture
 TURN = 2 * np.pi
-_ANYWHERE = np.eye(4)[None]
+_NO_POSE = np.eye(4)[None]  # stands in where postures are scored but not projected
 
 
-class Cell:
+class PlanningScene:
     def __init__(
         self,
         model: Model,
@@ -30,25 +30,23 @@ class Cell:
         floor: float | None = None,
         local: Any = None,
     ) -> None:
-        """`local` is the scheme that the map compares with: a `Redundancy`, or one packed."""
+        """`local` is the `Redundancy`, plain or packed, whose route the map shows."""
         self.model, self.options, self.n, self.floor = model, options, model.n, floor
         with located("local"):
             self.local = local.copy() if isinstance(local, np.void) else pack(local, model)
         self.local["link_T_point"] = model.link_T_tip[:3]
-        self.lower, self.upper = model.lower, model.upper
+        self.lower, self.upper, self.periodic = model.lower, model.upper, model.periodic
         self.obstacles = pack_obstacles(obstacles)
         for i in np.flatnonzero(self.obstacles["velocity"].any(axis=1)):
             cure = "Plan around a capsule that covers its whole travel."
-            raise InputError(
-                "moves, and a plan is made for still obstacles", cure, key=self._name(int(i))
-            )
+            key = self._name(int(i))
+            raise InputError("moves, and a plan is made for still obstacles", cure, key=key)
         self.endless = ~np.isfinite(self.upper - self.lower)
-        self.periodic = model.periodic
         self.middle = np.where(self.endless, 0.0, self.lower) / 2
         self.middle += np.where(self.endless, 0.0, self.upper) / 2
         self.home = np.array(model.home or self.middle)
 
-        record = self.record = blank(CELL)
+        record = self.record = blank(SCENE)
         record["chain"], record["geometry"] = model.chain, model.geometry
         if options.self_collision is False:
             record["geometry"]["pairs"] = 0
@@ -62,53 +60,50 @@ class Cell:
         singular_values = np.linalg.svd(model.jacobian(self.home), compute_uv=False)
         record["home_manipulability"] = max(singular_values.prod(), 1e-4)
 
-    def settle(
+    def project(
         self, poses: Array, q: Array, iterations: int = 20, tolerance: float = 1e-10
     ) -> tuple[Array, Any]:
-        """The nearest postures with the hand on `poses` (one, or one each), and their verdicts."""
-        return self._settle(poses, q, iterations, tolerance, 0)[:2]
+        """The postures nearest `q` that reach `poses` (one, or one each), and their scores."""
+        return self._project(poses, q, iterations, tolerance, 0)[:2]
 
-    def judge(self, q: Array) -> Any:
-        return self._settle(_ANYWHERE, q, 0, 0.0, 0)[1]
+    def evaluate(self, q: Array) -> Any:
+        return self._project(_NO_POSE, q, 0, 0.0, 0)[1]
 
     def kinematics(self, q: Array) -> tuple[Any, Array, Array]:
-        """Verdicts, hand poses and Jacobians."""
-        return self._settle(_ANYWHERE, q, 0, 0.0, len(q))[1:]
+        """The score, the hand's pose and the Jacobian of each posture."""
+        return self._project(_NO_POSE, q, 0, 0.0, len(q))[1:]
 
-    def _settle(self, poses: Array, q: Array, iterations: int, tolerance: float, kept: int) -> Any:
+    def _project(self, poses: Array, q: Array, iterations: int, tolerance: float, kept: int) -> Any:
         q = np.array(q, dtype=float, order="C").reshape(-1, self.n)
-        verdicts = np.zeros(len(q), VERDICT)
+        scores = np.zeros(len(q), SCORE)
         hands, jacobians = np.zeros((kept, 4, 4)), np.empty((kept, 6, self.n))
         hands[:, 3, 3] = 1.0
         poses = np.ascontiguousarray(poses).reshape(-1, 4, 4)
-        settle_all(
-            self.record, self.obstacles, poses, q, iterations, tolerance, verdicts, hands, jacobians
+        project_all(
+            self.record, self.obstacles, poses, q, iterations, tolerance, scores, hands, jacobians
         )
-        return q, verdicts, hands, jacobians
+        return q, scores, hands, jacobians
 
-    def room(self, q: Array, verdicts: Any) -> Array:
-        """How far each posture is from each thing that can block it; `cause` names the columns."""
-        gaps = verdicts["gap"], verdicts["self_gap"]
+    def slack(self, q: Array, scores: Any) -> Array:
+        """For each posture, its distances to the lower and the upper limits, then its two gaps."""
+        gaps = scores["gap"], scores["self_gap"]
         return np.column_stack([q - self.lower, self.upper - q, *gaps])
 
-    def free(self, q: Array, verdicts: Any) -> Any:
-        return self.room(q, verdicts).min(axis=1) >= -TOUCH
+    def free(self, q: Array, scores: Any) -> Any:
+        return self.slack(q, scores).min(axis=1) >= -TOUCH
 
-    def cause(self, q: Array, verdict: Any, brief: bool = False) -> str:
-        """What blocks one posture most, or comes nearest to."""
-        column = int(np.argmin(self.room(q[None], np.array([verdict], VERDICT))))
+    def cause(self, q: Array, score: Any, brief: bool = False) -> str:
+        """In words, the constraint with the least slack in one posture."""
+        column = int(np.argmin(self.slack(q[None], np.array([score], SCORE))))
         geometry, links = self.record["geometry"], self.model.links
         if column < 2 * self.n:
             end = "" if brief else ("lower ", "upper ")[column // self.n]
             return f"the {end}limit of {self.model.joints[column % self.n].name}"
         if column == 2 * self.n:
-            thing = "the floor" if verdict["obstacle"] == FLOOR else self._name(verdict["obstacle"])
-            return (
-                thing
-                if brief
-                else f"{thing} (met by {links[geometry['link'][verdict['capsule']]].name})"
-            )
-        outer, inner = (links[geometry["link"][c]].name for c in geometry["pair"][verdict["pair"]])
+            thing = "the floor" if score["obstacle"] == FLOOR else self._name(score["obstacle"])
+            link = links[geometry["link"][score["capsule"]]].name
+            return thing if brief else f"{thing} (met by {link})"
+        outer, inner = (links[geometry["link"][c]].name for c in geometry["pair"][score["pair"]])
         return "self-collision" if brief else f"self-collision of {outer} and {inner}"
 
     def _name(self, obstacle: int) -> str:
@@ -123,3 +118,7 @@ class Cell:
     def turned_towards(self, q: Array, target: Array) -> Array:
         """The same postures, with whole turns added to bring each joint nearest to `target`."""
         return q - self.periodic * TURN * np.round((q - target) / TURN)
+
+    def unwrapped(self, q: Array, target: Array) -> Array:
+        """As `turned_towards`, for the endless joints alone: their whole turns change nothing."""
+        return np.where(self.endless, self.turned_towards(q, target), q)

@@ -8,10 +8,15 @@ from ulna.common.poses import Array
 from ulna.planning.banded import solve_banded
 
 
+def interpolated(places: Array, s: Array, q: Array) -> Array:
+    """The joints at `places`, on straight lines between the postures `q` at the distances `s`."""
+    return np.transpose([np.interp(places, s, joint) for joint in q.T])
+
+
 class Spline:
     """The natural spline through `points`, cut after each point at which `cuts` is set.
 
-    Measuring by joint travel, not by the hand's, keeps it tame at a singularity.
+    Its parameter u is joint travel, not the hand's, so its slope is bounded at a singularity.
     """
 
     def __init__(self, points: Array, cuts: Any = False) -> None:

@@ -33,7 +33,7 @@ from ulna.common.schema import (
 from ulna.common.spatial import vec
 from ulna.common.text import MAX_BYTES, parse_toml
 from ulna.kinematics.chain import MAX_JOINTS
-from ulna.kinematics.formats import anatomy, estimates
+from ulna.kinematics.formats import estimates, landmarks
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Frame, Joint, Link
 
@@ -123,7 +123,7 @@ def read(text: str, name: str) -> Model:
         floor=spec.floor,
     )
     bare = [i for i, body in enumerate(bodies) if i and not body.capsules]
-    model = estimates.skeleton(model, bare, notes)
+    model = estimates.shapes(model, bare, notes)
     model = estimates.masses(
         model,
         notes,
@@ -131,10 +131,11 @@ def read(text: str, name: str) -> Model:
         no_com=[i for i, body in enumerate(bodies) if body.com is None],
     )
     with located("reference"):
-        reference = vec(anatomy.unit(np.array(spec.reference)).tolist())
+        reference = vec(landmarks.unit(np.array(spec.reference)).tolist())
     home = _home(spec, model, units)
-    model = anatomy.found(replace(model, notes=tuple(notes), reference=reference, home=home))
-    return anatomy.with_landmarks(model, shoulder=spec.shoulder, elbow=spec.elbow, wrist=spec.wrist)
+    model = replace(model, notes=tuple(notes), reference=reference, home=home)
+    chosen = {key: getattr(spec, key) for key in landmarks.LANDMARKS}
+    return landmarks.with_landmarks(landmarks.with_defaults(model), **chosen)
 
 
 def _decode(text: str) -> tuple[Table, Units]:

@@ -19,7 +19,7 @@ TIME_TO_ACCELERATION = 0.05  # s
 MOST_ACCELERATION = 10.0  # rad/s^2 or m/s^2: files made for simulators give absurd speeds
 
 Mass = tuple[float, Array, Array]  # kg, its centre, and the inertia about that centre
-DOUBT = "Check: "  # begins a note that is also a warning wherever the model is used
+WARNING = "Check: "  # begins a note that is also a warning wherever the model is used
 
 
 def listed(names: Iterable[str]) -> str:
@@ -49,14 +49,14 @@ def limits(joints: Sequence[Joint], notes: list[str]) -> tuple[Joint, ...]:
     return tuple(map(filled, joints))
 
 
-def skeleton(model: Model, bare: Collection[int], notes: list[str]) -> Model:
+def shapes(model: Model, bare: Collection[int], notes: list[str]) -> Model:
     """Add to each of the `bare` links a capsule from its own origin to the next link's."""
     links = list(model.links)
-    bones = [link.parent_T_link[:3, 3] for link in links[1:]] + [model.link_T_tip[:3, 3]]
-    reach = max(sum(float(np.linalg.norm(bone)) for bone in bones[1:]), 0.1)
+    segments = [link.parent_T_link[:3, 3] for link in links[1:]] + [model.link_T_tip[:3, 3]]
+    reach = max(sum(float(np.linalg.norm(segment)) for segment in segments[1:]), 0.1)
     for i in bare:
         radius = round(min(reach, 2.0) * (0.05 - 0.025 * i / len(links)), 3)
-        end, length = bones[i], float(np.linalg.norm(bones[i]))
+        end, length = segments[i], float(np.linalg.norm(segments[i]))
         if i == len(links) - 1 and length > 0:  # keep the tip itself free to touch things
             end = end * max(0.0, 1 - radius / length)
         capsule = Capsule((0.0, 0.0, 0.0), vec(end.tolist()), radius)
@@ -70,11 +70,11 @@ def skeleton(model: Model, bare: Collection[int], notes: list[str]) -> Model:
 def masses(
     model: Model, notes: list[str], no_mass: Collection[int], no_com: Collection[int]
 ) -> Model:
-    """Treat links as solid capsules, for missing masses and centres and impossible inertias."""
+    """Estimate missing masses and centres, and impossible inertias, from solid capsules."""
     links, no_inertia = list(model.links), []
     for i, link in enumerate(links):
-        shapes = link.capsules or (Capsule(link.com, link.com, 0.03),)
-        solid_mass, centre, inertia = combined([_solid(capsule) for capsule in shapes])
+        solids = link.capsules or (Capsule(link.com, link.com, 0.03),)
+        solid_mass, centre, inertia = combined([_solid(capsule) for capsule in solids])
         if i in no_mass:
             link = replace(link, mass=solid_mass if link.capsules else 0.0)
         if i in no_com:

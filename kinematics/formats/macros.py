@@ -72,20 +72,20 @@ def serve() -> None:
         if missing := re.search(r"Undefined substitution argument (\S+)", text):
             text = f"the argument '{missing[1]}' has no value"
             cure = "Give it in `args`, or with --arg."
-        elif blamed := _blame(error, used):
-            cure = blamed
+        elif advice := _argument_cure(error, used):
+            cure = advice
         elif empty := [name for name, value in used.items() if not value]:
             cure = f"It may need `args`. These are empty: {', '.join(empty[:12]):.300}."
         answer = {"problem": f"xacro: {text}", "cure": "" if "ROS_PACKAGE_PATH" in text else cure}
     json.dump(answer, sys.stdout)
 
 
-def _blame(error: BaseException | None, used: dict[str, str]) -> str:
-    """If a file is missing: the argument whose value leads astray, and the values that would do."""
+def _argument_cure(error: BaseException | None, used: dict[str, str]) -> str:
+    """If a file is missing: name the argument that led to it, and values whose files exist."""
     while error and not (isinstance(error, FileNotFoundError) and error.filename):
         error = getattr(error, "exc", None) or error.__context__
     if not isinstance(error, FileNotFoundError) or "//" in str(error.filename):
-        return ""  # two slashes are the mark of an empty argument
+        return ""  # an empty argument left two slashes, and is reported as such
     file = Path(error.filename).absolute()
     absent = next((part for part in (*file.parents[::-1], file) if not part.exists()), file)
     missing = file.relative_to(absent.parent).parts

@@ -10,8 +10,8 @@ import numpy as np
 from ulna.common.errors import InputError, choose_from, located
 from ulna.common.poses import Array, inverse, pose
 from ulna.common.schema import MAX_MAGNITUDE
-from ulna.kinematics.formats.anatomy import unit
 from ulna.kinematics.formats.estimates import listed
+from ulna.kinematics.formats.landmarks import unit
 
 MAX_LINKS = 2000
 MOVING = ("revolute", "continuous", "prismatic")

@@ -16,15 +16,15 @@ import numpy as np
 from ulna.common import markup
 from ulna.common.errors import InputError, located
 from ulna.kinematics.chain import MAX_LINKS
-from ulna.kinematics.formats import anatomy, estimates, macros
+from ulna.kinematics.formats import estimates, landmarks, macros
 from ulna.kinematics.formats.bodies import Body, MeshFiles
 from ulna.kinematics.formats.tree import MOVING, Edge, Tree, number
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Frame, Joint, Link
 
-_OWN_FRAMES = ("tip", "flange", *anatomy.LANDMARKS)
+_OWN_FRAMES = ("tip", "flange", *landmarks.LANDMARKS)
 _ENDLESS = 1e6  # a limit beyond this is an exporter's way to write "none"
-_SHORT_BONE = 0.05  # m; a link without a shape that is shorter than this is only a frame
+_SHORT_LINK = 0.05  # m; a shorter link that has no shape is taken for a mere frame
 
 
 def read(
@@ -68,10 +68,10 @@ def read(
         tuple(body.on(link) for body, link in zip(bodies, links, strict=True)),
         frames[tip].link_T_frame,
         *(Frame(0),) * 3,
-        frames={anatomy.SHADOWED * (name in _OWN_FRAMES) + name: f for name, f in frames.items()},
+        frames={landmarks.SHADOWED * (name in _OWN_FRAMES) + name: f for name, f in frames.items()},
     )
     model = _completed(model, bodies, notes)
-    return anatomy.found(replace(model, notes=tuple(notes)))
+    return landmarks.with_defaults(replace(model, notes=tuple(notes)))
 
 
 def _document(data: bytes, path: Path, args: Mapping[str, Any]) -> Element:
@@ -90,9 +90,9 @@ def _document(data: bytes, path: Path, args: Mapping[str, Any]) -> Element:
 
 def _ends(tree: Tree, base: str | None, tip: str | None, notes: list[str]) -> tuple[str, str]:
     with located("base"):
-        base = base and anatomy.matching(str(base), list(tree.links))
+        base = base and landmarks.matching(str(base), list(tree.links))
     with located("tip"):
-        tip = tip and anatomy.matching(str(tip), list(tree.links))
+        tip = tip and landmarks.matching(str(tip), list(tree.links))
     guessed, tip_given = not (base and tip), bool(tip)
     base = base or tree.default_base(tip)
     tip = tip or tree.default_tip(base)
@@ -100,7 +100,7 @@ def _ends(tree: Tree, base: str | None, tip: str | None, notes: list[str]) -> tu
         notes.append(f"Assumed: the chain runs from '{base}' to '{tip}'; base and tip change that.")
     if not tip_given and (beyond := list(filter(tree.is_marker, tree.fixed_to(tip)))):
         notes.append(
-            f"{estimates.DOUBT}the tip is '{tip}', but the tool's point may be further on, at "
+            f"{estimates.WARNING}the tip is '{tip}', but the tool's point may be further on, at "
             f"{estimates.listed(beyond)}. Set tip to choose."
         )
     return base, tip
@@ -195,17 +195,17 @@ def _within(joint: Joint, follower: Joint, multiplier: float, offset: float) -> 
 
 
 def _completed(model: Model, bodies: list[Body], notes: list[str]) -> Model:
-    """Masses are estimated only if the file has none: a massless link among others is meant."""
+    """Estimate missing shapes. Estimate masses only if no link has one: zero may be intended."""
     moving = range(1, len(model.links))
-    bones = [link.parent_T_link for link in model.links[1:]] + [model.link_T_tip]
+    segments = [link.parent_T_link for link in model.links[1:]] + [model.link_T_tip]
     shapeless = not any(bodies[i].pieces for i in moving)
     bare = [
         i
         for i in moving
         if shapeless
         or bodies[i].lost_shape
-        or (not bodies[i].pieces and np.linalg.norm(bones[i][:3, 3]) > _SHORT_BONE)
+        or (not bodies[i].pieces and np.linalg.norm(segments[i][:3, 3]) > _SHORT_LINK)
     ]
-    model = estimates.skeleton(model, bare, notes)
+    model = estimates.shapes(model, bare, notes)
     massless = [] if any(model.links[i].mass for i in moving) else list(moving)
     return estimates.masses(model, notes, no_mass=massless, no_com=massless)

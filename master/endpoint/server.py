@@ -14,7 +14,7 @@ from typing import Any
 import msgspec
 import zmq
 
-from ulna.common.endpoints import MAX_MESSAGE, Lodging, addresses
+from ulna.common.endpoints import MAX_MESSAGE, NameLock, addresses
 from ulna.common.errors import InputError
 from ulna.common.keys import read_public, read_secret
 from ulna.master.endpoint.commands import Commands
@@ -61,12 +61,12 @@ class Server:
         self,
         master: Master,
         supervisor: Supervisor,
-        lodging: Lodging,
+        name_lock: NameLock,
         remote: Remote | None,
         serving: bool,
     ) -> None:
         self._master = master
-        self._telemetry = Telemetry(master, supervisor, lodging.name)
+        self._telemetry = Telemetry(master, supervisor, name_lock.name)
         self._commands = Commands(master, self._telemetry, serving)
         self._context = zmq.Context()
         self._poller = zmq.Poller()
@@ -74,7 +74,7 @@ class Server:
         self._authenticator: Any = None
         self._published = 0
         try:
-            self._bind(lodging.command, lodging.telemetry, None)
+            self._bind(name_lock.command, name_lock.telemetry, None)
             if remote:
                 self._admit(remote)
                 self._bind(*addresses(remote.address), read_secret(remote.key))

@@ -23,7 +23,7 @@ from ulna.planning.files import totals
 
 MAX_BYTES = 16 << 20
 MAX_ROWS = 100_000
-_PREAMBLE = 60  # lines in which the header must be
+_PREAMBLE = 60  # the header must be within this many lines of the top
 _POSITION, _RPY, _QUATERNION = ("x", "y", "z"), ("roll", "pitch", "yaw"), ("qx", "qy", "qz", "qw")
 _COLUMNS = "Name the columns x, y, z and either roll, pitch, yaw or qw, qx, qy, qz."
 _HEADING = re.compile(
@@ -36,10 +36,10 @@ _NUMBER = re.compile(r"[+-]?(?:\d[\d.,]*|[.,]\d+)(?:e[+-]?\d+)?")
 _SHEET_ERROR = re.compile(r"#{3,}|#n[/.]?[a-z]\.?|#\S{1,20}[!?]")
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+"
 _TWO_WAYS = re.compile(f"{_GROUPED.format(',')}|{_GROUPED.format('.')}")
-_CELL, _HALL = 10.0, 100.0  # m: a path comes within the first of the origin, and stays in the other
+_NEAR, _FAR = 10.0, 100.0  # m: a plausible path comes this near the origin, and goes no farther
 _SIGNS = str.maketrans("\u2212\u2013\u2019", "--'", "\u200b\u200e\u200f\ufeff")
 
-Row = tuple[int, list[str]]  # a line number and its cells
+Row = tuple[int, list[str]]  # a line number and its fields
 Columns = dict[str, tuple[int, str]]  # by name, the index and the unit
 
 
@@ -69,13 +69,13 @@ def poses_and_warnings(
             separator, header, columns, found = _table(text.split("\n"))
         except csv.Error as error:
             raise InputError(f"is not CSV ({error})", "Save it again as CSV.") from None
-        labelled = {line for line, cells in found if totals.is_labelled(cells)}
+        labelled = {line for line, fields in found if totals.is_labelled(fields)}
         rows = _fitted([row for row in found if row[0] not in labelled], header)
         columns = _with_units(columns, rows)
         factors = {name: _factor(name, unit, units) for name, (_, unit) in columns.items()}
         numbers = _numbers(rows, columns, separator, factors)
         positions = numbers[:, [list(columns).index(name) for name in _POSITION]]
-        count = totals.count_poses(positions, [cells for _, cells in rows])
+        count = totals.count_poses(positions, [fields for _, fields in rows])
         values = dict(zip(columns, numbers[:count].T, strict=True))
         notes = _ignored(header, columns, rows, orientation is not None)
         poses = _orientations(values, rows[:count], columns, orientation)
@@ -102,7 +102,7 @@ def _ignored(header: list[str], columns: Columns, rows: list[Row], may_hold: boo
     names = listed(
         heading[:30] or f"number {i + 1}"
         for i, heading in enumerate(header)
-        if i not in used and any(cells[i] for _, cells in rows)
+        if i not in used and any(fields[i] for _, fields in rows)
     )
     ignored = f". These columns were ignored: {names}" if names else ""
     if not may_hold:
@@ -117,19 +117,19 @@ def _rows(lines: list[str], separator: str) -> Iterator[Row]:
             re.sub(r" +(?=[(\[])", "", line[:4096].replace("\t", " ").strip()) for line in lines
         ]
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    for cells in reader:
-        cells = [cell.strip().strip("'").lower() for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            yield reader.line_num, cells
+    for fields in reader:
+        fields = [field.strip().strip("'").lower() for field in fields]
+        while fields and not fields[-1]:
+            fields.pop()
+        if fields:
+            yield reader.line_num, fields
 
 
-def _headings(cells: list[str]) -> list[tuple[str, int, str]]:
+def _headings(fields: list[str]) -> list[tuple[str, int, str]]:
     """The name, the index and the unit of each column that is part of a pose."""
     found = []
-    for i, cell in enumerate(cells):
-        if match := _HEADING.fullmatch(" ".join(cell[:80].lstrip("#%").split())):
+    for i, field in enumerate(fields):
+        if match := _HEADING.fullmatch(" ".join(field[:80].lstrip("#%").split())):
             name = "q" * bool(match["turn"] and len(match["name"]) == 1) + match["name"]
             found.append((name, i, (match["bracketed"] or match["bare"] or "").strip()))
     return [heading for heading in found if heading[0] != "w"]
@@ -146,31 +146,30 @@ def _table(lines: list[str]) -> tuple[str, list[str], Columns, list[Row]]:
                 rows = _data(lines, separator, line, header)
                 return separator, header, _columns(found, header), rows
     for separator in ";\t| ,":
-        for line, cells in _rows(top, separator):
-            if len(cells) > 2 and any(map(_NUMBER.fullmatch, cells[:2])):
-                if not all(map(_NUMBER.fullmatch, cells)):
+        for line, fields in _rows(top, separator):
+            if len(fields) > 2 and any(map(_NUMBER.fullmatch, fields[:2])):
+                if not all(map(_NUMBER.fullmatch, fields)):
                     continue
-                names = [*_POSITION, *_RPY][: len(cells)]
-                if len(cells) not in (3, 6) or any(
-                    re.search(r"\w", text) for text in top[: line - 1] if not text.startswith("#")
-                ):
+                names = [*_POSITION, *_RPY][: len(fields)]
+                above = "".join(text for text in top[: line - 1] if not text.startswith("#"))
+                if len(fields) not in (3, 6) or re.search(r"\w", above):
                     raise InputError("has no header row that Ulna can read", _COLUMNS)
                 columns = {name: (i, "") for i, name in enumerate(names)}
                 return separator, names, columns, _data(lines, separator, line - 1, names)
     raise InputError("has no poses under a header with x, y and z", _COLUMNS)
 
 
-def _is_remark(cells: list[str]) -> bool:
-    """A row that begins with a spreadsheet's #N/A is a pose gone wrong, and must not be skipped."""
-    failed = len(cells) > 1 and _SHEET_ERROR.fullmatch(cells[0])
-    return cells[0].startswith(("#", "```")) and not failed
+def _is_comment(fields: list[str]) -> bool:
+    """A row that begins with a spreadsheet's #N/A is a failed pose, not a comment to skip."""
+    failed = len(fields) > 1 and _SHEET_ERROR.fullmatch(fields[0])
+    return fields[0].startswith(("#", "```")) and not failed
 
 
 def _data(lines: list[str], separator: str, after: int, header: list[str]) -> list[Row]:
     wanted = (
-        (line + after, cells)
-        for line, cells in _rows(lines[after:], separator)
-        if not _is_remark(cells) and cells != header
+        (line + after, fields)
+        for line, fields in _rows(lines[after:], separator)
+        if not _is_comment(fields) and fields != header
     )
     rows = list(islice(wanted, MAX_ROWS + 2))
     if len(rows) > MAX_ROWS + 1:
@@ -179,14 +178,14 @@ def _data(lines: list[str], separator: str, after: int, header: list[str]) -> li
 
 
 def _fitted(rows: list[Row], header: list[str]) -> list[Row]:
-    """The rows, each with a cell for every column."""
-    for line, cells in rows:
-        if len(cells) > len(header):
+    """The rows, each with a field for every column."""
+    for line, fields in rows:
+        if len(fields) > len(header):
             cure = "With decimal commas, separate the columns by semicolons."
             raise InputError(
-                f"has {len(cells)} values for {len(header)} columns", cure, key=f"line {line}"
+                f"has {len(fields)} values for {len(header)} columns", cure, key=f"line {line}"
             )
-    return [(line, cells + [""] * (len(header) - len(cells))) for line, cells in rows]
+    return [(line, fields + [""] * (len(header) - len(fields))) for line, fields in rows]
 
 
 def _columns(found: list[tuple[str, int, str]], header: list[str]) -> Columns:
@@ -198,7 +197,7 @@ def _columns(found: list[tuple[str, int, str]], header: list[str]) -> Columns:
     turning = set(columns) - set(_POSITION)
     if turning not in (set(), set(_RPY), set(_QUATERNION)):
         raise InputError(f"has the orientation columns {', '.join(sorted(turning))}", _COLUMNS)
-    others = [cell for cell in header if re.split(r"[ _(\[/]", cell)[0] in _OTHER_ANGLES]
+    others = [field for field in header if re.split(r"[ _(\[/]", field)[0] in _OTHER_ANGLES]
     if not turning and len(others) > 2:
         raise InputError(f"the columns {', '.join(others[:4])} could mean several things", _COLUMNS)
     return columns
@@ -222,17 +221,17 @@ def _with_units(columns: Columns, rows: list[Row]) -> Columns:
 
 def _numbers(rows: list[Row], columns: Columns, separator: str, factors: dict[str, float]) -> Array:
     """In SI units."""
-    cells = [
+    fields = [
         (line, name, re.sub(r"(?<=\d)[ '](?=\d{3}(?!\d))", "", row[i]))
         for line, row in rows
         for name, (i, _) in columns.items()
     ]
-    mark = _decimal_mark(cells, separator, factors)
+    mark = _decimal_mark(fields, separator, factors)
     group = "," if mark == "." else "."
-    thousands = any(mark in text and group in text for _, _, text in cells)
+    thousands = any(mark in text and group in text for _, _, text in fields)
     grouped = re.compile(_GROUPED.format(group) + rf"(?:[{mark}]\d*)?")
-    values = np.empty(len(cells))
-    for k, (line, name, text) in enumerate(cells):
+    values = np.empty(len(fields))
+    for k, (line, name, text) in enumerate(fields):
         plain = text.replace(group, "") if thousands and grouped.fullmatch(text) else text
         readable = _NUMBER.fullmatch(plain) and group not in plain and plain.count(mark) < 2
         values[k] = float(plain.replace(mark, ".")) if readable else np.nan
@@ -244,26 +243,26 @@ def _numbers(rows: list[Row], columns: Columns, separator: str, factors: dict[st
 
 
 def _decimal_mark(
-    cells: list[tuple[int, str, str]], separator: str, factors: dict[str, float]
+    fields: list[tuple[int, str, str]], separator: str, factors: dict[str, float]
 ) -> str:
-    """Told by the first number that can be read only one way, or else by what is plausible."""
-    doubtful = []
-    for line, name, text in cells:
+    """Point or comma: that of the first number that reads only one way, else the plausible one."""
+    ambiguous = []
+    for line, name, text in fields:
         if _TWO_WAYS.fullmatch(text):
-            doubtful.append((line, name, text))
+            ambiguous.append((line, name, text))
         elif marks := re.findall("[.,]", text):
             return marks[-1]
-    mark = "," if separator == ";" and any("," in text for _, _, text in doubtful) else "."
-    if not doubtful or (separator == "," and all("." in text for _, _, text in doubtful)):
+    mark = "," if separator == ";" and any("," in text for _, _, text in ambiguous) else "."
+    if not ambiguous or (separator == "," and all("." in text for _, _, text in ambiguous)):
         return mark  # where points group thousands, commas do not separate columns
-    if any(re.fullmatch(r"[+-]?\d{4,}", text) for _, _, text in cells):
+    if any(re.fullmatch(r"[+-]?\d{4,}", text) for _, _, text in fields):
         return mark  # this file does not mark its thousands
     as_thousands = [
         abs(float(re.sub("[.,]", "", text))) * factors[name] if name in _POSITION else np.inf
-        for _, name, text in doubtful
+        for _, name, text in ambiguous
     ]
-    if min(as_thousands) < _CELL and max(as_thousands) < _HALL:
-        line, name, text = doubtful[0]
+    if min(as_thousands) < _NEAR and max(as_thousands) < _FAR:
+        line, name, text = ambiguous[0]
         whole, fraction = re.sub("[.,]", "", text), text.replace(",", mark) + "0"
         cure = f"Save the file without thousands separators ({whole}), or add a digit ({fraction})."
         problem = f"'{text}' can be read two ways, as thousands or as a decimal"

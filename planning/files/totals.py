@@ -1,4 +1,4 @@
-"""Tells a spreadsheet's rows of totals from its poses. Cells are in lower case."""
+"""Tells a spreadsheet's rows of totals from its poses. Fields are in lower case."""
 
 import re
 
@@ -13,18 +13,18 @@ _LABEL = re.compile(
     r" ?[.:=]?"
 )
 _EXTREME = re.compile(r"(min|max)(?:imum)? ?[.:=]?")
-_FEWEST = 3  # poses above a row: the sum of two may be a third by chance
+_FEWEST = 3  # poses above a total, since a pose may be the sum of two others by chance
 
 
-def is_labelled(cells: list[str]) -> bool:
-    return any(map(_LABEL.fullmatch, cells))
+def is_labelled(fields: list[str]) -> bool:
+    return any(map(_LABEL.fullmatch, fields))
 
 
 def count_poses(positions: Array, rows: list[list[str]]) -> int:
-    """How many rows come before the totals that only their numbers give away.
+    """How many rows are poses, before any last rows whose numbers show them to be totals.
 
-    Those are the columns' sums, under any label or none, and their least and greatest values. The
-    last two need both label and numbers, since a pose may be named "max".
+    Such a row holds the columns' sums, under any label or none, or their least or greatest values.
+    Those two need a matching label as well as the numbers, since a pose may be named "max".
     """
     for count in range(max(len(rows) - 3, _FEWEST), len(rows)):
         below = zip(positions[count:], rows[count:], strict=True)
@@ -33,8 +33,8 @@ def count_poses(positions: Array, rows: list[list[str]]) -> int:
     return len(rows)
 
 
-def _sums_up(above: Array, position: Array, cells: list[str]) -> bool:
-    named = [match[1] for match in map(_EXTREME.fullmatch, cells) if match]
+def _sums_up(above: Array, position: Array, fields: list[str]) -> bool:
+    named = [match[1] for match in map(_EXTREME.fullmatch, fields) if match]
     expected = getattr(above, named[0] if named else "sum")(axis=0)
     # A loop about the origin sums to zero, and may well end there.
     telling = bool(named) or np.abs(expected).max() > 1.5 * np.abs(above).max()

@@ -27,10 +27,10 @@ class Route:
 class Map:
     """Each column is the self-motion that the planned route is on, at one place on the path."""
 
-    cells: NDArray[np.uint8]  # progress 0..1 by arm angle -pi..pi; FIRST_CAUSE + i is causes[i]
+    cells: NDArray[np.uint8]  # [progress 0..1, arm angle -pi..pi]; FIRST_CAUSE + i is causes[i]
     causes: tuple[str, ...]
     legs: tuple[Route, ...]  # the planned route; a reconfiguration lies between two
-    local: Route | None  # a local scheme, from where the arm is
+    local: Route | None  # the route of a local scheme, starting from where the arm is
     hand: Array  # the hand's position at even steps of progress
     failure: float | None = None  # the progress at which planning failed
 

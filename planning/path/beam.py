@@ -1,7 +1,7 @@
-"""The coarse search, for two or more spare joints or for none.
+"""Beam search, for an arm with two or more spare joints, or with none.
 
 A surface of self-motion is too large to trace at every pose. A few hundred postures are carried
-along the path instead. Each tries some steps through the null space, and the cheapest in each cell
+along the path instead. Each tries some steps through the null space, and the cheapest in each bin
 of a grid in joint space survives, so that they stay spread over the alternatives.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from ulna.common.poses import Array
 from ulna.planning.path.sweep import Origin, Step
-from ulna.planning.scene import ON_POSE, TURN, Cell
+from ulna.planning.scene import ON_POSE, TURN, PlanningScene
 
 WIDTH = 300
 _SEEDS = 2000
@@ -23,60 +23,62 @@ _CLOSING_TRIES = 6
 class Layer:
     step: Step
     q: Array  # the cheapest first
-    values: Array
-    parents: Any
+    values: Array  # the cost of reaching each
+    parents: Any  # each one's index in the layer before
 
 
 class BeamSearch:
-    def __init__(self, cell: Cell) -> None:
-        self.cell = cell
+    def __init__(self, scene: PlanningScene) -> None:
+        self.scene = scene
         self._rng = np.random.default_rng(0)
-        self._hash = self._rng.integers(1, 1 << 40, cell.n)
-        self._grid = cell.options.resolution
+        self._hash = self._rng.integers(1, 1 << 40, scene.n)
+        self._grid = scene.options.resolution
 
     def begin(self, step: Step, origin: Origin) -> Layer | None:
-        cell = self.cell
+        scene = self.scene
         if origin.fixed and origin.q is not None:
             return Layer(step, origin.q[None], np.zeros(1), None)
-        seeds = cell.random(_SEEDS, self._rng)
-        seeds[0] = cell.home if origin.q is None else origin.q
-        q, verdicts = cell.settle(step.pose, seeds, 40, 1e-7)
-        q = cell.turned_towards(q[verdicts["miss"] < ON_POSE], cell.middle)
-        other = q - TURN * np.sign(q - cell.middle) * (self._rng.random(q.shape) < 0.5)
-        fits = cell.periodic & ~cell.endless & (cell.lower < other) & (other < cell.upper)
+        seeds = scene.random(_SEEDS, self._rng)
+        seeds[0] = scene.home if origin.q is None else origin.q
+        q, scores = scene.project(step.pose, seeds, 40, 1e-7)
+        q = scene.turned_towards(q[scores["miss"] < ON_POSE], scene.middle)
+        other = q - TURN * np.sign(q - scene.middle) * (self._rng.random(q.shape) < 0.5)
+        fits = scene.periodic & ~scene.endless & (scene.lower < other) & (other < scene.upper)
         q = np.concatenate([q, np.where(fits, other, q)])
-        verdicts = cell.judge(q)
-        values = origin.cost(cell, q) + 0.05 * verdicts["cost"]
-        return self._survivors(step, q, values, np.arange(len(q)), cell.free(q, verdicts), values)
+        scores = scene.evaluate(q)
+        values = origin.cost(scene, q) + 0.05 * scores["cost"]
+        return self._survivors(step, q, values, np.arange(len(q)), scene.free(q, scores), values)
 
     def advance(
         self, before: Layer, step: Step, goal: Array | None = None, left: float = 0.0
     ) -> Layer | None:
-        """`goal` is a posture to end in, `left` metres on."""
-        cell, count = self.cell, len(before.q)
-        stride = cell.options.resolution / 2**step.care
-        children = 1 if cell.n <= 6 else min(3 * WIDTH // count, 24)
+        """The next layer. `goal` is a posture that the route must end in, `left` metres on."""
+        scene, count = self.scene, len(before.q)
+        stride = scene.options.resolution / 2**step.level
+        children = 1 if scene.n <= 6 else min(3 * WIDTH // count, 24)
         parents = np.tile(np.arange(count), children)
-        nudges = self._rng.normal(0.0, stride / np.sqrt(max(cell.n - 6, 1)), (len(parents), cell.n))
+        spread = stride / np.sqrt(max(scene.n - 6, 1))
+        nudges = self._rng.normal(0.0, spread, (len(parents), scene.n))
         nudges *= self._rng.random((len(parents), 1)) ** 2
         nudges[:count] = 0.0
         if children > 1:  # least-norm steps drift, and nudges alone are too small to undo that
-            away = (cell.turned_towards(cell.middle, before.q) - before.q) * ~cell.endless
+            away = (scene.turned_towards(scene.middle, before.q) - before.q) * ~scene.endless
             away *= stride / (np.linalg.norm(away, axis=1, keepdims=True) + stride)
             nudges[count : 2 * count : 2] = away[::2]
         if goal is not None and children > 1:
-            away = cell.turned_towards(goal, before.q) - before.q
+            away = scene.turned_towards(goal, before.q) - before.q
             nudges[count : 2 * count] = away * min(1.0, 3 * step.length / (left + step.length))
-        q, verdicts = cell.settle(step.pose, before.q[parents] + nudges, 12, 1e-7)
+        q, scores = scene.project(step.pose, before.q[parents] + nudges, 12, 1e-7)
         travel = ((q - before.q[parents]) ** 2).sum(axis=1)
-        weight = cell.options.weights.travel
-        values = before.values[parents] + step.length * verdicts["cost"]
+        weight = scene.options.weights.travel
+        values = before.values[parents] + step.length * scores["cost"]
         values += weight * travel / max(step.length, 1e-4)
         ranks = values
         if goal is not None:
-            ranks = values + weight * self._apart(q, goal) ** 2 / (left + step.length)
-        usable = (verdicts["miss"] < ON_POSE) & (travel < (1.8 * stride + 4 * step.length) ** 2)
-        return self._survivors(step, q, values, parents, usable & cell.free(q, verdicts), ranks)
+            to_go = np.linalg.norm(scene.unwrapped(goal, q) - q, axis=1)
+            ranks = values + weight * to_go**2 / (left + step.length)
+        usable = (scores["miss"] < ON_POSE) & (travel < (1.8 * stride + 4 * step.length) ** 2)
+        return self._survivors(step, q, values, parents, usable & scene.free(q, scores), ranks)
 
     def postures(self, layer: Layer) -> Array:
         return layer.q
@@ -103,15 +105,11 @@ class BeamSearch:
                 loop.append(layer)
             else:
                 route = self.route(loop)
-                end = self.cell.turned_towards(start, route[-1])
-                if np.linalg.norm(np.where(self.cell.endless, end, start) - route[-1]) < 0.1:
+                end = self.scene.unwrapped(start, route[-1])
+                if np.linalg.norm(end - route[-1]) < 0.1:
                     route[-1] = end
                     return route
         return None
-
-    def _apart(self, q: Array, goal: Array) -> Array:
-        nearest = np.where(self.cell.endless, self.cell.turned_towards(goal, q), goal)
-        return np.linalg.norm(nearest - q, axis=1)
 
     def _survivors(
         self, step: Step, q: Array, values: Array, parents: Any, usable: Any, ranks: Array
@@ -121,12 +119,13 @@ class BeamSearch:
             return None
         grid = max(self._grid / 1.5, 0.01)
         while True:
-            cells = np.floor(q[order] / grid).astype(np.int64) @ self._hash
-            kept = order[np.sort(np.unique(cells, return_index=True)[1])]
+            bins = np.floor(q[order] / grid).astype(np.int64) @ self._hash
+            kept = order[np.sort(np.unique(bins, return_index=True)[1])]
             if len(kept) <= WIDTH or grid > 2.0:
                 break
             grid *= 1.25
         self._grid = grid
-        # The best few stay whatever their cell, to keep the leading route smooth.
-        kept = order[np.isin(order, kept[:WIDTH]) | (np.arange(len(order)) < 8 * (self.cell.n > 6))]
+        # The best few stay whatever their bin, to keep the leading route smooth.
+        leading = np.arange(len(order)) < 8 * (self.scene.n > 6)
+        kept = order[np.isin(order, kept[:WIDTH]) | leading]
         return Layer(step, q[kept], values[kept], parents[kept])

@@ -1,8 +1,9 @@
 """Dynamic programming from the arcs of one pose to those of the next.
 
-A joint that turns more than once reaches a node in several *windings*, so a value is kept for each
-node and winding. Values are interpolated along the chord between two nodes, and a step may leave
-from anywhere on it: the cost of a route then hardly depends on where the nodes happen to fall.
+An *arc* is a free part of a self-motion, and a *node* a posture on it. A joint that turns more than
+once reaches a node in several *windings*, so the least cost is kept for each node and winding. It
+is interpolated along the chord between two nodes, and a step may leave from anywhere on that: the
+cost of a route then hardly depends on where the nodes happen to fall.
 """
 
 from typing import Any
@@ -11,32 +12,32 @@ import numpy as np
 
 from ulna.common.jit import Record, inline, kernel
 from ulna.kinematics.chain import MAX_JOINTS
-from ulna.planning.path.tracing import alike, apart, turns
-from ulna.planning.postures import crowding
+from ulna.planning.path.tracing import apart, dot_rows, turns
+from ulna.planning.postures import limit_cost
 
 MAX_WINDINGS = 256
 _NEIGHBOURS = 8  # nodes along an arc
 _REVERSED = -0.2  # the cosine between tangents on two sides of a singularity
 _SINGULAR = 0.015  # of the manipulability at home
-_LEAP, _LEAP_SQUARED = 1e3, 1e5  # force a leap only if need be, and where it is shortest
+_CROSSING, _LENGTH = 1e3, 1e5  # a forced crossing's cost, and per rad^2: a last resort, kept short
 
 WINDINGS = np.dtype(
     [
         ("count", "i8"),
-        ("turns", "i8", MAX_JOINTS),  # how many each joint has; 0 if they need no counting
-        ("stride", "i8", MAX_JOINTS),
-        ("digit", "i8", (MAX_WINDINGS, MAX_JOINTS)),  # each winding's turns from the window
+        ("turns", "i8", MAX_JOINTS),  # in each joint's range; 0 if they need no counting
+        ("stride", "i8", MAX_JOINTS),  # what one turn of a joint adds to a winding's index
+        ("digit", "i8", (MAX_WINDINGS, MAX_JOINTS)),  # each winding's whole turns, by joint
         ("upper", "f8", MAX_JOINTS),
         # Where the best step to the last point came from, for each of its windings.
-        ("from_node", "i8", MAX_WINDINGS),  # the chord's first
+        ("from_node", "i8", MAX_WINDINGS),  # the first node of the chord
         ("from_share", "f8", MAX_WINDINGS),  # of the way along it
         ("from_winding", "i8", MAX_WINDINGS),  # of the nearer node
         ("shifted", "i8", (2, MAX_WINDINGS)),
     ],
     align=True,
 )
-# A leap crosses a singularity. It is forced if neither of its ends is on it.
-EDGE = np.dtype([("node", "i4"), ("leap", "u1"), ("forced", "u1")], align=True)
+# A step from a node. One that crosses a singularity is `forced` if neither end is singular.
+EDGE = np.dtype([("node", "i4"), ("crossing", "u1"), ("forced", "u1")], align=True)
 
 
 @inline
@@ -82,11 +83,11 @@ def connect(
         start, first[y] = first[y], kept
         for e in range(start, first[y + 1]):
             x = edges[e].node
-            leap = alike(old_tangent, x, new_tangent, y) < _REVERSED
-            if leap or _along(old, x, nearest_old[y]) or _along(new, y, nearest_new[x]):
-                on_it = min(old[x].verdict.dexterity, new[y].verdict.dexterity) < _SINGULAR
-                edges[kept].node, edges[kept].leap = x, leap
-                edges[kept].forced, kept = leap and not on_it, kept + 1
+            crossing = dot_rows(old_tangent, x, new_tangent, y) < _REVERSED
+            if crossing or _along(old, x, nearest_old[y]) or _along(new, y, nearest_new[x]):
+                on_it = min(old[x].score.manipulability, new[y].score.manipulability) < _SINGULAR
+                edges[kept].node, edges[kept].crossing = x, crossing
+                edges[kept].forced, kept = crossing and not on_it, kept + 1
     first[len(new)] = kept
     return kept
 
@@ -115,7 +116,7 @@ def relax(
     first: Any,
     edges: Any,
     weight: float,
-    may_leap: bool,
+    may_cross: bool,
     values: Any,
 ) -> None:
     """values[y, w] = the least of V(x) + weight |y - x|^2, over the chords that can step to y."""
@@ -124,7 +125,7 @@ def relax(
         for w in range(windings.count):
             values[y, w] = np.inf
         for e in range(first[y], first[y + 1]):
-            if edges[e].leap and not may_leap:
+            if edges[e].crossing and not may_cross:
                 continue
             a = edges[e].node
             b = following[a]
@@ -134,8 +135,8 @@ def relax(
                 step -= chart.period[j] * turns(chart, j, step)
                 ab -= chart.period[j] * turns(chart, j, ab)
                 squares, along, chord = squares + step * step, along + step * ab, chord + ab * ab
-            price, toll = (weight + _LEAP_SQUARED, _LEAP) if edges[e].forced else (weight, 0.0)
-            foot, per_slope = along / chord, 0.5 / (price * chord)
+            penalty, per_rad2 = _CROSSING * edges[e].forced, weight + _LENGTH * edges[e].forced
+            foot, per_slope = along / chord, 0.5 / (per_rad2 * chord)
             _shift(chart, windings, points[y], q[a], windings.shifted[0])
             _shift(chart, windings, points[y], q[b], windings.shifted[1])
             for w in range(windings.count):
@@ -147,7 +148,7 @@ def relax(
                     slope = old[b, at_b] - value
                     t = min(max(foot - slope * per_slope, 0.0), 1.0)
                     value += t * slope
-                value += toll + price * (squares - t * (2.0 * along - t * chord))
+                value += penalty + per_rad2 * (squares - t * (2.0 * along - t * chord))
                 if value < values[y, w]:
                     values[y, w], windings.from_share[w] = value, t
                     windings.from_node[w] = a
@@ -155,19 +156,19 @@ def relax(
 
 
 @kernel(nogil=True)
-def charge(
-    chart: Record, cell: Record, windings: Record, q: Any, cost: Any, length: float, values: Any
+def add_costs(
+    chart: Record, scene: Record, windings: Record, q: Any, cost: Any, length: float, values: Any
 ) -> None:
     """Add the cost of `length` metres in each posture, and rule out windings past a limit."""
     for y in range(len(q)):
         total = cost[y]
         for j in range(chart.joints):
             if windings.turns[j] < 2:
-                total += crowding(cell, j, q[y, j])
+                total += limit_cost(scene, j, q[y, j])
         for w in range(windings.count):
             values[y, w] += length * total
         for j in range(chart.joints):
             for w in range(windings.count if windings.turns[j] > 1 else 0):
                 angle = q[y, j] + chart.period[j] * windings.digit[w, j]
                 inside = angle <= windings.upper[j]
-                values[y, w] += length * crowding(cell, j, angle) if inside else np.inf
+                values[y, w] += length * limit_cost(scene, j, angle) if inside else np.inf

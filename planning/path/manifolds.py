@@ -15,10 +15,10 @@ from ulna.kinematics.checks import checked_model
 from ulna.kinematics.model import Model
 from ulna.planning.options import PlanOptions
 from ulna.planning.path.tracing import CHART, NODE, cut, trace
-from ulna.planning.scene import TURN, Cell
+from ulna.planning.scene import TURN, PlanningScene
 
-SEEDS = 400  # random postures, for up to 16 manifolds
-_NODES_BY_SPACING = 900  # rad: room for all the curves of one pose
+SEEDS = 400  # random postures: enough to find each of a pose's up to 16 manifolds
+_TOTAL_LENGTH = 900  # rad: room for all the curves of one pose
 
 
 class Curves(NamedTuple):
@@ -32,22 +32,23 @@ class Curves(NamedTuple):
 
 
 class Tracer:
-    def __init__(self, cell: Cell) -> None:
-        self.cell = cell
-        wide = cell.periodic & (cell.upper - cell.lower >= TURN)
+    def __init__(self, scene: PlanningScene) -> None:
+        self.scene = scene
+        wide = scene.periodic & (scene.upper - scene.lower >= TURN)
         self.chart = blank(CHART)
-        self.chart["joints"] = cell.n
+        self.chart["joints"] = scene.n
         for name, values in {
-            "period": cell.periodic * TURN,
-            "per_period": cell.periodic / TURN,
-            "centre": np.where(wide & ~cell.endless, cell.lower + np.pi, cell.middle),
-            "low": np.where(wide, -np.inf, cell.lower),
-            "high": np.where(wide, np.inf, cell.upper),
+            "period": scene.periodic * TURN,
+            "per_period": scene.periodic / TURN,
+            "centre": np.where(wide & ~scene.endless, scene.lower + np.pi, scene.middle),
+            "low": np.where(wide, -np.inf, scene.lower),
+            "high": np.where(wide, np.inf, scene.upper),
         }.items():
-            self.chart[name][: cell.n] = values
-        size = int(_NODES_BY_SPACING / min(cell.options.resolution, 0.1))
+            self.chart[name][: scene.n] = values
+        size = int(_TOTAL_LENGTH / min(scene.options.resolution, 0.1))
         self._traced, self._arcs = (
-            (np.zeros((size, cell.n)), np.zeros((size, cell.n)), np.zeros(size, NODE)) for _ in "ab"
+            (np.zeros((size, scene.n)), np.zeros((size, scene.n)), np.zeros(size, NODE))
+            for _ in "ab"
         )
         self._count = 0
 
@@ -58,28 +59,29 @@ class Tracer:
         headings: Array | None = None,
         *,
         spacing: float = 0.0,
-        slack: float = np.inf,
+        most_blocked: float = np.inf,
         longest: float = 100.0,
     ) -> "Tracer":
         """Trace the manifolds that the seeds project onto; `whole` and `arcs` then give them."""
-        cell, chart = self.cell, self.chart
-        chart["spacing"] = spacing or cell.options.resolution
-        chart["slack"], chart["longest"] = slack, longest
+        scene, chart = self.scene, self.chart
+        chart["spacing"] = spacing or scene.options.resolution
+        chart["most_blocked"], chart["longest"] = most_blocked, longest
         seeds = np.ascontiguousarray(seeds)
         headings = np.zeros_like(seeds) if headings is None else np.ascontiguousarray(headings)
-        self._count = trace(chart, cell.record, cell.obstacles, pose, seeds, headings, self._traced)
+        record, obstacles = scene.record, scene.obstacles
+        self._count = trace(chart, record, obstacles, pose, seeds, headings, self._traced)
         return self
 
     def follow_all(self, pose: Array, spacing: float = 0.0) -> "Tracer":
         rng = np.random.default_rng(0)
-        return self.follow(pose, self.cell.random(SEEDS, rng), spacing=spacing)
+        return self.follow(pose, self.scene.random(SEEDS, rng), spacing=spacing)
 
     def whole(self) -> Curves:
-        """Blocked parts too, with joints continuous along each curve."""
+        """The curves with their blocked parts, and with joints continuous along each curve."""
         return Curves(*self._traced).head(self._count)
 
     def arcs(self) -> Curves:
-        """The free parts, with joints inside their windows."""
+        """The free parts, with each joint within half a turn of the chart's centre."""
         return Curves(*self._arcs).head(cut(self.chart, self._traced, self._count, self._arcs))
 
 
@@ -104,11 +106,11 @@ def self_motions(
     if checked_model(model).n != 7:
         problem = f"{model.name} has {model.n} joints, so its self-motions are not curves"
         raise InputError(problem, "Use an arm with one spare joint.")
-    cell = Cell(model, decode({"resolution": resolution}, PlanOptions), obstacles, floor)
-    q, _, nodes = Tracer(cell).follow_all(checked_pose(pose)).whole()
-    inside = cell.turned_towards(q, cell.middle)
+    scene = PlanningScene(model, decode({"resolution": resolution}, PlanOptions), obstacles, floor)
+    q, _, nodes = Tracer(scene).follow_all(checked_pose(pose)).whole()
+    inside = scene.turned_towards(q, scene.middle)
     blocked = [
-        "" if node["free"] else cell.cause(posture, node["verdict"])
+        "" if node["free"] else scene.cause(posture, node["score"])
         for posture, node in zip(inside, nodes, strict=True)
     ]
     ends = np.unique(nodes["last"]) + 1

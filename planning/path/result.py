@@ -1,7 +1,7 @@
 """The result of planning."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 from ulna.common.errors import located
@@ -10,7 +10,7 @@ from ulna.common.schema import Positive, decode
 from ulna.kinematics.model import Model
 from ulna.planning.failure import PlanError
 from ulna.planning.maps.data import Map
-from ulna.planning.scene import Cell
+from ulna.planning.scene import PlanningScene
 from ulna.planning.timing import parameterisation as timing
 
 
@@ -32,23 +32,23 @@ class Path:
     approach: Array | None  # the waypoints of a joint move from `start` to q[0], if there is one
     reconfigurations: tuple[Reconfiguration, ...]
     notes: tuple[str, ...]
-    _cell: Cell
+    _scene: PlanningScene
     _pieces: tuple[Array, ...]  # the whole route, from stop to stop
-    _survey: Callable[[], Map]
-    _refusal: PlanError | None = field(default=None)
+    _build_map: Callable[[], Map]
+    _refusal: PlanError | None = None  # why it may not be timed: it needs a self-collision
 
     def __repr__(self) -> str:
         return f"<Path: {len(self.q)} poses, {len(self.reconfigurations)} reconfigurations>"
 
     @cached_property
     def map(self) -> Map:
-        return self._survey()
+        return self._build_map()
 
     @cached_property
     def _fastest(self) -> timing.Samples:
         if self._refusal:
             raise self._refusal
-        return timing.timed(self._cell, self._pieces)
+        return timing.timed(self._scene, self._pieces)
 
     @property
     def duration(self) -> float:

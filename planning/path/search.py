@@ -7,18 +7,11 @@ import numpy as np
 
 from ulna.common.poses import Array
 from ulna.common.records import blank
-from ulna.planning.path.lattice import (
-    EDGE,
-    MAX_WINDINGS,
-    WINDINGS,
-    charge,
-    connect,
-    relax,
-)
+from ulna.planning.path.lattice import EDGE, MAX_WINDINGS, WINDINGS, add_costs, connect, relax
 from ulna.planning.path.manifolds import Curves, Tracer
 from ulna.planning.path.sweep import Origin, Step
 from ulna.planning.path.tracing import NODE
-from ulna.planning.scene import TURN, Cell
+from ulna.planning.scene import TURN, PlanningScene
 
 _NEARLY_SINGULAR = 0.15  # of the manipulability at home
 _CLOSING_TRIES = 48
@@ -30,33 +23,33 @@ class Layer:
 
     step: Step
     arcs: Curves
-    following: Any
-    values: Array
-    first: Any = None
+    following: Any  # for each node, the next on its arc
+    values: Array  # nodes x windings
+    first: Any = None  # edges[first[y] : first[y + 1]] lead to node y
     edges: Any = None
 
 
 class ManifoldSearch:
-    def __init__(self, cell: Cell) -> None:
-        self.cell, self._tracer = cell, Tracer(cell)
+    def __init__(self, scene: PlanningScene) -> None:
+        self.scene, self._tracer = scene, Tracer(scene)
         self._chart, self._windings = self._tracer.chart, blank(WINDINGS)
         self._edges = np.zeros(400_000, EDGE)
         self._rng = np.random.default_rng(0)
 
     def begin(self, step: Step, origin: Origin) -> Layer | None:
-        self._count_windings(self.cell.middle if origin.q is None else origin.q)
+        self._count_windings(self.scene.middle if origin.q is None else origin.q)
         if origin.fixed and origin.q is not None:
             return self._single(step, origin.q)
         arcs = self._tracer.follow_all(step.pose, self._spacing(step)).arcs()
         layer = self._layer(step, arcs)
-        layer.values[:] = origin.cost(self.cell, arcs.q[:, None] + self._offsets)
-        return self._charged(layer, 1e-3)
+        layer.values[:] = origin.cost(self.scene, arcs.q[:, None] + self._offsets)
+        return self._with_costs(layer, 1e-3)
 
     def advance(self, before: Layer, step: Step) -> Layer | None:
         spacing = self._spacing(step)
         seeds, headings = self._seeds(before)
         tracer = self._tracer.follow(
-            step.pose, seeds, headings, spacing=spacing, slack=2.5 * spacing
+            step.pose, seeds, headings, spacing=spacing, most_blocked=2.5 * spacing
         )
         return self._stepped(before, self._layer(step, tracer.arcs()))
 
@@ -68,7 +61,7 @@ class ManifoldSearch:
 
     def route(self, layers: list[Layer]) -> Array:
         """The best joints for each layer, from the end backwards."""
-        windings, periodic = self._windings, self.cell.periodic
+        windings, periodic = self._windings, self.scene.periodic
         node, w = np.unravel_index(layers[-1].values.argmin(), layers[-1].values.shape)
         point, values = layers[-1].arcs.q[node], np.empty((1, len(self._offsets)))
         route = [point + self._offsets[w]]
@@ -81,24 +74,24 @@ class ManifoldSearch:
             point = before.arcs.q[node] + share * (chord - periodic * TURN * np.round(chord / TURN))
             route.append(point + self._offsets[w])
         result = np.array(route[::-1])
-        result[:, self.cell.endless] = np.unwrap(result[:, self.cell.endless], axis=0)
+        result[:, self.scene.endless] = np.unwrap(result[:, self.scene.endless], axis=0)
         return result
 
     def closed_route(self, layers: list[Layer], origin: Origin) -> Array | None:
         """The best route that ends where it begins, by branch and bound over that posture."""
         bounds = np.sort(layers[-1].values.min(axis=1))
         starts = self.postures(layers[0 if origin.fixed else -1])
-        best, least, tried = None, np.inf, np.empty((0, self.cell.n))
+        best, least, tried = None, np.inf, np.empty((0, self.scene.n))
         for start, bound in zip(starts, bounds, strict=False):
             if bound >= least or len(tried) == _CLOSING_TRIES:
                 break
-            if (np.linalg.norm(tried - start, axis=1) < 4 * self.cell.options.resolution).any():
+            if (np.linalg.norm(tried - start, axis=1) < 4 * self.scene.options.resolution).any():
                 continue
             tried = np.vstack([tried, start])
-            toll = 0.0 if origin.fixed else origin.cost(self.cell, start)
+            penalty = 0.0 if origin.fixed else origin.cost(self.scene, start)
             loop = self._loop(layers, start)
-            if loop and loop[-1].values.min() + toll < least:
-                best, least = loop, loop[-1].values.min() + toll
+            if loop and loop[-1].values.min() + penalty < least:
+                best, least = loop, loop[-1].values.min() + penalty
         return None if best is None else self.route(best)
 
     def _loop(self, layers: list[Layer], start: Array) -> list[Layer] | None:
@@ -112,38 +105,38 @@ class ManifoldSearch:
         return loop if np.isfinite(loop[-1].values).any() else None
 
     def _count_windings(self, around: Array) -> None:
-        """Every turn of every joint; if those are too many, the ones nearest to `around`."""
-        cell, record = self.cell, self._windings
-        counted = cell.periodic & ~cell.endless
-        lower = np.where(counted, cell.lower, 0.0)
-        turns = np.ceil((np.where(counted, cell.upper, TURN) - lower) / TURN - 1e-9).astype(int)
+        """List the windings: all, or those nearest to `around` if there are too many."""
+        scene, record = self.scene, self._windings
+        counted = scene.periodic & ~scene.endless
+        lower = np.where(counted, scene.lower, 0.0)
+        turns = np.ceil((np.where(counted, scene.upper, TURN) - lower) / TURN - 1e-9).astype(int)
         kept = np.minimum(turns, 16)
         while kept.prod() > MAX_WINDINGS:
             kept[kept.argmax()] -= 1
         skipped = np.clip(np.round((around - lower) / TURN - kept / 2), 0, turns - kept)
-        centre = self._chart["centre"][: cell.n]
+        centre = self._chart["centre"][: scene.n]
         centre[turns > 1] = (lower + np.pi + TURN * skipped)[turns > 1]
-        digits = np.indices(tuple(kept)).reshape(cell.n, -1).T
+        digits = np.indices(tuple(kept)).reshape(scene.n, -1).T
         self._offsets = digits * TURN
-        record["count"], record["digit"][: len(digits), : cell.n] = len(digits), digits
-        record["turns"][: cell.n], record["upper"][: cell.n] = kept * counted, cell.upper
-        record["stride"][: cell.n] = len(digits) // np.cumprod(kept)
+        record["count"], record["digit"][: len(digits), : scene.n] = len(digits), digits
+        record["turns"][: scene.n], record["upper"][: scene.n] = kept * counted, scene.upper
+        record["stride"][: scene.n] = len(digits) // np.cumprod(kept)
 
     def _spacing(self, step: Step) -> float:
-        return self.cell.options.resolution / 2**step.care
+        return self.scene.options.resolution / 2**step.level
 
     def _layer(self, step: Step, arcs: Curves) -> Layer:
         values = np.empty((len(arcs.q), len(self._offsets)))
         return Layer(step, arcs, arcs.nodes["next"].copy(), values)
 
     def _single(self, step: Step, q: Array) -> Layer:
-        inside = self.cell.turned_towards(q, self._chart["centre"][: self.cell.n])
-        null = np.linalg.svd(jacobian := self.cell.model.jacobian(q))[2][-1]
+        inside = self.scene.turned_towards(q, self._chart["centre"][: self.scene.n])
+        null = np.linalg.svd(jacobian := self.scene.model.jacobian(q))[2][-1]
         tangent = null * np.copysign(1.0, np.linalg.det(np.vstack([jacobian, null])))
         nodes = np.zeros(1, NODE)
-        nodes["verdict"] = self.cell.judge(q)
+        nodes["score"] = self.scene.evaluate(q)
         layer = self._layer(step, Curves(inside[None].copy(), tangent[None].copy(), nodes))
-        away = np.abs(inside + self._offsets - q)[:, ~self.cell.endless].sum(axis=1)
+        away = np.abs(inside + self._offsets - q)[:, ~self.scene.endless].sum(axis=1)
         layer.values[:] = np.where(away == away.min(), 0.0, np.inf)
         return layer
 
@@ -156,14 +149,14 @@ class ManifoldSearch:
         picked = np.concatenate(
             [alive[2::3], alive[ends[1:] | ends[:-1] | last | np.append(True, last[:-1])]]
         )
-        weak = alive[nodes["verdict"]["dexterity"][alive] < _NEARLY_SINGULAR]
+        weak = alive[nodes["score"]["manipulability"][alive] < _NEARLY_SINGULAR]
         if not len(weak):
             return q[picked], tangent[picked]
         near = q[weak[:: 1 + len(weak) // 16]]
-        across = 0.3 * np.linalg.svd(self.cell.kinematics(near)[2])[2][:, 5]
+        across = 0.3 * np.linalg.svd(self.scene.kinematics(near)[2])[2][:, 5]
         mirrored = [near + across, near - across]
         if len(q) == 1:  # a given start, which may be singular in several ways at once
-            mirrored.append(q + self._rng.normal(0.0, 0.1, (64, self.cell.n)))
+            mirrored.append(q + self._rng.normal(0.0, 0.1, (64, self.scene.n)))
         seeds = np.concatenate([q[picked], *mirrored])
         headings = np.zeros_like(seeds)
         headings[: len(picked)] = tangent[picked]
@@ -178,16 +171,16 @@ class ManifoldSearch:
             count = connect(self._chart, old, new, reach, stride, layer.first, self._edges)
             layer.edges = self._edges[:count].copy()
         self._relax(before, layer, layer.arcs.q, layer.first, layer.values)
-        return self._charged(layer, layer.step.length)
+        return self._with_costs(layer, layer.step.length)
 
     def _relax(self, before: Layer, after: Layer, points: Array, first: Any, values: Array) -> None:
-        weight = self.cell.options.weights.travel / max(after.step.length, 1e-4)
-        old, may_leap = (before.arcs.q, before.following, before.values), after.step.care < 2
+        weight = self.scene.options.weights.travel / max(after.step.length, 1e-4)
+        old, may_cross = (before.arcs.q, before.following, before.values), after.step.level < 2
         relax(
-            self._chart, self._windings, old, points, first, after.edges, weight, may_leap, values
+            self._chart, self._windings, old, points, first, after.edges, weight, may_cross, values
         )
 
-    def _charged(self, layer: Layer, length: float) -> Layer | None:
-        q, cost = layer.arcs.q, layer.arcs.nodes["verdict"]["cost"].copy()
-        charge(self._chart, self.cell.record, self._windings, q, cost, length, layer.values)
+    def _with_costs(self, layer: Layer, length: float) -> Layer | None:
+        q, cost = layer.arcs.q, layer.arcs.nodes["score"]["cost"].copy()
+        add_costs(self._chart, self.scene.record, self._windings, q, cost, length, layer.values)
         return layer if layer.values.min(initial=np.inf) < np.inf else None

@@ -1,22 +1,22 @@
 """Evens out poses that were rounded or measured, since an arm must crawl to follow their zigzag.
 
-It is a smoothing spline: the least of  sum w |move|^2 + stiffness * integral |bend|^2,  with the
-weights raised wherever a pose would move too far.
+It is a smoothing spline, which minimises  sum w |shift|^2 + stiffness * integral |curvature|^2.
+A pose's weight w is raised for as long as its shift is too large.
 """
 
 import numpy as np
 
 from ulna.common.poses import Array
 from ulna.planning.banded import solve_banded
-from ulna.planning.path.course import displaced, twists
+from ulna.planning.path.hand_path import displaced, twists
 
 _RADIUS = 0.2  # m: bends gentler than about this are not worth evening out
 _ROUNDS = 12
 _DENSE = 0.01  # m between poses
 
 
-def faired(poses: Array, most: float) -> Array:
-    """The same path with each pose moved by at most `most`. The two ends stay."""
+def smoothed(poses: Array, most: float) -> Array:
+    """The same path with each pose moved by at most `most` metres. The two ends stay."""
     if not most or len(poses) < 3:
         return poses
     chords = twists(poses[:-1], poses[1:])

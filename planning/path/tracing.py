@@ -14,14 +14,14 @@ from ulna.common.jit import Record, inline, kernel
 from ulna.common.linear import substitute
 from ulna.kinematics.chain import MAX_JOINTS
 from ulna.kinematics.least_squares import column_dot
-from ulna.planning.postures import VERDICT, judge, project
+from ulna.planning.postures import SCORE, evaluate, project
 
 _TOLERANCE = 1e-6
 _STRAIGHT = 0.85  # the least cosine between neighbouring tangents
 _FINEST = 1 / 32  # of the spacing
 _MOST_STEPS = 1500  # along one curve, each way
 
-# Revolute joints are kept in one window of a turn; `lattice` counts the whole turns.
+# Revolute joints are kept within half a turn of `centre`; `lattice` counts the whole turns.
 CHART = np.dtype(
     [
         ("joints", "i8"),
@@ -30,19 +30,19 @@ CHART = np.dtype(
         ("centre", "f8", MAX_JOINTS),
         ("low", "f8", MAX_JOINTS),  # infinite if the joint can take any angle
         ("high", "f8", MAX_JOINTS),
-        ("spacing", "f8"),
-        ("slack", "f8"),  # how far a curve is followed while it is blocked
-        ("longest", "f8"),  # and in all, each way
-        ("square", "f8", (7, 7)),
+        ("spacing", "f8"),  # rad between nodes
+        ("most_blocked", "f8"),  # rad: how far a curve is followed while it is blocked
+        ("longest", "f8"),  # rad: how far it is followed in all, each way
+        ("square", "f8", (7, 7)),  # scratch for `_orientation`
     ],
     align=True,
 )
 NODE = np.dtype(
     [
-        ("verdict", VERDICT),
+        ("score", SCORE),
         ("free", "u1"),
         ("closes", "u1"),  # the last node of a loop: it repeats the first
-        ("last", "i4"),  # the end of its curve
+        ("last", "i4"),  # the index of its curve's last node
         ("next", "i4"),  # after cutting: the node that follows, or itself
     ],
     align=True,
@@ -66,7 +66,7 @@ def apart(chart: Record, a: Any, i: int, b: Any, k: int) -> float:
 
 
 @inline
-def alike(a: Any, i: int, b: Any, k: int) -> float:
+def dot_rows(a: Any, i: int, b: Any, k: int) -> float:
     total = 0.0
     for j in range(a.shape[1]):
         total += a[i, j] * b[k, j]
@@ -74,13 +74,13 @@ def alike(a: Any, i: int, b: Any, k: int) -> float:
 
 
 @kernel
-def _orientation(chart: Record, cell: Record, tangent: Any) -> float:
+def _orientation(chart: Record, scene: Record, tangent: Any) -> float:
     """The sign of det [J; t'], by elimination."""
     m, sign = chart.square, 1.0
     for j in range(7):
         m[6, j] = tangent[j]
         for a in range(6):
-            m[a, j] = cell.jacobian[a, j]
+            m[a, j] = scene.jacobian[a, j]
     for c in range(7):
         pivot = c
         for a in range(c + 1, 7):
@@ -100,29 +100,29 @@ def _orientation(chart: Record, cell: Record, tangent: Any) -> float:
 
 
 @kernel
-def _align(chart: Record, cell: Record, tangent: Any) -> float:
+def _align(chart: Record, scene: Record, tangent: Any) -> float:
     """Turn a unit guess into the tangent. Returns their cosine: negative if it was reversed."""
     for a in range(6):
-        cell.twist[a] = 0.0
+        scene.twist[a] = 0.0
         for j in range(chart.joints):
-            cell.twist[a] += cell.jacobian[a, j] * tangent[j]
-    substitute(cell.cholesky, cell.twist, 6)
+            scene.twist[a] += scene.jacobian[a, j] * tangent[j]
+    substitute(scene.cholesky, scene.twist, 6)
     squares = 1e-300
     for j in range(chart.joints):
-        tangent[j] -= column_dot(cell.jacobian, j, cell.twist, 6)
+        tangent[j] -= column_dot(scene.jacobian, j, scene.twist, 6)
         squares += tangent[j] * tangent[j]
     cosine = math.sqrt(squares)
     if chart.joints == 7:
-        cosine *= _orientation(chart, cell, tangent)
+        cosine *= _orientation(chart, scene, tangent)
     for j in range(chart.joints):
         tangent[j] /= cosine
     return cosine
 
 
 @kernel
-def _classify(chart: Record, cell: Record, obstacles: Any, q: Any, node: Record) -> None:
-    judge(cell, obstacles, node.verdict)
-    free = node.verdict.gap >= 0.0 and node.verdict.self_gap >= 0.0
+def _classify(chart: Record, scene: Record, obstacles: Any, q: Any, node: Record) -> None:
+    evaluate(scene, obstacles, node.score)
+    free = node.score.gap >= 0.0 and node.score.self_gap >= 0.0
     for j in range(chart.joints):
         angle = q[j] - chart.period[j] * turns(chart, j, q[j] - chart.centre[j])
         free = free and chart.low[j] <= angle <= chart.high[j]
@@ -138,7 +138,7 @@ def _covered(
     k = 0
     while k < count:
         beyond = apart(chart, q, k, point, i) - radius
-        if beyond < 0.0 and alike(tangent, k, heading, i) > 0.7:
+        if beyond < 0.0 and dot_rows(tangent, k, heading, i) > 0.7:
             return k
         k = min(k + int(max(beyond, 0.0) / (1.2 * chart.spacing)), nodes[k].last) + 1
     return -1
@@ -146,33 +146,29 @@ def _covered(
 
 @kernel
 def _walk(
-    chart: Record, cell: Record, obstacles: Any, pose: Any, traced: Any, span: Any, way: float
+    chart: Record, scene: Record, obstacles: Any, pose: Any, traced: Any, span: Any, way: float
 ) -> int:
     """Extend the curve in nodes span[0]:span[1] beyond its last node. Returns the new count."""
     q, tangent, nodes = traced
     first, i = span
     step, blocked, length, most = chart.spacing, 0.0, 0.0, min(i + _MOST_STEPS, len(q) - 1)
-    while i < most and blocked < chart.slack and length < chart.longest:
+    while i < most and blocked < chart.most_blocked and length < chart.longest:
         for j in range(chart.joints):
             q[i, j] = q[i - 1, j] + way * step * tangent[i - 1, j]
             tangent[i, j] = tangent[i - 1, j]
-        miss = project(cell, pose, q[i], 6, _TOLERANCE)
-        cosine = _align(chart, cell, tangent[i])
+        miss = project(scene, pose, q[i], 6, _TOLERANCE)
+        cosine = _align(chart, scene, tangent[i])
         stride = apart(chart, q, i, q, i - 1)
         if not (miss <= _TOLERANCE and cosine > _STRAIGHT and stride < 1.15 * step):
             step *= 0.5
             if step < _FINEST * chart.spacing:
                 break
             continue
-        _classify(chart, cell, obstacles, q[i], nodes[i])
+        _classify(chart, scene, obstacles, q[i], nodes[i])
         blocked, length = 0.0 if nodes[i].free else blocked + stride, length + stride
         back = apart(chart, q, i, q, first)
-        if (
-            way > 0.0
-            and i > first + 3
-            and back < 0.7 * step
-            and alike(tangent, i, tangent, first) > 0.5
-        ):
+        at_start = back < 0.7 * step and dot_rows(tangent, i, tangent, first) > 0.5
+        if way > 0.0 and i > first + 3 and at_start:
             if apart(chart, q, i - 1, q, first) > 1.15 * step and i + 1 < most:
                 i += 1  # keep that node, or the closing chord would be too long
             for j in range(chart.joints):
@@ -191,7 +187,7 @@ def _walk(
 
 @kernel(nogil=True)
 def trace(
-    chart: Record, cell: Record, obstacles: Any, pose: Any, seeds: Any, headings: Any, traced: Any
+    chart: Record, scene: Record, obstacles: Any, pose: Any, seeds: Any, headings: Any, traced: Any
 ) -> int:
     """Follow the curve through each seed, unless it is known. Returns the number of nodes.
 
@@ -207,15 +203,15 @@ def trace(
         first = count
         for j in range(chart.joints):
             q[first, j], tangent[first, j] = seeds[s, j], headings[s, j] + 1e-3 * math.sin(j + 1.0)
-        if not project(cell, pose, q[first], 30, _TOLERANCE) <= _TOLERANCE:
+        if not project(scene, pose, q[first], 30, _TOLERANCE) <= _TOLERANCE:
             continue
-        _align(chart, cell, tangent[first])
+        _align(chart, scene, tangent[first])
         if _covered(chart, traced, count, q, tangent, first, 0.65 * chart.spacing) >= 0:
             continue
-        _classify(chart, cell, obstacles, q[first], nodes[first])
+        _classify(chart, scene, obstacles, q[first], nodes[first])
         count = first + 1
         for way in (1.0, -1.0):
-            count = _walk(chart, cell, obstacles, pose, traced, (first, count), way)
+            count = _walk(chart, scene, obstacles, pose, traced, (first, count), way)
             if nodes[count - 1].closes:
                 break
             for k in range((count - first) // 2):  # so that the seed, then the far end, is last
@@ -254,7 +250,7 @@ def cut(chart: Record, traced: Any, count: int, arcs: Any) -> int:
         if (a == nodes[a].last and not alone) or m > len(out) - 5:
             continue
         b = min(a + 1, nodes[a].last)
-        here, there = nodes[a].verdict, nodes[b].verdict
+        here, there = nodes[a].score, nodes[b].score
         for side in (a, b):  # a chord can leave by one limit and come back by the other
             low, high = _narrowed(0.0, 1.0, here.gap, there.gap)
             low, high = _narrowed(low, high, here.self_gap, there.self_gap)
@@ -262,10 +258,8 @@ def cut(chart: Record, traced: Any, count: int, arcs: Any) -> int:
             for j in range(chart.joints):
                 whole = turns(chart, j, q[side, j] - chart.centre[j])
                 if chart.high[j] < np.inf:
-                    start, end = (
-                        q[a, j] - whole * chart.period[j],
-                        q[b, j] - whole * chart.period[j],
-                    )
+                    shift = whole * chart.period[j]
+                    start, end = q[a, j] - shift, q[b, j] - shift
                     low, high = _narrowed(low, high, start - chart.low[j], end - chart.low[j])
                     low, high = _narrowed(low, high, chart.high[j] - start, chart.high[j] - end)
                     wraps = wraps or whole != turns(chart, j, q[b, j] - chart.centre[j])
@@ -276,7 +270,7 @@ def cut(chart: Record, traced: Any, count: int, arcs: Any) -> int:
                     out_q[m, j] = angle - chart.period[j] * turns(chart, j, angle - chart.centre[j])
                     out_tangent[m, j] = tangent[a, j] + t * (tangent[b, j] - tangent[a, j])
                 out[m] = nodes[a]
-                out[m].verdict.cost = here.cost + t * (there.cost - here.cost)
+                out[m].score.cost = here.cost + t * (there.cost - here.cost)
                 out[m].next = m
                 if end_of_chord:
                     out[m - 1].next = m

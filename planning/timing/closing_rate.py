@@ -1,7 +1,7 @@
-"""How quickly a route closes on what surrounds it.
+"""How quickly a route narrows its gaps to obstacles, to the floor and between its own links.
 
-The solver that runs a route lets a gap close no faster than the arm could stop in. A route that was
-timed without regard to that would be pushed aside just where it has least room.
+The solver that runs a route slows the arm so that it could always stop within a gap. A route timed
+without regard to that would be pushed aside just where it has least room.
 """
 
 from typing import Any
@@ -15,14 +15,14 @@ from ulna.common.spatial import Vec, add, norm, scale, sub, vec
 from ulna.kinematics.chain import forward
 from ulna.planning.postures import FLOOR_MARGIN, SELF_MARGIN
 
-NUDGE = 1e-4  # rad
-_LEAST_ROOM = 3e-4  # m: a route that starts inside a margin must still get under way
-_FAR = 1.0  # m
+NUDGE = 1e-4  # rad, for finite differences
+_LEAST_GAP = 3e-4  # m: a route that starts inside a margin must still get under way
+_FAR = 1.0  # m: obstacles beyond this are skipped
 
 
 @inline
-def _share(gap: float, later: float, margin: float) -> float:
-    return (gap - later) / (NUDGE * max(gap - margin, _LEAST_ROOM))
+def _closing_rate(gap: float, later: float, margin: float) -> float:
+    return (gap - later) / (NUDGE * max(gap - margin, _LEAST_GAP))
 
 
 @inline
@@ -32,18 +32,18 @@ def _part(ends: Any, c: int, which: int) -> tuple[Vec, Vec]:
 
 
 @kernel(nogil=True)
-def _fill(cell: Record, obstacles: Any, q: Any, nudged: Any, ends: Any, out: Any) -> None:
-    geometry, now, then = cell.geometry, ends[0], ends[1]
+def _fill(scene: Record, obstacles: Any, q: Any, nudged: Any, ends: Any, out: Any) -> None:
+    geometry, now, then = scene.geometry, ends[0], ends[1]
     for i in range(len(q)):
-        forward(cell.chain, q[i], cell.frames)
-        place_capsules(geometry, cell.frames.link, now)
-        forward(cell.chain, nudged[i], cell.frames)
-        place_capsules(geometry, cell.frames.link, then)
+        forward(scene.chain, q[i], scene.frames)
+        place_capsules(geometry, scene.frames.link, now)
+        forward(scene.chain, nudged[i], scene.frames)
+        place_capsules(geometry, scene.frames.link, then)
         for c in range(geometry.capsules):
             radius, middle = geometry.radius[c], scale(add(vec(now[c, 0]), vec(now[c, 1])), 0.5)
-            for end in range(2 if cell.floor > -np.inf else 0):
-                heights = now[c, end, 2] - cell.floor, then[c, end, 2] - cell.floor
-                out[i, 1] = max(out[i, 1], _share(heights[0], heights[1], radius + FLOOR_MARGIN))
+            for end in range(2 if scene.floor > -np.inf else 0):
+                gap, later = now[c, end, 2] - scene.floor, then[c, end, 2] - scene.floor
+                out[i, 1] = max(out[i, 1], _closing_rate(gap, later, radius + FLOOR_MARGIN))
             for k in range(len(obstacles)):
                 obstacle = obstacles[k]
                 apart = norm(sub(middle, vec(obstacle.center))) - obstacle.bound - geometry.bound[c]
@@ -51,7 +51,7 @@ def _fill(cell: Record, obstacles: Any, q: Any, nudged: Any, ends: Any, out: Any
                     (a, b), (later_a, later_b) = _part(now, c, which), _part(then, c, which)
                     gap = obstacle_gap(a, b, radius, obstacle, 0.0)[0]
                     later = obstacle_gap(later_a, later_b, radius, obstacle, 0.0)[0]
-                    out[i, 0] = max(out[i, 0], _share(gap, later, SELF_MARGIN))
+                    out[i, 0] = max(out[i, 0], _closing_rate(gap, later, SELF_MARGIN))
         for pair in range(geometry.pairs):
             c, d = geometry.pair[pair, 0], geometry.pair[pair, 1]
             radii = geometry.radius[c] + geometry.radius[d]
@@ -59,11 +59,14 @@ def _fill(cell: Record, obstacles: Any, q: Any, nudged: Any, ends: Any, out: Any
                 (a, b), (later_a, later_b) = _part(now, c, which), _part(then, c, which)
                 gap = capsule_gap(a, b, vec(now[d, 0]), vec(now[d, 1]), radii)[0]
                 later = capsule_gap(later_a, later_b, vec(then[d, 0]), vec(then[d, 1]), radii)[0]
-                out[i, 0] = max(out[i, 0], _share(gap, later, SELF_MARGIN))
+                out[i, 0] = max(out[i, 0], _closing_rate(gap, later, SELF_MARGIN))
 
 
-def urgency(cell: Record, obstacles: Any, q: Any, heading: Any) -> Any:
-    """The greatest share of a gap that a unit of `heading` closes: to bodies, and to the floor."""
-    out, ends = np.full((len(q), 2), 1e-9), np.empty((2, *cell["ends"].shape))
-    _fill(cell, obstacles, q, q + NUDGE * heading, ends, out)
+def closing_rates(scene: Record, obstacles: Any, q: Any, heading: Any) -> Any:
+    """The greatest share of a gap that a joint step of `heading` closes, at each row of `q`.
+
+    Row 0 of the result is for obstacles and the arm itself, and row 1 for the floor.
+    """
+    out, ends = np.full((len(q), 2), 1e-9), np.empty((2, *scene["ends"].shape))
+    _fill(scene, obstacles, q, q + NUDGE * heading, ends, out)
     return out.T

@@ -12,9 +12,9 @@ from ulna.common.errors import InputError
 from ulna.common.poses import Array
 from ulna.kinematics.solver.limits import BRAKING
 from ulna.planning.path.sweep import divided
-from ulna.planning.scene import Cell
+from ulna.planning.scene import PlanningScene
 from ulna.planning.spline import Spline
-from ulna.planning.timing.closing_rate import urgency
+from ulna.planning.timing.closing_rate import closing_rates
 
 MAX_SAMPLES = 16_384
 HEADROOM = 0.8  # of each limit; the rest is for feedback and behaviours
@@ -22,18 +22,18 @@ _DT = 0.005
 _ROUNDS = 8
 _BENDING = 0.6  # of the acceleration, for following curves; the rest changes speed
 _SPACING = 0.005  # rad between the places at which the speed is capped
-_OF_A_GAP = 0.45  # may close in the time that a stop takes: two arms share the gap between them
-_SOFTEST_STOP = 0.04  # s: the least that the solver allows for a stop
+_GAP_SHARE = 0.45  # of a gap may close during a stop; under half, since two arms may share it
+_SHORTEST_STOP = 0.04  # s: the least that the solver allows for a stop
 _THINNING = 2e-5  # rad: the error that dropping samples may add
 
 Samples = tuple[Array, Array, Array]
 
 
-def timed(cell: Cell, pieces: Sequence[Array]) -> Samples:
+def timed(scene: PlanningScene, pieces: Sequence[Array]) -> Samples:
     """Times, joints and joint speeds for pieces that follow each other, with a stop between."""
-    model = cell.model
+    model = scene.model
     moving = [piece for piece in pieces if np.ptp(piece, axis=0).max() > 1e-9]
-    parts = [_rest_to_rest(cell, Spline(piece)) for piece in moving]
+    parts = [_rest_to_rest(scene, Spline(piece)) for piece in moving]
     if not parts:
         return np.array([0.0, _DT]), pieces[0][[0, 0]], np.zeros((2, model.n))
     starts = np.cumsum([0.0, *(t[-1] for t, _, _ in parts)])
@@ -61,24 +61,24 @@ def _needed(t: Array, q: Array, qd: Array) -> np.ndarray:
     return keep
 
 
-def _stoppable(cell: Cell, q: Array, heading: Array) -> Array:
-    """The fastest du/dt at which the arm could stop short of every gap and every joint's stop."""
-    most_v, most_a = cell.model.max_velocity, cell.model.max_acceleration
-    bodies, floor = _OF_A_GAP / urgency(cell.record, cell.obstacles, q, heading)
+def _stoppable(scene: PlanningScene, q: Array, heading: Array) -> Array:
+    """The fastest du/dt at which the arm could stop short of every gap and every joint limit."""
+    most_v, most_a = scene.model.max_velocity, scene.model.max_acceleration
+    gaps, floor = _GAP_SHARE / closing_rates(scene.record, scene.obstacles, q, heading)
     braking = (np.abs(heading) / most_a).max(axis=1) + 1e-12
-    room = np.where(heading > 0, cell.upper - q, q - cell.lower).clip(1e-4)
+    slack = np.where(heading > 0, scene.upper - q, q - scene.lower).clip(1e-4)
     return np.minimum.reduce(
         [
-            bodies / _SOFTEST_STOP,
-            np.sqrt(bodies / braking),
-            floor / max((most_v / most_a).max(), _SOFTEST_STOP),
-            (np.sqrt(2 * HEADROOM * BRAKING * most_a * room) / (np.abs(heading) + 1e-12)).min(1),
+            gaps / _SHORTEST_STOP,
+            np.sqrt(gaps / braking),
+            floor / max((most_v / most_a).max(), _SHORTEST_STOP),
+            (np.sqrt(2 * HEADROOM * BRAKING * most_a * slack) / (np.abs(heading) + 1e-12)).min(1),
         ]
     )
 
 
-def _rest_to_rest(cell: Cell, spline: Spline) -> Samples:
-    model = cell.model
+def _rest_to_rest(scene: PlanningScene, spline: Spline) -> Samples:
+    model = scene.model
     most_v, most_a, most_j = (
         HEADROOM * most for most in (model.max_velocity, model.max_acceleration, model.max_jerk)
     )
@@ -87,37 +87,37 @@ def _rest_to_rest(cell: Cell, spline: Spline) -> Samples:
     )
     slope, bend = np.abs(spline.at(u, 1)) + 1e-12, np.abs(spline.at(u, 2)) + 1e-12
     cap = np.minimum(most_v / slope, np.sqrt(_BENDING * most_a / bend)).min(axis=1)
-    cap = np.minimum(cap, _stoppable(cell, spline.at(u), spline.at(u, 1)))
+    cap = np.minimum(cap, _stoppable(scene, spline.at(u), spline.at(u, 1)))
     window = int(np.ceil(max(2 * (most_a / most_j).max(), 0.04) / _DT))
     options = []
     for _ in range(_ROUNDS):
-        push = ((most_a - bend * cap[:, None] ** 2) / slope).min(axis=1)
-        place, speed = _profile(u, cap, np.minimum(push[1:], push[:-1]), window)
+        ramp = ((most_a - bend * cap[:, None] ** 2) / slope).min(axis=1)
+        place, speed = _profile(u, cap, np.minimum(ramp[1:], ramp[:-1]), window)
         q, qd = spline.at(place), spline.at(place, 1) * speed[:, None]
         acceleration = np.diff(qd, axis=0, prepend=0.0, append=0.0) / _DT
-        haste = np.maximum.reduce(
+        excess = np.maximum.reduce(
             [
                 np.abs(qd) / most_v,
                 np.sqrt(np.abs(acceleration[1:]) / most_a),
                 np.cbrt(np.abs(np.diff(acceleration, axis=0)) / (_DT * most_j)),
             ]
         ).max(axis=1)
-        options.append((np.arange(len(q)) * _DT * haste.max(), q, qd / haste.max()))
-        if haste.max() < 1.03:
+        options.append((np.arange(len(q)) * _DT * excess.max(), q, qd / excess.max()))
+        if excess.max() < 1.03:
             break
-        for i in map(int, np.flatnonzero(haste > 1.02)):
+        for i in map(int, np.flatnonzero(excess > 1.02)):
             ends = place[max(i - window // 2, 0)], place[min(i + window // 2, len(place) - 1)]
             first, last = np.searchsorted(u, ends)
             near = slice(max(first - 1, 0), last + 1)
-            cap[near] = np.minimum(cap[near], max(speed[i], 0.3 * cap[near].min()) / haste[i])
+            cap[near] = np.minimum(cap[near], max(speed[i], 0.3 * cap[near].min()) / excess[i])
     return min(options, key=lambda samples: samples[0][-1])
 
 
-def _profile(u: Array, cap: Array, push: Array, window: int) -> tuple[Array, Array]:
-    """u and du/dt every _DT, under a cap on du/dt and a bound, `push`, on its rate."""
+def _profile(u: Array, cap: Array, ramp: Array, window: int) -> tuple[Array, Array]:
+    """u and du/dt every _DT, with du/dt at most `cap` and |d2u/dt2| at most `ramp`."""
     squares, steps = cap**2, np.diff(u)
     squares[[0, -1]] = 0.0
-    gain = np.concatenate([[0.0], np.cumsum(2 * push * steps)])
+    gain = np.concatenate([[0.0], np.cumsum(2 * ramp * steps)])
     rising = gain + np.minimum.accumulate(squares - gain)
     falling = np.minimum.accumulate((squares + gain)[::-1])[::-1] - gain
     speed = np.sqrt(np.minimum(rising, falling).clip(0))

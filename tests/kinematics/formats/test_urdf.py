@@ -7,7 +7,6 @@ from support.models import ROBOTS, bare_arm, joint, postures
 from support.runs import preview
 
 from ulna import InputError, load_model
-from ulna.collision import fitting, meshes
 from ulna.common.poses import inverse, pose
 from ulna.kinematics.export import to_urdf
 from ulna.kinematics.formats import macros
@@ -191,26 +190,6 @@ def test_a_link_named_flange_does_not_move_the_tool(load):
     model, q = load(bare_arm(extra=extra), tip="l7"), np.zeros(7)
     np.testing.assert_allclose(model.with_tool(np.eye(4)).fk(q), model.fk(q))
     assert model.fk(q, "link:flange")[0, 3] == pytest.approx(0.1)
-
-
-@pytest.mark.parametrize(
-    "file",
-    ["panda_description/meshes/collision/link3.stl", "ur_description/meshes/ur5/visual/wrist3.dae"],
-)
-def test_capsules_cover_a_mesh(file):
-    import coal
-
-    corners = meshes.triangles(ROBOTS / file)
-    points = corners.reshape(-1, 3)
-    theirs = coal.MeshLoader().load(str(ROBOTS / file)).vertices()
-    np.testing.assert_allclose(np.ptp(points, axis=0), np.ptp(theirs, axis=0), atol=1e-6)
-    gaps = []
-    for capsule in fitting.capsules(fitting.from_triangles(corners)):
-        offsets, span = points - capsule.start, np.subtract(capsule.end, capsule.start)
-        share = np.clip(offsets @ span / max(span @ span, 1e-18), 0, 1)
-        gaps.append(np.linalg.norm(offsets - share[:, None] * span, axis=1) - capsule.radius)
-        assert capsule.radius < 0.6 * np.ptp(points, axis=0).max() * 1.25
-    assert np.min(gaps, axis=0).max() < 1e-9
 
 
 def test_xacro_with_packages_arguments_and_yaml(load, tmp_path):

@@ -33,7 +33,7 @@ TURN_RADIUS = 0.3  # m
 METRIC = np.array([1.0, 1.0, 1.0, TURN_RADIUS, TURN_RADIUS, TURN_RADIUS])
 TOLERANCE = 1e-4  # m: how far the hand may leave the curve
 _SAME = 1e-6  # m: poses nearer than this are one
-_SHARP = 0.75  # between unit directions: about 45 degrees
+_SHARP = 0.75  # a change of unit direction (about 45 degrees) that is always a corner
 
 
 @kernel
@@ -52,7 +52,7 @@ def _displace(poses: Any, twists: Any) -> None:
 
 
 def twists(starts: Array, ends: Array) -> Array:
-    """The shift and the rotation vector from each start to its end, all in metres."""
+    """The shift and the rotation vector from each start to its end, scaled to m by METRIC."""
     out = np.empty((len(starts), 2, 3))
     _between(np.ascontiguousarray(starts), np.ascontiguousarray(ends), out)
     return out.reshape(-1, 6) * METRIC
@@ -88,7 +88,7 @@ def checked_poses(value: ArrayLike) -> Array:
     return poses
 
 
-class Course:
+class HandPath:
     def __init__(self, poses: Array, rounding: float) -> None:
         steps = np.linalg.norm(twists(poses[:-1], poses[1:]), axis=1)
         if not steps.sum() <= MAX_LENGTH:
@@ -97,7 +97,7 @@ class Course:
         travelled = np.floor(np.concatenate([[0.0], np.cumsum(steps)]) / _SAME)
         new = np.diff(travelled, prepend=-1) > 0
         new[1:] &= steps > 1e-3 * _SAME
-        self.knot_of = np.cumsum(new) - 1  # for each given pose
+        self.knot_of = np.cumsum(new) - 1  # for each given pose, its index without the repeats
         self.poses = poses[new]
         self._chords = twists(self.poses[:-1], self.poses[1:])
         lengths = self._lengths = np.linalg.norm(self._chords, axis=1)
@@ -123,9 +123,9 @@ class Course:
         self._leaving = np.where(stops[:-1], 2 * straight - arriving, leaving) - straight
         self._arriving = np.where(stops[1:], 2 * straight - leaving, arriving) - straight
 
-        # How well the samples fix the curve between them.
+        # How far the intended curve may be from ours, between two given poses.
         bows = np.concatenate([[0.0], np.minimum(bow_in, bow_out) * (bends < _SHARP), [0.0]])
-        self._doubt = np.minimum(np.maximum(bows[:-1], bows[1:]), rounding)
+        self._uncertainty = np.minimum(np.maximum(bows[:-1], bows[1:]), rounding)
 
     def _segment(self, s: Array) -> Any:
         return np.clip(np.searchsorted(self.s, s, side="right") - 1, 0, len(self.s) - 2)
@@ -139,7 +139,7 @@ class Course:
         return displaced(poses, t * self._chords[k] + self._lengths[k, None] * bow)
 
     def nearest(self, s: Array, hands: Array) -> Array:
-        """Where along the curve each hand is, given roughly."""
+        """The distance along the curve that is nearest to each hand pose, from the guess `s`."""
         for _ in range(2):
             low, high = np.maximum(s - 1e-7, 0.0), np.minimum(s + 1e-7, self.length)
             here = self.at(low)
@@ -155,7 +155,7 @@ class Course:
 
     def tolerance(self, s: Array) -> Array:
         """The most that the hand may leave the curve where a singularity forces it to."""
-        return TOLERANCE + self._doubt[self._segment(s)]
+        return TOLERANCE + self._uncertainty[self._segment(s)]
 
     def index(self, s: float) -> float:
         """Where `s` is among the given poses: 2.5 is halfway from poses[2] to poses[3]."""

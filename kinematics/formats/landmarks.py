@@ -1,4 +1,4 @@
-"""Finds an arm's shoulder, elbow and wrist, and a comfortable posture, from its geometry."""
+"""Finds an arm's shoulder, elbow and wrist, and a home posture, from its geometry."""
 
 import unicodedata
 from dataclasses import replace
@@ -14,7 +14,7 @@ from ulna.kinematics.parts import Frame
 LANDMARKS = ("shoulder", "elbow", "wrist")
 SHADOWED = "link:"  # goes before the name of a link that is called like one of Ulna's own frames
 _PARALLEL = 0.2  # the sine below which two axes' common normal is too far away to mean anything
-_TORSO = 3  # the most turning joints before an arm's seven that are taken for a waist
+_TORSO = 3  # up to this many turning joints before the last seven are taken for a torso
 
 
 def unit(vector: Array) -> Array:
@@ -24,8 +24,8 @@ def unit(vector: Array) -> Array:
     return vector / length
 
 
-def found(model: Model) -> Model:
-    """The model with its landmarks, and with a home if it has none."""
+def with_defaults(model: Model) -> Model:
+    """The model with the landmarks that its geometry gives, and a home if it has none."""
     home = model.home or _home(model)
     shoulder, elbow, wrist = _landmarks(model, _link_poses(model, np.array([home]))[0])
     return replace(model, home=home, shoulder=shoulder, elbow=elbow, wrist=wrist)
@@ -75,9 +75,10 @@ def _link_poses(model: Model, postures: Array) -> Array:
 
 
 def _landmarks(model: Model, poses: Array) -> tuple[Frame, Frame, Frame]:
-    """The two longest bones between the points where successive axes pass nearest each other.
+    """The ends of the upper arm and the forearm.
 
-    An arm with no two such bones, a snake for one, is divided at half its length.
+    Those are the two longest segments between the points where successive joint axes pass nearest
+    each other. An arm with no two such segments, a snake for one, is divided at half its length.
     """
     turning = [i for i, link in enumerate(model.links) if i and not link.prismatic]
     nodes: list[tuple[int, Array]] = []
@@ -92,14 +93,15 @@ def _landmarks(model: Model, poses: Array) -> tuple[Frame, Frame, Frame]:
     last = len(model.links) - 1
     if len(nodes) < 3:
         return Frame(min(1, last)), Frame((last + 1) // 2), Frame(last, model.link_T_tip)
-    bones = np.linalg.norm(np.diff([point for _, point in nodes], axis=0), axis=1)
-    upper_arm, forearm = sorted(np.argsort(-bones.round(9), kind="stable")[:2])
+    segments = np.linalg.norm(np.diff([point for _, point in nodes], axis=0), axis=1)
+    upper_arm, forearm = sorted(np.argsort(-segments.round(9), kind="stable")[:2])
     first = upper_arm
-    while first and bones[first - 1] < 1e-6:
+    while first and segments[first - 1] < 1e-6:
         first -= 1
     picks = first, upper_arm + 1, forearm + 1
-    if bones[upper_arm] + bones[forearm] < 0.55 * bones.sum():
-        picks = 0, 1 + np.argmin(np.abs(np.cumsum(bones)[:-1] - bones.sum() / 2)), len(nodes) - 1
+    if segments[upper_arm] + segments[forearm] < 0.55 * segments.sum():
+        halfway = 1 + np.argmin(np.abs(np.cumsum(segments)[:-1] - segments.sum() / 2))
+        picks = 0, halfway, len(nodes) - 1
     shoulder, elbow, wrist = (
         Frame(i, pose((inverse(poses[i]) @ (*point, 1.0))[:3].round(12) + 0.0))
         for i, point in (nodes[pick] for pick in picks)
@@ -123,15 +125,15 @@ def _home(model: Model) -> tuple[float, ...]:
     for _ in range(2 * model.n):
         trials = q + np.vstack([np.zeros(model.n), steps])
         trials = trials[(np.abs(trials - middle) <= 0.75 * half).all(axis=1)]
-        scores = _comfort(model, trials) - 0.5 * ((trials - middle) ** 2).sum(axis=1)
+        scores = _home_score(model, trials) - 0.5 * ((trials - middle) ** 2).sum(axis=1)
         if (best := int(np.argmax(scores.round(6)))) == 0:
             break
         q = trials[best]
     return tuple((q + 0.0).tolist())
 
 
-def _comfort(model: Model, postures: Array) -> Array:
-    """Log manipulability, less a penalty for reaching below the first joint's foot."""
+def _home_score(model: Model, postures: Array) -> Array:
+    """Log manipulability, less a penalty for reaching low, near the level of the base."""
     poses = _link_poses(model, postures)
     tip = (poses[:, -1] @ model.link_T_tip)[:, :3, 3]
     axes, origins = poses[:, 1:, :3, 2], poses[:, 1:, :3, 3]
