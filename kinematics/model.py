@@ -75,9 +75,9 @@ class Model:
         return self._each("prismatic")
 
     @property
-    def periodic(self) -> Array:
+    def periodic(self) -> np.ndarray:
         """For each joint, whether a whole turn of it leaves every link where it was."""
-        result: Array = np.logical_not(self.prismatic)
+        result = np.logical_not(self.prismatic)
         for link in self.links[1:]:
             result[link.joint] &= link.multiplier % 1 == 0 and not link.prismatic
         return result
