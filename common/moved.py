@@ -14,7 +14,13 @@ _MOVES = {
         "common": "spatial poses",
         "collision": "distance obstacles",
     },
+    "kinematics.goals": {
+        "kinematics.goals": "joint_velocity>joints",
+        "kinematics.solver": "pursue>active_goals",
+    },
     "kinematics.solver": {
+        "kinematics.solver": "blend>active_goals chart>self_motion clearance>collisions"
+        " detour>obstructed diagnostics>interface escape>obstructed scout>restart spare>null_space",
         "common": "lanes>simd linear",
     },
     "kinematics.formats": {

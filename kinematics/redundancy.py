@@ -3,6 +3,8 @@
 import hashlib
 import math
 from collections.abc import Mapping
+from functools import reduce
+from operator import or_
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from msgspec import Meta
@@ -22,15 +24,9 @@ from ulna.common.schema import (
     decode,
 )
 from ulna.kinematics.goals.arm_angle import ArmAngle
-from ulna.kinematics.goals.base import Functions, Weight, each_joint
-from ulna.kinematics.goals.function import Function, Objective
-from ulna.kinematics.goals.gravity import Gravity
-from ulna.kinematics.goals.joint_limits import JointLimits
-from ulna.kinematics.goals.joint_velocity import JointVelocity
-from ulna.kinematics.goals.joints import JointPosition, Lock, Springs
-from ulna.kinematics.goals.manipulability import Manipulability
-from ulna.kinematics.goals.point import LinkPoint
-from ulna.kinematics.solver.state import MAX_GOALS, SETTINGS
+from ulna.kinematics.goals.base import Functions, Goal, Weight, each_joint
+from ulna.kinematics.goals.table import GOALS, KINDS
+from ulna.kinematics.solver.settings import MAX_GOALS, SETTINGS
 
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model
@@ -41,19 +37,7 @@ SCHEMES = ("configuration", "resolved_rate", "pseudoinverse", "self_motion")
 AXES = ("x", "y", "z", "rx", "ry", "rz")
 RESOLVED_SPEED, RESOLVED_ANGULAR_SPEED = 0.25, 0.5  # m/s and rad/s, unless others are given
 
-AnyGoal = (
-    ArmAngle
-    | LinkPoint
-    | Springs
-    | JointPosition
-    | JointVelocity
-    | Gravity
-    | Lock
-    | JointLimits
-    | Manipulability
-    | Function
-    | Objective
-)
+AnyGoal: Any = reduce(or_, GOALS, ArmAngle)  # type: ignore[arg-type]
 
 
 class Redundancy(Spec, frozen=True):
@@ -130,7 +114,7 @@ def pack(
     return record
 
 
-def _add_goal(settings: Record, goal: AnyGoal, model: "Model", functions: Functions) -> None:
+def _add_goal(settings: Record, goal: Goal, model: "Model", functions: Functions) -> None:
     if isinstance(goal, ArmAngle):
         if settings["angle_weight"]:
             raise InputError("the arm angle is listed twice", "Remove one.")
@@ -141,6 +125,7 @@ def _add_goal(settings: Record, goal: AnyGoal, model: "Model", functions: Functi
     record = settings["goals"][settings["goal_count"]]
     settings["goal_count"] += 1
     record["value"] = record["target"] = math.nan
+    record["kind"] = KINDS.index(GOALS[type(goal)])
     goal.fill(record, model, functions)
     names = ("kind", "link", "address", "value", "point", "direction", "target")
     digest = hashlib.sha256(b"".join(record[name].tobytes() for name in names)).digest()

@@ -11,7 +11,7 @@ from ulna.trajectory.arm import ArmControl
 from ulna.trajectory.behaviours.merger import OVER, OVERDUE, Merger
 from ulna.trajectory.grasp import Grasp
 from ulna.trajectory.pacing import Clock, Stall
-from ulna.trajectory.windup import LEASH, SWING_LEASH
+from ulna.trajectory.windup import MAX_LEAD, MAX_SWING_LEAD
 
 _ARRIVED = 2e-5  # m
 _CLOSE_ENOUGH = 2e-4  # m, for a hand that gets no nearer
@@ -174,7 +174,7 @@ class Mover:
         elbow = self._elbow_left(motion) if goal["arm_angle_matters"] else 0.0
         if self.merger.moves and (motion.duration or not self.merger.still):
             # The behaviours may hold the command a leash ahead of the arm for as long as they act.
-            hand, elbow = hand * (hand > 2 * LEASH), elbow * (elbow > 2 * SWING_LEASH)
+            hand, elbow = hand * (hand > 2 * MAX_LEAD), elbow * (elbow > 2 * MAX_SWING_LEAD)
         if hand < _ARRIVED and elbow < _ANGLE_ARRIVED:
             self._arrived = min(self._arrived, self._clock.t)
             if unit.still or self._clock.t >= self._arrived + goal["settle"] - 1e-9:

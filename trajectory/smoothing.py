@@ -86,7 +86,7 @@ def smooth(
     shift, turn = sub(shift, _at_most(shift, _LEASH)), sub(turn, _at_most(turn, 3.0 * _LEASH))
     if stream.is_twist and norm(shift) + norm(turn) == 0.0:
         shift, turn = vec(smoother.stride[0]), vec(smoother.stride[1])
-        share = overrun(solvers[0], hand, smoother.pose[LAGS], shift, turn)
+        share = overrun(solvers, hand, smoother.pose[LAGS], shift, turn)
         shift, turn = scale(shift, -share), scale(turn, -share)
     swing = spatial.wrap(arm_angle - smoother.arm_angle[LAGS])
     swing -= min(max(swing, -10.0 * _LEASH), 10.0 * _LEASH)
@@ -107,7 +107,7 @@ def smooth(
         displace(smoother.pose[i], shift, turn)
         swing = gain * (smoother.arm_angle[i - 1] - smoother.arm_angle[i])
         smoother.arm_angle[i] += min(max(swing, -most), most)
-    share = safe_share(solvers[0], shift, turn) if stream.is_twist else 1.0
+    share = safe_share(solvers, shift, turn) if stream.is_twist else 1.0
     for i in range(LAGS + 1 if share < 1.0 else 0):
         displace(smoother.pose[i], scale(shift, share - 1.0), scale(turn, share - 1.0))
     put(smoother.stride[0], scale(shift, share))

@@ -6,10 +6,12 @@ The weight starts from zero at the edge of the band, so nothing switches on and 
 The row's stiffness includes the slope of w, without which it would overshoot close in.
 """
 
+from ulna.collision.distance import Gap
 from ulna.common.jit import Record, kernel
-from ulna.common.spatial import ZERO, Vec, add, dot, norm, scale
+from ulna.common.spatial import ZERO, add, dot, norm, scale
+from ulna.common.stack import zero_vector
 from ulna.kinematics.chain import link_twist
-from ulna.kinematics.solver.spare import add_row, soften
+from ulna.kinematics.goals.problem import add_row, soften
 
 _STRENGTH = 50.0  # against a goal of weight 1, which then gives way well before the inner radius
 _CLOSEST = 0.005  # m; the weight grows no further
@@ -17,25 +19,25 @@ _CLOSEST = 0.005  # m; the weight grows no further
 
 @kernel
 def avoid(
-    s: Record, link: int, point: Vec, normal: Vec, gap: float, band: float, shift: float
+    problem: Record, arm: Record, strength: float, link: int, near: Gap, band: float, shift: float
 ) -> None:
-    """Push `point` along `normal`, away from a surface that comes `shift` nearer in this tick."""
-    gap = max(gap, _CLOSEST)
-    if gap >= band or not s.avoidance:
+    """Widen the gap `near`, from a surface that comes `shift` nearer in this tick."""
+    gap, point, normal = max(near[0], _CLOSEST), near[1], near[2]
+    if gap >= band:
         return
     weight = 1e-3 / gap**2 - 1e-3 / band**2
-    s.status.obstacle_weight = max(s.status.obstacle_weight, s.avoidance * weight)
-    if link == s.chain.links - 1 and s.spare <= s.n - 6:  # the hand's task leaves it no freedom
+    problem.obstacle_weight = max(problem.obstacle_weight, strength * weight)
+    if (
+        link == arm.chain.links - 1 and arm.spare <= arm.n - 6
+    ):  # the hand's task leaves it no freedom
         return
-    swing = ZERO
-    for j in range(s.n):
-        s.row[j] = 0.0
+    swing, row = ZERO, zero_vector()
     for i in range(1, link + 1):
-        velocity, j = link_twist(s.chain, s.frames, i, point)[0], s.chain.joint[i]
-        s.row[j] += dot(normal, velocity)
-        swing = add(swing, scale(velocity, s.null[0, j]))
+        velocity, j = link_twist(arm.chain, arm.frames, i, point)[0], arm.chain.joint[i]
+        row[j] += dot(normal, velocity)
+        swing = add(swing, scale(velocity, arm.null[0, j]))
     force = weight * (band - gap)
     stiffness = weight + 2e-3 / gap**3 * (band - gap)
-    bend = norm(swing) if s.spare == 1 else 0.3 * s.reach
-    add_row(s, s.row, _STRENGTH * s.avoidance * stiffness, shift, force / stiffness, bend)
-    soften(s, _STRENGTH * s.avoidance * stiffness)
+    bend = norm(swing) if arm.spare == 1 else 0.3 * arm.reach
+    add_row(problem, arm, row, _STRENGTH * strength * stiffness, shift, force / stiffness, bend)
+    soften(problem, _STRENGTH * strength * stiffness)

@@ -7,10 +7,25 @@ from msgspec import Meta
 
 from ulna.common.errors import InputError, choose_from
 from ulna.common.jit import Record
+from ulna.common.records import aligned_record
 from ulna.common.schema import Spec
+from ulna.common.sizes import MAX_JOINTS
 
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model
+
+GOAL = aligned_record(
+    ("kind", "i8"),  # see `table.py`
+    ("key", "i8"),  # the same for two goals that differ only in `weight` and `gains`
+    ("link", "i8"),
+    ("address", "i8"),  # of a user's compiled function
+    ("weight", "f8"),
+    ("value", "f8"),  # nan: whatever it is when the goal starts
+    ("point", "f8", 3),
+    ("direction", "f8", 3),
+    ("gains", "f8", MAX_JOINTS),
+    ("target", "f8", MAX_JOINTS),  # nan: wherever the joint is when the goal starts
+)
 
 Weight = Annotated[float, Meta(ge=0, le=1e6)]
 Functions = Mapping[str, Any]
@@ -21,7 +36,6 @@ class Goal(Spec, frozen=True, kw_only=True):
 
     def fill(self, record: Record, model: "Model", functions: Functions) -> None:
         """Write the goal to a GOAL record, whose `value` and `target` start as nan."""
-        raise NotImplementedError
 
 
 def each_joint(values: Any, model: "Model", key: str, default: float) -> Any:

@@ -12,10 +12,12 @@ from numba.extending import intrinsic
 
 from ulna.common.errors import InputError, choose_from
 from ulna.common.jit import Record, inline
+from ulna.common.simd import put_scaled
+from ulna.common.stack import zero_vector
+from ulna.kinematics.arm_state import empty_frames
 from ulna.kinematics.chain import forward
 from ulna.kinematics.goals.base import Functions, Goal
-from ulna.kinematics.solver.spare import add_row
-from ulna.kinematics.solver.state import FUNCTION, OBJECTIVE
+from ulna.kinematics.goals.problem import add_row
 
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model
@@ -36,7 +38,7 @@ class Function(Goal, frozen=True, tag="function"):
     value: float | None = None  # in the function's own units; held where it is, if left out
 
     def fill(self, record: Record, model: "Model", functions: Functions) -> None:
-        record["kind"], record["address"] = FUNCTION, _address(self.name, functions)
+        record["address"] = _address(self.name, functions)
         record["value"] = math.nan if self.value is None else self.value
 
 
@@ -45,7 +47,7 @@ class Objective(Goal, frozen=True, tag="objective"):
     maximize: bool = False
 
     def fill(self, record: Record, model: "Model", functions: Functions) -> None:
-        record["kind"], record["address"] = OBJECTIVE, _address(self.name, functions)
+        record["address"] = _address(self.name, functions)
         record["value"] = -1.0 if self.maximize else 1.0
 
 
@@ -62,31 +64,37 @@ def _call(_: Any, address: Any, chain: Any, frames: Any, q: Any) -> Any:
 
 
 @inline
-def function_value(s: Record, goal: Record) -> float:
-    """At the probe's posture."""
-    return _call(goal.address, s.chain, s.probe, s.probe_q)  # type: ignore[call-arg]
+def _value(arm: Record, goal: Record, q: Any, frames: Record) -> float:
+    return _call(goal.address, arm.chain, frames, q)  # type: ignore[call-arg]
 
 
 @inline
-def meet_function(s: Record, goal: Record, weight: float) -> None:
-    n, value, slope2, bend = s.n, 0.0, 0.0, 0.0
+def objective_cost(arm: Record, goal: Record, q: Any, frames: Record) -> float:
+    return goal.value * _value(arm, goal, q, frames)
+
+
+@inline
+def meet_function(problem: Record, arm: Record, goal: Record, weight: float) -> None:
+    n, value, slope2, bend = arm.n, 0.0, 0.0, 0.0
+    q, frames, row = zero_vector(), empty_frames(), zero_vector()
     for probe in range(2 * n + 1):  # q itself, then each joint nudged up and down
-        for j in range(n):
-            s.probe_q[j] = s.q[j]
+        put_scaled(q, arm.q, 1.0, n)
         j = max(probe - 1, 0) // 2
         nudge = 0.0 if probe == 0 else _NUDGE if probe % 2 else -_NUDGE
-        s.probe_q[j] += nudge
-        forward(s.chain, s.probe_q, s.probe)
-        found = function_value(s, goal)
+        q[j] += nudge
+        forward(arm.chain, q, frames)
+        found = _value(arm, goal, q, frames)
         if probe == 0:
             value = found
         elif probe % 2:
-            s.row[j] = found
+            row[j] = found
         else:
-            bend = max(bend, abs(s.row[j] + found - 2.0 * value) / _NUDGE**2)
-            s.row[j] = (s.row[j] - found) / (2.0 * _NUDGE)
-            slope2 += s.row[j] ** 2
+            bend = max(bend, abs(row[j] + found - 2.0 * value) / _NUDGE**2)
+            row[j] = (row[j] - found) / (2.0 * _NUDGE)
+            slope2 += row[j] ** 2
     if math.isfinite(value + slope2):  # where it is undefined, it asks for nothing
         if math.isnan(goal.value):
             goal.value = value
-        add_row(s, s.row, weight, 0.0, goal.value - value, 0.25 * max(math.sqrt(slope2), bend))
+        add_row(
+            problem, arm, row, weight, 0.0, goal.value - value, 0.25 * max(math.sqrt(slope2), bend)
+        )

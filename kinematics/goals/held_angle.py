@@ -17,11 +17,12 @@ some self-motion back to the anchor goes along with whatever the hand does while
 
 import math
 
-from ulna.common.jit import Record, inline, kernel
+from ulna.common.jit import Record, inline
 from ulna.common.linear import ease
 from ulna.common.simd import add_scaled, inner, put_scaled
 from ulna.common.spatial import clamp
-from ulna.kinematics.solver.state import KEEP_UP, TO_HAND
+from ulna.common.stack import zero_vector
+from ulna.kinematics.goals.problem import FEEDFORWARD, TO_HAND
 
 # Each rule is in full force below the first value of its pair, and has faded out at the second.
 _LOW_COUPLING = 1.15, 1.45
@@ -41,13 +42,12 @@ def _below(value: float, span: tuple[float, float]) -> float:
 
 
 @inline
-def _find_direction(s: Record) -> float:
+def _find_direction(angle: Record, arm: Record) -> float:
     """Update the self-motion that raises the angle. Return the angle's gain along it."""
-    angle, n, along = s.angle, s.n, s.row
-    put_scaled(along, angle.direction, 0.0, n)
-    for a in range(s.spare):  # the nudge gives a direction where the row has none
-        nudge = 1e-9 * inner(angle.direction, s.null[a], n) + 1e-12
-        add_scaled(along, s.null[a], inner(angle.row, s.null[a], n) + nudge, n)
+    n, along = arm.n, zero_vector()
+    for a in range(arm.spare):  # the nudge gives a direction where the row has none
+        nudge = 1e-9 * inner(angle.direction, arm.null[a], n) + 1e-12
+        add_scaled(along, arm.null[a], inner(angle.row, arm.null[a], n) + nudge, n)
     gain = math.sqrt(inner(along, along, n)) + 1e-300
     if angle.slipping and inner(along, angle.direction, n) < 0.0:  # the gain has changed sign
         angle.lag = -angle.lag
@@ -56,52 +56,57 @@ def _find_direction(s: Record) -> float:
 
 
 @inline
-def _extra_travel(s: Record, gain: float) -> float:
+def _extra_travel(angle: Record, problem: Record, arm: Record, gain: float) -> float:
     """How much more the joints move for holding the angle, as a share of the least motion."""
-    hand = s.row
-    put_scaled(hand, s.part[KEEP_UP], 1.0, s.n)
-    add_scaled(hand, s.part[TO_HAND], 1.0, s.n)
-    swing, least, holding = -inner(s.angle.row, hand, s.n) / gain, 1e-12, 0.0
-    for j in range(s.n):
+    hand = zero_vector()
+    put_scaled(hand, problem.part[FEEDFORWARD], 1.0, arm.n)
+    add_scaled(hand, problem.part[TO_HAND], 1.0, arm.n)
+    swing, least, holding = -inner(angle.row, hand, arm.n) / gain, 1e-12, 0.0
+    for j in range(arm.n):
         least += abs(hand[j])
-        holding += abs(hand[j] + swing * s.angle.direction[j])
+        holding += abs(hand[j] + swing * angle.direction[j])
     return holding / least - 1.0
 
 
 @inline
-def _room(s: Record) -> float:
+def _room(arm: Record) -> float:
     """The least distance of a turning joint from its limit."""
     room = math.inf
-    for i in range(1, s.chain.links):
-        if not s.chain.prismatic[i]:
-            j = s.chain.joint[i]
-            room = min(room, s.q[j] - s.lower[j], s.upper[j] - s.q[j])
+    for i in range(1, arm.chain.links):
+        if not arm.chain.prismatic[i]:
+            j = arm.chain.joint[i]
+            room = min(room, arm.q[j] - arm.lower[j], arm.upper[j] - arm.q[j])
     return room
 
 
 @inline
-def _against_drift(s: Record) -> float:
+def _against_drift(angle: Record, problem: Record, arm: Record) -> float:
     """The self-motion towards the anchor that goes with this step of the hand."""
-    angle, n, moved = s.angle, s.n, s.row
-    put_scaled(moved, s.q, 1.0, n)
+    n, moved, feedforward = arm.n, zero_vector(), problem.part[FEEDFORWARD]
+    put_scaled(moved, arm.q, 1.0, n)
     add_scaled(moved, angle.anchor, -1.0, n)
     away, slack = inner(angle.direction, moved, n), _DRIFTED * math.sqrt(inner(moved, moved, n))
     share = clamp(_RETURN_GAIN * (away - clamp(away, -slack, slack)), -_RETURN_SHARE, _RETURN_SHARE)
-    return -share * math.sqrt(inner(s.part[KEEP_UP], s.part[KEEP_UP], n))
+    return -share * math.sqrt(inner(feedforward, feedforward, n))
 
 
-@kernel
-def hold_angle(s: Record, trust: float) -> tuple[float, float]:
+@inline
+def yield_angle(
+    angle: Record, problem: Record, arm: Record, trust: float, blocked: float, hand_lag2: float
+) -> tuple[float, float]:
     """Blend the angle's row into one that only resists self-motion, as far as it is to yield.
 
-    `trust` falls from 1 to 0 as the elbow straightens. Returns the row's motion and lag.
+    `trust` falls from 1 to 0 as the elbow straightens. `blocked`, from 0 to 1, is whether
+    something has been in the hand's way, and `hand_lag2` is the square of the hand's error.
+    Returns the row's motion and lag.
     """
-    angle, n, gain = s.angle, s.n, _find_direction(s)
+    n, gain = arm.n, _find_direction(angle, arm)
     coupling = math.sqrt(max(inner(angle.row, angle.row, n) - gain * gain, 0.0)) / gain
     trust *= _below(coupling, _REGULAR_COUPLING)
-    firmness, cramped = _below(coupling, _LOW_COUPLING), _below(_room(s), _NEAR_LIMIT)
+    firmness, cramped = _below(coupling, _LOW_COUPLING), _below(_room(arm), _NEAR_LIMIT)
     if firmness < 1.0:
-        firmness = max(firmness, _below(_extra_travel(s, gain), _LITTLE_EXTRA_TRAVEL))
+        extra = _extra_travel(angle, problem, arm, gain)
+        firmness = max(firmness, _below(extra, _LITTLE_EXTRA_TRAVEL))
     firmness *= trust * (1.0 - cramped)
     angle.slipping = firmness < 1.0
     if not angle.slipping:
@@ -111,8 +116,8 @@ def hold_angle(s: Record, trust: float) -> tuple[float, float]:
     angle.drift = 0.0
     put_scaled(angle.row, angle.row, firmness, n)
     add_scaled(angle.row, angle.direction, loose, n)
-    if cramped == 1.0 and s.hand.blocked:
+    if cramped == 1.0 and blocked:
         angle.lag = clamp(angle.lag, -_MOST_UNDONE, _MOST_UNDONE)
     # A hand that a limit keeps off its target needs the self-motion for itself.
-    free = 1.0 - s.hand.blocked * ease(1e10 * inner(s.hand.lag, s.hand.lag, 6))
-    return free * loose * _against_drift(s), free * angle.lag
+    free = 1.0 - blocked * ease(1e10 * hand_lag2)
+    return free * loose * _against_drift(angle, problem, arm), free * angle.lag

@@ -1,6 +1,8 @@
-"""Joint springs, joint position error and joint locking. All three minimise
+"""Goals on single joints. Springs, joint position error and joint locking minimise
 
-G = sum k_i (q_i - target_i)^2 / 2
+    G = sum k_i (q_i - target_i)^2 / 2
+
+and joint velocity error minimises the same sum over the joints' velocities.
 """
 
 import math
@@ -8,9 +10,9 @@ from typing import TYPE_CHECKING
 
 from ulna.common.jit import Record, inline
 from ulna.common.schema import Joints, PerJoint
+from ulna.common.spatial import clamp
 from ulna.kinematics.goals.base import Functions, Goal, each_joint, joint_gains, joint_index
-from ulna.kinematics.solver.spare import add_joint
-from ulna.kinematics.solver.state import JOINTS
+from ulna.kinematics.goals.problem import add_joint
 
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model
@@ -23,7 +25,6 @@ class Springs(Goal, frozen=True, tag="springs"):
     rest: Joints | None = None  # the posture when the goal starts, if left out
 
     def fill(self, record: Record, model: "Model", functions: Functions) -> None:
-        record["kind"] = JOINTS
         record["gains"][: model.n] = joint_gains(self.stiffness, model, "stiffness")
         record["target"][: model.n] = each_joint(self.rest, model, "rest", math.nan)
 
@@ -33,7 +34,6 @@ class JointPosition(Goal, frozen=True, tag="joint_position"):
     weights: PerJoint | None = None
 
     def fill(self, record: Record, model: "Model", functions: Functions) -> None:
-        record["kind"] = JOINTS
         record["gains"][: model.n] = joint_gains(self.weights, model, "weights")
         record["target"][: model.n] = each_joint(self.target, model, "target", math.nan)
 
@@ -45,13 +45,29 @@ class Lock(Goal, frozen=True, tag="lock"):
 
     def fill(self, record: Record, model: "Model", functions: Functions) -> None:
         joint = joint_index(self.joint, model)
-        record["kind"], record["link"], record["gains"][joint] = JOINTS, joint + 1, _LOCK
+        record["link"], record["gains"][joint] = joint + 1, _LOCK
+
+
+class JointVelocity(Goal, frozen=True, tag="joint_velocity"):
+    target: Joints | None = None  # per second; zero if left out
+    weights: PerJoint | None = None
+
+    def fill(self, record: Record, model: "Model", functions: Functions) -> None:
+        record["gains"][: model.n] = joint_gains(self.weights, model, "weights")
+        record["target"][: model.n] = each_joint(self.target, model, "target", 0.0)
 
 
 @inline
-def pull_joints(s: Record, goal: Record, weight: float) -> None:
-    for j in range(s.n):
+def pull_joints(problem: Record, arm: Record, goal: Record, weight: float) -> None:
+    for j in range(arm.n):
         if math.isnan(goal.target[j]):
-            goal.target[j] = s.q[j]
+            goal.target[j] = arm.q[j]
         if goal.gains[j]:
-            add_joint(s, j, weight * goal.gains[j], 0.0, goal.target[j] - s.q[j])
+            add_joint(problem, arm, j, weight * goal.gains[j], 0.0, goal.target[j] - arm.q[j])
+
+
+@inline
+def match_velocities(problem: Record, arm: Record, goal: Record, weight: float) -> None:
+    for j in range(arm.n):
+        motion = clamp(goal.target[j] * arm.dt, -arm.max_step[j], arm.max_step[j])
+        add_joint(problem, arm, j, weight * goal.gains[j], motion, 0.0)

@@ -7,10 +7,10 @@ from ulna.common.errors import InputError, located
 from ulna.common.jit import Record, inline
 from ulna.common.schema import Length, Point, Vector
 from ulna.common.spatial import IDENTITY, dot, scale, vec
+from ulna.common.stack import zero_vector
 from ulna.kinematics.chain import add_gradient, link_point
 from ulna.kinematics.goals.base import Functions, Goal
-from ulna.kinematics.solver.spare import add_row
-from ulna.kinematics.solver.state import POINT
+from ulna.kinematics.goals.problem import add_row
 
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model
@@ -28,18 +28,17 @@ class LinkPoint(Goal, frozen=True, tag="point"):
         axis = IDENTITY["xyz".index(self.axis)] if isinstance(self.axis, str) else self.axis
         if math.hypot(*axis) < 1e-9:
             raise InputError("has no direction", "Give x, y, z or a vector.", key="axis")
-        record["kind"], record["link"] = POINT, frame.link
+        record["link"] = frame.link
         record["point"] = (frame.link_T_frame @ (*self.offset, 1.0))[:3]
         record["direction"] = scale(axis, 1.0 / math.hypot(*axis))
         record["value"] = math.nan if self.value is None else self.value
 
 
 @inline
-def place_point(s: Record, goal: Record, weight: float) -> None:
-    point, direction = link_point(s.frames, goal.link, vec(goal.point)), vec(goal.direction)
+def place_point(problem: Record, arm: Record, goal: Record, weight: float) -> None:
+    point, direction = link_point(arm.frames, goal.link, vec(goal.point)), vec(goal.direction)
     if math.isnan(goal.value):
         goal.value = dot(direction, point)
-    for j in range(s.n):
-        s.row[j] = 0.0
-    add_gradient(s.chain, s.frames, goal.link, point, direction, s.row)
-    add_row(s, s.row, weight, 0.0, goal.value - dot(direction, point), 0.1 * s.reach)
+    row = zero_vector()
+    add_gradient(arm.chain, arm.frames, goal.link, point, direction, row)
+    add_row(problem, arm, row, weight, 0.0, goal.value - dot(direction, point), 0.1 * arm.reach)

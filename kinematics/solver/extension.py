@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ulna.common.jit import Record, inline
+from ulna.common.records import aligned_record
 from ulna.common.spatial import cross, dot, position_of, rotation_of, sub
 from ulna.kinematics.chain import link_point
 
@@ -22,6 +23,16 @@ LEAST_FLEXION = 0.01  # rad, which costs a 1 m arm about 0.01 mm of reach
 NEARLY_STRAIGHT = 0.03  # rad from that stop
 _HYPEREXTENSION = 0.6  # rad; a side with less range than this is no branch, and is left freely
 _ALIGNED = 0.02  # the sine or cosine within which two axes count as parallel or square
+
+ELBOW = aligned_record(
+    ("link", "i8"),  # 0: the arm has no elbow that straightens
+    ("joint", "i8"),
+    ("hinge", "i8", 2),  # the links at the far ends of the upper arm and the forearm,
+    ("along", "f8", 2),  # and how far along their axes those ends are
+    ("side", "i8"),  # the sign of the flexion that is being kept; 0 if none is
+    ("least", "f8"),  # the flexion at the stop
+    ("room", "f8"),  # from here to there
+)
 
 
 def find_elbow(model: "Model", elbow: Record) -> None:
@@ -50,28 +61,29 @@ def find_elbow(model: "Model", elbow: Record) -> None:
 
 
 @inline
-def _flexion(s: Record) -> float:
+def _flexion(elbow: Record, arm: Record) -> float:
     """In units of the elbow's joint, so that it rises one for one with it."""
-    elbow, frame = s.elbow, s.frames.link[s.elbow.link]
+    frame = arm.frames.link[elbow.link]
     axis, centre = rotation_of(frame)[2], position_of(frame)
-    upper_arm = sub(centre, link_point(s.frames, elbow.hinge[0], (0.0, 0.0, elbow.along[0])))
-    forearm = sub(link_point(s.frames, elbow.hinge[1], (0.0, 0.0, elbow.along[1])), centre)
+    upper_arm = sub(centre, link_point(arm.frames, elbow.hinge[0], (0.0, 0.0, elbow.along[0])))
+    forearm = sub(link_point(arm.frames, elbow.hinge[1], (0.0, 0.0, elbow.along[1])), centre)
     ahead = dot(upper_arm, forearm) - dot(upper_arm, axis) * dot(forearm, axis)
     if ahead < 0.0:  # bent by over a right angle: too far from straight to matter
         return math.inf
-    return math.atan(dot(axis, cross(upper_arm, forearm)) / ahead) / s.chain.multiplier[elbow.link]
+    return (
+        math.atan(dot(axis, cross(upper_arm, forearm)) / ahead) / arm.chain.multiplier[elbow.link]
+    )
 
 
 @inline
-def place_elbow_stop(s: Record, wanted: bool) -> None:
+def place_elbow_stop(elbow: Record, arm: Record, wanted: bool) -> None:
     """Note the side to which the elbow is bent, and its room from there to full extension."""
-    elbow = s.elbow
-    flexion = _flexion(s) if wanted and elbow.link else math.inf
+    flexion = _flexion(elbow, arm) if wanted and elbow.link else math.inf
     if math.isinf(flexion):
         elbow.side = 0
     elif not elbow.side and abs(flexion) > 0.5 * LEAST_FLEXION:
         j = elbow.joint
-        beyond = s.upper[j] - s.q[j] if flexion > 0.0 else s.q[j] - s.lower[j]
+        beyond = arm.upper[j] - arm.q[j] if flexion > 0.0 else arm.q[j] - arm.lower[j]
         if abs(flexion) + beyond > _HYPEREXTENSION:
             elbow.side = 1 if flexion > 0.0 else -1
             elbow.least = min(abs(flexion), LEAST_FLEXION)
@@ -79,10 +91,10 @@ def place_elbow_stop(s: Record, wanted: bool) -> None:
 
 
 @inline
-def room_to_stops(s: Record, j: int) -> tuple[float, float]:
+def room_to_stops(arm: Record, elbow: Record, j: int) -> tuple[float, float]:
     """How far joint j can go down and up."""
-    below, above = s.q[j] - s.lower[j], s.upper[j] - s.q[j]
-    if j != s.elbow.joint:
+    below, above = arm.q[j] - arm.lower[j], arm.upper[j] - arm.q[j]
+    if j != elbow.joint:
         return below, above
-    room = s.elbow.room
-    return (min(below, room), above) if s.elbow.side > 0 else (below, min(above, room))
+    room = elbow.room
+    return (min(below, room), above) if elbow.side > 0 else (below, min(above, room))

@@ -1,18 +1,34 @@
-"""Position, velocity and acceleration limits as bounds on one step, and the pace of an approach."""
+"""The constraints on one step, and those of them that the joints' own limits set."""
 
 import math
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
-from ulna.common.simd import add_scaled, put_scaled
+from ulna.common.records import aligned_record
+from ulna.common.sizes import MAX_JOINTS
 from ulna.common.spatial import clamp
 from ulna.kinematics.solver.extension import room_to_stops
 
-# Shares of the acceleration limit. What is left over pays for the curvature of the path, and lets
-# the other joints keep the hand on it while one brakes.
+# The share of the acceleration limit with which a stop is planned. What is left over pays for the
+# curvature of the path, and lets the other joints keep the hand on it while one brakes.
 BRAKING = 0.5
-SPEEDING = 0.7
-RETURN_SPEED = 0.1  # share of the speed limit at which a joint comes back from beyond its stop
+RETURN_SPEED = 0.1  # share of the speed limit at which a joint comes back from beyond its limit
+MAX_COLLISIONS = 64
+
+CONSTRAINTS = aligned_record(
+    ("low", "f8", MAX_JOINTS),  # low <= step <= high
+    ("high", "f8", MAX_JOINTS),
+    ("low_is_limit", "u1", MAX_JOINTS),  # the joint's range sets it, not its speed or acceleration
+    ("high_is_limit", "u1", MAX_JOINTS),
+    ("side", "i8", MAX_JOINTS),  # -1, 1: the last solve held the joint at `low`, `high`
+    ("count", "i8"),  # of collision constraints: rows[c] . step >= least[c]
+    ("rows", "f8", (MAX_COLLISIONS, MAX_JOINTS)),
+    ("least", "f8", MAX_COLLISIONS),
+    ("active", "i8", MAX_COLLISIONS),  # in the last solve
+    ("cause", "i8", (MAX_COLLISIONS, 3)),  # the kind of thing, our link, and the thing's index
+    ("keep_slack", "i8"),  # keep even those that no step between `low` and `high` would break
+    ("stopping_ticks", "f8"),  # that the arm needs from its present speed
+)
 
 
 @inline
@@ -34,68 +50,45 @@ def _bound(room: float, step: float, top: float, change: float, braking: float) 
 
 
 @kernel
-def bound_step(s: Record, derated: bool, braking: float) -> None:
-    """Fill `low` and `high`. Any step between them leaves a way to stop inside the range."""
-    for j in range(s.n):
-        step, full = s.step[j], s.max_change[j]
-        top = s.max_step[j] * s.velocity_fraction
-        change = full * s.acceleration_fraction if derated else full
-        below, above = room_to_stops(s, j)
+def bound_step(out: Record, arm: Record, elbow: Record, derated: bool, braking: float) -> None:
+    """Fill `out.low` and `out.high`. Any step between them leaves a way to stop in range."""
+    for j in range(arm.n):
+        step, full = arm.step[j], arm.max_change[j]
+        top = arm.max_step[j] * arm.velocity_fraction
+        change = full * arm.acceleration_fraction if derated else full
+        below, above = room_to_stops(arm, elbow, j)
         high = clamp(top, step - change, step + change)
         low = clamp(-top, step - change, step + change)
-        s.stop[j] = 0
+        out.low_is_limit[j] = out.high_is_limit[j] = False
         if 2.0 * min(above, below) * braking * change <= (abs(step) + 2.0 * change) ** 2:
             up = _bound(above, step, top, change, braking * change)
             down = -_bound(below, -step, top, change, braking * change)
-            at_lower = down > low and below == s.q[j] - s.lower[j]  # and not at full extension
-            s.stop[j] = at_lower + 2 * (up < high and above == s.upper[j] - s.q[j])
+            # The elbow's stop at full extension does not count as a limit.
+            out.low_is_limit[j] = down > low and below == arm.q[j] - arm.lower[j]
+            out.high_is_limit[j] = up < high and above == arm.upper[j] - arm.q[j]
             low, high = clamp(down, low, high), clamp(up, low, high)
             # Where gentle or derated braking comes too late, brake as hard as the joint can.
             up = max(_bound(above, step, top, full, full), step - full)
             down = min(-_bound(below, -step, top, full, full), step + full)
             low, high = min(max(low, down), up), min(max(high, down), up)
-        if s.failed[j]:
+        if arm.failed[j]:
             low = high = 0.0
-        s.low[j], s.high[j] = min(low, high), high
+        out.low[j], out.high[j] = min(low, high), high
+
+
+@inline
+def at_limit(constraints: Record, j: int) -> bool:
+    """Whether the last solve held joint j back for the end of its range."""
+    side = constraints["side"][j]  # by key, so that Python can call this too
+    if side < 0:
+        return constraints["low_is_limit"][j] != 0
+    return side > 0 and constraints["high_is_limit"][j] != 0
 
 
 @kernel
-def usage(s: Record, step: Any) -> float:
+def usage(arm: Record, step: Any) -> float:
     """The largest share of a joint's speed limit that `step` takes."""
     most = 0.0
-    for j in range(s.n):
-        most = max(most, abs(step[j]) * s.per_step[j])
+    for j in range(arm.n):
+        most = max(most, abs(step[j]) * arm.per_step[j])
     return most
-
-
-@kernel
-def approach(s: Record, part: int, horizon: float, speed: float, most: float) -> None:
-    """Add to `wish` as much of `part` as leaves time to stop at its end, and at most `most` of it.
-
-    All joints are scaled together, so the way is straight. The arm can also always stop within
-    `horizon` (rad), beyond which the linear model is not trusted. `speed` is a share of the limits.
-    """
-    way, pace = s.part[part], s.pace[part]
-    ticks2 = longest = length2 = meant = actual = 0.0
-    for j in range(s.n):
-        ticks2 = max(ticks2, abs(way[j]) * s.per_change[j])
-    if ticks2 > BRAKING * s.acceleration_fraction:
-        ticks2 /= s.acceleration_fraction
-        for j in range(s.n):
-            longest = max(longest, abs(way[j]))
-            length2 += way[j] * way[j]
-            meant += way[j] * pace[j]
-            actual += way[j] * (s.step[j] - s.wish[j])
-        seen = ticks2 * min(1.0, horizon / longest)
-        most = min(most, stopping_step(seen, BRAKING) / ticks2)
-        most = min(most, max(0.0, max(meant, actual)) / length2 + SPEEDING / ticks2)
-        for j in range(s.n):
-            top = s.max_step[j] * s.velocity_fraction
-            room = clamp(top - s.wish[j] * math.copysign(1.0, way[j]), 0.0, speed * top)
-            # A joint that is at full speed already must not stop the others from catching up.
-            if abs(s.wish[j]) > 0.9 * top:
-                room = max(room, abs(s.wish[j]) - 0.9 * top)
-            if most * abs(way[j]) > room:
-                most = room / abs(way[j])
-    put_scaled(pace, way, most, s.n)
-    add_scaled(s.wish, way, most, s.n)

@@ -1,4 +1,7 @@
-"""One tick: bound the step, wish for one, constrain it, take it, and look at where the arm is."""
+"""One tick: bound the step, find the desired one, constrain it, take it, and measure the result.
+
+`s` is the whole SOLVER record. Only this file takes it; each stage gets the parts that it needs.
+"""
 
 import math
 from typing import Any
@@ -6,45 +9,39 @@ from typing import Any
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.linear import ease
 from ulna.common.simd import inner, put_scaled
-from ulna.common.spatial import clamp, cross, dot, norm, position_of, rotation_of, sub
+from ulna.common.spatial import clamp, cross, dot, norm, position_of, put_pose, rotation_of, sub
+from ulna.common.stack import zero_vector
 from ulna.kinematics.arm_angle import arm_angle
 from ulna.kinematics.chain import forward, jacobian
-from ulna.kinematics.goals.arm_angle import settle_arm_angle, steer_arm_angle
-from ulna.kinematics.goals.pursue import pursue_goals
-from ulna.kinematics.solver.blend import blend
-from ulna.kinematics.solver.chart import hold_chart, steer, update_chart
-from ulna.kinematics.solver.clearance import move_capsules, survey
-from ulna.kinematics.solver.detour import TROUBLE, find_a_way
+from ulna.kinematics.goals.arm_angle import follow_angle, hold_angle, settle_angle
+from ulna.kinematics.goals.problem import TO_HAND, add_joint, clear_goals
+from ulna.kinematics.solver.active_goals import add_goals, adopt_goals, blend
+from ulna.kinematics.solver.approach import approach_joints, approach_targets, decelerate
+from ulna.kinematics.solver.collisions import add_collisions, move_capsules, start_capsules
 from ulna.kinematics.solver.extension import place_elbow_stop
-from ulna.kinematics.solver.hand import (
-    CURVATURE,
-    hand_error,
-    solve_hand,
-    split_jacobian,
-)
-from ulna.kinematics.solver.limits import BRAKING, approach, bound_step, usage
-from ulna.kinematics.solver.qp import constrain, fill_metric
-from ulna.kinematics.solver.scout import alert, search
-from ulna.kinematics.solver.spare import add_joint, add_row, clear_goals, solve_goals
-from ulna.kinematics.solver.state import (
-    ADVANCE,
-    BRAKE,
-    CHECKED,
-    CONFIGURATION,
-    FOLLOW,
-    KEEP_TARGETS,
-    KEEP_UP,
-    MAX_SPARE,
-    REFRESH,
-    RESOLVED_RATE,
-    SELF_MOTION,
-    TO_GOALS,
-    TO_HAND,
-    WITH_POSTURE,
-    WITH_SELF_MOTION,
-)
+from ulna.kinematics.solver.hand import add_hand_rows, hand_error, solve_hand, split_jacobian
+from ulna.kinematics.solver.limits import BRAKING, at_limit, bound_step, usage
+from ulna.kinematics.solver.null_space import solve_goals
+from ulna.kinematics.solver.obstructed import OBSTRUCTED, descend
+from ulna.kinematics.solver.qp import is_allowed, nearest_joint_step, nearest_task_step
+from ulna.kinematics.solver.restart import note_singularity, search
+from ulna.kinematics.solver.self_motion import UNANCHORED, hold_chart, steer_chart, update_chart
+from ulna.kinematics.solver.settings import CONFIGURATION, RESOLVED_RATE, SELF_MOTION
 
-NEAR = 0.1  # s of goal time
+# What a call of `step` does. The first four take the hand towards `targets.pose`.
+CHECKED_POSE = 0  # as POSE, unless the pose or the arm angle is malformed
+POSE = 1  # the spare joints serve the arm angle and the goals
+POSE_AND_P = 2  # they go to the self-motion coordinates `targets.p`
+POSE_AND_JOINTS = 3  # they get as near as they can to `targets.joints`
+JOINTS = 4  # every joint goes to `targets.joints`
+BRAKE = 5
+# The others do not move the arm.
+HOLD = 6  # put every target where the arm is
+REFRESH = 7  # measure again, after a change to the arm or to `settings`
+RESET = 8  # start again from `arm.q` and `arm.step`
+BLEND_TO_SETTINGS, JUMP_TO_SETTINGS = 9, 10
+
+_NEAR = 0.1  # s of goal time
 
 
 @inline
@@ -56,208 +53,256 @@ def _is_pose(target: Record) -> bool:
 
 
 @kernel
-def _aim(s: Record, call: int, angle: float) -> bool:
-    """Solve for the hand, and gather the goals' rows. Return whether the rest posture applies."""
-    hand, status, scheme = s.hand, s.status, s.settings.scheme
-    for r in range(3):
-        for c in range(4):
-            hand.target[r, c] = s.new_target[r, c]
-    status.position_error, status.orientation_error = hand_error(
-        s, s.frames.tip, hand.target, hand.error
-    )
-    solve_hand(s)
-    clear_goals(s)
-    if not s.settings.hand_priority:
-        for r in range(6):
-            motion = hand.error[r] - hand.lag[r] - hand.drift[r]
-            weight = s.settings.hand_weights[r] * (s.reach**2 if r < 3 else 1.0)
-            add_row(s, hand.rows[r], weight, motion, hand.lag[r], CURVATURE)
-    if call & WITH_POSTURE:
-        for j in range(s.n):
-            before = s.posture[j] if s.last_call & WITH_POSTURE else s.q[j]
-            add_joint(s, j, 1.0, s.new_posture[j] - before, before - s.q[j])
-            s.posture[j] = s.new_posture[j]
-        s.angle.held, s.angle.anchored, s.angle.share = 0, 0, 0.0
-        hold_chart(s)
-        return False
-    steer_arm_angle(s, angle)
-    if scheme == SELF_MOTION:
-        if math.isnan(angle):
-            steer(s, call & WITH_SELF_MOTION != 0)
-        else:
-            hold_chart(s)
-    if s.slot_count and s.spare:
-        pursue_goals(s)
-    return scheme == CONFIGURATION and not s.slot_count and s.spare > (s.angle.share > 0.0)
+def _measure(s: Record, tracking: bool, keep_targets: bool) -> None:
+    """Bring all that depends on q up to date. Targets that are not kept go to where the arm is."""
+    arm, hand, status, tip = s.arm, s.hand, s.status, s.arm.frames.tip
+    forward(arm.chain, arm.q, arm.frames)
+    put_pose(arm.pose, rotation_of(tip), position_of(tip))
+    if not keep_targets:
+        put_pose(hand.target, rotation_of(tip), position_of(tip))
+        s.angle.active, s.restart.leading, hand.still = 0, 0, 1
+    errors = hand_error(arm, s.settings, tip, hand.target, hand.lag)
+    status.position_error, status.orientation_error = errors
+    close = tracking and inner(hand.lag, hand.lag, 6) < 1e-4
+    for r in range(6):
+        predicted = inner(hand.rows[r], arm.step, arm.n)
+        hand.drift[r] = hand.error[r] - hand.lag[r] - predicted if close else 0.0
+
+    before = arm.angle
+    arm.angle, arm.bend, arm.lean = arm_angle(arm.chain, arm.frames, arm.angle_row)
+    status.arm_angle_error = settle_angle(s.angle, arm, before, tracking)
+    jacobian(arm.chain, arm.frames, arm.chain.links - 1, position_of(tip), arm.jacobian)
+    split_jacobian(hand, arm, s.settings)
+    update_chart(s.chart, status, arm, s.settings.scheme == SELF_MOTION)
+    if not keep_targets:
+        hold_chart(s.chart, status)
 
 
 @kernel
-def _wish_for_task(s: Record, resting: bool) -> None:
-    """Keep up with the targets, and close in on them at a pace that can be stopped in time."""
-    n, hand, settings, scout = s.n, s.hand, s.settings, s.scout
-    if resting and not s.resting:
-        for j in range(n):
-            s.rest[j] = s.q[j]
-    s.resting = resting
-    # Self-motion leaves the hand alone only to first order, so goals wait while it is in trouble.
-    attention = 0.0 if scout.leading else 1.0 - ease(hand.damping / TROUBLE)
-    goals_most = solve_goals(s, attention, resting) if s.spare else 0.0
-    alert(s)
-    if hand.damping > 1e-7 and settings.hand_priority:
-        find_a_way(s)
-    if scout.stalled or scout.leading:
-        search(s)
-    else:
-        scout.count = 0
-
-    put_scaled(s.wish, s.part[KEEP_UP], 1.0, n)
-    ticks = max(
-        s.status.position_error / (settings.speed * s.dt),
-        s.status.orientation_error / (settings.angular_speed * s.dt),
-    )
-    most = min(max(1.0 / (1.0 + 1000.0 * hand.damping), 0.1), 1.0 / max(ticks, 1.0))
-    horizon = max(4.0 * hand.sigma, 0.05)  # about the way to the nearest singularity
-    approach(s, TO_HAND, 0.5 if scout.leading else horizon, 0.9 if scout.leading else 1.0, most)
-
-    way, ahead = s.part[TO_GOALS], 1.0
-    if s.spare == 1:  # the whole self-motion ends where the first joint meets its stop
-        for j in range(n):
-            room = max(s.upper[j] - s.q[j] if way[j] > 0.0 else s.q[j] - s.lower[j], 0.0)
-            if room < ahead * abs(way[j]) and abs(s.null[0, j]) > 0.05:
-                ahead = room / abs(way[j])
-    undamped = 1.0 + s.goal_damping if settings.scheme == SELF_MOTION else 1.0
-    for j in range(n):
-        s.row[j] = s.part[TO_HAND, j] + undamped * way[j]
-        way[j] *= ahead
-    approach(s, TO_GOALS, horizon, settings.spare_speed, goals_most)
-
-    s.status.goal_time = s.dt * max(ticks, usage(s, s.row) / s.velocity_fraction)
-    s.status.far = s.status.goal_time > NEAR and settings.scheme in (RESOLVED_RATE, SELF_MOTION)
+def _begin(s: Record, keep_branch: bool, derated: bool, braking: float) -> None:
+    if s.goals.blend_left:
+        blend(s.goals, s.settings, s.arm.n)
+    s.hand.hindered = 0
+    place_elbow_stop(s.elbow, s.arm, keep_branch)
+    bound_step(s.constraints, s.arm, s.elbow, derated, braking)
 
 
 @kernel
-def _wish_for_joints(s: Record, call: int) -> None:
-    n = s.n
-    if call == BRAKE:
-        ticks = 1.0
-        for j in range(n):
-            ticks = max(ticks, abs(s.step[j]) / s.max_change[j])
-        for j in range(n):
-            s.wish[j] = s.step[j] * (1.0 - 1.0 / ticks)
-        return
-    for j in range(n):
-        if s.failed[j]:
-            s.new_posture[j] = s.posture[j] = s.q[j]
-        elif s.last_call != FOLLOW:
-            s.posture[j] = s.q[j]
-        s.wish[j] = s.new_posture[j] - s.posture[j]
-    jump = usage(s, s.wish) > 2.0
-    for j in range(n):
-        if jump:
-            s.wish[j] = 0.0
-        s.posture[j] = s.new_posture[j]
-        s.part[TO_HAND, j] = s.posture[j] - s.q[j] - s.wish[j]
-    approach(s, TO_HAND, math.inf, 1.0, 1.0)
+def _take(s: Record, step: Any, tracking: bool) -> None:
+    """Move by `step`, and note whether a limit or a collision constraint is in the way."""
+    arm, hand, constraints = s.arm, s.hand, s.constraints
+    blocked, rate = hand.hindered != 0, 1.0 / arm.dt
+    for j in range(arm.n):
+        x = clamp(
+            step[j] if math.isfinite(step[j]) else 0.0, constraints.low[j], constraints.high[j]
+        )
+        q = arm.q[j] + x
+        if s.last_mode == JOINTS and abs(q - s.last_joints[j]) < 1e-15:  # end exactly on the goal
+            q = s.last_joints[j]
+        arm.q[j] = clamp(q, min(arm.lower[j], arm.q[j]), max(arm.upper[j], arm.q[j]))
+        arm.step[j], arm.qd[j] = x, x * rate
+        blocked |= at_limit(constraints, j)
+    for c in range(constraints.count):
+        blocked |= constraints.active[c] != 0
+        if constraints.active[c] and s.restart.leading:
+            s.restart.leading, s.restart.given_up = 0, 1
+    hand.blocked = clamp(hand.blocked + arm.dt * (20.0 if blocked else -2.0), 0.0, 1.0)
+    s.status.usage = usage(arm, arm.step)
+    for a in range(min(arm.spare, len(s.status.path_q))):
+        s.status.path_q[a] += inner(arm.null[a], arm.step, arm.n)
+    _measure(s, tracking, tracking)
+    move_capsules(s.scene, arm)
 
 
 @inline
-def _allowed(s: Record) -> bool:
-    allowed = True
-    for j in range(s.n):
-        s.side[j] = 0
-        allowed &= s.low[j] <= s.wish[j] <= s.high[j]
-    for w in range(s.wall_count):
-        allowed &= inner(s.wall_rows[w], s.wish, s.n) >= s.wall_least[w]
-    return allowed
+def _add_collisions(s: Record, avoidance: float) -> None:
+    s.constraints.count, s.constraints.keep_slack = 0, s.hand.blocked > 0.0
+    s.problem.obstacle_weight = 0.0
+    add_collisions(s.constraints, s.problem, s.arm, s.scene, avoidance)
+    s.status.clearance, s.status.obstacle_weight = s.scene.clearance, s.problem.obstacle_weight
 
 
 @kernel
-def _take(s: Record, mode: int) -> None:
-    """Move by `wish`, and note whether a stop or a wall is in the way."""
-    blocked, rate = s.hand.hindered != 0, 1.0 / s.dt
-    for j in range(s.n):
-        x = clamp(s.wish[j] if math.isfinite(s.wish[j]) else 0.0, s.low[j], s.high[j])
-        q = (
-            s.posture[j]
-            if mode == FOLLOW and abs(s.q[j] + x - s.posture[j]) < 1e-15
-            else s.q[j] + x
-        )
-        s.q[j] = clamp(q, min(s.lower[j], s.q[j]), max(s.upper[j], s.q[j]))
-        s.step[j], s.qd[j] = x, x * rate
-        blocked |= s.side[j] != 0 and s.stop[j] & (1 if s.side[j] < 0 else 2) != 0
-    for w in range(s.wall_count):
-        blocked |= s.pressed[w] != 0
-        if s.pressed[w] and s.scout.leading:
-            s.scout.leading, s.scout.given_up = 0, 1
-    s.hand.blocked = clamp(s.hand.blocked + s.dt * (20.0 if blocked else -2.0), 0.0, 1.0)
-    s.status.usage = usage(s, s.step)
-    s.age += s.dt
-    for a in range(min(s.spare, MAX_SPARE)):
-        s.status.path_q[a] += inner(s.null[a], s.step, s.n)
+def _begin_pose(s: Record, keep_branch: bool) -> None:
+    """Solve for the hand, and leave the goals' problem ready for their rows."""
+    arm, hand, target = s.arm, s.hand, s.targets.pose
+    _begin(s, keep_branch and not s.restart.leading, True, BRAKING)
+    put_pose(hand.target, rotation_of(target), position_of(target))
+    errors = hand_error(arm, s.settings, arm.frames.tip, hand.target, hand.error)
+    s.status.position_error, s.status.orientation_error = errors
+    solve_hand(hand, s.problem.part, arm, s.settings, s.restart)
+    clear_goals(s.problem, arm.spare)
+    if not s.settings.hand_priority:
+        add_hand_rows(s.problem, arm, s.settings, hand)
 
 
 @kernel
-def _look(s: Record, mode: int, keep_targets: bool) -> None:
-    """Bring everything that depends on q up to date. Targets not kept are put where the arm is."""
-    hand, status, tip = s.hand, s.status, s.frames.tip
-    forward(s.chain, s.q, s.frames)
+def _finish_pose(s: Record, mode: int, resting: bool) -> None:
+    """Solve for the goals, close in on the targets, and take the nearest step that is allowed."""
+    arm, hand, settings, problem, restart = s.arm, s.hand, s.settings, s.problem, s.restart
+    if resting and not s.goals.resting:
+        put_scaled(s.goals.rest, arm.q, 1.0, arm.n)
+    s.goals.resting = resting
+    # Self-motion leaves the hand alone only to first order, so goals wait while it is obstructed.
+    attention = 0.0 if restart.leading else 1.0 - ease(hand.damping / OBSTRUCTED)
+    most = solve_goals(problem, arm, settings, s.goals, hand.sigma, attention) if arm.spare else 0.0
+    asked = s.goals.count + problem.obstacle_weight + s.angle.active * s.angle.given > 0.0
+    hand.self_motion_wanted = asked or settings.scheme == SELF_MOTION
+    note_singularity(restart, hand)
+    if hand.damping > 1e-7 and settings.hand_priority:
+        descend(problem, hand, s.constraints, restart, arm, settings, s.elbow)
+    if search(restart, hand, arm, settings, problem.part[TO_HAND]):
+        s.angle.active = s.goals.resting = 0  # what was held belongs to the posture that is left
+
+    step, status = zero_vector(), s.status
+    ticks = max(
+        status.position_error / (settings.speed * arm.dt),
+        status.orientation_error / (settings.angular_speed * arm.dt),
+    )
+    ticks = approach_targets(step, problem, arm, settings, hand, restart.leading != 0, ticks, most)
+    status.goal_time = arm.dt * ticks
+    status.far = status.goal_time > _NEAR and settings.scheme in (RESOLVED_RATE, SELF_MOTION)
+    if not is_allowed(s.constraints, step, arm.n):
+        bounds = s.constraints.low[:], s.constraints.high[:], 1.0
+        nearest_task_step(step, s.constraints, bounds, arm, settings, hand, problem)
+    s.last_mode = mode
+    _take(s, step, True)
+
+
+@inline
+def _add_arm_angle(s: Record, wanted: float) -> None:
+    arm, angle, weight, blend_left = s.arm, s.angle, s.settings.angle_weight, s.goals.blend_left
+    wanted = s.settings.angle_value if math.isnan(wanted) else wanted
+    if arm.n <= 6 or not arm.spare:
+        angle.share = 0.0
+    elif weight or not math.isnan(wanted):
+        angle.share = 1.0
+    else:
+        angle.share *= blend_left / (blend_left + 1.0)
+    if not angle.share:
+        angle.active = angle.anchored = 0
+    elif math.isnan(wanted):
+        lag2 = inner(s.hand.lag, s.hand.lag, 6)
+        hold_angle(angle, s.problem, arm, weight or 1.0, s.hand.blocked, lag2)
+    else:
+        follow_angle(angle, s.problem, arm, weight or 1.0, wanted, s.status.goal_time > 0.2)
+
+
+@kernel
+def _to_pose(s: Record, angle: float, with_p: bool) -> None:
+    arm, scheme = s.arm, s.settings.scheme
+    _begin_pose(s, True)
+    _add_arm_angle(s, angle)
+    if scheme == SELF_MOTION and math.isnan(angle):
+        target = s.targets.p[:] if with_p else s.chart.target[:]
+        steer_chart(s.chart, s.problem, arm, s.status, target)
+    elif scheme == SELF_MOTION:
+        hold_chart(s.chart, s.status)
+    if s.goals.count and arm.spare:
+        add_goals(s.problem, s.goals, arm, s.settings, s.hand)
+    _add_collisions(s, s.goals.avoidance if arm.spare else 0.0)
+    unclaimed = scheme == CONFIGURATION and not s.goals.count and arm.spare > (s.angle.share > 0.0)
+    _finish_pose(s, POSE, unclaimed)
+
+
+@kernel
+def _to_pose_and_joints(s: Record) -> None:
+    arm, joints = s.arm, s.targets.joints
+    _begin_pose(s, False)
+    for j in range(arm.n):
+        before = s.last_joints[j] if s.last_mode == POSE_AND_JOINTS else arm.q[j]
+        add_joint(s.problem, arm, j, 1.0, joints[j] - before, before - arm.q[j])
+        s.last_joints[j] = joints[j]
+    s.angle.active, s.angle.anchored, s.angle.share = 0, 0, 0.0
+    hold_chart(s.chart, s.status)
+    _add_collisions(s, 0.0)
+    _finish_pose(s, POSE_AND_JOINTS, False)
+
+
+@kernel
+def _to_joints(s: Record) -> None:
+    arm, step = s.arm, zero_vector()
+    _begin(s, False, True, 1.0)
+    _add_collisions(s, 0.0)
+    if s.last_mode != JOINTS:
+        put_scaled(s.last_joints, arm.q, 1.0, arm.n)
+    approach_joints(step, s.last_joints, s.problem.pace[TO_HAND], arm, s.targets.joints)
+    if not is_allowed(s.constraints, step, arm.n):
+        nearest_joint_step(step, s.constraints, arm.n)
+    s.goals.resting = s.restart.on_branch = s.angle.anchored = s.status.far = 0
+    s.last_mode, s.status.goal_time = JOINTS, 0.0
+    _take(s, step, False)
+
+
+@kernel
+def _brake(s: Record) -> None:
+    """The last step's collision constraints are kept, as the account of what was in the way."""
+    step = zero_vector()
+    _begin(s, s.elbow.side != 0, False, 1.0)
+    decelerate(step, s.arm)
+    s.last_mode, s.status.goal_time, s.status.far = BRAKE, 0.0, 0
+    _take(s, step, False)
+
+
+@inline
+def _hold(s: Record) -> None:
+    s.last_mode = HOLD
+    _measure(s, False, False)
+
+
+@kernel
+def _reset(s: Record) -> None:
+    arm, status = s.arm, s.status
+    for j in range(arm.n):
+        arm.failed[j] = s.constraints.side[j] = 0
+        s.problem.pace[0, j] = s.problem.pace[1, j] = s.problem.pace[2, j] = 0.0
+        for a in range(arm.n):
+            arm.null[a, j] = 0.0
+    arm.failures = s.goals.resting = s.constraints.count = s.elbow.side = s.angle.anchored = 0
+    s.restart.wanted = s.restart.on_branch = 0
+    s.hand.blocked, s.elbow.room, s.chart.size = 0.0, math.inf, UNANCHORED
+    status.clearance, status.goal_time, status.usage = math.inf, 0.0, usage(arm, arm.step)
+    _hold(s)
+    start_capsules(s.scene, arm)
+
+
+@kernel
+def _adopt_settings(s: Record, at_once: bool) -> None:
+    settings, point, same_point = s.settings, s.arm.chain.link_T_tip, True
     for r in range(3):
         for c in range(4):
-            s.pose[r, c] = tip[r, c]
-            if not keep_targets:
-                hand.target[r, c] = tip[r, c]
-    status.position_error, status.orientation_error = hand_error(s, tip, hand.target, hand.lag)
-    close = mode == ADVANCE and inner(hand.lag, hand.lag, 6) < 1e-4
-    for r in range(6):
-        predicted = inner(hand.rows[r], s.step, s.n)
-        hand.drift[r] = hand.error[r] - hand.lag[r] - predicted if close else 0.0
-
-    before, change = s.angle.value, inner(s.angle.row, s.step, s.n)
-    s.angle.value, s.angle.bend, s.angle.lean = arm_angle(s.chain, s.frames, s.angle.row)
-    if not keep_targets:
-        s.angle.held, s.scout.leading, hand.still = 0, 0, 1
-    settle_arm_angle(s, before, change, mode == ADVANCE)
-    jacobian(s.chain, s.frames, s.chain.links - 1, position_of(tip), s.jacobian)
-    split_jacobian(s)
-    update_chart(s)
-    if not keep_targets:
-        hold_chart(s)
+            same_point &= point[r, c] == settings.link_T_point[r, c]
+            point[r, c] = settings.link_T_point[r, c]
+    if settings.scheme == SELF_MOTION and s.status.scheme != SELF_MOTION:
+        s.chart.size = UNANCHORED
+    s.status.scheme = settings.scheme
+    adopt_goals(s.goals, settings, s.arm, at_once)
+    if same_point:
+        _measure(s, False, True)
+    else:
+        _hold(s)
 
 
 @kernel
-def step(memory: Any, call: int, angle: float) -> bool:
-    """Do what `call` says. Return False, having done nothing, if it is CHECKED and is bad."""
-    s, mode = memory[0], call & 3
-    if call & CHECKED and (math.isinf(angle) or not _is_pose(s.new_target)):
+def step(memory: Any, mode: int, angle: float) -> bool:
+    """Do what `mode` says. `angle` is the arm angle, or nan. False: refused, and nothing done."""
+    s = memory[0]
+    if mode == CHECKED_POSE and (math.isinf(angle) or not _is_pose(s.targets.pose)):
         return False
-    guarded = s.obstacle_count or s.neighbour_count or s.self_collision or s.floor > -math.inf
-    if mode != REFRESH:
-        if s.blend_left:
-            blend(s)
-        s.hand.hindered = 0
-        by_pose = mode == ADVANCE and not call & WITH_POSTURE and not s.scout.leading
-        place_elbow_stop(s, by_pose or (mode == BRAKE and s.elbow.side != 0))
-        bound_step(s, mode != BRAKE, BRAKING if mode == ADVANCE else 1.0)
-        resting = mode == ADVANCE and _aim(s, call, angle)
-        if mode != BRAKE:  # which keeps the account of what was in the way
-            s.wall_count, s.status.clearance, s.status.obstacle_weight = 0, math.inf, 0.0
-            if guarded:
-                survey(s, mode == ADVANCE and s.spare > 0 and not call & WITH_POSTURE)
-        if mode == ADVANCE:
-            _wish_for_task(s, resting)
-        else:
-            s.resting = s.resting and mode == BRAKE
-            s.scout.on_branch &= mode == BRAKE
-            s.angle.anchored &= mode == BRAKE
-            s.status.goal_time, s.status.far = 0.0, 0
-            _wish_for_joints(s, mode)
-        if mode != BRAKE and not _allowed(s):
-            fill_metric(s, mode == ADVANCE)
-            constrain(s, s.wish[:], s.low[:], s.high[:], 1.0)
-        _take(s, mode)
-    if not call & KEEP_TARGETS:
-        s.last_call = call & ~CHECKED
-    _look(s, mode, mode == ADVANCE or call & KEEP_TARGETS != 0)
-    if mode != REFRESH and (guarded or s.watched):
-        move_capsules(s)
+    if mode in (CHECKED_POSE, POSE, POSE_AND_P):
+        _to_pose(s, angle, mode == POSE_AND_P)
+    elif mode == POSE_AND_JOINTS:
+        _to_pose_and_joints(s)
+    elif mode == JOINTS:
+        _to_joints(s)
+    elif mode == BRAKE:
+        _brake(s)
+    elif mode == HOLD:
+        _hold(s)
+    elif mode == REFRESH:
+        _measure(s, False, True)
+    elif mode == RESET:
+        _reset(s)
+    else:
+        _adopt_settings(s, mode == JUMP_TO_SETTINGS)
     return True

@@ -24,22 +24,22 @@ class JointLimits(BehaviourSpec, frozen=True, kw_only=True, tag="joint_limits"):
 
 
 @inline
-def avoid_joint_limits(m: Record, p: Record, s: Record) -> None:
-    for link in range(1, s.chain.links):
-        j = s.chain.joint[link]
-        if link > 1 and s.chain.joint[link - 1] == j:  # a mimic joint
+def avoid_joint_limits(m: Record, p: Record, arm: Record) -> None:
+    for link in range(1, arm.chain.links):
+        j = arm.chain.joint[link]
+        if link > 1 and arm.chain.joint[link - 1] == j:  # a mimic joint
             continue
-        unit = LEVER if s.chain.prismatic[link] else 1.0
-        margin = min(p.margin * unit, 0.25 * (s.upper[j] - s.lower[j]))
-        below, above = s.q[j] - s.lower[j], s.upper[j] - s.q[j]
+        unit = LEVER if arm.chain.prismatic[link] else 1.0
+        margin = min(p.margin * unit, 0.25 * (arm.upper[j] - arm.lower[j]))
+        below, above = arm.q[j] - arm.lower[j], arm.upper[j] - arm.q[j]
         gap = min(below, above)
-        if gap >= margin or s.failed[j]:
+        if gap >= margin or arm.failed[j]:
             continue
         rate = unit * min(p.gain * (margin / max(gap, 1e-9) - 1.0), p.speed)
         rate = rate if below < above else -rate
         swing, rest = elbow_first(p, m.per_swing[j], _WEAK * unit)
-        column = s.jacobian
+        column = arm.jacobian
         linear = scale((column[0, j], column[1, j], column[2, j]), rate * rest)
         turn = scale((column[3, j], column[4, j], column[5, j]), rate * rest)
-        linear = add(linear, cross(turn, sub(position_of(m.pose), position_of(s.pose))))
-        add_tip_motion(m, p.axes, linear, turn, rate * (swing + rest * s.angle.row[j]))
+        linear = add(linear, cross(turn, sub(position_of(m.pose), position_of(arm.pose))))
+        add_tip_motion(m, p.axes, linear, turn, rate * (swing + rest * arm.angle_row[j]))

@@ -4,14 +4,13 @@ psi' = gain d(log w) / dpsi,    w = sqrt(det J J')
 """
 
 import math
-from typing import Any
 
 from ulna.common.errors import InputError
-from ulna.common.jit import Record, inline, kernel
-from ulna.common.linear import cholesky
-from ulna.common.simd import inner
-from ulna.common.spatial import position_of
-from ulna.kinematics.chain import forward, jacobian
+from ulna.common.jit import Record, inline
+from ulna.common.stack import zero_vector
+from ulna.kinematics.arm_state import empty_frames
+from ulna.kinematics.chain import forward
+from ulna.kinematics.goals.manipulability import log_manipulability
 from ulna.trajectory.behaviours.base import BehaviourSpec, Gain, Turn, Unit, part
 from ulna.trajectory.behaviours.state import SWING, clip
 
@@ -33,27 +32,12 @@ class Manipulability(BehaviourSpec, frozen=True, kw_only=True, tag="manipulabili
             raise InputError(f"{unit.arms[0].name} has no spare joint", "Remove the behaviour.")
 
 
-@kernel
-def _reciprocal_manipulability(m: Record, rows: Any, n: int) -> float:
-    for a in range(6):
-        for b in range(a + 1):
-            m.factor[a, b] = inner(rows[a], rows[b], n)
-        m.factor[a, a] += 1e-8  # keeps it finite at a singularity
-    cholesky(m.factor, 6)
-    result = 1.0
-    for a in range(6):
-        result *= m.factor[a, a]
-    return result
-
-
 @inline
-def seek_manipulability(m: Record, p: Record, s: Record) -> None:
-    for j in range(s.n):
-        m.row[j] = s.q[j] + _NUDGE * m.per_swing[j]
-    forward(s.chain, m.row, m.probe)
-    jacobian(s.chain, m.probe, s.chain.links - 1, position_of(m.probe.tip), m.probe_rows)
-    here = _reciprocal_manipulability(m, s.jacobian, s.n)
-    there = _reciprocal_manipulability(m, m.probe_rows, s.n)
-    slope = math.log(here / there) / _NUDGE
-    if math.isfinite(slope):
-        m.pace[SWING] += m.swings * p.axes[SWING] * clip(p.gain * slope, p.speed)
+def seek_manipulability(m: Record, p: Record, arm: Record) -> None:
+    q, frames = zero_vector(), empty_frames()
+    for j in range(arm.n):
+        q[j] = arm.q[j] + _NUDGE * m.per_swing[j]
+    forward(arm.chain, q, frames)
+    rise = log_manipulability(arm.chain, frames) - log_manipulability(arm.chain, arm.frames)
+    if math.isfinite(rise):
+        m.pace[SWING] += m.swings * p.axes[SWING] * clip(p.gain * rise / _NUDGE, p.speed)

@@ -24,26 +24,28 @@ class Obstacles(BehaviourSpec, frozen=True, kw_only=True, tag="obstacles"):
 
 
 @inline
-def avoid_obstacles(m: Record, p: Record, s: Record) -> None:
-    for i in range(s.obstacle_count):
-        obstacle = s.obstacles[i]
-        centre = add(vec(obstacle.center), scale(vec(obstacle.velocity), s.age))
+def avoid_obstacles(m: Record, p: Record, arm: Record, scene: Record) -> None:
+    for i in range(scene.obstacle_count):
+        obstacle = scene.obstacles[i]
+        centre = add(vec(obstacle.center), scale(vec(obstacle.velocity), scene.age))
         # The links share the push by how deep each is, so it does not jump from one to the next.
         total, fastest, swing, retreat = 0.0, 0.0, 0.0, ZERO
-        for c in range(s.geometry.capsules):
-            start, end, link = vec(s.ends[c, 0]), vec(s.ends[c, 1]), s.geometry.link[c]
+        for c in range(scene.geometry.capsules):
+            start, end, link = vec(scene.ends[c, 0]), vec(scene.ends[c, 1]), scene.geometry.link[c]
             apart = norm(sub(scale(add(start, end), 0.5), centre))
-            if link == 0 or apart > s.geometry.bound[c] + obstacle.bound + obstacle.band:
+            if link == 0 or apart > scene.geometry.bound[c] + obstacle.bound + obstacle.band:
                 continue
-            gap, point, normal = obstacle_gap(start, end, s.geometry.radius[c], obstacle, s.age)
+            gap, point, normal = obstacle_gap(
+                start, end, scene.geometry.radius[c], obstacle, scene.age
+            )
             if gap >= obstacle.band:
                 continue
             rate = min(p.gain * (obstacle.band / max(gap, 1e-9) - 1.0), p.speed)
-            for j in range(s.n):
+            for j in range(arm.n):
                 m.row[j] = 0.0
-            add_gradient(s.chain, s.frames, link, point, normal, m.row)
-            by_elbow, rest = elbow_first(p, inner(m.row, m.per_swing, s.n), _WEAK)
-            rest *= min(inner(m.row, m.row, s.n) / _WEAK**2, 1.0)  # no retreat helps a shoulder
+            add_gradient(arm.chain, arm.frames, link, point, normal, m.row)
+            by_elbow, rest = elbow_first(p, inner(m.row, m.per_swing, arm.n), _WEAK)
+            rest *= min(inner(m.row, m.row, arm.n) / _WEAK**2, 1.0)  # no retreat helps a shoulder
             total, fastest = total + rate, max(fastest, rate)
             swing, retreat = swing + rate * by_elbow, add(retreat, scale(normal, rate * rest))
         if total > 0.0:

@@ -12,6 +12,7 @@ from typing import Annotated, Any, ClassVar
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.schema import NON_NEGATIVE, Length
 from ulna.common.spatial import cross, dot, norm, put, rotate, rotation_of, scale, vec
+from ulna.kinematics.solver.interface import arm_of
 from ulna.shm.layouts import RANGE, Layout
 from ulna.trajectory.behaviours.base import BehaviourSpec, Distance, Gain, Turn, part
 from ulna.trajectory.behaviours.state import add_tip_motion, at_most, clip
@@ -30,10 +31,10 @@ class Proximity(BehaviourSpec, frozen=True, kw_only=True, tag="proximity"):
 
 @kernel
 def take_range(ms: Any, samples: Any, solvers: Any) -> bool:
-    m, sample, s = ms[0], samples[0], solvers[0]
+    m, sample, arm = ms[0], samples[0], arm_of(solvers)
     if not (sample.range >= 0.0 and math.isfinite(norm(vec(sample.normal)))):
         return False
-    axes = rotation_of(s.pose)
+    axes = rotation_of(arm.pose)
     m.range = sample.range
     put(m.sight, axes[2])
     put(m.normal, rotate(axes, vec(sample.normal)))

@@ -9,15 +9,15 @@ from ulna.trajectory.behaviours.state import SWING
 
 
 @inline
-def find_self_motion(m: Record, s: Record) -> None:
-    for j in range(s.n):
+def find_self_motion(m: Record, arm: Record) -> None:
+    for j in range(arm.n):
         m.per_swing[j] = 0.0
     size = 1e-3  # fades out where self-motion hardly turns the arm angle
-    for a in range(s.spare * m.swings):
-        along = inner(s.null[a], s.angle.row, s.n)
-        add_scaled(m.per_swing, s.null[a], along, s.n)
+    for a in range(arm.spare * m.swings):
+        along = inner(arm.null[a], arm.angle_row, arm.n)
+        add_scaled(m.per_swing, arm.null[a], along, arm.n)
         size += along * along
-    for j in range(s.n):
+    for j in range(arm.n):
         m.per_swing[j] /= size
 
 

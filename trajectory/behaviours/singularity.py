@@ -69,8 +69,8 @@ def stretch(model: Model) -> float:
 
 
 @inline
-def avoid_singularity(m: Record, p: Record, s: Record, hand: int) -> None:
-    line = sub(landmark(s.chain, s.frames, WRIST), landmark(s.chain, s.frames, SHOULDER))
+def avoid_singularity(m: Record, p: Record, arm: Record, hand: int) -> None:
+    line = sub(landmark(arm.chain, arm.frames, WRIST), landmark(arm.chain, arm.frames, SHOULDER))
     reach = norm(line) + 1e-12
     depth = reach - min(max(reach, p.radii[hand, 0]), p.radii[hand, 1])
     entry = m.hands[hand].entry

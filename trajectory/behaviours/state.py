@@ -21,7 +21,7 @@ from ulna.common.spatial import (
     unrotate,
     vec,
 )
-from ulna.kinematics.chain import FRAMES, MAX_JOINTS
+from ulna.kinematics.chain import MAX_JOINTS
 
 MAX_HANDS = 32
 SWING = 6  # the arm angle's place in a seven-vector
@@ -107,9 +107,6 @@ MERGE = record(
     floats("per_swing", MAX_JOINTS),  # the self-motion that turns it by a radian
     "tripped_value",
     floats("row", MAX_JOINTS),
-    floats("probe_rows", 6, MAX_JOINTS),
-    floats("factor", 6, 6),
-    ("probe", FRAMES),
 )
 
 

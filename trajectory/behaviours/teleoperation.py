@@ -125,16 +125,16 @@ def teleoperate(m: Record, p: Record) -> None:
 
 
 @inline
-def jog_joints(m: Record, p: Record, s: Record) -> None:
+def jog_joints(m: Record, p: Record, arm: Record) -> None:
     """Always from where the joints are, so that a stop or a wall winds nothing up."""
-    for j in range(s.n):
+    for j in range(arm.n):
         wanted = 0.0
         for axis in range(7):
             if p.joint[axis] == j:
                 wanted += p.axes[axis] * p.joint_speed[axis] * m.deflection[axis]
-        most = _JOINT_ACCELERATION * s.max_change[j] / m.dt
-        speed = s.qd[j] + clip(wanted - s.qd[j], most)
-        m.joints[j] = s.q[j] + speed * m.dt
+        most = _JOINT_ACCELERATION * arm.max_change[j] / m.dt
+        speed = arm.qd[j] + clip(wanted - arm.qd[j], most)
+        m.joints[j] = arm.q[j] + speed * m.dt
     m.coasting = JOGGED
 
 

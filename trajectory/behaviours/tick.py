@@ -1,6 +1,6 @@
 """One tick of a unit's behaviours: follow the reference, gather the inputs, and merge them.
 
-`m` is the unit's MERGE record, `p` its PARAMETERS, and `s` the state of one arm's solver. Python
+`m` is the unit's MERGE record, `p` its PARAMETERS, and `solvers` one arm's solver. Python
 passes each as a one-element array, which Numba unpacks many times faster.
 """
 
@@ -30,7 +30,7 @@ from ulna.common.spatial import (
     vec,
     wrap,
 )
-from ulna.kinematics.solver.state import SELF_MOTION
+from ulna.kinematics.solver.interface import arm_of, scene_of, takes_arm_angle
 from ulna.trajectory.behaviours.bounds import tripped
 from ulna.trajectory.behaviours.dither import advance_dither, dither
 from ulna.trajectory.behaviours.force import track_force
@@ -46,7 +46,7 @@ from ulna.trajectory.behaviours.state import JOGGED, LEVER, SWING, angular, clip
 from ulna.trajectory.behaviours.teleoperation import follow_stick, jog_joints, reflect, teleoperate
 from ulna.trajectory.behaviours.visual import track_target
 from ulna.trajectory.behaviours.wrench import sum_wrenches
-from ulna.trajectory.windup import SWING_LEASH, overrun, safe_share
+from ulna.trajectory.windup import MAX_SWING_LEAD, overrun, safe_share
 
 _SMOOTHING = 0.2  # s, which takes a force sensor's noise out of the judgement of rest
 _AT_REST, _AT_REST_IN_NOISE = 1e-5, 1e-4  # m/s
@@ -71,12 +71,12 @@ def _displace(m: Record, shift: Vec, turn: Vec) -> None:
 
 
 @inline
-def _take_back(m: Record, s: Record, reached: Any) -> tuple[Vec, Vec, float]:
+def _take_back(m: Record, solvers: Any, reached: Any) -> tuple[Vec, Vec, float]:
     """The change of offset that undoes what the arm could not do of the last tick."""
-    share = overrun(s, reached, m.pose, vec(m.stride), angular(m.stride))
+    share = overrun(solvers, reached, m.pose, vec(m.stride), angular(m.stride))
     shift, turn = scale(vec(m.stride), share), scale(angular(m.stride), share)
-    ahead = wrap(m.base_angle + m.swing - s.angle.value)
-    beyond = ahead - clip(ahead, SWING_LEASH)
+    ahead = wrap(m.base_angle + m.swing - arm_of(solvers).angle)
+    beyond = ahead - clip(ahead, MAX_SWING_LEAD)
     swing = clip(beyond, abs(m.stride[SWING])) if beyond * m.stride[SWING] > 0.0 else 0.0
     excess = (*shift, *turn, swing)
     for i in range(7):
@@ -86,46 +86,46 @@ def _take_back(m: Record, s: Record, reached: Any) -> tuple[Vec, Vec, float]:
 
 
 @inline
-def _go_along(m: Record, s: Record, reached: Any) -> tuple[Vec, Vec, float]:
+def _go_along(m: Record, arm: Record, reached: Any) -> tuple[Vec, Vec, float]:
     """The change of offset that puts the unit's own motion in the place of the last stride."""
     shift, turn = pose_gap(m.reached, reached)
     shift, turn = sub(shift, vec(m.stride)), sub(turn, angular(m.stride))
     steered = m.swing != 0.0 or m.coasting == JOGGED  # or else the elbow is the solver's
-    swing = wrap(s.angle.value - m.reached_angle) - m.stride[SWING] if steered else 0.0
+    swing = wrap(arm.angle - m.reached_angle) - m.stride[SWING] if steered else 0.0
     for i in range(6):
-        m.velocity[i], m.stride[i] = inner(s.jacobian[i], s.qd, s.n), 0.0
-    arm = sub(position_of(reached), position_of(s.pose))
-    put(m.velocity, add(vec(m.velocity), cross(angular(m.velocity), arm)))
-    m.velocity[SWING], m.stride[SWING] = steered * inner(s.angle.row, s.qd, s.n), 0.0
+        m.velocity[i], m.stride[i] = inner(arm.jacobian[i], arm.qd, arm.n), 0.0
+    lever = sub(position_of(reached), position_of(arm.pose))
+    put(m.velocity, add(vec(m.velocity), cross(angular(m.velocity), lever)))
+    m.velocity[SWING], m.stride[SWING] = steered * inner(arm.angle_row, arm.qd, arm.n), 0.0
     return shift, turn, swing
 
 
 @kernel
 def follow(ms: Any, solvers: Any, reached: Any, reference: Any, angle: float) -> None:
     """Reconcile the offset with what the unit did, and go on from the new reference."""
-    m, s = ms[0], solvers[0]
+    m, arm = ms[0], arm_of(solvers)
     if m.coasting and not m.sprung:
-        shift, turn, swing = _go_along(m, s, reached)
+        shift, turn, swing = _go_along(m, arm, reached)
     else:
-        shift, turn, swing = _take_back(m, s, reached)
-    m.coasting, m.swing, m.reached_angle = 0, m.swing + swing, s.angle.value
+        shift, turn, swing = _take_back(m, solvers, reached)
+    m.coasting, m.swing, m.reached_angle = 0, m.swing + swing, arm.angle
     put_pose(m.reached, rotation_of(reached), position_of(reached))
     away, turned = pose_gap(m.reference, reached)
     put_twist(m.strayed, away, turned)
 
-    m.swings = m.hand_count == 1 and s.n > 6 and s.settings.scheme != SELF_MOTION
+    m.swings = m.hand_count == 1 and takes_arm_angle(solvers)
     if not m.swings:
         m.swing = m.velocity[SWING] = 0.0
     if not math.isnan(angle):
         m.base_angle = angle
     elif m.swing == 0.0:
-        m.base_angle = s.angle.value
+        m.base_angle = arm.angle
     m.reference_angle = angle
     advance = sub(position_of(reference), position_of(m.reference))
     put(m.reference_velocity, scale(advance, 1.0 / m.dt))
     put_pose(m.reference, rotation_of(reference), position_of(reference))
     if m.sprung:
-        m.sprung, m.swing = 0, m.swings * wrap(s.angle.value - m.base_angle)
+        m.sprung, m.swing = 0, m.swings * wrap(arm.angle - m.base_angle)
         put(m.shift, sub(position_of(m.pose), position_of(reference)))
         _set_turn(m, compose(rotation_of(m.pose), transpose(rotation_of(reference))))
     _displace(m, shift, turn)
@@ -162,17 +162,17 @@ def gather(ms: Any, ps: Any) -> None:
 @kernel
 def gather_posture(ms: Any, ps: Any, solvers: Any, hand: int) -> None:
     """Add the inputs that come from the posture of one arm."""
-    m, p, s = ms[0], ps[0], solvers[0]
+    m, p, arm = ms[0], ps[0], arm_of(solvers)
     if p.singularity.on:  # first, since it opposes the inputs so far
-        avoid_singularity(m, p.singularity, s, hand)
+        avoid_singularity(m, p.singularity, arm, hand)
     if p.joint_limits.on or p.obstacles.on or p.manipulability.on:
-        find_self_motion(m, s)
+        find_self_motion(m, arm)
     if p.joint_limits.on:
-        avoid_joint_limits(m, p.joint_limits, s)
+        avoid_joint_limits(m, p.joint_limits, arm)
     if p.obstacles.on:
-        avoid_obstacles(m, p.obstacles, s)
+        avoid_obstacles(m, p.obstacles, arm, scene_of(solvers))
     if p.manipulability.on:
-        seek_manipulability(m, p.manipulability, s)
+        seek_manipulability(m, p.manipulability, arm)
 
 
 @kernel
@@ -211,7 +211,7 @@ def merge(ms: Any, ps: Any, solvers: Any, contacts: Any, braking: bool) -> tuple
     _judge_rest(m, p)
     integrate(m, p.impedance, braking)
     if m.hand_count == 1:
-        share = safe_share(solvers[0], vec(m.stride), angular(m.stride))
+        share = safe_share(solvers, vec(m.stride), angular(m.stride))
         for i in range(6):
             m.stride[i] *= share
     _displace(m, vec(m.stride), angular(m.stride))
@@ -221,7 +221,7 @@ def merge(ms: Any, ps: Any, solvers: Any, contacts: Any, braking: bool) -> tuple
         m.base_angle, m.swing = m.base_angle + m.swing, 0.0  # the solver holds it, and may yield
     follow_stick(m, p.teleoperation, braking)
     if p.teleoperation.in_joints:
-        jog_joints(m, p.teleoperation, solvers[0])
+        jog_joints(m, p.teleoperation, arm_of(solvers))
     if m.hand_count > 1:
         regulate_squeeze(m, p.squeeze, p.impedance, braking)
     if not braking:

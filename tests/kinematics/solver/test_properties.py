@@ -6,8 +6,9 @@ import pytest
 from support.solver import FR3, IIWA, K1207, Rig, clearance, random_arm, random_posture, shifted
 
 import ulna
-from ulna.kinematics.solver.qp import WALL_WEIGHT, constrain
-from ulna.kinematics.solver.state import new_solver
+from ulna.common.records import blank
+from ulna.kinematics.solver.limits import CONSTRAINTS
+from ulna.kinematics.solver.qp import PENALTY, solve_qp
 
 
 def random_settings(rng, model):
@@ -76,23 +77,22 @@ def test_no_target_drives_a_link_into_an_obstacle(model):
 
 
 def test_the_constrained_solve_agrees_with_daqp():
-    rng, s = np.random.default_rng(0), new_solver()[0]
+    rng, s = np.random.default_rng(0), blank(CONSTRAINTS)
     for _ in range(300):
         n, m = rng.integers(6, 17), rng.integers(0, 9)
         root = rng.normal(size=(rng.integers(6, n + 1), n))
         metric = root.T @ root + 10 ** rng.uniform(-4, 0) * np.eye(n)
-        wish, low = rng.normal(0, 1, n), rng.normal(-0.5, 0.5, n)
+        desired, low = rng.normal(0, 1, n), rng.normal(-0.5, 0.5, n)
         high, rows, least = low + rng.random(n), rng.normal(size=(m, n)), rng.normal(-1, 1, m)
-        s["n"], s["wall_count"], s["metric"][:n, :n] = n, m, metric
-        s["wall_rows"][:m, :n], s["wall_least"][:m] = rows, least
-        s["wish"][:n], s["low"][:n], s["high"][:n] = wish, low, high
-        constrain(s, s["wish"], s["low"], s["high"], 1.0)
+        s["count"], s["rows"][:m, :n], s["least"][:m] = m, rows, least
+        found, padded = np.pad(desired, (0, 32 - n)), np.pad(metric, (0, 32 - n))
+        solve_qp(found, s, (low, high, 1.0), padded, n)
 
-        hessian = np.diag(np.full(n + m, WALL_WEIGHT))  # each wall has a slack variable
+        hessian = np.diag(np.full(n + m, PENALTY))  # each row has a slack variable
         hessian[:n, :n] = metric
         bounds = np.r_[high, np.full(m, 1e30)], np.r_[low, least]
         matrix = np.vstack([np.eye(n, n + m), np.c_[rows, np.eye(m)]])
-        linear = np.r_[-metric @ wish, np.zeros(m)]
+        linear = np.r_[-metric @ desired, np.zeros(m)]
         x, _, flag, _ = daqp.solve(hessian, linear, matrix, *bounds, primal_tol=1e-11)
         assert flag == 1
-        assert s["wish"][:n] == pytest.approx(x[:n], abs=1e-7)
+        assert found[:n] == pytest.approx(x[:n], abs=1e-7)
