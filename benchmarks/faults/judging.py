@@ -98,7 +98,7 @@ class Judge:
             excess = min(fault.ended - fault.began, case.duration + 1) - case.duration
             if excess > 0.02 and fault.ended != FOR_GOOD:
                 return f"the fault lasted {excess * 1000:.0f} ms too long"
-        for process in set(self.run.pids) - set(OPTIONAL):
+        for process in set(self.run.pids) - {*OPTIONAL, "worker"}:  # a worker does not tick
             allowed = MASTER_PATIENCE / 4 if process == "master" else 0.0
             for start, end in self.timeline.stalls(process):
                 meant = process == fault.held and start < fault.began + TICK < end
