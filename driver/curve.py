@@ -9,7 +9,7 @@ from ulna.driver.motion import clip
 
 _MOST_AHEAD = 2  # servo periods by which a late setpoint may be extrapolated when it arrives
 _LONGEST_STRIDE = 10.0  # servo periods of the path that one tick of a slow arm may cover
-_OWN_DELAY = 0.5  # servo periods: ticks on the arm's clock then fall between setpoints, not beyond
+_OWN_DELAY = 0.5  # servo periods of delay, so that ticks on an arm's clock fall between setpoints
 
 
 @inline
@@ -40,7 +40,7 @@ def extend(curve: Record, motion: Record, goal: Record, now: int) -> None:
 
 @inline
 def _before_end(curve: Record, j: int, elapsed: float) -> float:
-    """How far the curve is from the segment's end, per second of the segment's length."""
+    """Joint j's offset from the segment's end, divided by the segment's duration."""
     s = elapsed / curve.steps
     if s >= 1.0:
         return (s - 1.0) * curve.end_speed[j]

@@ -24,6 +24,7 @@ def describe(arm: Arm, watch: Record) -> str:
         Fault.NO_RAIL: f"no position came from the rail for {time}, or it is in alarm",
         Fault.NO_SETPOINT: f"no setpoint came from the trajectory process for {time}",
         Fault.BAD_SETPOINT: f"the trajectory process sent a setpoint for {name} that is not finite",
+        Fault.BAD_MODE: f"the trajectory process asked for an unknown servo mode, {amount:.0f}",
         Fault.FOLLOWING: (
             f"following error: {name} is {size(amount)} from its command, and the limit is "
             f"{size(watch['following_error'][culprit])}. Is it blocked?"

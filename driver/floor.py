@@ -1,4 +1,4 @@
-"""The backstop that keeps every capsule above the floor. The solver stops short of it first."""
+"""The last check that keeps every capsule above the floor. Normally the solver stops sooner."""
 
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.spatial import vec
@@ -6,7 +6,7 @@ from ulna.driver.motion import stopping_time
 from ulna.kinematics.chain import forward, link_point
 
 _SLACK = 0.0005  # m that a point which begins at the floor may sink, as when its link turns
-_CLEAR = 0.005  # m above the floor at which it has left it
+_CLEAR = 0.005  # m above the floor at which such a point counts as having left it
 
 
 @inline
@@ -15,14 +15,14 @@ def _height(floor: Record, frames: Record, i: int) -> float:
 
 
 @kernel
-def excuse(floor: Record, frames: Record) -> None:
-    """Let the points that begin on the floor, or in it, stay there or move away."""
+def exempt_low_points(floor: Record, frames: Record) -> None:
+    """Let the points that start on the floor, or below it, stay at that height or rise."""
     for i in range(floor.points):
         floor.lowest[i] = min(floor.touching[i], _height(floor, frames, i) - _SLACK)
 
 
 @kernel
-def end_excuses(floor: Record, frames: Record) -> None:
+def end_exemptions(floor: Record, frames: Record) -> None:
     """A point that has left the floor may not go back into it."""
     for i in range(floor.points):
         touching = floor.touching[i]

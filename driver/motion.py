@@ -1,6 +1,6 @@
 """Keeps the command inside its position, velocity and acceleration limits, whatever is asked.
 
-Velocities are steps over dt, so the limits hold exactly for the differences of the command.
+A velocity is one tick's step divided by dt, so the limits hold exactly for the command as sent.
 """
 
 import math
@@ -8,7 +8,7 @@ import math
 from ulna.common.jit import Record, inline, kernel
 
 CATCHING_UP = 0.5  # the share of the acceleration limit planned for closing a gap
-SLOWING = 0.25  # the least share of it by which an arm slows down while a sensor is overdue
+SLOWING = 0.25  # the least share of that limit used to slow down while a sensor is overdue
 RETURNING = 0.02  # the share of the velocity limit at which a joint moves back into its range
 _ROUNDING = 1e-12
 
@@ -39,7 +39,7 @@ def _speed_towards_end(motion: Record, j: int, distance: float) -> float:
 
 @kernel
 def allowed_speed(motion: Record, j: int, wanted: float) -> float:
-    """The nearest to `wanted` that joint j can do in this tick, and still stop within its range."""
+    """The speed nearest to `wanted` that joint j can take now, and still stop within its range."""
     up = _speed_towards_end(motion, j, motion.upper[j] - motion.q[j])
     down = _speed_towards_end(motion, j, motion.q[j] - motion.lower[j])
     change = motion.acceleration[j] * motion.dt
@@ -82,7 +82,7 @@ def brake(motion: Record) -> None:
 
 @kernel
 def slow_down(motion: Record) -> None:
-    """Shorten the proposed step, if need be, so that it is slower than the last."""
+    """Shorten the proposed step, if need be, so that it is slower than the last step."""
     most = max(stopping_time(motion, motion.qd) - SLOWING * motion.dt, 0.0)
     proposed = stopping_time(motion, motion.next_qd)
     if proposed > most:

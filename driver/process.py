@@ -6,10 +6,11 @@ import numpy as np
 
 from ulna.common.errors import UlnaError
 from ulna.driver.backends.base import Backend
-from ulna.driver.cycle import REPORT, STARTING, cycle
+from ulna.driver.cycle import REPORT, cycle
 from ulna.driver.faults import describe
-from ulna.driver.records import Fault
+from ulna.driver.records import STARTING, Fault
 from ulna.driver.setup import driver_record
+from ulna.driver.spec import DriverSpec
 from ulna.driver.steady import SteadyClock
 from ulna.kinematics.chain import FRAMES
 from ulna.shm import ring
@@ -19,7 +20,7 @@ from ulna.shm.process import HISTORY, Timing
 
 
 class Driver:
-    def __init__(self, name: str, backend: Backend, timing: Timing) -> None:
+    def __init__(self, name: str, backend: Backend, spec: DriverSpec, timing: Timing) -> None:
         self._bus = bus = backend.bus
         self._arm = arm = backend.arm
         self._backend, self._log = backend, bus.log(name)
@@ -27,7 +28,7 @@ class Driver:
         self._state = bus.writer(arm.name, A_STATE)
         self._rail = bus.reader(arm.name, RAIL) if arm.on_rail else None
         rail_period = HISTORY / self._rail.channel.words[ring.SLOTS] if self._rail else 0.0
-        record = driver_record(arm, backend.spec, timing, min(rail_period, 0.05))
+        record = driver_record(arm, spec, timing, min(rail_period, 0.05))
         record["curve"]["own_clock"] = backend.own_clock
         self._watch, self._error = record["watch"], ""
         self._period = timing.servo
@@ -62,7 +63,7 @@ class Driver:
         stamp = now
         if self._steady:
             now = self._steady.advance(now - self._backend.backlog * self._period)
-            stamp = max(now, stamp - 2 * self._period)  # others judge freshness by it
+            stamp = max(now, stamp - 2 * self._period)  # readers tell staleness by the stamp
         try:
             fresh = bool(self._backend.read(stamp))
         except Exception as error:
@@ -97,16 +98,16 @@ class Driver:
         return self._enabled
 
     def _fail(self, error: Exception) -> None:
-        """The next cycle brakes and reports it, unless an earlier fault is latched."""
+        """Latch a back end's error, unless a fault came first. The next cycle reports it."""
         if not self._watch["fault"]:
             self._watch["fault"] = Fault.BACKEND
             blame = f"the back end failed with {type(error).__name__}: "
             self._error = f"{'' if isinstance(error, UlnaError) else blame}{error}"
 
     def _recover(self) -> None:
-        """Start again from a new measurement. What is still wrong latches, and is told, anew."""
+        """Start again from a new measurement. A fault whose cause remains is latched again."""
         watch, self._error, self._enabled = self._watch, "", False
-        watch["fault"] = watch["reset_wanted"] = watch["unmeasured"] = watch["halted"] = 0
+        watch["fault"] = watch["reset_wanted"] = watch["arm_silence"] = watch["halt_ticks"] = 0
         self._state.data["driver_state"] = STARTING
         try:
             self._backend.recover()

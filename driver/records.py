@@ -5,7 +5,9 @@ from enum import IntEnum
 import numpy as np
 
 from ulna.common.sizes import MAX_JOINTS
+from ulna.shm.layouts import DriverState
 
+STARTING, HOLDING, FOLLOWING, STALE, FAULT = map(int, DriverState)
 MAX_POINTS = 512  # capsule ends that are kept above the floor
 
 
@@ -23,6 +25,7 @@ class Fault(IntEnum):
     HALT_IGNORED = 10
     STALLED = 11
     ORPHANED = 12
+    BAD_MODE = 13
 
 
 def _each_joint(*names: str) -> list[tuple[str, str, int]]:
@@ -37,6 +40,7 @@ MOTION = np.dtype(
         *_each_joint("lower", "upper", "velocity", "acceleration", "approach", "creep"),
         *_each_joint("q", "qd"),  # qd is the step that led to q, over dt
         *_each_joint("next_qd"),  # proposed for this tick
+        *_each_joint("sent_qd"),  # as last sent to the arm, with what the command law added
     ],
     align=True,
 )
@@ -51,7 +55,7 @@ CURVE = np.dtype(
         ("seq", "i8"),
         ("stamp", "i8"),  # or -1 before the first setpoint
         ("elapsed", "f8"),  # servo periods from `stamp` to the end of this tick
-        ("valid_for", "f8"),  # as in rrGoal
+        ("valid_for", "f8"),  # s, as in rrGoal
         *_each_joint("end", "mean_speed", "start_speed", "end_speed"),
         *_each_joint("q", "qd"),  # on the curve at this tick
     ],
@@ -70,29 +74,29 @@ FLOOR = np.dtype(
     align=True,
 )
 
-# Counts are in the driver's own ticks, so that a pause of the whole machine is not a fault.
+# The safety checks. Times are counted in ticks, so that a pause of the whole machine is no fault.
 WATCH = np.dtype(
     [
         ("on_rail", "i8"),
-        ("by_velocity", "i8"),
+        ("mode", "i8"),  # the scenario's. If it is POSITION, each setpoint chooses.
         ("grace", "i8"),  # how long data may be overdue before the arm brakes
         ("timeout", "i8"),  # and before a fault latches
         ("first_timeout", "i8"),  # for the very first measurement
-        ("rail_interval", "i8"),  # the most between a healthy rail's samples
+        ("rail_interval", "i8"),  # the longest gap between a healthy rail's samples
         ("halt_timeout", "i8"),  # how long the trajectory may take to stop the arm
-        *_each_joint("following_error", "tolerance"),
-        ("unmeasured", "i8"),
+        *_each_joint("following_error", "tolerance"),  # tolerance: how far out of range to start
+        ("arm_silence", "i8"),
         ("measured_seq", "i8"),
         ("rail_silence", "i8"),
         ("rail_seq", "i8"),
-        ("unguided", "i8"),
-        ("straying", "i8"),
-        ("halted", "i8"),
+        ("goal_silence", "i8"),
+        ("error_ticks", "i8"),
+        ("halt_ticks", "i8"),
         ("resets", "i8"),
         ("reset_wanted", "i8"),
         ("fault", "i8"),
         ("culprit", "i8"),  # a joint, or for the floor a link
-        ("amount", "f8"),
+        ("amount", "f8"),  # the time, distance or value that the fault's message gives
         *_each_joint("row"),  # for the arm angle's Jacobian, which the driver does not use
     ],
     align=True,

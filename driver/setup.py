@@ -11,11 +11,12 @@ from ulna.common.spatial import Vec, position_of
 from ulna.driver.records import DRIVER, MAX_POINTS
 from ulna.driver.spec import DriverSpec
 from ulna.kinematics.arm import Arm
+from ulna.shm.layouts import ServoMode
 from ulna.shm.process import SECOND, Timing
 
 GRACE = 0.005  # s for which overdue data is bridged before the arm brakes
 FIRST_MEASUREMENT = 5.0  # s
-OUT_OF_RANGE = 0.1, 0.02  # rad and m: a joint that starts less far outside is moved back in
+OUT_OF_RANGE = 0.1, 0.02  # rad and m: a joint that starts less far out of range is moved back in
 HALT_MARGIN = 1.0  # s, beyond twice the time that the slowest joint needs to stop
 
 
@@ -39,7 +40,7 @@ def driver_record(arm: Arm, spec: DriverSpec, timing: Timing, rail_period: float
         floor["points"] = i + 1
 
     stop = model.max_velocity / model.max_acceleration + model.max_acceleration / model.max_jerk
-    watch["on_rail"], watch["by_velocity"] = arm.on_rail, spec.mode == "velocity"
+    watch["on_rail"], watch["mode"] = arm.on_rail, ServoMode[spec.mode.upper()]
     watch["grace"], watch["timeout"] = ticks(GRACE), max(1, ticks(spec.timeout))
     watch["first_timeout"] = ticks(FIRST_MEASUREMENT)
     watch["rail_interval"] = ticks(2 * rail_period) + 1

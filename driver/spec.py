@@ -1,16 +1,15 @@
-"""A scenario's `[arm.driver]` table."""
+"""An `[arm.driver]` table, with the back end that it names and the limits that this imposes."""
 
 import re
 from dataclasses import replace
 from importlib import import_module
-from typing import Annotated, Literal
 
 import numpy as np
-from msgspec import Meta
 
 from ulna.common.errors import InputError, choose_from
-from ulna.common.schema import POSITIVE, Angle, Length, Spec, normal
+from ulna.common.schema import normal
 from ulna.driver.backends.base import Backend, Limits
+from ulna.driver.settings import Settings
 from ulna.kinematics.model import Model
 
 BACKENDS = {
@@ -20,18 +19,8 @@ BACKENDS = {
 }
 _CLASS_PATH = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d]\w*")
 
-Text = Annotated[str, Meta(max_length=255)]
 
-
-class DriverSpec(Spec, frozen=True):
-    backend: Text = "sim"  # one of BACKENDS, or "package.module:Class"
-    address: Text | None = None  # where the back end finds its arm
-    mode: Literal["position", "velocity"] = "position"
-    timeout: Annotated[float, Meta(ge=0.01, le=10)] = 0.1  # s without data before a fault latches
-    following_error: Annotated[Angle, POSITIVE] = 0.1  # between command and measurement
-    prismatic_following_error: Annotated[Length, POSITIVE] = 0.03
-    rail_following_error: Annotated[Length, POSITIVE] = 0.15
-
+class DriverSpec(Settings, frozen=True):
     def __post_init__(self) -> None:
         if normal(self.backend) not in BACKENDS and not _CLASS_PATH.fullmatch(self.backend):
             cure = f'{choose_from(self.backend, BACKENDS)} Your own is "package.module:Class".'
@@ -54,7 +43,7 @@ class DriverSpec(Spec, frozen=True):
 
     @property
     def simulated(self) -> bool:
-        """The arm lives in the MuJoCo process."""
+        """Whether the arm is in the MuJoCo process."""
         return normal(self.backend) == "sim"
 
     @property

@@ -1,7 +1,7 @@
 """A smooth time for ticks that follow the arm's clock."""
 
-_SMOOTHING, _PULL, _LEARNING = 12, 50, 300  # ticks
-_LOST = 50_000_000  # ns
+_SMOOTHING, _PULL, _LEARNING = 12, 50, 300  # in ticks: time constants of step, phase and period
+_LOST = 50_000_000  # ns behind the host's time, at which it jumps to that time
 
 
 class SteadyClock:

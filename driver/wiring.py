@@ -29,7 +29,7 @@ def wire(bus: Bus, arm: Arm, spec: DriverSpec, timing: Timing, name: str = "") -
         bus.create(arm.name, FORCE, history(timing.servo))
 
     def build() -> Driver:
-        return Driver(name, backend(bus, arm, spec, timing, force), timing)
+        return Driver(name, backend(bus, arm, spec, timing, force), spec, timing)
 
     pace = Pace.OWN if backend.own_clock else Pace.SKIP
     return [Process(name, "driver", build, timing.servo, timing.offset(Phase.DRIVER), pace)]

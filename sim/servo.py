@@ -21,7 +21,7 @@ STIFFNESS, DAMPING = 40_000.0, 400.0  # per unit of rotor inertia
 PATIENCE = 10_000_000  # ns without a command before it brakes
 RAIL_PATIENCE = 0.05  # s for which the rail's last speed is believed
 BRAKING, CATCHING_UP = 0.9, 1.5  # shares of the acceleration limit
-_VELOCITY = int(ServoMode.VELOCITY)
+_POSITION, _VELOCITY = int(ServoMode.POSITION), int(ServoMode.VELOCITY)
 NEVER = np.iinfo(np.int64).max
 
 _JOINT = ("f8", MAX_JOINTS)
@@ -86,7 +86,7 @@ def command(units: Any, servos: Any, rails: Any, now: int) -> None:
     unit, servo, rail = units[0], servos[0], rails[0]
     by_velocity = servo.mode == _VELOCITY
     dt = unit.period * 1e-9
-    fresh = servo.seq > unit.consumed
+    fresh = servo.seq > unit.consumed and (by_velocity or servo.mode == _POSITION)
     for j in range(unit.on_rail, unit.joints):
         fresh = fresh and math.isfinite(servo.qd[j]) and (by_velocity or math.isfinite(servo.q[j]))
     # While the simulator catches up, the newest command is meant for a later tick.

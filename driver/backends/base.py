@@ -1,18 +1,14 @@
 """The interface between the driver and an arm."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ulna.driver.settings import Settings
+from ulna.kinematics.arm import Arm
+from ulna.shm.bus import Bus, Log
 from ulna.shm.layouts import FORCE, SERVO, SIM_STATE, ServoMode
-
-if TYPE_CHECKING:
-    from ulna.driver.spec import DriverSpec
-    from ulna.kinematics.arm import Arm
-    from ulna.shm.bus import Bus, Log
-    from ulna.shm.process import Timing
+from ulna.shm.process import Timing
 
 
 class Limits(NamedTuple):
@@ -41,7 +37,7 @@ class Backend:
     backlog = 0  # with `own_clock`: cycles that the arm has already run, after this tick's
     driver_log: Log  # `driver_log.warn(now, text)` tells the user; it is set before `open`
 
-    def __init__(self, bus: Bus, arm: Arm, spec: DriverSpec, timing: Timing, force: bool) -> None:
+    def __init__(self, bus: Bus, arm: Arm, spec: Settings, timing: Timing, force: bool) -> None:
         self.bus, self.arm, self.spec = bus, arm, spec
         self.period = timing.servo / 1e9
         self.measured = np.zeros(1, SIM_STATE.dtype)[0]
@@ -52,12 +48,12 @@ class Backend:
         self._force = bus.writer(arm.name, FORCE) if force else None
 
     @classmethod
-    def check(cls, arm: Arm, spec: DriverSpec, timing: Timing) -> None:
+    def check(cls, arm: Arm, spec: Settings, timing: Timing) -> None:
         """Raise InputError if the scenario does not suit this arm. It runs in the master."""
 
     @classmethod
     def restrict(cls, limits: Limits) -> None:
-        """Tighten the model's limits to what the control unit accepts. Twice must equal once."""
+        """Tighten the model's limits to what the control unit accepts. It must be idempotent."""
 
     def open(self) -> None:
         """Connect, without moving. It runs in the driver's process, before real time begins."""

@@ -21,7 +21,7 @@ JOINTS, DT = 7, 0.001
 
 # At a distance d from LOWER or UPPER, the speed towards it is limited to
 # sqrt(2 DECELERATION d) - OFFSET. Row 0 is from libfranka's rate_limiting.h, and row 1 is Franka's
-# specification from system 5.9 on. Neither lies wholly inside the other, so both are kept to.
+# specification from system 5.9 on. Neither lies wholly inside the other, so Ulna keeps to both.
 LOWER = np.array(
     [
         [-2.7501, -1.7918, -2.9065, -3.0481, -2.8101, 0.54092, -3.0196],
@@ -55,8 +55,8 @@ _MATCH = 1e-4  # the arm reports in single precision
 _STATE = ("f8", (3, JOINTS))  # position, velocity and acceleration, as backward differences
 STREAM = np.dtype(
     [
-        ("sent", *_STATE),  # the control unit's, if it has the last command
-        ("unsent", *_STATE),  # and if it does not
+        ("sent", *_STATE),  # the control unit's state, if the last command reached it
+        ("unsent", *_STATE),  # and its state if that command was lost
         ("reported", *_STATE),  # q_d, dq_d and ddq_d
         ("reference", *_STATE),
         ("before", *_STATE),  # the reference one cycle earlier
@@ -132,7 +132,7 @@ def feed(stream: Record, cmd: Any) -> None:
 
 @kernel
 def _most_acceleration(j: int, direction: float, q: float, qd: float) -> float:
-    """The most, up (1) or down (-1) the range, that can be eased off before the speed limit."""
+    """The most acceleration in `direction` (1 or -1) that can still end below the speed limit."""
     speed, limit = direction * qd, VELOCITY[j]
     for row in range(len(OFFSET)):
         distance = (UPPER[row, j] - q if direction > 0.0 else q - LOWER[row, j]) - speed * DT

@@ -17,7 +17,7 @@ from ulna.common.errors import InputError, UlnaError
 from ulna.common.records import blank
 from ulna.driver.backends import fr3_stream
 from ulna.driver.backends.base import Backend, Limits
-from ulna.driver.spec import DriverSpec
+from ulna.driver.settings import Settings
 from ulna.kinematics.arm import Arm
 from ulna.shm.process import SECOND, Timing
 
@@ -36,7 +36,7 @@ class Franka(Backend):
     own_clock = True
 
     @classmethod
-    def check(cls, arm: Arm, spec: DriverSpec, timing: Timing) -> None:
+    def check(cls, arm: Arm, spec: Settings, timing: Timing) -> None:
         spans = [np.linalg.norm(link.parent_T_link[:3, 3]) for link in arm.model.links[-6:]]
         if arm.model.n - arm.on_rail != 7 or not np.allclose(spans, _SPANS, atol=0.005):
             raise InputError(f"{arm.model.name} is not an FR3", _WRONG_ARM, key="model")
@@ -65,8 +65,8 @@ class Franka(Backend):
         self._robot: Any = None  # None while the link is down
         self._control: Any = None  # None unless a motion is running
         self._stopped = False  # by an error: no motion starts until a reset
-        self._begun = False  # the stream of this motion
-        self._last_blind = -math.inf  # when the arm last gave no force estimate
+        self._begun = False  # whether this motion's stream of commands has begun
+        self._last_unsensed = -math.inf  # when the arm last gave no force estimate
         self._connect()
         self._clear_reflex()  # starting a run is the operator's consent, as a reset is
 
@@ -137,9 +137,9 @@ class Franka(Backend):
         if wrench.any() and np.isfinite(wrench).all():
             self.report_force(now, wrench, compensated=True)
             return
-        if now - self._last_blind > SECOND:  # once, though it may flicker at the edge
+        if now - self._last_unsensed > SECOND:  # warn once, even if the estimate flickers
             self.driver_log.warn(now, f"{self.arm.name}: {_NO_ESTIMATE}")
-        self._last_blind = now
+        self._last_unsensed = now
 
     def _clear_reflex(self) -> None:
         with self._errors():

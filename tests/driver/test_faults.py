@@ -12,7 +12,7 @@ from ulna.common.schema import decode
 from ulna.driver.spec import DriverSpec
 from ulna.kinematics.arm import Tool
 from ulna.kinematics.parts import Joint
-from ulna.shm.layouts import DriverState
+from ulna.shm.layouts import DriverState, ServoMode
 
 PATH = swing()
 
@@ -230,3 +230,17 @@ def test_a_users_back_end_counts_as_hardware():
     assert DriverSpec(backend="support.driver:Puppet").hardware
     assert not DriverSpec(backend="Ideal").hardware and not DriverSpec(backend="ideal").simulated
     assert DriverSpec(backend="Sim").simulated
+
+
+@pytest.mark.parametrize("setting", ["position", "velocity"])
+@pytest.mark.parametrize("unknown", [2, 3, -1])
+def test_an_unknown_mode_is_a_fault_and_the_arm_brakes_in_the_last_one(unknown, setting):
+    with rig(mode=setting) as r:
+        r.goal.data["servo_mode"] = ServoMode.VELOCITY
+        r.play(PATH, 0.5)
+        r.goal.data["servo_mode"] = unknown
+        r.play(PATH, 0.0025)
+        assert r.state["driver_state"] == DriverState.FAULT
+        r.play(PATH, 0.5)
+        assert r.arm.by_velocity
+        assert_stopped(r, f"unknown servo mode, {unknown}")
