@@ -55,6 +55,14 @@ def inverse(transform: Array) -> Array:
     return result
 
 
+def wrench_transform(a_T_b: Array) -> Array:
+    """The 6x6 matrix that takes a wrench at and in frame b to one at and in frame a."""
+    rotation, result = a_T_b[:3, :3], np.zeros((6, 6))
+    result[:3, :3] = result[3:, 3:] = rotation
+    result[3:, :3] = np.cross(a_T_b[:3, 3], rotation, axis=0)
+    return result
+
+
 def checked_pose(value: ArrayLike, key: str = "pose") -> Array:
     """A caller's pose as a 4x4 array, refused unless it is a rigid transform."""
     cure = "Pass a 4x4 homogeneous transform, such as model.fk(q) or ulna.pose(position, rpy)."

@@ -14,7 +14,7 @@ from ulna.shm.layouts import CONTROL
 from ulna.shm.process import SECOND
 
 MS = SECOND // 1000
-REOPEN = 250 * MS
+REOPEN = 250 * MS  # between attempts to open a lost device
 REPEAT = 5 * SECOND  # before the same warning is given again
 
 _CURES = {
@@ -26,7 +26,7 @@ _CURES = {
 
 @dataclass(frozen=True)
 class Place:
-    """Where a device belongs in the cell."""
+    """A device's arm, process and port."""
 
     bus: Bus
     arm: str
@@ -45,9 +45,9 @@ class Place:
 
 
 class Device:
-    """A process body. Subclasses speak the protocol in `exchange`, and call `heard`."""
+    """A subclass speaks the protocol in `exchange`, and calls `heard` for each good sample."""
 
-    patience = 50 * MS  # without a good sample, before the user is told
+    silence_limit = 50 * MS  # without a good sample, before the user is told
 
     def __init__(self, place: Place, link: Link) -> None:
         self.place, self.link = place, link
@@ -55,7 +55,7 @@ class Device:
         self.control = place.bus.reader("cell", CONTROL)
         self._ending = place.bus.reader("cell", CONTROL)  # reading `control` would hide a reset
         self.connected = False
-        self.quiet = 0  # ns of our own ticks since the last good sample
+        self.silence = 0  # ns of our own ticks since the last good sample
         self._resets = 0
         self._missing = False
         self._reopen_at = 0
@@ -70,22 +70,22 @@ class Device:
     def unplugged(self, now: int) -> None:
         """The link has just been lost."""
 
-    def farewell(self) -> bytes:
-        """What leaves the device at rest."""
+    def stop_message(self) -> bytes:
+        """What to send at the end, to leave the device at rest."""
         return b""
 
     def tick(self, now: int) -> None:
-        self.quiet += self.place.period
+        self.silence += self.place.period
         try:
             if not self.connected and now >= self._reopen_at and self.link.open():
                 self.connected = True
-                self.was_reset()  # one from while it was away must not start anything now
+                self.was_reset()  # a reset made while it was unplugged must not start anything
                 self.begin(now)
             if self.connected:
                 self.exchange(now, self.link.read(now))
         except OSError:
             self._lose(now)
-        if self.quiet > self.patience and not self._missing:
+        if self.silence > self.silence_limit and not self._missing:
             self._missing = True
             self.warn(now, "gives no valid readings")
 
@@ -104,7 +104,7 @@ class Device:
             self._missing = False
             if self._due(now, "is back"):
                 self.log.info(now, f"{self.place.label} is back")
-        self.quiet = 0
+        self.silence = 0
 
     def warn(self, now: int, text: str) -> None:
         if self._due(now, text):
@@ -128,7 +128,7 @@ class Device:
         before, self._resets = self._resets, self.control.data["resets"]
         return bool(before != self._resets)
 
-    def greet(self) -> None:
+    def connect_hardware(self) -> None:
         """Make sure that real hardware is there, before the run starts. This may block."""
         try:
             self.connected = self.link.open()
@@ -162,5 +162,5 @@ class Device:
         if self.connected:
             self.connected = False
             with suppress(OSError):
-                self.link.write(self.farewell())
+                self.link.write(self.stop_message())
         self.link.close()

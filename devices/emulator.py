@@ -7,10 +7,10 @@ from ulna.devices.ports import Port
 
 
 class Emulator:
-    period = 0  # ns between its turns, where less than every tick will do
+    period = 0  # ns between calls of `act`; 0 is every tick
 
     def __init__(self, port: Port) -> None:
-        self.port, self.mischief = port, port.mischief
+        self.port, self.faults = port, port.faults
         self._due = 0
 
     def act(self, now: int, received: list[bytes]) -> None:

@@ -13,8 +13,8 @@ import serial
 
 MAX_READS = 64  # in one tick, so that a device that floods the line cannot hold it up
 
-# Where to connect now: a fixed place for hardware, and for an emulator wherever it has just
-# plugged itself in. "" means nowhere yet.
+# Returns the port or address to connect to. Hardware has a fixed one, and an emulator announces a
+# new one whenever it is plugged in. "" means that there is none yet.
 Locator = Callable[[], str]
 
 

@@ -24,17 +24,17 @@ def crc(data: bytes) -> int:
     return value
 
 
-def sealed(body: bytes) -> bytes:
-    return body + crc(body).to_bytes(2, "little")
+def with_crc(payload: bytes) -> bytes:
+    return payload + crc(payload).to_bytes(2, "little")
 
 
 def read_request(slave: int, register: int, count: int) -> bytes:
-    return sealed(struct.pack(">BBHH", slave, READ_INPUT, register, count))
+    return with_crc(struct.pack(">BBHH", slave, READ_INPUT, register, count))
 
 
 def write_request(slave: int, register: int, data: bytes) -> bytes:
     head = struct.pack(">BBHHB", slave, WRITE_MANY, register, len(data) // 2, len(data))
-    return sealed(head + data)
+    return with_crc(head + data)
 
 
 def request_size(data: bytes) -> int:
@@ -52,7 +52,7 @@ def request_size(data: bytes) -> int:
 class Splitter:
     """Frames start with the byte `first`, and `size` tells their length from the first three.
 
-    RTU parts frames by a pause, but USB adapters and polling blur pauses. So a frame is whatever
+    RTU ends a frame with a pause, but USB adapters and polling blur pauses. So a frame is whatever
     has a known shape and a good checksum, and all else is skipped a byte at a time.
     """
 

@@ -16,7 +16,7 @@ from ulna.shm.process import SECOND
 Announce = Callable[[str], None]  # tells the driver where to connect; "" when unplugged
 
 
-class Mischief:
+class FaultScript:
     """The misbehaviours that are in force, by type."""
 
     def __init__(self, script: Sequence[Misbehaviour] = ()) -> None:
@@ -36,8 +36,8 @@ class Mischief:
 class Port:
     """Call `receive` at the start of a tick, and `flush` at its end."""
 
-    def __init__(self, mischief: Mischief) -> None:
-        self.mischief = mischief
+    def __init__(self, faults: FaultScript) -> None:
+        self.faults = faults
         self._outbox: deque[tuple[int, bytes]] = deque(maxlen=4096)
         self._sent = 0
 
@@ -52,7 +52,7 @@ class Port:
 
     def send(self, due: int, frame: bytes) -> None:
         """Queue a frame, damaged as the script says, and differently each time."""
-        if active := self.mischief.active:
+        if active := self.faults.active:
             self._sent += 1
             at = self._sent * 7 % (len(frame) - 1)
             if "silence" in active or "unplug" in active:
@@ -76,8 +76,8 @@ class Port:
 class Pty(Port):
     """A pseudo-terminal. Unplugging destroys it, as it does a USB adapter's device node."""
 
-    def __init__(self, announce: Announce, mischief: Mischief) -> None:
-        super().__init__(mischief)
+    def __init__(self, announce: Announce, faults: FaultScript) -> None:
+        super().__init__(faults)
         self._announce = announce
         self._fds: tuple[int, ...] = ()
         self._plug()
@@ -89,8 +89,8 @@ class Pty(Port):
         self._announce(os.ttyname(theirs))
 
     def receive(self, now: int) -> list[bytes]:
-        self.mischief.update(now)
-        if "unplug" in self.mischief:
+        self.faults.update(now)
+        if "unplug" in self.faults:
             self.close()
             return []
         if not self._fds:
@@ -113,8 +113,8 @@ class Pty(Port):
 class Udp(Port):
     """A socket on loopback, which answers whoever spoke last."""
 
-    def __init__(self, announce: Announce, mischief: Mischief, lockstep: bool = False) -> None:
-        super().__init__(mischief)
+    def __init__(self, announce: Announce, faults: FaultScript, lockstep: bool = False) -> None:
+        super().__init__(faults)
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self._socket.bind(("127.0.0.1", 0))
         self._socket.setblocking(False)
@@ -126,12 +126,12 @@ class Udp(Port):
         announce(f"127.0.0.1:{self._address[1]}")
 
     def receive(self, now: int) -> list[bytes]:
-        self.mischief.update(now)
+        self.faults.update(now)
         if not self._collected:
             self._collect()
         self._collected = False
         received, self._inbox = self._inbox, []
-        return [] if "unplug" in self.mischief else received
+        return [] if "unplug" in self.faults else received
 
     def _collect(self) -> None:
         # A busy kernel may deliver loopback traffic late, but keeps its order. So once a datagram

@@ -33,7 +33,7 @@ class _Device(Spec, frozen=True, kw_only=True):
 
     @property
     def real(self) -> bool:
-        raise NotImplementedError
+        return bool(getattr(self, "port", None) or getattr(self, "address", None))
 
     def __post_init__(self) -> None:
         if "\0" in "".join(getattr(self, "port", None) or ""):
@@ -58,10 +58,6 @@ class ForceSensor(_Device, frozen=True, kw_only=True):
     counts_per_torque: Positive | None = None  # per N m
     max_force_step: Positive = 300.0  # N between two samples; more is taken for a glitch
     max_torque_step: Positive = 30.0
-
-    @property
-    def real(self) -> bool:
-        return bool(self.port or self.address)
 
     @property
     def period(self) -> float:
@@ -99,10 +95,6 @@ class Gripper(_Device, frozen=True, kw_only=True):
     max_force: Positive = 235.0
     counts: tuple[Byte, Byte] = (3, 230)  # the positions that it reports when open and when shut
 
-    @property
-    def real(self) -> bool:
-        return bool(self.port)
-
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("speed", "force"):
@@ -122,12 +114,8 @@ class Rail(_Device, frozen=True, kw_only=True):
     port: Name | None = None
     baud: Annotated[int, Meta(ge=38400, le=4_000_000)] = 115200
     grbl_axis: Literal["X", "Y", "Z"] = "X"
-    zero: Length | None = None  # the joint at the home switch; by default the top of `travel`
+    zero: Length | None = None  # the joint's value at the home switch; by default travel[1]
     home: bool = False  # run the homing cycle at the start if GRBL is locked
-
-    @property
-    def real(self) -> bool:
-        return bool(self.port)
 
     @property
     def home_switch(self) -> float:
@@ -137,7 +125,7 @@ class Rail(_Device, frozen=True, kw_only=True):
 
     @property
     def machine_zero(self) -> float:
-        """The joint's value at stock GRBL's machine zero, if $130 is the least that will do."""
+        """The joint's value at stock GRBL's machine zero, if $130 just covers the travel."""
         return max(self.home_switch, self.travel[1])
 
     def joint(self) -> Joint:
@@ -167,7 +155,7 @@ class Input(Spec, frozen=True):
     buttons: tuple[Annotated[int, Meta(ge=1, le=32)], ...] = ()
 
     def values(self) -> dict[str, float]:
-        """By the names of the mapping table."""
+        """The value of each control, by its name in the mapping table."""
         held = {name: float(getattr(self, name)) for name in (*AXES, "dead_man")}
         return held | {f"button{number}": 1.0 for number in self.buttons}
 
@@ -181,10 +169,6 @@ class Joystick(_Device, frozen=True, kw_only=True):
     @property
     def ports(self) -> tuple[str, ...]:
         return (self.port,) if isinstance(self.port, str) else self.port or ()
-
-    @property
-    def real(self) -> bool:
-        return bool(self.ports)
 
     @property
     def period(self) -> float:

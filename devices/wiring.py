@@ -14,7 +14,7 @@ from ulna.devices.joystick import driver as joystick
 from ulna.devices.joystick import mapping
 from ulna.devices.joystick.emulator import ScriptedStick
 from ulna.devices.link import Locator
-from ulna.devices.ports import Announce, Mischief, Pty, Udp
+from ulna.devices.ports import Announce, FaultScript, Pty, Udp
 from ulna.devices.rail.driver import Grbl
 from ulna.devices.rail.emulator import GrblEmulator
 from ulna.devices.spec import Devices, ForceSensor, Gripper, Joystick, Rail
@@ -27,31 +27,30 @@ from ulna.shm.process import Phase, Process, Timing, history
 
 def wire(bus: Bus, arm: Arm, devices: Devices, timing: Timing, suffix: str = "") -> list[Process]:
     """Create the channels that the arm's devices write, and return their processes."""
-    rack = _Rack(bus, arm, timing, suffix)
+    wiring = _Wiring(bus, arm, timing, suffix)
     if devices.force_sensor:
-        rack.add_force_sensor(devices.force_sensor)
+        wiring.add_force_sensor(devices.force_sensor)
     if devices.gripper:
-        rack.add_gripper(devices.gripper)
+        wiring.add_gripper(devices.gripper)
     if devices.rail:
-        rack.add_rail(devices.rail)
+        wiring.add_rail(devices.rail)
     if devices.joystick:
-        rack.add_joystick(devices.joystick)
-    if not rack.emulators:
-        return rack.processes
-    build, offset = partial(Emulators, rack.emulators), timing.offset(Phase.EMULATOR)
-    return [Process(f"emulator{suffix}", "emulator", build, timing.servo, offset), *rack.processes]
-
-
-def warm() -> None:
-    """The devices have no kernels of their own."""
+        wiring.add_joystick(devices.joystick)
+    if not wiring.emulators:
+        return wiring.processes
+    build, offset = partial(Emulators, wiring.emulators), timing.offset(Phase.EMULATOR)
+    return [
+        Process(f"emulator{suffix}", "emulator", build, timing.servo, offset),
+        *wiring.processes,
+    ]
 
 
 def plug_layout(key: str) -> Layout:
-    """Where an emulator listens. Passing a name, not a descriptor, lets it really be unplugged."""
+    """Where an emulator listens. It is a name, not a descriptor, so that it can be unplugged."""
     return Layout(f"{key}_plug", (Field("where", "S64"),))
 
 
-class _Rack:
+class _Wiring:
     def __init__(self, bus: Bus, arm: Arm, timing: Timing, suffix: str) -> None:
         self._bus, self._arm, self._timing, self._suffix = bus, arm, timing, suffix
         self.processes: list[Process] = []
@@ -59,34 +58,34 @@ class _Rack:
 
     def add_force_sensor(self, spec: ForceSensor) -> None:
         def emulator(announce: Announce) -> Emulator:
-            mischief = Mischief(spec.misbehave)
+            faults = FaultScript(spec.misbehave)
             if spec.type == "ft300":
-                return Ft300Emulator(Pty(announce, mischief), self._world(), spec)
-            return NetFtEmulator(Udp(announce, mischief, self._timing.preview), self._world(), spec)
+                return Ft300Emulator(Pty(announce, faults), self._world(), spec)
+            return NetFtEmulator(Udp(announce, faults, self._timing.preview), self._world(), spec)
 
         place = self._place("force_sensor", layouts.FORCE, 0, spec.port or spec.address)
         driver = Ft300 if spec.type == "ft300" else NetFt
-        self._add(place, partial(driver, place, self._cable(place, emulator), spec))
+        self._add(place, partial(driver, place, self._locator(place, emulator), spec))
 
     def add_gripper(self, spec: Gripper) -> None:
         def emulator(announce: Announce) -> Emulator:
             fingers = self._bus.writer(place.arm, layouts.SIM_GRIPPER)
-            port = Pty(announce, Mischief(spec.misbehave))
+            port = Pty(announce, FaultScript(spec.misbehave))
             return RobotiqEmulator(port, self._world(), fingers, spec)
 
         place = self._place("gripper", layouts.GRIPPER, 20 * MS, spec.port)
         self._bus.create(place.arm, layouts.SIM_GRIPPER)
-        self._add(place, partial(Robotiq, place, self._cable(place, emulator), spec))
+        self._add(place, partial(Robotiq, place, self._locator(place, emulator), spec))
 
     def add_rail(self, spec: Rail) -> None:
         def emulator(announce: Announce) -> Emulator:
             carriage = self._bus.writer(place.arm, layouts.SIM_RAIL)
-            port = Pty(announce, Mischief(spec.misbehave))
+            port = Pty(announce, FaultScript(spec.misbehave))
             return GrblEmulator(port, carriage, spec, float(self._arm.start[0]))
 
         place = self._place("rail", layouts.RAIL, 5 * MS // 2, spec.port)
         self._bus.create(place.arm, layouts.SIM_RAIL)
-        self._add(place, partial(Grbl, place, self._cable(place, emulator), spec))
+        self._add(place, partial(Grbl, place, self._locator(place, emulator), spec))
 
     def add_joystick(self, spec: Joystick) -> None:
         def driver() -> Device:
@@ -109,7 +108,7 @@ class _Rack:
         where = "" if self._timing.preview else where or ""
         return Place(self._bus, self._arm.name, key, layout.name + self._suffix, period, where)
 
-    def _cable(self, place: Place, emulator: Callable[[Announce], Emulator]) -> Locator:
+    def _locator(self, place: Place, emulator: Callable[[Announce], Emulator]) -> Locator:
         """Where the driver is to connect: to the hardware, or else to a new emulator."""
         if place.where:
             return lambda: place.where
@@ -122,14 +121,14 @@ class _Rack:
             writer.publish(0)
 
         self.emulators.append(partial(emulator, announce))
-        # Each name is tried once: if its emulator has died, it may be somebody else's by now.
+        # Each name is tried once: if its emulator has died, another program may have it by now.
         return lambda: reader.data["where"].decode() if reader.poll() else ""
 
     def _add(self, place: Place, driver: Callable[[], Device]) -> None:
         def build() -> Device:
             device = driver()
             if place.where:
-                device.greet()
+                device.connect_hardware()
             return device
 
         offset = self._timing.offset(Phase.DEVICE)

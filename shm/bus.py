@@ -71,7 +71,7 @@ class Reader(_Port):
     def __init__(self, channel: Channel) -> None:
         super().__init__(channel)
         self._scratch = np.zeros_like(self._words)
-        self._head = self._ring[ring.HEAD :].data  # a peek, to spare the call when nothing is new
+        self._head = self._ring[ring.HEAD :].data  # read first, to skip the call if nothing is new
         self.header = self._words[:2].data  # `seq` and `stamp`, as plain ints and far faster
         self._drained = 0
         self.lost = 0  # records overwritten before `drain` came for them
@@ -104,7 +104,7 @@ class Reader(_Port):
 
 
 class Log:
-    """A process's line to the user. The master shows it and the capture keeps it."""
+    """A process's messages to the user. The master shows them, and the capture keeps them."""
 
     def __init__(self, writer: Writer) -> None:
         self._writer = writer

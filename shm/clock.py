@@ -19,7 +19,7 @@ from ulna.shm.direct import bind
 from ulna.shm.layouts import A_STATE, CONTROL, HEARTBEAT
 from ulna.shm.process import SECOND, Loop, Pace, Process
 
-BACKLOG = SECOND // 10  # the most that a CATCH_UP process makes up for
+BACKLOG = SECOND // 10  # the longest delay that a CATCH_UP process makes up for
 ORPHAN_LIMIT = 5 * SECOND  # how long a process outlives its master if the arms never come to rest
 ORPHAN_SETTLE = SECOND // 10  # how long they must have been at rest
 
@@ -117,7 +117,7 @@ class _Clock:
         """The times of the ticks, each as it falls due, until the master needs attention."""
         arguments = self.arguments
         if self.process.pace is Pace.OWN:
-            wait = getattr(loop, "wait", lambda: None)  # blocking here keeps `busy` true
+            wait = getattr(loop, "wait", lambda: None)  # here, so `busy` does not count it
             while pacing.finish_tick(*arguments):
                 wait()
                 yield pacing.own_tick(*arguments[:2])

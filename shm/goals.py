@@ -36,7 +36,7 @@ A_GOAL = layout(
     Field("waypoints", "i8"),
     Field("pose", "f8", (MAX_WAYPOINTS + 1, 3, 4)),
     Field("arm_angle", "f8", (MAX_WAYPOINTS + 1,)),  # unwrapped; nan leaves it to the solver
-    Field("knot", "f8", (MAX_WAYPOINTS + 1,)),  # when each blend begins, as a part of `duration`
+    Field("knot", "f8", (MAX_WAYPOINTS + 1,)),  # when each blend begins, as a share of `duration`
     Field("blend", "f8"),  # how long each takes, likewise
     Field("has_self_motion", "?"),
     Field("self_motion", "f8", (MAX_SPARE,)),
@@ -49,7 +49,7 @@ A_GOAL = layout(
 
 class Result(IntEnum):
     DONE = 0
-    ENDED = 1  # as planned, by a bound
+    ENDED = 1  # by a bound that only ends the step
     STOPPED = 2
     UNREACHABLE = 3
     BOUND = 4  # by a bound that stops the run
@@ -65,7 +65,7 @@ STREAM = layout(
     Field("pose", "f8", (4, 4)),
     Field("twist", "f8", (6,)),
     Field("arm_angle", "f8"),  # or its rate, with a twist; nan leaves it to the solver
-    Field("interval", "f8"),  # s between targets, lately
+    Field("interval", "f8"),  # s between the most recent targets
     Field("timeout", "f8"),
     Field("speed", "f8"),
     Field("angular_speed", "f8"),

@@ -64,7 +64,7 @@ class Layout:
 
     @property
     def version(self) -> int:
-        """Differs between any two layouts that could misread each other."""
+        """A number that differs between any two layouts that are not interchangeable."""
         return self.revision << 32 | zlib.crc32(str(self.dtype.descr).encode())
 
 
@@ -104,7 +104,7 @@ LOG = layout("log", Field("level", "i8"), Field("text", "S496"))
 
 
 class ServoMode(IntEnum):
-    POSITION = 0
+    POSITION = 0  # each has its command law in driver/modes/
     VELOCITY = 1
 
 
@@ -143,7 +143,7 @@ A_STATE = layout(
 )
 
 TRACKING = layout(
-    "tracking",  # the trajectory process's account of an arm, or of a carried object
+    "tracking",  # how an arm, or a carried object, is following its goal
     Field("goal_id", "i8"),
     scalar("step", "i8"),
     scalar("progress"),
@@ -165,7 +165,7 @@ TRACKING = layout(
 )
 
 CONTACT = layout(
-    "contact",  # the behaviours' account, in the MOTION frame
+    "contact",  # the forces that the behaviours work with, in the MOTION frame
     wrench("wrench"),  # measured, less bias and tool weight
     wrench("reflect"),  # for the operator's hand
 )

@@ -9,7 +9,7 @@ from numba import types
 from ulna.common.jit import Record, inline, kernel
 from ulna.shm.ring import HEAD, load_acquire, publish
 
-ATTEND = -1  # in place of a time: the master has spoken, or died
+ATTEND = -1  # in place of a time: the master has written to cell.control, or died
 
 _SECOND = 1_000_000_000
 _BURST = 4_000_000  # ns of CPU time without a sleep, after which a process must rest
@@ -102,7 +102,7 @@ def own_tick(pacers: Any, beats: Any) -> int:
     deadline = pacer.epoch + pacer.due
     if _read(pacer, _MONOTONIC) > deadline - pacer.period // 2:
         pacer.burst = 0
-    else:  # the body did not block
+    else:  # `wait` did not block
         _rest(pacer)
     pacer.woke = _read(pacer, _MONOTONIC)
     late = max(0, pacer.woke - deadline)

@@ -1,6 +1,6 @@
 """What a process is: a loop that ticks, and when it ticks.
 
-The master builds one `Process` for each box of the cell. In real time it forks each and calls
+The master builds one `Process` for each job in the cell. In real time it forks each and calls
 `clock.run`; in a preview `Lockstep` ticks the same loops in the same order, without sleeping.
 """
 
@@ -15,7 +15,7 @@ from ulna.shm.bus import Bus
 from ulna.shm.layouts import HEARTBEAT, LOG
 
 SECOND = 1_000_000_000  # times are whole nanoseconds since the run's epoch
-HISTORY = 10  # s of every captured channel that its ring holds
+HISTORY = 10  # s of records that the ring of a captured channel holds
 
 
 class Loop(Protocol):

@@ -128,7 +128,7 @@ def _forbid_deep_sleep() -> None:
         os.write(os.open(LATENCY_DEVICE, os.O_WRONLY), bytes(4))
 
 
-def _appoint_undertaker() -> None:
+def _start_exit_thread() -> None:
     """Start a thread of ordinary priority that only sleeps, and so outlasts this one if killed.
 
     A process's last thread frees its memory. That takes tens of ms, and at real-time priority it
@@ -164,4 +164,4 @@ def enter(role: str, spec: RealtimeSpec) -> None:
         with suppress(OSError):
             os.sched_setaffinity(0, cores)
     if scheduled:
-        _appoint_undertaker()
+        _start_exit_thread()

@@ -1,4 +1,4 @@
-"""An arm as the simulator knows it: the truth, where that differs from the declaration."""
+"""A simulated arm: its true mount and tool, which may differ from what the controller is told."""
 
 from dataclasses import dataclass
 

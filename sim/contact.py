@@ -5,6 +5,8 @@ slides. These are plain springs, which it is given as external forces:
 
     surface:  normal = stiffness depth + damping depth',  |tangential| <= friction normal
     bar:      wrench = stiffness (strain + RELAXATION strain'), at its middle
+
+Forces are in N, the depth is in m, the strain is in m and rad, and ' is d/dt.
 """
 
 from typing import Any
@@ -39,7 +41,7 @@ TOUCH = np.dtype(
     [
         ("body", "i8"),
         ("point", "f8", 3),  # in the body's frame
-        ("group", "i8"),  # neighbours with the same number share the surface's stiffness
+        ("group", "i8"),  # adjacent rows with the same number share the surface's stiffness
         ("world_T_slab", "f8", (3, 4)),  # its centre
         ("half", "f8", 3),
         ("stiffness", "f8"),

@@ -109,7 +109,7 @@ class Simulator:
             servo.command(arm.unit, arm.servo.array, arm.rail.array, now)
         for remaining in self._remaining:
             self._advance(remaining)
-        if self._trouble:  # MuJoCo has reset the world: that is no measurement
+        if self._trouble:  # MuJoCo has reset the world, so its state must not be published
             self._log.fault(now, f"the simulation broke down: {self._trouble}")
             self._trouble, self._arms = "", []
         for arm in self._arms:
@@ -122,7 +122,7 @@ class Simulator:
         self._publish_world(now)
 
     def _paused(self) -> bool:
-        """Whether this tick was missed by the drivers too: then the world stood still with them."""
+        """Whether the drivers missed this tick too. If so, the world stands still for it."""
         for arm in self._arms:
             if not servo.waiting(arm.unit, arm.servo.array):
                 return False

@@ -80,7 +80,7 @@ def bars(physics: Any, spec: SimSpec, arms: Sequence[SimArm]) -> Any:
 
 
 def steps_per_tick(spec: SimSpec, period: int) -> int:
-    """Enough that the stiffest spring stays stable on the 1 kg that a tip weighs at the least."""
+    """Enough physics steps to keep the stiffest spring stable on the lightest tip, of 1 kg."""
     springs = [surface.stiffness for surface in spec.surface]
     springs += [4 * max(bar.stiffness, 10 * bar.angular_stiffness) for bar in spec.bar]
     step = min(servo.MAX_STEP, max(springs, default=1.0) ** -0.5)

@@ -2,6 +2,7 @@
 
     torque = rotor (STIFFNESS (reference - q) + DAMPING (reference' - q')) + gravity and Coriolis
 
+Here q is a link's position, ' is d/dt, and rotor is the inertia of its geared motor (kg m^2).
 A command says where the joints should be at the end of the next tick. Each moving link has a servo
 of its own, so a mimic joint needs no constraint. Kernels take each record as a one-element array.
 """
@@ -16,10 +17,10 @@ from ulna.common.sizes import MAX_JOINTS
 from ulna.kinematics.chain import MAX_LINKS
 from ulna.shm.layouts import ServoMode
 
-MAX_STEP = 0.0025  # s of physics; the gains are as high as is well damped at this step
-STIFFNESS, DAMPING = 40_000.0, 400.0  # per unit of rotor inertia
-PATIENCE = 10_000_000  # ns without a command before it brakes
-RAIL_PATIENCE = 0.05  # s for which the rail's last speed is believed
+MAX_STEP = 0.0025  # s of physics; the gains are the highest that are well damped at this step
+STIFFNESS, DAMPING = 40_000.0, 400.0  # 1/s^2 and 1/s: both are multiplied by the rotor inertia
+COMMAND_TIMEOUT = 10_000_000  # ns without a command before it brakes
+RAIL_HORIZON = 0.05  # s for which the rail's position is extrapolated at its last speed
 BRAKING, CATCHING_UP = 0.9, 1.5  # shares of the acceleration limit
 _POSITION, _VELOCITY = int(ServoMode.POSITION), int(ServoMode.VELOCITY)
 NEVER = np.iinfo(np.int64).max
@@ -29,8 +30,8 @@ UNIT = np.dtype(
     [
         ("joints", "i8"),
         ("links", "i8"),  # those that move
-        ("first", "i8"),  # of its entries in MuJoCo's qpos and qvel
-        ("sensor", "i8"),  # and in sensordata
+        ("first", "i8"),  # index of its first entry in MuJoCo's qpos and qvel
+        ("sensor", "i8"),  # and of its first in sensordata
         ("on_rail", "i8"),
         ("period", "i8"),
         ("follow", "f8"),  # the share of its lag that the reference makes up in a tick
@@ -38,13 +39,13 @@ UNIT = np.dtype(
         ("multiplier", "f8", MAX_LINKS),
         ("offset", "f8", MAX_LINKS),
         ("rotor", "f8", MAX_LINKS),
-        ("link", "i8", MAX_JOINTS),  # the one that carries each joint's encoder
+        ("link", "i8", MAX_JOINTS),  # the link that carries each joint's encoder
         ("fails_at", "i8", MAX_JOINTS),
         *((name, *_JOINT) for name in ("lower", "upper", "max_acceleration")),
         ("bias", "f8", 6),
         ("noise", "f8", 6),
         ("consumed", "i8"),  # the last command acted on
-        ("silence", "i8"),  # ns of ticks since
+        ("silence", "i8"),  # ns of ticks since that command
         ("failed", "i8"),
         *((name, *_JOINT) for name in ("goal", "goal_speed", "reference", "reference_speed")),
     ],
@@ -65,10 +66,10 @@ def _closing_speed(gap: float, acceleration: float, dt: float) -> float:
 
 
 @inline
-def _unattended_speed(unit: Record, j: int, dt: float) -> float:
+def _coasting_speed(unit: Record, j: int, dt: float) -> float:
     """Coast, then brake; sooner if the joint's range is running out."""
     speed, most = unit.goal_speed[j], unit.max_acceleration[j]
-    if unit.silence >= PATIENCE:
+    if unit.silence >= COMMAND_TIMEOUT:
         speed -= _clip(speed, BRAKING * most * dt)
     room = unit.upper[j] - unit.goal[j] if speed > 0.0 else unit.goal[j] - unit.lower[j]
     return _clip(speed, _closing_speed(max(room, 0.0), BRAKING * most, dt))
@@ -105,7 +106,7 @@ def command(units: Any, servos: Any, rails: Any, now: int) -> None:
         if j < unit.on_rail:
             follow, speed = 1.0, 0.0
             if rail.seq:
-                age = _clip((now - rail.stamp) * 1e-9, RAIL_PATIENCE)
+                age = _clip((now - rail.stamp) * 1e-9, RAIL_HORIZON)
                 speed = (rail.position + rail.speed * age - unit.goal[j]) / dt
         elif fresh:
             speed = servo.qd[j]
@@ -114,7 +115,7 @@ def command(units: Any, servos: Any, rails: Any, now: int) -> None:
                 speed += math.copysign(_closing_speed(abs(gap), 0.5 * most, dt), gap)
             speed = unit.goal_speed[j] + _clip(speed - unit.goal_speed[j], CATCHING_UP * most * dt)
         else:
-            speed = _unattended_speed(unit, j, dt)
+            speed = _coasting_speed(unit, j, dt)
         unit.goal_speed[j] = speed
         unit.goal[j] += speed * dt
         unit.reference_speed[j] = follow * (unit.goal[j] - unit.reference[j]) / dt
@@ -158,4 +159,4 @@ def measure(
         error = unit.bias[axis] + unit.noise[axis] * noise[axis]
         state.wrench[axis] = error - sensors[unit.sensor + axis]
     state.failed_joints = unit.failed
-    state.braked = unit.silence >= PATIENCE
+    state.braked = unit.silence >= COMMAND_TIMEOUT

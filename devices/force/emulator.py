@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 
-from ulna.common.poses import inverse
+from ulna.common.poses import inverse, wrench_transform
 from ulna.devices import modbus
 from ulna.devices.device import MS
 from ulna.devices.emulator import Emulator
 from ulna.devices.force import ft300, netft
-from ulna.devices.force.sensor import wrench_transform
 from ulna.devices.ports import Port
 from ulna.devices.spec import ForceSensor
 from ulna.shm.bus import Reader
@@ -29,7 +28,7 @@ class _Transducer(Emulator):
         values = self._to_counts.dot(world["wrench"]).tolist()
         if not world["seq"] or not math.isfinite(sum(values)):
             return None
-        if "jump" in self.mischief:
+        if "jump" in self.faults:
             values[0] = -math.copysign(limit - 1, values[0])
         return [
             round(value) if -limit < value < limit else int(math.copysign(limit, value))
@@ -48,20 +47,20 @@ class Ft300Emulator(_Transducer):
 
     def act(self, now: int, received: list[bytes]) -> None:
         data = b"".join(received)
-        if "unplug" in self.mischief or ft300.STOP[:8] in data:
+        if "unplug" in self.faults or ft300.STOP[:8] in data:
             self._streaming = False
         if data and ft300.START in self._requests.feed(data) and not self._streaming:
-            self.port.send(now, modbus.sealed(ft300.START[:6]))
+            self.port.send(now, modbus.with_crc(ft300.START[:6]))
             self._streaming = True
         if not self._streaming:
             return
-        if "frozen" not in self.mischief or not self._counts:
+        if "frozen" not in self.faults or not self._counts:
             counts = self.counts(2**15 - 1)
             if counts and counts == self._counts:
                 counts[5] ^= 1  # the least noise that a live sensor has
             self._counts = counts
         if self._counts:
-            self.port.send(now, modbus.sealed(ft300.HEADER + ft300.COUNTS.pack(*self._counts)))
+            self.port.send(now, modbus.with_crc(ft300.HEADER + ft300.COUNTS.pack(*self._counts)))
 
 
 class NetFtEmulator(_Transducer):
@@ -78,15 +77,15 @@ class NetFtEmulator(_Transducer):
 
     def act(self, now: int, received: list[bytes]) -> None:
         limit = 2**30 - 1  # so that a reading less the bias still fits
-        if "frozen" not in self.mischief or not self._counts:
+        if "frozen" not in self.faults or not self._counts:
             self._counts, self._sample = self.counts(limit), (self._sample + 1) % 2**32
         for datagram in received:
             self._obey(datagram)
-        if "unplug" in self.mischief:
+        if "unplug" in self.faults:
             self._left = self._sample = 0
         if self._left > 0 and self._counts:
             self._left, self._record = self._left - 1, (self._record + 1) % 2**32
-            overloaded = "alarm" in self.mischief or max(map(abs, self._counts)) == limit
+            overloaded = "alarm" in self.faults or max(map(abs, self._counts)) == limit
             status = (0x80000000 | netft.SATURATED) * overloaded
             counts = map(int.__sub__, self._counts, self._bias)
             self.port.send(now, netft.RECORD.pack(self._record, self._sample, status, *counts))

@@ -41,7 +41,7 @@ class Ft300(ForceDevice):
     def begin(self, now: int) -> None:
         self._frames = splitter()
         self._silent = self._tries = 0
-        if self.quiet:  # else `identify` has just heard the stream
+        if self.silence:  # else `identify` has just heard the stream
             self.link.write(START)
 
     def exchange(self, now: int, received: list[bytes]) -> None:
@@ -66,5 +66,5 @@ class Ft300(ForceDevice):
             self.warn(now, "is frozen on one reading")
         return self._repeats <= MAX_REPEATS
 
-    def farewell(self) -> bytes:
+    def stop_message(self) -> bytes:
         return STOP

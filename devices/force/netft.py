@@ -102,7 +102,7 @@ class NetFt(ForceDevice):
         if ahead == 0:
             self.warn(now, "is frozen on one reading")
             return False
-        if ahead > 2**31 and self.quiet < RETRY:  # overtaken on the way, not a restart
+        if ahead > 2**31 and self.silence < RETRY:  # it arrived out of order; no restart
             return False
         self._sample, self._silent = number, 0
         if status not in HEALTHY:
@@ -110,5 +110,5 @@ class NetFt(ForceDevice):
             self.warn(now, f"{what} (status {status:#010x})")
         return status in HEALTHY
 
-    def farewell(self) -> bytes:
+    def stop_message(self) -> bytes:
         return REQUEST.pack(MAGIC, STOP, 0)

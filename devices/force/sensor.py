@@ -3,25 +3,15 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
-from ulna.common.poses import Array
+from ulna.common.poses import wrench_transform
 from ulna.devices.device import MS, Device, Place
 from ulna.devices.link import Link
 from ulna.devices.spec import ForceSensor
 from ulna.shm.layouts import FORCE
 
-# A step that lasts is a broken sensor or a crash. Holding it back for longer than any consumer
-# waits stops the arm in both cases; believing it after that lets the operator reset.
+# A jump in the reading that persists is a broken sensor or a crash. It is withheld until the sensor
+# counts as stale, which stops the arm. After that it is believed, so that the operator can reset.
 STEP_HOLD = 500 * MS
-
-
-def wrench_transform(a_T_b: Array) -> Array:
-    """The 6x6 matrix that takes a wrench at and in frame b to one at and in frame a."""
-    rotation, result = a_T_b[:3, :3], np.zeros((6, 6))
-    result[:3, :3] = result[3:, 3:] = rotation
-    result[3:, :3] = np.cross(a_T_b[:3, 3], rotation, axis=0)
-    return result
 
 
 class ForceDevice(Device):
@@ -48,7 +38,7 @@ class ForceDevice(Device):
             self._out.publish(now)
 
     def _jumps(self, sample: Sequence[float]) -> bool:
-        if self._last is None or self.quiet > STEP_HOLD:
+        if self._last is None or self.silence > STEP_HOLD:
             return False
         return (
             math.dist(sample[:3], self._last[:3]) > self.spec.max_force_step

@@ -81,9 +81,9 @@ def splitter(slave: int) -> modbus.Splitter:
 
 
 class Robotiq(Device):
-    """Asks for the status, and writes a request whenever the status is not the one wanted."""
+    """Polls the status, and writes a request whenever the status differs from the goal."""
 
-    patience = 2 * TIMEOUT
+    silence_limit = 2 * TIMEOUT
 
     def __init__(self, place: Place, locate: Locator, spec: Gripper) -> None:
         super().__init__(place, SerialLink(locate, spec.baud))
@@ -92,7 +92,7 @@ class Robotiq(Device):
         self._out = place.bus.writer(place.arm, GRIPPER)
         self._poll = modbus.read_request(spec.slave_id, STATUS_REGISTER, 3)
         self._frames = splitter(spec.slave_id)
-        self._waited: int | None = None  # ns since the open question was asked
+        self._waited: int | None = None  # ns since the request that is still unanswered
         self._next = b""  # a request to write instead of the next poll
         self._wanted = b""  # the newest goal's request, until the gripper has it
         self._wanted_seq = 0
@@ -151,17 +151,17 @@ class Robotiq(Device):
             status = Status(*frame[3:9])
             self.heard(now)
             if status.stage == ACTIVE and status.fault < MAJOR:
-                self._work(now, status)
+                self._take_status(now, status)
             else:
-                self._revive(now, status)
+                self._reactivate(now, status)
 
-    def _work(self, now: int, status: Status) -> None:
+    def _take_status(self, now: int, status: Status) -> None:
         out = self._out.data
         self._may_activate = False
         if status.fault in FAULTS:
             self.warn(now, FAULTS[status.fault])
         width, spec = width_of(status.position, self._spec), self._spec
-        # The reading before may have been a slow answer.
+        # The last reading may be older than its stamp, if its answer was slow to come.
         reach = spec.max_speed * (now - out["stamp"] + TIMEOUT // 2) / SECOND
         if out["seq"] and abs(width - out["gripper_width"]) > 1.5 * reach:
             self.warn(now, "jumped further than its fingers can move")
@@ -177,7 +177,7 @@ class Robotiq(Device):
         out["gripper_holding"] = status.fingers in (MET_OPENING, MET_CLOSING) and width > 0
         self._out.publish(now)
 
-    def _revive(self, now: int, status: Status) -> None:
+    def _reactivate(self, now: int, status: Status) -> None:
         """Take the gripper through a rising edge of rACT, if that is allowed."""
         if status.stage == ACTIVATING and status.fault < MAJOR:
             self._may_activate = False
@@ -189,5 +189,5 @@ class Robotiq(Device):
             what = FAULTS.get(status.fault, "has lost its activation")
             self.fault(now, f"{what}. A reset activates it again, which opens its fingers.")
 
-    def farewell(self) -> bytes:
+    def stop_message(self) -> bytes:
         return self._request(bytes((ACTIVATE, 0))) if self._out.data["gripper_moving"] else b""

@@ -36,11 +36,11 @@ class RobotiqEmulator(Emulator):
         self._moved_at = 0
 
     def act(self, now: int, received: list[bytes]) -> None:
-        if "alarm" in self.mischief and self._request[0] & ACTIVATE:
+        if "alarm" in self.faults and self._request[0] & ACTIVATE:
             self._fault = OVERCURRENT
         self._sense(now)
         for frame in self._frames.feed(b"".join(received)) if received else ():
-            self.port.send(now, modbus.sealed(frame[:1] + self._answer(now, frame)))
+            self.port.send(now, modbus.with_crc(frame[:1] + self._answer(now, frame)))
 
     def _answer(self, now: int, frame: bytes) -> bytes:
         function, (register, count) = frame[1], struct.unpack_from(">HH", frame, 2)
@@ -60,7 +60,7 @@ class RobotiqEmulator(Emulator):
     def _read(self, now: int, register: int, count: int) -> bytes:
         if register < gripper.STATUS_REGISTER:
             return bytes(self._request[_span(register - gripper.REQUEST_REGISTER, 2 * count)])
-        if "frozen" not in self.mischief:
+        if "frozen" not in self.faults:
             self._status = self._present_status(now)
         return self._status[_span(register - gripper.STATUS_REGISTER, 2 * count)]
 
@@ -110,7 +110,7 @@ class RobotiqEmulator(Emulator):
         else:
             flags, fault = action | stage << 4 | (self._state << 6) * bool(action & GO), self._fault
         position = gripper.count_of(self._world.data["gripper_width"], self._spec)
-        if "jump" in self.mischief:
+        if "jump" in self.faults:
             position = 255 * (position < 128)
         current = 16 * (self._state == gripper.MOVING)
         return bytes((flags, 0, fault, self._request[3], position, current)).ljust(_SIZE, b"\0")

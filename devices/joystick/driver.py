@@ -44,7 +44,7 @@ class _Sources:
         return [source.read(now) for source in self._sources]
 
     def write(self, data: bytes) -> None:
-        """Input devices are told nothing."""
+        """Nothing is ever sent to an input device."""
 
     def close(self) -> None:
         for source in self._sources:
@@ -61,7 +61,7 @@ class HandController(Device):
         self._dead_man = table["dead_man"][0]
         self._held = self._armed = False
         self._pressed = False  # the dead-man went down in this tick
-        self._unproven: set[str] = set()  # axes not yet seen at neutral
+        self._unverified: set[str] = set()  # axes not yet seen at neutral
         self._settled_at = 0
 
     def identify(self) -> None:
@@ -78,7 +78,7 @@ class HandController(Device):
     def begin(self, now: int) -> None:
         # A dead-man that is already down may be taped or stuck. It counts once it has been up.
         self._held, self._armed = self._is_held(), False
-        self._unproven = set(deflected := self._deflected(now))
+        self._unverified = set(deflected := self._deflected(now))
         self._settled_at = now + 1
         if self._held:
             self.warn(now, "has its dead-man held: release it and press it again")
@@ -91,7 +91,7 @@ class HandController(Device):
         return min(max(total, -1.0), 1.0)
 
     def _value(self, now: int, name: str) -> float:
-        return 0.0 if name in self._unproven else self._sum(now, self._table.get(name, ()))
+        return 0.0 if name in self._unverified else self._sum(now, self._table.get(name, ()))
 
     def _is_held(self) -> bool:
         term = self._dead_man
@@ -101,7 +101,7 @@ class HandController(Device):
         """The axes that are not known to be at neutral."""
 
         def off_centre(terms: Sequence[Term], stick: int) -> bool:
-            # Each device by itself, or two that have yet to report could cancel each other.
+            # Judged device by device: two that have yet to report could cancel each other.
             own = [term for term in terms if term.stick == stick]
             return self._sources.decoders[stick].dropping or abs(self._sum(now, own)) > NEUTRAL
 
@@ -113,9 +113,9 @@ class HandController(Device):
         held = self._is_held()
         self._pressed = held and (self._pressed or not self._held)
         self._held, self._armed = held, held and self._armed
-        if self._unproven or self._pressed:
+        if self._unverified or self._pressed:
             deflected = self._deflected(now)
-            self._unproven.intersection_update(deflected)
+            self._unverified.intersection_update(deflected)
             self._armed |= self._pressed and not deflected
 
     def exchange(self, now: int, received: list[bytes]) -> None:

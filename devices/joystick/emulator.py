@@ -5,7 +5,7 @@ from bisect import bisect_right
 
 from ulna.devices.joystick.events import DROPPED, REL_RANGE, REPORT, Code, Snapshot, event
 from ulna.devices.joystick.mapping import ABS, KEY, REL, SYN, Controls
-from ulna.devices.ports import Mischief
+from ulna.devices.ports import FaultScript
 from ulna.devices.spec import Joystick
 from ulna.shm.process import SECOND
 
@@ -16,7 +16,7 @@ class ScriptedStick:
     """One of the input devices that `table` maps."""
 
     def __init__(self, spec: Joystick, table: Controls, stick: int) -> None:
-        self._mischief = Mischief(spec.misbehave)
+        self._faults = FaultScript(spec.misbehave)
         self._times = [round(held.at * SECOND) for held in spec.script]
         held = [{}, *(held.values() for held in spec.script)]
         self._states = [_raw(values, table, stick) for values in held]
@@ -25,16 +25,16 @@ class ScriptedStick:
 
     def _plugged(self, now: int) -> dict[Code, int]:
         """What the operator holds now, if the cable is in."""
-        self._mischief.update(now)
+        self._faults.update(now)
         state = self._states[bisect_right(self._times, now)]
-        if "unplug" in self._mischief:
+        if "unplug" in self._faults:
             self._state = state
             raise OSError(errno.ENODEV, "unplugged")
         return state
 
     def open(self, now: int) -> None:
         self._plugged(now)
-        if "silence" in self._mischief:  # the kernel knows nothing of an axis until it reports
+        if "silence" in self._faults:  # the kernel knows nothing of an axis until it reports
             self._state = {code: value * (code[0] != ABS) for code, value in self._state.items()}
 
     def snapshot(self) -> Snapshot:
@@ -43,12 +43,12 @@ class ScriptedStick:
 
     def read(self, now: int) -> bytes:
         state = self._plugged(now)
-        if "jump" in self._mischief:
+        if "jump" in self._faults:
             state = {code: 9 * FULL if code[0] == ABS else value for code, value in state.items()}
-        if "silence" in self._mischief:
+        if "silence" in self._faults:
             state = state | {code: value for code, value in self._state.items() if code[0] == ABS}
         before, self._state = self._state, state
-        if "torn" in self._mischief:
+        if "torn" in self._faults:
             return event(SYN, DROPPED, 0) + event(SYN, REPORT, 0)
         # As a person would, the operator lets go and presses the dead-man before pushing.
         letting_go = pushing = b""
@@ -61,7 +61,7 @@ class ScriptedStick:
         return b"".join(part + event(SYN, REPORT, 0) for part in (letting_go, pushing) if part)
 
     def close(self) -> None:
-        """There is nothing to give back."""
+        """It holds nothing open."""
 
 
 def _raw(held: dict[str, float], table: Controls, stick: int) -> dict[Code, int]:

@@ -55,7 +55,7 @@ class Decoder:
         self.damaged = 0  # overruns, and values outside their axis's range
         self._packet: dict[Code, int] = {}
         self.dropping = False  # its state is unknown until the packet ends
-        self._moved: dict[int, int] = {}  # when each relative axis last spoke
+        self._moved: dict[int, int] = {}  # when each relative axis last sent an event
 
     def feed(self, now: int, chunk: bytes, after_packet: Callable[[], None] = lambda: None) -> None:
         data = self.waiting + chunk
@@ -136,7 +136,7 @@ class EventDevice:
 
 
 class Terminal(EventDevice):
-    """Letters and digits typed in a terminal, which tells of no releases.
+    """Letters and digits typed in a terminal, which does not report when a key is released.
 
     A key counts as held while it repeats, and any held key counts as the dead-man too.
     """

@@ -2,32 +2,32 @@
 
 GRBL plans to stop at the end of its queue, so it runs smoothly only while the queue is longer than
 its braking distance. Each jog therefore goes to the present command and is timed to end one `lag`
-later. A model of GRBL's planner is given the same jogs. Their targets are absolute, so the model
-can be wrong only in time, and the reports correct its clock.
+later. A model of GRBL's jog queue is given the same jogs. Their targets are absolute, so the model
+can be wrong only about when things happen, and the status reports correct its clock.
 """
 
 import math
 from collections import deque
 
-from ulna.devices.rail.jog_queue import BLOCKS, COMMITTED, SEGMENT, Planner
+from ulna.devices.rail.jog_queue import BLOCKS, COMMITTED, SEGMENT, JogQueue
 
 MIN_FEED = 1e-4  # m/s
-SEGMENT_STEPS = 1.25  # the least that GRBL puts in one segment
-MAX_SURPRISE = 0.005  # m between a report and the model, beyond which the report is not believed
+SEGMENT_STEPS = 1.25  # the fewest motor steps that GRBL puts in one segment
+MAX_RESIDUAL = 0.005  # m between a report and the model, beyond which the report is not believed
 CATCH_UP = 0.1  # the share of an error in the lag that one jog makes up
 SETTLE = 0.08  # s: the time constant of corrections
-MAX_SLIP = 0.3  # of the model's clock
-PROMPT = 0.006  # s: a report that was taken in a span this short counts as taken in its middle
+MAX_SLIP = 0.3  # the most by which the model's clock runs fast or slow, as a share
+PROMPT = 0.006  # s: if a report's time is known this closely, the middle of the span is used
 
 
 class Carriage:
     """Positions are GRBL's machine coordinates, in m; times are in s."""
 
     def __init__(self, position: float, speed: float, acceleration: float, step: float) -> None:
-        self._model = Planner(position, acceleration)
+        self._model = JogQueue(position, acceleration)
         self._max_speed, self._step = speed, step
         # GRBL stretches a segment that holds too few steps. Below this feed it commits motion
-        # further ahead than the model does, and be late when the command speeds up.
+        # further ahead than the model does, and is late when the command speeds up.
         self._min_feed = max(MIN_FEED, SEGMENT_STEPS * step / SEGMENT)
         reserve = COMMITTED + speed / (2 * acceleration) + 0.02
         self.interval = max(0.025, reserve / (BLOCKS - 6))  # between jogs
@@ -57,7 +57,7 @@ class Carriage:
         """The span in which it can end up, if it gets no more jogs."""
         model = self._model
         places = [model.position, model.end, *(block.target for block in model.blocks)]
-        return min(places) - MAX_SURPRISE, max(places) + MAX_SURPRISE
+        return min(places) - MAX_RESIDUAL, max(places) + MAX_RESIDUAL
 
     def advance(self, now: float) -> None:
         elapsed, self._now = 0.0 if self._now is None else now - self._now, now
@@ -99,11 +99,11 @@ class Carriage:
         self._behind = 0.0
 
     def correct(self, position: float, earliest: float, latest: float) -> bool:
-        """Take a report from some time in a span. False if it cannot be true."""
+        """Use a position reported at some time between two others. False if it cannot be true."""
         margin = min(latest - earliest, PROMPT) / 2
         low, high = sorted((self._at(earliest + margin), self._at(latest - margin)))
         error = position - min(max(position, low), high)
-        if abs(error) > MAX_SURPRISE:
+        if abs(error) > MAX_RESIDUAL:
             return False
         speed = self._model.speed
         # Near rest a position says little about time, and an error in time does little harm.

@@ -1,4 +1,4 @@
-"""The lathe-bed: one axis of a GRBL 1.1 controller, which follows the driver's first joint."""
+"""The rail: one axis of a GRBL 1.1 controller, which follows the command for joint 1."""
 
 import math
 from collections import deque
@@ -8,7 +8,7 @@ from ulna.common.errors import InputError
 from ulna.devices.device import MS, Device, Place
 from ulna.devices.link import Locator, SerialLink
 from ulna.devices.rail import grbl
-from ulna.devices.rail.carriage import MAX_SURPRISE, Carriage
+from ulna.devices.rail.carriage import MAX_RESIDUAL, Carriage
 from ulna.devices.rail.grbl_setup import HOMING_CURE, MachineFrame, check_settings, machine_frame
 from ulna.devices.spec import Rail
 from ulna.shm.layouts import A_STATE, RAIL, DriverState
@@ -17,7 +17,7 @@ from ulna.shm.process import SECOND
 POLL = 50 * MS  # between status reports
 STALE_COMMAND = 25 * MS
 MAX_HOMING = 120 * SECOND
-UNANSWERED = 4  # jogs: so many fit in GRBL's 128-byte receive buffer
+UNANSWERED = 4  # jogs that may await an answer: this many fit in GRBL's 128-byte receive buffer
 HOMED_WITHIN = 2e-4  # m, for rounding to whole steps
 _DESCRIBE = grbl.BUILD_INFO + grbl.SETTINGS
 _ANYWHERE = (-math.inf, math.inf)
@@ -26,14 +26,14 @@ _LOCKED = "Set home = true, or home it with another program first."
 
 class Stage(Enum):
     SETTINGS = "reading GRBL's settings"
-    FINDING = "waiting for it to stand still, to learn where"
+    FINDING = "waiting for the carriage to stand still, to learn its position"
     HOMING = "GRBL says nothing until it is done"
-    READY = "following, or able to"
+    READY = "following the command, or ready to"
     LOCKED = "faulted, until the operator resets"
 
 
 class Grbl(Device):
-    patience = 5 * POLL // 2  # one report may be lost
+    silence_limit = 5 * POLL // 2  # one report may be lost
 
     def __init__(self, place: Place, locate: Locator, spec: Rail) -> None:
         super().__init__(place, SerialLink(locate, spec.baud))
@@ -45,9 +45,9 @@ class Grbl(Device):
         self._carriage = Carriage(0.0, spec.speed, spec.acceleration, 1e-6)
         self._stage, self._entered = Stage.SETTINGS, 0
         self._asked, self._ask_at = deque[int](maxlen=8), 0  # status queries with no report yet
-        self._jogs = deque[int]()  # when those with no answer yet were sent
+        self._jogs = deque[int]()  # when each unanswered jog was sent
         self._still_at: float | None = None
-        self._reach = _ANYWHERE  # where it can be, when it is found again
+        self._reach = _ANYWHERE  # the positions that are believable after contact was lost
         self._alarm = 0
         self._may_home = True  # only at the start, and when the operator resets
         self._just_homed = False
@@ -103,7 +103,7 @@ class Grbl(Device):
 
     def exchange(self, now: int, received: list[bytes]) -> None:
         # It may be silent because it hit a limit while we could not hear.
-        if self.was_reset() and (self._stage is Stage.LOCKED or self.quiet > self.patience):
+        if self.was_reset() and (self._stage is Stage.LOCKED or self.silence > self.silence_limit):
             self.link.write(grbl.SOFT_RESET)
             self._may_home = True
             self._enter(now, Stage.SETTINGS)
@@ -112,7 +112,7 @@ class Grbl(Device):
         self._carriage.advance(now / SECOND)
         for message in self._parser.feed(b"".join(received)) if received else ():
             self._receive(now, message)
-        if self._stage is Stage.READY and self.quiet > self.patience:
+        if self._stage is Stage.READY and self.silence > self.silence_limit:
             self.link.write(grbl.JOG_CANCEL)
             self._enter(now, Stage.FINDING)
         if self._stage is Stage.READY:
@@ -121,7 +121,7 @@ class Grbl(Device):
         elif self._stage is Stage.HOMING:
             self._await_homing(now)
         elif self._stage is Stage.LOCKED:
-            self.quiet = 0  # the fault has said it all
+            self.silence = 0  # the fault has been reported, so silence needs no warning
         if now >= self._ask_at and self._stage not in (Stage.HOMING, Stage.LOCKED):
             self._ask(now)
 
@@ -262,7 +262,7 @@ class Grbl(Device):
             self.log.info(now, f"{self.place.label} is homing")
             if self._homes_alone:
                 self.link.write(f"$H{self._spec.grbl_axis}\n".encode())
-            else:  # which axes that homes is compiled in, and GRBL does not tell
+            else:  # the firmware fixes which axes $H homes, and does not report them
                 self.warn(now, f"homes every axis that its firmware was built for. {HOMING_CURE}")
                 self.link.write(grbl.HOME)
             self._enter(now, Stage.HOMING)
@@ -271,7 +271,7 @@ class Grbl(Device):
             self._lock(now, f"is locked until it is homed. {cure}")
 
     def _await_homing(self, now: int) -> None:
-        self.quiet = 0
+        self.silence = 0
         self._publish(now)
         late = now - self._entered > MAX_HOMING
         if late or self.control.data["halt"]:
@@ -304,7 +304,7 @@ class Grbl(Device):
     def _engage(self, now: int, command: float, generation: int, driver: int) -> None:
         """Follow only commands that start from where the rail is."""
         gap = abs(command - self._carriage.position)
-        if gap <= MAX_SURPRISE:
+        if gap <= MAX_RESIDUAL:
             self._generation = generation
         elif driver == DriverState.FOLLOWING and not self._carriage.moving:
             self._lock(
@@ -326,5 +326,5 @@ class Grbl(Device):
             out["rail_position"] = self._carriage.position + self._frame.origin
         self._out.publish(now)
 
-    def farewell(self) -> bytes:
+    def stop_message(self) -> bytes:
         return grbl.SOFT_RESET if self._stage is Stage.HOMING else grbl.JOG_CANCEL

@@ -5,7 +5,7 @@ import re
 from ulna.devices.emulator import Emulator
 from ulna.devices.ports import Port
 from ulna.devices.rail import grbl
-from ulna.devices.rail.jog_queue import BLOCKS, Planner
+from ulna.devices.rail.jog_queue import BLOCKS, JogQueue
 from ulna.devices.spec import Rail
 from ulna.shm.bus import Writer
 from ulna.shm.process import SECOND
@@ -23,7 +23,7 @@ class GrblEmulator(Emulator):
     """Set up as the manual asks. Change `settings` and `options` for a controller that is not.
 
     With `home` set it starts locked, as GRBL does; otherwise as one that is already homed. The
-    planner works in the joint's coordinates, and `_origin` is the joint's value at machine zero.
+    jog queue works in the joint's coordinates, and `_origin` is the joint's value at machine zero.
     """
 
     def __init__(self, port: Port, carriage: Writer, spec: Rail, start: float) -> None:
@@ -43,7 +43,7 @@ class GrblEmulator(Emulator):
             (grbl.MAX_TRAVEL, 1e3 * (spec.machine_zero - min(spec.home_switch, spec.travel[0]))),
         ):
             self.settings |= {first + axis: round(amount, 3) for axis in range(3)}
-        self._planner = Planner(start, 2 * spec.acceleration)
+        self._queue = JogQueue(start, 2 * spec.acceleration)
         self._origin = start if spec.home else spec.machine_zero
         self._state = "Alarm" if spec.home else "Idle"
         self._finds_switch = False  # the homing cycle that is under way
@@ -57,17 +57,17 @@ class GrblEmulator(Emulator):
         self._publish(0)
 
     def act(self, now: int, received: list[bytes]) -> None:
-        was_moving = self._planner.moving
-        self._planner.advance((now - self._now) / SECOND)
+        was_moving = self._queue.moving
+        self._queue.advance((now - self._now) / SECOND)
         self._now = now
-        if was_moving and not self._planner.moving:
+        if was_moving and not self._queue.moving:
             self._release_motor()
-        if not self._planner.moving and now >= self._busy_until:
+        if not self._queue.moving and now >= self._busy_until:
             if self._state == "Home":
                 self._end_homing()
             elif self._state in ("Jog", "Run"):
                 self._state, self._cancelling = "Idle", False
-        if "alarm" in self.mischief and not self._critical:
+        if "alarm" in self.faults and not self._critical:
             self._raise(1)
             self._critical = True
             self._say("[MSG:Reset to continue]")
@@ -97,12 +97,12 @@ class GrblEmulator(Emulator):
             search = SEARCH * self.settings[grbl.MAX_TRAVEL + 2] / 1e3
             self._busy_until = self._now + round(search / rate * SECOND)
         elif self._homes_downwards != self._switch_is_low:
-            self._planner.add(self._planner.end + towards * SEARCH * self._length, rate)
+            self._queue.add(self._queue.end + towards * SEARCH * self._length, rate)
         else:
             self._finds_switch = True
             pull_off = self.settings[grbl.PULL_OFF] / 1e3
-            self._planner.add(self._spec.home_switch, rate)
-            self._planner.add(self._spec.home_switch - towards * pull_off, rate / 10)
+            self._queue.add(self._spec.home_switch, rate)
+            self._queue.add(self._spec.home_switch - towards * pull_off, rate / 10)
 
     def _end_homing(self) -> None:
         if not self._finds_switch:
@@ -111,13 +111,13 @@ class GrblEmulator(Emulator):
             return
         self._origin = self._spec.home_switch + self._length * self._homes_downwards
         if grbl.FORCED_ORIGIN in self.options:
-            self._origin = self._planner.position
+            self._origin = self._queue.position
         self._state = "Idle"
         self._say("ok")
 
     def _publish(self, now: int) -> None:
-        self._out.data["position"] = self._planner.position
-        self._out.data["speed"] = self._planner.speed
+        self._out.data["position"] = self._queue.position
+        self._out.data["speed"] = self._queue.speed
         self._out.publish(now)
 
     def _say(self, text: str) -> None:
@@ -129,7 +129,7 @@ class GrblEmulator(Emulator):
         self.port.send(self._wire_free, line)
 
     def _raise(self, alarm: int) -> None:
-        self._planner.place(self._planner.position)
+        self._queue.place(self._queue.position)
         self._state, self._cancelling, self._busy_until = "Alarm", False, 0
         self._say(f"ALARM:{alarm}")
 
@@ -143,10 +143,10 @@ class GrblEmulator(Emulator):
                 self._report()
         elif byte in (grbl.JOG_CANCEL[0], grbl.FEED_HOLD[0]):
             if self._state == "Jog":
-                self._planner.cancel()
+                self._queue.cancel()
                 self._cancelling = True
             elif self._state == "Run" and byte == grbl.FEED_HOLD[0]:
-                self._planner.cancel()
+                self._queue.cancel()
                 self._state = "Hold:0"
         elif byte < 0x80 and byte != ord("~") and len(self._line) < RX_BUFFER:
             self._line.append(ord("\n") if byte == ord("\r") else byte)
@@ -154,7 +154,7 @@ class GrblEmulator(Emulator):
                 self._run_lines()
 
     def _reset(self) -> None:
-        if self._planner.moving or self._state == "Home":
+        if self._queue.moving or self._state == "Home":
             self._raise(6 if self._state == "Home" else 3)
         elif self._state != "Alarm":
             self._state, self._cancelling = "Idle", False
@@ -165,17 +165,17 @@ class GrblEmulator(Emulator):
             self._say("[MSG:'$H'|'$X' to unlock]")
 
     def _report(self) -> None:
-        if "frozen" not in self.mischief:
-            self._reported = round((self._planner.position - self._origin) / STEP) * STEP
-        position = self._reported + 0.1 * ("jump" in self.mischief)
+        if "frozen" not in self.faults:
+            self._reported = round((self._queue.position - self._origin) / STEP) * STEP
+        position = self._reported + 0.1 * ("jump" in self.faults)
         point = ",".join(f"{1e3 * position * (a == self._spec.grbl_axis) + 0:.3f}" for a in "XYZ")
         offset = "|WCO:0.000,0.000,0.000" * (self._reports % 30 == 0)
         self._reports += 1
-        self._say(f"<{self._state}|MPos:{point}|FS:{6e4 * abs(self._planner.speed):.0f},0{offset}>")
+        self._say(f"<{self._state}|MPos:{point}|FS:{6e4 * abs(self._queue.speed):.0f},0{offset}>")
 
     def _run_lines(self) -> None:
         while b"\n" in self._line:
-            if self._cancelling or self._state == "Home" or len(self._planner.blocks) >= BLOCKS:
+            if self._cancelling or self._state == "Home" or len(self._queue.blocks) >= BLOCKS:
                 return
             line, _, self._line = self._line.partition(b"\n")
             error = self._run(bytes(line).upper().replace(b" ", b""))
@@ -225,15 +225,15 @@ class GrblEmulator(Emulator):
         if self._spec.grbl_axis in values:
             unit = 0.0254 if 20 in modes else 0.001
             relative = 91 in modes and 53 not in modes
-            here = self._planner.end - self._origin
+            here = self._queue.end - self._origin
             target = values[self._spec.grbl_axis] * unit + here * relative
             positive = self._homes_downwards and grbl.FORCED_ORIGIN in self.options
             bottom = 0.0 if positive else -self._length
             if self.settings[grbl.SOFT_LIMITS] and not bottom <= target <= bottom + self._length:
                 return 15
             feed = min(max(values["F"] * unit, 0.001) / 60, self._spec.speed)
-            self._planner.add(round(target / STEP) * STEP + self._origin, feed)
-            if self._planner.moving:
+            self._queue.add(round(target / STEP) * STEP + self._origin, feed)
+            if self._queue.moving:
                 # A jog that arrives before GRBL has gone idle is started as a program would be.
                 self._state = "Run" if self._now < self._busy_until else "Jog"
         return 0

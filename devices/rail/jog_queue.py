@@ -21,10 +21,10 @@ class _Block:
     direction: float
     left: float  # m not yet handed to the steppers
     feed: float  # m/s
-    exit: float = 0.0  # the greatest speed at its end from which the rest can be obeyed
+    exit: float = 0.0  # the greatest speed at its end that still allows the later blocks
 
 
-class Planner:
+class JogQueue:
     def __init__(self, position: float, acceleration: float) -> None:
         self.acceleration = acceleration
         self.blocks: deque[_Block] = deque()

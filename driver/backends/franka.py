@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ulna.common.errors import InputError, UlnaError
+from ulna.common.poses import wrench_transform
 from ulna.common.records import blank
 from ulna.driver.backends import fr3_stream
 from ulna.driver.backends.base import Backend, Limits
@@ -129,7 +130,8 @@ class Franka(Backend):
         finally:
             os.sched_setscheduler(0, *scheduling)  # libfranka takes priority 99 if it can
         flange_T_hand, hand_T_k = (np.reshape(m, (4, 4)).T for m in (state.F_T_EE, state.EE_T_K))
-        self._flange_from_stiffness = load_transform(flange_T_hand @ hand_T_k)
+        # From the wrench that the arm exerts, in its stiffness frame, to the load on its flange
+        self._flange_from_stiffness = -wrench_transform(flange_T_hand @ hand_T_k)
 
     def _read_force(self, now: int) -> None:
         """Near a singularity the estimate is exactly zero, whatever the arm presses on."""
@@ -200,13 +202,6 @@ def _check_library() -> None:
     if tuple(map(int, re.findall(r"\d+", version)[:3])) < _OLDEST_LIBRARY:
         problem = f"pylibfranka {version} can abort the driver when the arm refuses a stop"
         raise InputError(problem, cure, key="driver.backend")
-
-
-def load_transform(flange_T_stiffness: Any) -> Any:
-    """From the wrench that the arm exerts, in its stiffness frame, to the load on its flange."""
-    rotation, lever = flange_T_stiffness[:3, :3], flange_T_stiffness[:3, 3]
-    moment = np.cross(lever, rotation, axis=0)
-    return -np.block([[rotation, np.zeros((3, 3))], [moment, rotation]])
 
 
 def _plain(error: Exception) -> str:

@@ -31,7 +31,7 @@ def warm(behaviours: bool = True, planner: bool = False) -> None:
 
     The planner runs in a worker process, which may load its own.
     """
-    jobs = [warming.warm, shared.warm, clock.warm, driver.warm, devices.warm, sim.warm]
+    jobs = [warming.warm, shared.warm, clock.warm, driver.warm, sim.warm]
     warm_in_parallel(jobs + [merger.warm] * behaviours + [routes.warm] * planner)
 
 

@@ -25,8 +25,8 @@ GRBL_LINES = [
     *b"ok\r\n error:15\r\n ALARM:1\r\n $120=10.000\r\n $13=1\r\n Grbl\r\n [MSG:x]\r\n".split(b" "),
 ]
 VALID = {
-    "ft300": lambda rng: modbus.sealed(ft300.HEADER + rng.randbytes(12)),
-    "gripper": lambda rng: modbus.sealed(b"\x09\x04\x06" + rng.randbytes(6)),
+    "ft300": lambda rng: modbus.with_crc(ft300.HEADER + rng.randbytes(12)),
+    "gripper": lambda rng: modbus.with_crc(b"\x09\x04\x06" + rng.randbytes(6)),
     "request": lambda rng: modbus.write_request(9, rng.randrange(995, 1010), rng.randbytes(6)),
     "netft": lambda rng: rng.randbytes(8) + bytes(4) + rng.randbytes(24),
     "grbl": lambda rng: rng.choice(GRBL_LINES),

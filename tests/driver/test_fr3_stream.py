@@ -8,10 +8,9 @@ from support.driver import Puppet, rig
 from support.franka_limits import PRESENT, ControlUnit, speed_limits
 
 import ulna
-from ulna.common.poses import pose
+from ulna.common.poses import pose, wrench_transform
 from ulna.common.records import blank
 from ulna.driver.backends import fr3_stream
-from ulna.driver.backends.franka import load_transform
 from ulna.driver.spec import DriverSpec
 from ulna.driver.steady import SteadyClock
 
@@ -104,7 +103,7 @@ def test_planning_limits_leave_room_and_narrow_only_once():
 def test_the_wrench_becomes_a_load_on_the_flange():
     flange_T_k = pose((0, 0, 0.1), rpy=(0, 0, np.pi / 2))
     pushing_along_k_x = [10, 0, 0, 0, 0, 0]
-    assert load_transform(flange_T_k) @ pushing_along_k_x == pytest.approx([0, -10, 0, 1, 0, 0])
+    assert -wrench_transform(flange_T_k) @ pushing_along_k_x == pytest.approx([0, -10, 0, 1, 0, 0])
 
 
 @pytest.mark.parametrize("period", [999_900, 1_100_000])

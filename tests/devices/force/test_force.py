@@ -6,9 +6,8 @@ import pytest
 from support.devices import Bench, served, times
 
 from ulna.common.errors import InputError
-from ulna.common.poses import pose
+from ulna.common.poses import pose, wrench_transform
 from ulna.devices.force import ft300, netft
-from ulna.devices.force.sensor import wrench_transform
 from ulna.shm.layouts import FORCE, Level
 
 WRENCH = np.array([1.0, -2.0, 3.0, 0.1, -0.2, 0.3])
@@ -39,8 +38,8 @@ def test_a_force_at_the_sensor_has_a_lever_arm_about_the_flange():
 def test_ft300_frames_are_as_the_manual_gives_them():
     from pymodbus.framer import FramerRTU
 
-    body = bytes.fromhex("204e 6400 38ff 0000 e803 0000 18fc")
-    (frame,) = ft300.splitter().feed(body + FramerRTU.compute_CRC(body).to_bytes(2))
+    payload = bytes.fromhex("204e 6400 38ff 0000 e803 0000 18fc")
+    (frame,) = ft300.splitter().feed(payload + FramerRTU.compute_CRC(payload).to_bytes(2))
     assert ft300.wrench_of(frame) == [1, -2, 0, 1, 0, -1]
     assert ft300.START[:-2] == bytes.fromhex("09 10 019a 0001 02 0200")
 

@@ -7,7 +7,7 @@ from support.devices import DT, Bench, served, times
 from ulna.common.errors import InputError
 from ulna.devices.link import drain
 from ulna.devices.rail import grbl
-from ulna.devices.rail.jog_queue import BLOCKS, Planner
+from ulna.devices.rail.jog_queue import BLOCKS, JogQueue
 from ulna.shm.layouts import RAIL, SIM_RAIL, DriverState, Level
 
 SPEC = {"travel": [0.0, 1.0]}
@@ -37,9 +37,9 @@ def truth(bench, until):
 def test_it_follows_smoothly_and_is_known_to_a_fraction_of_a_millimetre(clock_error):
     with Bench(rail=SPEC) as bench:
         # An Arduino's ceramic resonator may be off by half a percent.
-        planner = bench.clock.loops["emulator"].members[0]._planner
-        advance = planner.advance
-        planner.advance = lambda time: advance(time * (1 + clock_error))
+        queue = bench.clock.loops["emulator"].members[0]._queue
+        advance = queue.advance
+        queue.advance = lambda time: advance(time * (1 + clock_error))
         bench.world.command = cycloid
         t, position, speed = truth(bench, 4.6)
         records = bench.records(RAIL)
@@ -192,24 +192,24 @@ def test_reports_in_work_coordinates_and_inches():
 
 
 def test_a_lone_jog_is_a_trapezoid():
-    planner = Planner(0.0, 0.5)
-    planner.add(0.1, 0.1)
+    queue = JogQueue(0.0, 0.5)
+    queue.add(0.1, 0.1)
     for step, position in ((0.2, 0.01), (0.8, 0.09), (0.1, 0.0975), (0.1, 0.1)):
-        planner.advance(step)
-        assert planner.position == pytest.approx(position)
+        queue.advance(step)
+        assert queue.position == pytest.approx(position)
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_any_jogs_keep_within_the_acceleration_and_end_on_target(seed):
-    rng, planner, positions = np.random.default_rng(seed), Planner(0.0, 1.0), []
+    rng, queue, positions = np.random.default_rng(seed), JogQueue(0.0, 1.0), []
     for _ in range(3000):
-        if rng.random() < 0.1 and len(planner.blocks) < BLOCKS:
+        if rng.random() < 0.1 and len(queue.blocks) < BLOCKS:
             step = rng.choice([1, 1, 1, -1]) * 10 ** rng.uniform(-5.3, -2)
-            planner.add(planner.end + step, 10 ** rng.uniform(-2, -0.7))
+            queue.add(queue.end + step, 10 ** rng.uniform(-2, -0.7))
         if rng.random() < 0.005:
-            planner.cancel()
-        planner.advance(DT)
-        positions.append(planner.position)
+            queue.cancel()
+        queue.advance(DT)
+        positions.append(queue.position)
     assert np.abs(np.diff(positions, 2)).max() / DT**2 < 1.01
-    planner.advance(100.0)
-    assert (planner.position, planner.moving) == (planner.end, False)
+    queue.advance(100.0)
+    assert (queue.position, queue.moving) == (queue.end, False)
