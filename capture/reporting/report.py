@@ -195,6 +195,6 @@ img-src data:">
 <p class="legend">{"".join(keys)}<span class="key asked">desired or commanded</span>
 <span class="key limit">limit</span></p>
 {sections}
-<footer>Ulna {__version__}. Grey uprights mark steps, and red ones faults.</footer></body></html>
+<footer>Ulna {__version__}. Grey lines mark steps, and red lines faults.</footer></body></html>
 """.encode()
         )

@@ -309,7 +309,7 @@ class OperatorPanel:
     def _stack_step(self, step: Step, posture: Array) -> None:
         self._program.add(step, posture, {name: arm.cmd for name, arm in self.state.arms.items()})
         self._playback.discard()
-        self.say("Stacked. Aim the next waypoint, or preview them all.")
+        self.say("Stacked. Set the next waypoint, or preview them all.")
 
     def _stack_target(self) -> None:
         controls = self._target_controls[self.arm]
