@@ -10,8 +10,8 @@ from ulna.devices.force.ft300 import Ft300
 from ulna.devices.force.netft import NetFt
 from ulna.devices.gripper.driver import Robotiq
 from ulna.devices.gripper.emulator import RobotiqEmulator
-from ulna.devices.joystick import driver as joystick
 from ulna.devices.joystick import mapping
+from ulna.devices.joystick.driver import HandController, hardware
 from ulna.devices.joystick.emulator import ScriptedStick
 from ulna.devices.link import Locator
 from ulna.devices.ports import Announce, FaultScript, Pty, Udp
@@ -91,9 +91,9 @@ class _Wiring:
         def driver() -> Device:
             table = mapping.controls(spec.type, spec.mapping, spec.sticks)
             if place.where:
-                return joystick.HandController(place, joystick.hardware(spec, table), table)
+                return HandController(place, hardware(spec, table), table)
             sticks = [ScriptedStick(spec, table, stick) for stick in range(spec.sticks)]
-            return joystick.HandController(place, sticks, table)
+            return HandController(place, sticks, table)
 
         place = self._place("joystick", layouts.JOYSTICK, 10 * MS, " and ".join(spec.ports))
         self._add(place, driver)

@@ -5,7 +5,7 @@ import struct
 from ulna.devices import modbus
 from ulna.devices.device import MS
 from ulna.devices.emulator import Emulator
-from ulna.devices.gripper import driver as gripper
+from ulna.devices.gripper import driver
 from ulna.devices.gripper.driver import ACTIVATE, GO
 from ulna.devices.ports import Port
 from ulna.devices.spec import Gripper
@@ -32,7 +32,7 @@ class RobotiqEmulator(Emulator):
         self._status = bytes(_SIZE)
         self._active_at = 0
         self._fault = 0
-        self._state = gripper.ARRIVED
+        self._state = driver.ARRIVED
         self._moved_at = 0
 
     def act(self, now: int, received: list[bytes]) -> None:
@@ -58,15 +58,15 @@ class RobotiqEmulator(Emulator):
             return bytes((function | modbus.EXCEPTION, BAD_ADDRESS))
 
     def _read(self, now: int, register: int, count: int) -> bytes:
-        if register < gripper.STATUS_REGISTER:
-            return bytes(self._request[_span(register - gripper.REQUEST_REGISTER, 2 * count)])
+        if register < driver.STATUS_REGISTER:
+            return bytes(self._request[_span(register - driver.REQUEST_REGISTER, 2 * count)])
         if "frozen" not in self.faults:
             self._status = self._present_status(now)
-        return self._status[_span(register - gripper.STATUS_REGISTER, 2 * count)]
+        return self._status[_span(register - driver.STATUS_REGISTER, 2 * count)]
 
     def _write(self, now: int, register: int, data: bytes) -> None:
         before = bytes(self._request)
-        self._request[_span(register - gripper.REQUEST_REGISTER, len(data))] = data
+        self._request[_span(register - driver.REQUEST_REGISTER, len(data))] = data
         action, spec = self._request[0], self._spec
         if not action & ACTIVATE:
             self._fault = 0
@@ -76,8 +76,8 @@ class RobotiqEmulator(Emulator):
         if self._request == before or self._fault:
             return
         if action & ACTIVATE and action & GO:
-            self._drive(now, gripper.width_of(self._request[3], spec), self._request[4])
-        elif before[0] & GO and self._state == gripper.MOVING:
+            self._drive(now, driver.width_of(self._request[3], spec), self._request[4])
+        elif before[0] & GO and self._state == driver.MOVING:
             self._drive(now, self._world.data["gripper_width"], self._request[4])
 
     def _drive(self, now: int, width: float, speed: int) -> None:
@@ -86,33 +86,33 @@ class RobotiqEmulator(Emulator):
         goal["speed"] = spec.min_speed + (spec.max_speed - spec.min_speed) * speed / 255
         goal["force"] = spec.min_force + (spec.max_force - spec.min_force) * force / 255
         self._fingers.publish(now)
-        self._state, self._moved_at = gripper.MOVING, now
+        self._state, self._moved_at = driver.MOVING, now
 
     def _sense(self, now: int) -> None:
         world = self._world.latest()
         if not self._fingers.data["seq"]:
             return
         to_go = self._fingers.data["width"] - world["gripper_width"]
-        if abs(world["gripper_speed"]) > AT_REST and self._state == gripper.MOVING:
+        if abs(world["gripper_speed"]) > AT_REST and self._state == driver.MOVING:
             self._moved_at = now
         if abs(to_go) < self._spec.stroke / 255:
-            self._state = gripper.ARRIVED
+            self._state = driver.ARRIVED
         elif now - self._moved_at >= STALL and world["gripper_contact"]:
-            self._state = gripper.MET_OPENING if to_go > 0 else gripper.MET_CLOSING
-        elif self._state != gripper.ARRIVED and abs(world["gripper_speed"]) > AT_REST:
-            self._state = gripper.MOVING
+            self._state = driver.MET_OPENING if to_go > 0 else driver.MET_CLOSING
+        elif self._state != driver.ARRIVED and abs(world["gripper_speed"]) > AT_REST:
+            self._state = driver.MOVING
 
     def _present_status(self, now: int) -> bytes:
         action = self._request[0] & (ACTIVATE | GO)
-        stage = gripper.ACTIVE if now >= self._active_at else gripper.ACTIVATING
+        stage = driver.ACTIVE if now >= self._active_at else driver.ACTIVATING
         if not action & ACTIVATE:
             flags, fault = action, NOT_ACTIVATED * bool(action)
         else:
             flags, fault = action | stage << 4 | (self._state << 6) * bool(action & GO), self._fault
-        position = gripper.count_of(self._world.data["gripper_width"], self._spec)
+        position = driver.count_of(self._world.data["gripper_width"], self._spec)
         if "jump" in self.faults:
             position = 255 * (position < 128)
-        current = 16 * (self._state == gripper.MOVING)
+        current = 16 * (self._state == driver.MOVING)
         return bytes((flags, 0, fault, self._request[3], position, current)).ljust(_SIZE, b"\0")
 
 

@@ -11,7 +11,7 @@ from ulna.kinematics.model import Model
 from ulna.planning.failure import PlanError
 from ulna.planning.maps.data import Map
 from ulna.planning.scene import PlanningScene
-from ulna.planning.timing import parameterisation as timing
+from ulna.planning.timing.parameterisation import Samples, timed
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +45,17 @@ class Path:
         return self._build_map()
 
     @cached_property
-    def _fastest(self) -> timing.Samples:
+    def _fastest(self) -> Samples:
         if self._refusal:
             raise self._refusal
-        return timing.timed(self._scene, self._pieces)
+        return timed(self._scene, self._pieces)
 
     @property
     def duration(self) -> float:
         """The least time that the whole route takes, in seconds."""
         return float(self._fastest[0][-1])
 
-    def timed(self, duration: float | None = None) -> timing.Samples:
+    def timed(self, duration: float | None = None) -> Samples:
         """Times, joints and joint speeds of the whole route, for cubic Hermite interpolation.
 
         It includes the approach and any reconfigurations, and is at rest at both ends. It takes
