@@ -2,7 +2,6 @@
 
 import codecs
 import re
-import stat
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -34,13 +33,11 @@ _DOTTED_KEY = re.compile(rf"(?:\.[^.=,\n]*){{{MAX_NESTING}}}")
 def read_bytes(path: str | PathLike[str], limit: int = MAX_BYTES) -> bytes:
     """The content of a file of at most `limit` bytes."""
     try:
-        if stat.S_ISDIR(Path(path).stat().st_mode):
-            raise InputError("this is a folder", "Name a file in it.", file=path)
-        with open(path, "rb") as stream:
+        with open(Path(path), "rb") as stream:
             data = stream.read(limit + 1)
+    except IsADirectoryError:
+        raise InputError("this is a folder", "Name a file in it.", file=path) from None
     except (OSError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"cannot be read ({reason})", "Check the path.", file=path) from None
     if len(data) > limit:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,11 @@ from ulna.common.records import blank
 from ulna.kinematics import chain
 from ulna.kinematics.arm_angle import arm_angle
 from ulna.kinematics.parts import Frame, Joint, Link
+
+
+def _per_joint(name: str) -> Any:
+    """A property of a model: the array of one field of each of its joints."""
+    return property(lambda model: np.array([getattr(joint, name) for joint in model.joints]))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,32 +53,10 @@ class Model:
     def n(self) -> int:
         return len(self.joints)
 
-    def _each(self, name: str) -> Array:
-        return np.array([getattr(joint, name) for joint in self.joints])
-
-    @property
-    def lower(self) -> Array:
-        return self._each("lower")
-
-    @property
-    def upper(self) -> Array:
-        return self._each("upper")
-
-    @property
-    def max_velocity(self) -> Array:
-        return self._each("velocity")
-
-    @property
-    def max_acceleration(self) -> Array:
-        return self._each("acceleration")
-
-    @property
-    def max_jerk(self) -> Array:
-        return self._each("jerk")
-
-    @property
-    def prismatic(self) -> Array:
-        return self._each("prismatic")
+    lower, upper, prismatic = _per_joint("lower"), _per_joint("upper"), _per_joint("prismatic")
+    max_velocity = _per_joint("velocity")
+    max_acceleration = _per_joint("acceleration")
+    max_jerk = _per_joint("jerk")
 
     @property
     def periodic(self) -> np.ndarray:

@@ -14,6 +14,8 @@ from ulna.kinematics.parts import Frame, Joint, Link, Mesh
 
 VERSION = 1
 _UNBOUNDED = {"lower": -math.inf, "upper": math.inf, "effort": math.inf}
+_LISTS = {"joints": Joint, "links": Link, "capsules": Capsule, "meshes": Mesh}
+_PLAIN = {"name": str, "path": str, "link": int, "radius": float, "notes": tuple}
 
 
 def model_to_dict(model: Model) -> dict[str, Any]:
@@ -27,20 +29,7 @@ def model_from_dict(data: Mapping[str, Any]) -> Model:
         if data["version"] > VERSION:
             problem = f"the stored model has version {data['version']}; this Ulna reads {VERSION}"
             raise InputError(problem, "Upgrade Ulna.")
-        model = Model(
-            name=str(data["name"]),
-            joints=tuple(map(_joint, data["joints"])),
-            links=tuple(map(_link, data["links"])),
-            link_T_tip=_matrix(data["link_T_tip"]),
-            shoulder=_frame(data["shoulder"]),
-            elbow=_frame(data["elbow"]),
-            wrist=_frame(data["wrist"]),
-            reference=_vector(data["reference"]),
-            frames={name: _frame(frame) for name, frame in data["frames"].items()},
-            floor=data["floor"],
-            home=data["home"] and tuple(map(float, data["home"])),
-            notes=tuple(data["notes"]),
-        )
+        model: Model = _read(Model, data)
         _check_indices(model)
     except InputError:
         raise
@@ -71,35 +60,26 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and math.isinf(value) else value
 
 
-def _matrix(rows: Any, size: int = 4) -> Any:
-    return np.array(rows, dtype=float).reshape(size, size)
+def _read(kind: Any, data: Mapping[str, Any]) -> Any:
+    """An instance of the dataclass `kind`, every field of which must be in `data`."""
+    return kind(**{field.name: _field(field.name, data[field.name]) for field in fields(kind)})
 
 
-def _vector(values: Any) -> Any:
-    x, y, z = map(float, values)
-    return x, y, z
-
-
-def _joint(data: Mapping[str, Any]) -> Joint:
-    return Joint(**{**data, **{key: far for key, far in _UNBOUNDED.items() if data[key] is None}})
-
-
-def _frame(data: Mapping[str, Any]) -> Frame:
-    return Frame(int(data["link"]), _matrix(data["link_T_frame"]))
-
-
-def _link(data: Mapping[str, Any]) -> Link:
-    converted = {
-        "parent_T_link": _matrix(data["parent_T_link"]),
-        "com": _vector(data["com"]),
-        "inertia": _matrix(data["inertia"], 3),
-        "capsules": tuple(
-            Capsule(_vector(c["start"]), _vector(c["end"]), float(c["radius"]))
-            for c in data["capsules"]
-        ),
-        "meshes": tuple(
-            Mesh(str(m["path"]), _matrix(m["link_T_mesh"]), _vector(m["scale"]))
-            for m in data["meshes"]
-        ),
-    }
-    return Link(**{**data, **converted})
+def _field(name: str, value: Any) -> Any:
+    """Undo `_plain`. A field's name means the same in every part of a model."""
+    if name in _LISTS:
+        return tuple(_read(_LISTS[name], item) for item in value)
+    if name in ("shoulder", "elbow", "wrist"):
+        return _read(Frame, value)
+    if name == "frames":
+        return {key: _read(Frame, frame) for key, frame in value.items()}
+    if "_T_" in name or name == "inertia":
+        return np.array(value, dtype=float).reshape((3, 3) if name == "inertia" else (4, 4))
+    if name in ("reference", "com", "start", "end", "scale"):
+        x, y, z = map(float, value)
+        return x, y, z
+    if name == "home":
+        return value and tuple(map(float, value))
+    if name in _PLAIN:
+        return _PLAIN[name](value)
+    return _UNBOUNDED.get(name) if value is None else value

@@ -10,7 +10,7 @@ from ulna.collision.geometry import GEOMETRY, MAX_CAPSULES, pair_gap, place_caps
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.spatial import add, dot, norm, position_of, put_pose, rotation_of, scale, sub, vec
 from ulna.kinematics.arm_angle import arm_angle
-from ulna.kinematics.chain import CHAIN, FRAMES, MAX_JOINTS, forward, gravity_torque
+from ulna.kinematics.chain import CHAIN, FRAMES, MAX_JOINTS, forward, gravity_torque, jacobian
 from ulna.kinematics.ik import linearise
 from ulna.kinematics.least_squares import damped_step, factorise
 
@@ -39,7 +39,7 @@ SCENE = np.dtype(
         ("jacobian", "f8", (6, MAX_JOINTS)),
         ("cholesky", "f8", (6, 6)),  # of J J', with the diagonal inverted
         ("twist", "f8", 6),  # a pose error or a hand velocity
-        ("torque", "f8", MAX_JOINTS),
+        ("by_joint", "f8", MAX_JOINTS),  # gravity torques, or the arm angle's Jacobian
     ],
     align=True,
 )
@@ -126,42 +126,29 @@ def evaluate(scene: Record, obstacles: Any, score: Record) -> None:
     cost = scene.clearance_weight * (near * near + self_near * self_near)
     cost += scene.manipulability_weight / (1.0 + 10.0 * score.manipulability)
     if scene.gravity_weight > 0.0:
-        gravity_torque(scene.chain, scene.frames, scene.torque)
+        gravity_torque(scene.chain, scene.frames, scene.by_joint)
         for j in range(scene.chain.joints):
-            cost += scene.gravity_weight * scene.torque[j] * scene.torque[j]
+            cost += scene.gravity_weight * scene.by_joint[j] * scene.by_joint[j]
     score.cost = cost
 
 
 @kernel(nogil=True)
 def project_all(
-    scene: Record,
-    obstacles: Any,
-    poses: Any,
-    q: Any,
-    iterations: int,
-    tolerance: float,
-    scores: Any,
-    hands: Any,
-    jacobians: Any,
+    scene: Record, obstacles: Any, poses: Any, q: Any, iterations: int, tolerance: float, out: Any
 ) -> None:
-    """Project and evaluate each row of `q`, onto its own pose or onto the only one.
-
-    `hands` and `jacobians` are filled unless they are empty.
-    """
+    """Project each row of `q`, onto its own pose or onto the only one, and score it in `out`."""
     for i in range(len(q)):
-        scores[i].miss = project(scene, poses[i % len(poses)], q[i], iterations, tolerance)
-        evaluate(scene, obstacles, scores[i])
+        out[i].miss = project(scene, poses[i % len(poses)], q[i], iterations, tolerance)
+        evaluate(scene, obstacles, out[i])
         for j in range(scene.chain.joints):
-            scores[i].cost += limit_cost(scene, j, q[i, j])
-        if len(hands):
-            put_pose(hands[i], rotation_of(scene.frames.tip), position_of(scene.frames.tip))
-            for a in range(6):
-                for j in range(scene.chain.joints):
-                    jacobians[i, a, j] = scene.jacobian[a, j]
+            out[i].cost += limit_cost(scene, j, q[i, j])
 
 
 @kernel
-def fill_arm_angles(scene: Record, q: Any, row: Any, angles: Any) -> None:
+def fill_kinematics(scene: Record, q: Any, hands: Any, jacobians: Any, angles: Any) -> None:
+    chain, frames = scene.chain, scene.frames
     for i in range(len(q)):
-        forward(scene.chain, q[i], scene.frames)
-        angles[i] = arm_angle(scene.chain, scene.frames, row)[0]
+        forward(chain, q[i], frames)
+        put_pose(hands[i], rotation_of(frames.tip), position_of(frames.tip))
+        jacobian(chain, frames, chain.links - 1, position_of(frames.tip), jacobians[i])
+        angles[i] = arm_angle(chain, frames, scene.by_joint)[0]

@@ -13,12 +13,11 @@ from ulna.kinematics.chain import GRAVITY
 from ulna.kinematics.model import Model
 from ulna.kinematics.redundancy import pack
 from ulna.planning.options import PlanOptions
-from ulna.planning.postures import FLOOR, SCENE, SCORE, project_all
+from ulna.planning.postures import FLOOR, SCENE, SCORE, fill_kinematics, project_all
 
 ON_POSE = 1e-5  # the most that a posture may miss its pose by, in metres and radians
 TOUCH = 2e-5  # how far into a limit or a margin rounding may take a posture
 TURN = 2 * np.pi
-_NO_POSE = np.eye(4)[None]  # stands in where postures are scored but not projected
 
 
 class PlanningScene:
@@ -64,25 +63,20 @@ class PlanningScene:
         self, poses: Array, q: Array, iterations: int = 20, tolerance: float = 1e-10
     ) -> tuple[Array, Any]:
         """The postures nearest `q` that reach `poses` (one, or one each), and their scores."""
-        return self._project(poses, q, iterations, tolerance, 0)[:2]
+        q = np.array(q, dtype=float, order="C").reshape(-1, self.n)
+        poses, scores = np.ascontiguousarray(poses).reshape(-1, 4, 4), np.zeros(len(q), SCORE)
+        project_all(self.record, self.obstacles, poses, q, iterations, tolerance, scores)
+        return q, scores
 
     def evaluate(self, q: Array) -> Any:
-        return self._project(_NO_POSE, q, 0, 0.0, 0)[1]
+        return self.project(np.eye(4), q, iterations=0)[1]  # with none, any pose will do
 
-    def kinematics(self, q: Array) -> tuple[Any, Array, Array]:
-        """The score, the hand's pose and the Jacobian of each posture."""
-        return self._project(_NO_POSE, q, 0, 0.0, len(q))[1:]
-
-    def _project(self, poses: Array, q: Array, iterations: int, tolerance: float, kept: int) -> Any:
-        q = np.array(q, dtype=float, order="C").reshape(-1, self.n)
-        scores = np.zeros(len(q), SCORE)
-        hands, jacobians = np.zeros((kept, 4, 4)), np.empty((kept, 6, self.n))
-        hands[:, 3, 3] = 1.0
-        poses = np.ascontiguousarray(poses).reshape(-1, 4, 4)
-        project_all(
-            self.record, self.obstacles, poses, q, iterations, tolerance, scores, hands, jacobians
-        )
-        return q, scores, hands, jacobians
+    def kinematics(self, q: Array) -> tuple[Array, Array, Array]:
+        """The hand's pose, the Jacobian and the arm angle of each posture."""
+        hands, angles = np.tile(np.eye(4), (len(q), 1, 1)), np.empty(len(q))
+        jacobians = np.empty((len(q), 6, self.n))
+        fill_kinematics(self.record, np.ascontiguousarray(q), hands, jacobians, angles)
+        return hands, jacobians, angles
 
     def slack(self, q: Array, scores: Any) -> Array:
         """For each posture, its distances to the lower and the upper limits, then its two gaps."""

@@ -10,7 +10,6 @@ from ulna.planning.maps.data import FIRST_CAUSE, FREE, Map, Route
 from ulna.planning.path.hand_path import HandPath
 from ulna.planning.path.local import follow_locally, nearest_start
 from ulna.planning.path.manifolds import Tracer
-from ulna.planning.postures import fill_arm_angles
 from ulna.planning.scene import ON_POSE, TURN, PlanningScene
 from ulna.planning.spline import interpolated
 
@@ -42,16 +41,10 @@ def build_map(
     legs = []
     for s, joints in routes:
         at = np.linspace(s[0], s[-1], 2 + int(400 * (s[-1] - s[0]) / length))
-        legs.append(Route(at / length, _arm_angles(scene, interpolated(at, s, joints))))
+        legs.append(Route(at / length, scene.kinematics(interpolated(at, s, joints))[2]))
     hand = hand_path.at(np.linspace(0, hand_path.length, 401))[:, :3, 3]
     local = _local(scene, hand_path, scene.home if present is None else present)
     return Map(cells, tuple(causes), tuple(legs), local, hand, failure and failure / length)
-
-
-def _arm_angles(scene: PlanningScene, q: Array) -> Array:
-    angles = np.empty(len(q))
-    fill_arm_angles(scene.record, np.ascontiguousarray(q), np.empty(scene.n), angles)
-    return angles
 
 
 def _self_motion(tracer: Tracer, pose: Array, q: Array) -> Array:
@@ -74,7 +67,7 @@ def _self_motion(tracer: Tracer, pose: Array, q: Array) -> Array:
 def _shade(column: np.ndarray, scene: PlanningScene, q: Array, causes: dict[str, int]) -> None:
     """Where several postures share an arm angle, the one with the most room shows."""
     scores = scene.evaluate(q)
-    slack, angles = scene.slack(q, scores).min(axis=1), np.unwrap(_arm_angles(scene, q))
+    slack, angles = scene.slack(q, scores).min(axis=1), np.unwrap(scene.kinematics(q)[2])
     fine = np.linspace(0, len(q) - 1, 8 * len(q))
     nodes, rows = np.round(fine).astype(int), np.interp(fine, range(len(q)), angles)
     rows = np.floor((rows + np.pi) / TURN * ROWS).astype(int) % ROWS
@@ -95,5 +88,5 @@ def _local(scene: PlanningScene, hand_path: HandPath, q: Array) -> Route | None:
         return None
     s, route, stop = follow_locally(scene, hand_path, start)
     kept = np.unique(np.linspace(0, len(s) - 1, 400).round().astype(int))
-    progress, angles = s[kept] / max(hand_path.length, 1e-9), _arm_angles(scene, route[kept])
+    progress, angles = s[kept] / max(hand_path.length, 1e-9), scene.kinematics(route[kept])[2]
     return Route(progress, angles, stop, SCHEMES[scene.local["scheme"]])

@@ -65,7 +65,7 @@ def _filled(scene: PlanningScene, hand_path: HandPath, s: Array, q: Array, cost:
         spline, spans = Spline(q, np.diff(s) == 0), np.flatnonzero(np.diff(s) > 0)
         k, t = np.repeat(spans, len(_PROBES)), np.tile(_PROBES, len(spans))
         between, at = spline.within(k, t), s[k] + t * (s[k + 1] - s[k])
-        scores, hands, _ = scene.kinematics(between)
+        scores, hands = scene.evaluate(between), scene.kinematics(between)[0]
         off = hand_path.off(at, hands).reshape(len(spans), -1).max(axis=1)
         slack = scene.slack(between, scores).min(axis=1).reshape(len(spans), -1).min(axis=1)
         blocked = slack < -TOUCH
@@ -74,7 +74,7 @@ def _filled(scene: PlanningScene, hand_path: HandPath, s: Array, q: Array, cost:
             break
         k, straight = spans[halve], (q[spans] + q[spans + 1])[halve] / 2
         guess = np.where(blocked[halve, None], straight, between[1::3][halve])
-        middle = hand_path.nearest((s[k] + s[k + 1]) / 2, scene.kinematics(guess)[1])
+        middle = hand_path.nearest((s[k] + s[k + 1]) / 2, scene.kinematics(guess)[0])
         middle = middle.clip(0.9 * s[k] + 0.1 * s[k + 1], 0.1 * s[k] + 0.9 * s[k + 1])
         new, scores = scene.project(hand_path.at(middle), guess)
         good = (scores["miss"] < ON_POSE) & scene.free(new, scores) & (s[k + 1] - s[k] > 1e-9)

@@ -85,7 +85,7 @@ class Refinement:
 
     def _newton(self, q: Array, scores: Any, damping: Array) -> Array:
         scene, spare, lengths = self.scene, self.scene.n - 6, self.lengths[:, None]
-        null = np.linalg.svd(scene.kinematics(q)[2])[2][:, 6:]  # knots x spare x n
+        null = np.linalg.svd(scene.kinematics(q)[1])[2][:, 6:]  # knots x spare x n
         if self.tied:
             null[-1] = null[0]
         null[self.held] = 0.0

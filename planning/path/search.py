@@ -153,7 +153,7 @@ class ManifoldSearch:
         if not len(weak):
             return q[picked], tangent[picked]
         near = q[weak[:: 1 + len(weak) // 16]]
-        across = 0.3 * np.linalg.svd(self.scene.kinematics(near)[2])[2][:, 5]
+        across = 0.3 * np.linalg.svd(self.scene.kinematics(near)[1])[2][:, 5]
         mirrored = [near + across, near - across]
         if len(q) == 1:  # a given start, which may be singular in several ways at once
             mirrored.append(q + self._rng.normal(0.0, 0.1, (64, self.scene.n)))

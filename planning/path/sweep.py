@@ -124,7 +124,7 @@ class Sweep:
         """
         scene, last = self.search.scene, self.layers[-1]
         q = self.search.postures(last)
-        jacobians = scene.kinematics(q[:: 1 + len(q) // 100])[2]
+        jacobians = scene.kinematics(q[:: 1 + len(q) // 100])[1]
         twist = twists(last.step.pose[None], self.hand_path.at(self._s[i : i + 1]))[0] / METRIC
         needed = np.linalg.norm(np.linalg.pinv(jacobians) @ twist, axis=1).max()
         stride = scene.options.resolution / 2 ** self._level[i]
