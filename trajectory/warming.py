@@ -23,10 +23,10 @@ def warm() -> None:
     records.fill_diagnostics(tracking, np.frombuffer(arm.raw_status, arm.raw_status.dtype), 0)
     records.copy_pose(arm.target, records.ANY_POSE)
     records.fill_progress(tracking, records.ANY_POSE, 0.0, 0.0, 0.0, 0.0)
-    records.greatest_ratio(arm.qd, q)
     records.joint_gap(q, arm.q)
     records.joint_gap(arm.q, q)
     for some_q, some_pose in ((q, pose), (arm.q, arm.pose)):
+        records.greatest_ratio(some_q, q)
         records.fill_setpoint(np.zeros(1, RR_GOAL.dtype), some_q, some_q, 0)
         records.fill_progress(tracking, some_pose, 0.0, 0.0, 0.0, 0.0)
         records.Tip(model).place(some_q, np.eye(4))

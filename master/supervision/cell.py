@@ -1,5 +1,6 @@
 """The table of a cell's processes and shared structures, built from a scenario."""
 
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import msgspec
@@ -9,6 +10,8 @@ from ulna.common.errors import located
 from ulna.common.jit import warm_in_parallel
 from ulna.devices import wiring as devices
 from ulna.driver import wiring as driver
+from ulna.kinematics.ik import inverse_kinematics
+from ulna.kinematics.loading import load_model
 from ulna.master.program import routes
 from ulna.master.scenario.loading import Scenario
 from ulna.shm import bus as shared
@@ -26,17 +29,23 @@ from ulna.trajectory.channels import OBSTACLES, REDUNDANCY
 MASTER_PERIOD = 10_000_000  # ns
 
 
-def warm(behaviours: bool = True, planner: bool = False) -> None:
+def warm(behaviours: bool = True, others: Sequence[Callable[[], None]] = ()) -> None:
     """Load the kernels before the fork, so that no tick ever compiles or loads one.
 
     The planner runs in a worker process, which may load its own.
     """
     jobs = [warming.warm, shared.warm, clock.warm, driver.warm, sim.warm]
-    warm_in_parallel(jobs + [merger.warm] * behaviours + [routes.warm] * planner)
+    warm_in_parallel([*jobs, *[merger.warm] * behaviours, *others])
 
 
 def warm_everything() -> None:
-    warm(behaviours=True, planner=True)
+    """Also the kernels that only the planner and the library use."""
+    warm(behaviours=True, others=[_warm_inverse_kinematics, routes.warm])
+
+
+def _warm_inverse_kinematics() -> None:
+    model = load_model("k1207")
+    inverse_kinematics(model, model.fk(model.home))
 
 
 class Cell:

@@ -1,15 +1,17 @@
-"""No real-time process may meet a kernel that the master has not loaded."""
+"""No tick may meet a kernel that the master has not loaded, nor any run one that a wheel lacks."""
 
 import subprocess
 import sys
 
 SCRIPT = """
 import gc, sys
-import numba, ulna
+import ulna
+from ulna.common.jit import Kernel
 from ulna.master.running import Observer
+from ulna.master.supervision import cell
 
 def loaded():
-    kernels = (k for k in gc.get_objects() if isinstance(k, numba.core.dispatcher.Dispatcher))
+    kernels = (k for k in gc.get_objects() if type(k) is Kernel)
     return {f"{k.py_func.__qualname__}{signature}" for k in kernels for signature in k.signatures}
 
 class Watch(Observer):
@@ -21,13 +23,22 @@ class Watch(Observer):
 
 for example in sys.argv[1:]:
     ulna.run(example, preview=True, observer=(watch := Watch()))
-    print(example, sorted(loaded() - watch.before))
+    assert loaded() == watch.before, (example, loaded() - watch.before)
+if sys.argv[1:] == []:
+    cell.warm_everything()
+print(*loaded(), sep="\\n")
 """
 
 
-def test_every_kernel_is_loaded_before_the_first_tick():
-    examples = ["lab-move", "rail-reach", "dual-carry", "reister-1", "polish", "dual-squeeze"]
+def kernels_of(*examples):
+    """With no example, those of `ulna compile`."""
     result = subprocess.run(
         [sys.executable, "-c", SCRIPT, *examples], capture_output=True, text=True, timeout=900
     )
-    assert result.stdout.splitlines() == [f"{name} []" for name in examples], result.stderr
+    assert result.returncode == 0, result.stderr
+    return set(result.stdout.splitlines())
+
+
+def test_every_kernel_is_loaded_before_the_first_tick_and_by_ulna_compile():
+    examples = ["fr3-loop", "lab-move", "rail-reach", "dual-carry", "reister-1", "polish"]
+    assert kernels_of(*examples, "dual-squeeze") < kernels_of()
