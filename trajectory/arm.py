@@ -73,12 +73,11 @@ class ArmControl:
         )
         self._status = np.frombuffer(self.status, self.status.dtype)
         self.state = bus.reader(arm.name, A_STATE)
-        # A memory view gives a plain number, several times faster than a record's field does.
-        self._driver_state, self._generation, self._failed_joints = (
-            self.state.array[key].data for key in ("driver_state", "generation", "failed_joints")
+        self._driver_state, self._generation, self._failed_joints = records.numbers(
+            self.state.array, "driver_state", "generation", "failed_joints"
         )
-        self._metres, self._radians, self._is_far = (
-            self._status[key].data for key in ("position_error", "orientation_error", "far")
+        self._metres, self._radians, self._is_far = records.numbers(
+            self._status, "position_error", "orientation_error", "far"
         )
         self.tracking = bus.writer(arm.name, TRACKING)
         self.generation = 0  # nothing is published before the driver's first
@@ -93,7 +92,7 @@ class ArmControl:
             arm.model.max_acceleration,
         )
         self._tip = records.Tip(arm.model)
-        self._aim = bind(records.copy_pose, resolver.target, then=(records.ANY_POSE,))
+        self._aim = records.setter(resolver.target)
         source = self._rail or self
         self._fill_setpoint = bind(
             records.fill_setpoint, self._setpoint.array, source.q, source.qd, then=(0,)
@@ -173,7 +172,7 @@ class ArmControl:
 
     def advance(self, pose: Array, angle: float, p: Array | None, posture: Array | None) -> float:
         """One step towards the pose. Returns how far short it fell."""
-        self._aim(pose)  # NumPy's own copy would be the tick's only call into it, and a slow one
+        self._aim(pose)
         self.resolver.advance(None, angle, p, posture)
         self._cartesian, self._far = True, bool(self._is_far[0])
         return max(self._metres[0], records.LEVER * self._radians[0])
@@ -181,7 +180,7 @@ class ArmControl:
     def follow(self, q: Array, cartesian: bool = False) -> float:
         self.resolver.follow(q)
         self._cartesian, self._far = cartesian, False
-        return records.joint_gap(q, self.q)
+        return records.LEVER * records.joint_gap(q, self.q)
 
     def brake(self) -> None:
         self.resolver.brake()

@@ -12,8 +12,9 @@ import numpy as np
 
 from ulna.common import spatial
 from ulna.common.jit import Record
-from ulna.common.poses import Array, inverse, matrix
+from ulna.common.poses import Array, matrix
 from ulna.shm.bus import Bus
+from ulna.shm.direct import bind
 from ulna.shm.layouts import GRASP, TRACKING
 from ulna.trajectory import records, smoothing
 from ulna.trajectory.arm import ArmControl
@@ -41,7 +42,9 @@ class Grasp:
         self._object_T_hand = [np.eye(4) for _ in arms]
         self._hand_T_object = [np.eye(4) for _ in arms]
         self._targets = [np.eye(4) for _ in arms]
-        self._taken: list[Array] = []  # each hand, from the first, when they took hold
+        self._taken = [np.eye(4) for _ in arms[1:]]  # seen from the first hand, as they took hold
+        self._holding, self._first_T_hand = False, np.eye(4)
+        self._relate = bind(records.relate, then=(records.ANY_POSE, records.ANY_POSE, self.pose))
         self._braking = 0  # ticks left
         self._twist = (spatial.ZERO, spatial.ZERO)  # lost at each of them
         self._slowest = self.arms[0]
@@ -56,24 +59,26 @@ class Grasp:
         return max(arm.stopping_time for arm in self.arms) / ACCELERATION_SHARE
 
     def begin(self, goal: Record) -> None:
-        self.pose[:] = self._before[:] = self.arms[0].pose @ goal["hand_T_object"]
+        np.dot(self.arms[0].pose, goal["hand_T_object"], self.pose)
+        self._before[:] = self.pose
         self.offsets[:] = self._lag = 0.0
         self._braking = 0
         for i, arm in enumerate(self.arms):
             arm.begin(goal)
-            self._object_T_hand[i] = inverse(self.pose) @ arm.pose
-            self._hand_T_object[i] = inverse(self._object_T_hand[i])
-        if not self._taken:
-            self._taken = self._relative([arm.tip() for arm in self.arms])
+            self._relate(self.pose, arm.pose, self._object_T_hand[i])
+            self._relate(arm.pose, self.pose, self._hand_T_object[i])
+        if not self._holding:
+            for arm, first_T_hand in zip(self.arms[1:], self._taken, strict=True):
+                self._relate(self.arms[0].tip(), arm.tip(), first_T_hand)
             self._set_contact(True)
 
     def release(self) -> None:
-        """One of the arms goes its own way."""
-        if self._taken:
-            self._taken = []
+        """Let go, because one of the arms has a goal of its own."""
+        if self._holding:
             self._set_contact(False)
 
     def _set_contact(self, holding: bool) -> None:
+        self._holding = holding
         for arm in self.arms:
             arm.resolver.derate(*(_SHARES if holding else ()))
             for other in self.arms:
@@ -170,21 +175,17 @@ class Grasp:
                 return f"{arm.name}: the goal is out of reach, or beyond a singular posture"
         return f"{self._slowest.name}: {self._slowest.why_stuck()}"
 
-    @staticmethod
-    def _relative(hands: Sequence[Array]) -> list[Array]:
-        first = inverse(hands[0])
-        return [first @ hand for hand in hands[1:]]
-
     def _strain(self, hands: Sequence[Array]) -> tuple[float, float]:
-        gaps = [
-            records.pose_distance(a, b)
-            for a, b in zip(self._relative(hands), self._taken, strict=True)
-        ]
+        """The most that a hand has moved against the first since they took hold, in m and rad."""
+        gaps = []
+        for hand, taken in zip(hands[1:], self._taken, strict=True):
+            self._relate(hands[0], hand, self._first_T_hand)
+            gaps.append(records.pose_distance(self._first_T_hand, taken))
         return max(gap[0] for gap in gaps), max(gap[1] for gap in gaps)
 
     def publish(self, now: int, diagnose: bool, squeeze: float) -> None:
         self.tracking.publish(now)
-        if diagnose and self._taken:
+        if diagnose and self._holding:
             report = self._report.data
             commanded = [arm.tip() for arm in self.arms]
             report["stretch_cmd"], report["twist_cmd"] = self._strain(commanded)

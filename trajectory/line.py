@@ -22,7 +22,9 @@ from ulna.common.spatial import (
     scale,
     sub,
     turn_between,
+    wrap,
 )
+from ulna.trajectory.records import copy_pose
 
 
 @inline
@@ -33,6 +35,19 @@ def _ramp_travel(t: float, ramp: float) -> float:
     if t >= ramp:
         return t - 0.5 * ramp
     return 0.5 * (t - ramp / math.pi * math.sin(math.pi * t / ramp))
+
+
+@kernel
+def begin(goals: Any, reached: Any, arm_angle: float, end: Any) -> float:
+    """Begin at the pose and angle reached, which may have changed since the master looked.
+
+    Writes the last waypoint's pose to `end`, and returns its arm angle.
+    """
+    goal, last = goals[0], goals[0].waypoints
+    copy_pose(end, goal.pose[last])
+    copy_pose(goal.pose[0], reached)
+    goal.arm_angle[0] += wrap(arm_angle - goal.arm_angle[0])
+    return goal.arm_angle[last]
 
 
 @kernel

@@ -1,39 +1,27 @@
 """The generators. Each gives the reference at time t of its goal, and is reused for the next."""
 
 import math
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 import ruckig
 
-from ulna.common import spatial
-from ulna.common.jit import Record
+from ulna.common.jit import Record, kernel
 from ulna.common.poses import Array
 from ulna.kinematics.model import Model
 from ulna.kinematics.resolver import Resolver
 from ulna.shm.bus import Reader
 from ulna.shm.direct import bind
 from ulna.trajectory import line, records, smoothing
+from ulna.trajectory.arm import ArmControl
 from ulna.trajectory.behaviours.merger import Merger
+from ulna.trajectory.grasp import Grasp
+
+Unit = ArmControl | Grasp
 
 _JOINT_MARGIN = 0.98  # of the limits, so that the solver and the driver pass a joint move as it is
 _RAMP = 4  # periods to full acceleration, at least, or the driver's curve overshoots the goal
 _AT_REST = 1e-3  # of the speed limits
-
-
-class Posed(Protocol):
-    """Whatever a generator moves: a hand, or a carried object."""
-
-    @property
-    def pose(self) -> Array: ...
-    @property
-    def arm_angle(self) -> float: ...
-    @property
-    def self_motion(self) -> Array: ...
-    @property
-    def q(self) -> Array: ...
-    @property
-    def qd(self) -> Array: ...
 
 
 class Motion:
@@ -44,28 +32,30 @@ class Motion:
     def __init__(self) -> None:
         self.duration = 0.0
         self.pose = np.eye(4)
+        self._set_pose = records.setter(self.pose)
         self.arm_angle = math.nan  # left to the solver
         self.self_motion: Array | None = None
         self.posture: Array | None = None  # for the spare joints
         self.joints: Array | None = None  # in place of all the above
 
-    def start(self, goal: Record, unit: Posed) -> None:
+    def start(self, goal: Record, unit: Unit) -> None:
         self.duration = float(goal["duration"])
-        self.pose[:] = unit.pose
+        self._set_pose(unit.pose)
 
     def sample(self, t: float) -> None:
         pass
 
 
 class Direct(Motion):
-    """The goal, at once."""
+    """The goal is the reference from the first tick."""
 
-    def start(self, goal: Record, unit: Posed) -> None:
-        super().start(goal, unit)
-        last = goal["waypoints"]
-        self.pose[:3] = goal["pose"][last]
-        self.arm_angle = float(goal["arm_angle"][last])
-        self.self_motion = None
+    def __init__(self, goals: Reader) -> None:
+        super().__init__()
+        self._begin = bind(line.begin, goals.array, then=(records.ANY_POSE, 0.0, self.pose))
+
+    def start(self, goal: Record, unit: Unit) -> None:
+        self.duration, self.self_motion = float(goal["duration"]), None
+        self.arm_angle = self._begin(unit.pose, unit.arm_angle, self.pose)
         if goal["has_self_motion"]:
             self.self_motion = goal["self_motion"][: len(unit.self_motion)].copy()
 
@@ -74,15 +64,11 @@ class Line(Direct):
     paced = True
 
     def __init__(self, goals: Reader) -> None:
-        super().__init__()
+        super().__init__(goals)
         self._sample = bind(line.sample, goals.array, then=(0.0, self.pose))
 
-    def start(self, goal: Record, unit: Posed) -> None:
+    def start(self, goal: Record, unit: Unit) -> None:
         super().start(goal, unit)
-        # The unit may have moved a little since the master looked.
-        goal["pose"][0] = unit.pose[:3]
-        if not math.isnan(self.arm_angle):
-            goal["arm_angle"][0] += spatial.wrap(unit.arm_angle - goal["arm_angle"][0])
         if self.self_motion is not None:
             self._from = unit.self_motion.copy()
             self._by = self.self_motion - self._from
@@ -94,17 +80,25 @@ class Line(Direct):
             self.self_motion += self._from
 
 
-def _along_line(limits: Array, travel: Array) -> Array:
-    """The limits, less what the other joints cannot match on a straight line.
+@kernel
+def _aim_joint_move(limits: Any, q: Any, qd: Any, target: Any, out: Any) -> None:
+    """Fill the rows of `out` with Ruckig's input: the three limits, then q, qd and the target.
 
-    Ruckig gives every joint the slowest one's profile, and leaves the line if that is too much for
-    another: as when one joint limits the speed and another the acceleration.
+    Ruckig gives every joint the slowest one's profile, and leaves the straight line if that is too
+    much for another, as when one joint limits the speed and another the acceleration. So from rest,
+    the slowest joint's limits are narrowed to what all the others can match.
     """
-    slowest = np.argmax(travel / limits[0])
-    shares = travel / max(travel[slowest], 1e-12)
-    narrowed = limits.copy()
-    narrowed[:, slowest] = 1.0 / np.maximum((shares / limits).max(axis=1), 1.0 / limits[:, slowest])
-    return narrowed
+    at_rest, slowest, longest = records.greatest_ratio(qd, limits[0]) < _AT_REST, 0, 0.0
+    for j in range(len(q)):
+        out[0, j], out[1, j], out[2, j] = limits[0, j], limits[1, j], limits[2, j]
+        out[3, j], out[4, j], out[5, j] = q[j], 0.0 if at_rest else qd[j], target[j]
+        time = abs(target[j] - q[j]) / limits[0, j]
+        if time > longest:
+            slowest, longest = j, time
+    for j in range(len(q) if at_rest else 0):
+        share = abs(target[j] - q[j]) / max(abs(target[slowest] - q[slowest]), 1e-12)
+        for k in range(3):
+            out[k, slowest] = min(out[k, slowest], limits[k, j] / share)
 
 
 class JointMove(Motion):
@@ -114,30 +108,26 @@ class JointMove(Motion):
 
     def __init__(self, model: Model, dt: float) -> None:
         super().__init__()
-        self._n = model.n
-        self._planner = ruckig.Ruckig(model.n)
+        self._ruckig = ruckig.Ruckig(model.n)
         self._profile = ruckig.Trajectory(model.n)
         self._input = ruckig.InputParameter(model.n)
         jerk = np.minimum(model.max_jerk, model.max_acceleration / (_RAMP * dt))
-        self._limits = np.array(
+        limits = np.array(
             [_JOINT_MARGIN * model.max_velocity, _JOINT_MARGIN * model.max_acceleration, jerk]
         )
         self._input.synchronization = ruckig.Synchronization.Phase
-        self._stretch = 1.0
+        self._stretch, self._rows = 1.0, np.zeros((6, model.n))
         self.joints = self._q = np.zeros(model.n)
+        self._aim = bind(_aim_joint_move, limits, then=(*[records.ANY_JOINTS] * 3, self._rows))
 
-    def start(self, goal: Record, unit: Posed) -> None:
-        target, limits, qd = goal["joints"][: self._n], self._limits, unit.qd
-        if records.greatest_ratio(qd, limits[0]) < _AT_REST:
-            limits, qd = _along_line(limits, np.abs(target - unit.q)), np.zeros(self._n)
-        self._input.max_velocity, self._input.max_acceleration, self._input.max_jerk = limits
-        self._input.current_position = unit.q
-        self._input.current_velocity = qd
-        self._input.target_position = target
-        self._planner.calculate(self._input, self._profile)
+    def start(self, goal: Record, unit: Unit) -> None:
+        self._aim(unit.q, unit.qd, goal["joints"], self._rows)
+        given, rows = self._input, self._rows.tolist()  # Ruckig reads lists faster than arrays
+        given.max_velocity, given.max_acceleration, given.max_jerk = rows[:3]
+        given.current_position, given.current_velocity, given.target_position = rows[3:]
+        self._ruckig.calculate(given, self._profile)
         self.duration = max(float(goal["duration"]), self._profile.duration, 1e-9)
         self._stretch = self._profile.duration / self.duration
-        self.sample(0.0)
 
     def sample(self, t: float) -> None:
         self._q[:] = self._profile.at_time(min(t, self.duration) * self._stretch)[0]
@@ -156,7 +146,7 @@ class Route(Motion):
         self._weights = np.zeros(4)
         self.posture = self._q = np.zeros(model.n)
 
-    def start(self, goal: Record, unit: Posed) -> None:
+    def start(self, goal: Record, unit: Unit) -> None:
         super().start(goal, unit)
         self._next, self._last = int(goal["first_knot"]), int(goal["last_knot"])
         self._after = 0.0
@@ -198,7 +188,7 @@ class Stream(Motion):
         self._silence = 0.0
         self._steers_elbow = self._by_twist = False
 
-    def start(self, goal: Record, unit: Posed) -> None:
+    def start(self, goal: Record, unit: Unit) -> None:
         super().start(goal, unit)
         self._unit = unit
         self._smoother["pose"], self._smoother["rate"] = unit.pose[:3], 0.0
@@ -226,7 +216,7 @@ class Stream(Motion):
             for key in ("pose", "arm_angle"):
                 self._smoother[key][0, 0] = self._smoother[key][0, 1]
         self._by_twist = bool(target["is_twist"])
-        self.pose[:] = pose
+        self._set_pose(pose)
         angle = smoothing.smooth(
             self._smoother, self._targets.array, self._solver, self.pose, angle, self._dt
         )

@@ -1,23 +1,43 @@
-"""Carries out one unit's goals: reference, behaviours, solve, and how each goal ended."""
+"""Carries out one unit's goals: samples the reference, adds the behaviours, solves the joints.
+
+A *unit* is an arm, or a group of arms that carry one object. The mover judges how a goal ended.
+"""
 
 import math
+from enum import Enum
 
 from ulna.common import spatial
+from ulna.common.poses import Array
 from ulna.shm.bus import Bus
 from ulna.shm.direct import bind
 from ulna.shm.goals import A_GOAL, OUTCOME, STREAM, Kind, Result, route_layout
 from ulna.trajectory import motions, records
 from ulna.trajectory.arm import ArmControl
-from ulna.trajectory.behaviours.merger import OVER, OVERDUE, Merger
+from ulna.trajectory.behaviours.merger import Merger
+from ulna.trajectory.behaviours.watchdog import FINE, OVER, OVERDUE
 from ulna.trajectory.grasp import Grasp
 from ulna.trajectory.pacing import Clock, Stall
 from ulna.trajectory.windup import MAX_LEAD, MAX_SWING_LEAD
 
 _ARRIVED = 2e-5  # m
 _CLOSE_ENOUGH = 2e-4  # m, for a hand that gets no nearer
-_ANGLE_ARRIVED = 1e-3  # rad, of the arm angle or of p
+_ANGLE_ARRIVED = 1e-3  # rad, of the arm angle or of the self-motion coordinates
 _SLACK = 1e-3  # m of a spring that count as none
 _LONGEST_SPRING = 60.0  # s that a spring without a duration is given to come to rest
+
+
+class State(Enum):
+    IDLE = "braking or at rest, with nothing to report"
+    MOVING = "on the way to a goal"
+    HOLDING = "the goal is reported as done, and its last reference stays in force"
+    STOPPING = "braking, to report how the goal ended once at rest"
+
+
+IDLE, MOVING, HOLDING, STOPPING = State
+
+
+def _in_words(metres: float, radians: float) -> str:
+    return f"{1000 * metres:.1f} mm and {math.degrees(radians):.1f} deg"
 
 
 class Mover:
@@ -29,13 +49,12 @@ class Mover:
         self.merger = Merger(bus, unit.name, arms, resolvers, unit.pose, dt)
         if isinstance(unit, Grasp):
             unit.offsets = self.merger.grip_offset
-        self._carries = isinstance(unit, Grasp)  # an object never leaves its path
-        self._blind = False  # a sensor that the behaviours use is overdue
+        self._trackings = [each.tracking.data for each in {unit, *unit.arms}]
         self._stream = motions.Stream(bus.reader(unit.name, STREAM), self.merger, resolvers[0], dt)
-        self._motions = {
+        self._motions: dict[int, motions.Motion] = {
             Kind.HOLD: motions.Motion(),
             Kind.LINE: motions.Line(self._goal),
-            Kind.DIRECT: motions.Direct(),
+            Kind.DIRECT: motions.Direct(self._goal),
             Kind.STREAM: self._stream,
         }
         if isinstance(unit, ArmControl):
@@ -47,105 +66,132 @@ class Mover:
             records.fill_progress, unit.tracking.array, then=(records.ANY_POSE, *[0.0] * 4)
         )
         self._clock, self._stall = Clock(dt), Stall([arm.q for arm in unit.arms], dt)
-        self._motion: motions.Motion | None = None  # None: braking, or at rest
-        self._ending: tuple[Result, str] | None = None  # to report once at rest
-        self._open = False  # the goal has no outcome yet
-        self._leashed = False  # the clock waits for the hand
-        self._lag = 0.0
+        self._state, self._motion = IDLE, self._motions[Kind.HOLD]
+        self._sensors = FINE  # or OVERDUE, as of the last period
+        self._ending = Result.STOPPED, ""  # what STOPPING will report
+        self._lag = 0.0  # m from the commanded hand to where it should be
         self._arrived = math.inf  # on the clock: when it first came within tolerance
 
     @property
     def valid_for(self) -> float:
         """As in rrGoal: how long the driver may go on with this period's setpoints."""
-        if self._blind:
+        if self._sensors is OVERDUE:
             return -1.0
-        return self.merger.valid_for if self._motion and self.merger.active else 0.0
+        if self.merger.active and self._state in (MOVING, HOLDING):
+            return self.merger.watchdog.valid_for
+        return 0.0
 
     def take_orders(self) -> bool:
         """Read the master's structures, and say whether there was a new goal."""
         self.merger.take_orders()
         if not self._goal.poll():
             return False
-        goal, unit = self._goal.data, self.unit
-        self._open, self._ending = True, None
-        if goal["kind"] == Kind.STOP:
+        goal, unit, self._state = self._goal.data, self.unit, MOVING
+        if (kind := int(goal["kind"])) == Kind.STOP:
             self.stop(Result.STOPPED, "stopped")
             return True
-        for tracking in {unit.tracking, *(arm.tracking for arm in unit.arms)}:
-            tracking.data["goal_id"], tracking.data["step"] = goal["seq"], goal["step"]
+        for tracking in self._trackings:
+            tracking["goal_id"], tracking["step"] = goal["seq"], goal["step"]
         unit.begin(goal)
         self.merger.restart()
-        self._blind = False
-        self._motion = self._motions[Kind(goal["kind"])]
+        self._motion = self._motions[kind]
         self._motion.start(goal, unit)
-        self._leashed = self._motion.paced and bool(goal["hand_matters"])
-        self._lag, self._arrived = 0.0, math.inf
-        self._clock.restart()
+        self._sensors, self._lag, self._arrived = FINE, 0.0, math.inf
+        self._clock.restart(waits_for_hand=self._motion.paced and bool(goal["hand_matters"]))
         self._stall.restart()
         return True
 
     def stop(self, result: Result, text: str) -> None:
-        self._motion = None
-        if self._open and not self._ending:
-            self._ending = result, text
+        if self._state is MOVING:
+            self._state, self._ending = STOPPING, (result, text)
+        elif self._state is HOLDING:
+            self._state = IDLE
 
-    def step(self, now: int, paused: bool) -> None:
-        """Advance by one period. `paused` is while a driver is overdue."""
-        motion, unit, clock = self._motion, self.unit, self._clock
-        if motion is None:
-            self._rest(now)
-            return
-        if paused and not motion.paced:
-            self._wait(now, motion)
-            return
-        lag = math.inf if paused or self._blind else self._lag if self._leashed else 0.0
-        if clock.needs_pacing(lag):
-            clock.pace(lag, unit.stopping_time)
-        motion.sample(clock.tick())
-
-        pose, arm_angle, joints, merger = motion.pose, motion.arm_angle, motion.joints, self.merger
-        if merger.active:
-            verdict = merger.merge(now, pose if joints is None else unit.pose, arm_angle)
-            if verdict == OVER:
-                self.stop(*merger.ending)
-                self._rest(now)
-                return
-            self._blind = verdict == OVERDUE
-            if self._blind and not motion.paced:
-                self._wait(now, motion)
-                return
-            if merger.joint_space:
-                joints = merger.joints
-            elif merger.moves:
-                pose, arm_angle = merger.pose, merger.arm_angle
-        if self._blind:  # a slower clock alone leaves a joint that is at its speed limit there
-            unit.brake()
-        elif joints is not None:
-            self._lag, pose = unit.follow(joints), unit.pose
-        elif motion.posture is not None and pose is motion.pose:  # exact, even at a singularity
-            self._lag = unit.follow(motion.posture, cartesian=True)
+    def step(self, now: int, driver_overdue: bool) -> None:
+        """Advance by one period."""
+        if self._state is IDLE:
+            self._brake()
+        elif self._state is STOPPING:
+            self._come_to_rest(now)
+        elif driver_overdue and not self._motion.paced:
+            self._wait()
         else:
-            self._lag = unit.advance(pose, arm_angle, motion.self_motion, motion.posture)
-        self._fill_progress(pose, arm_angle, clock.t, motion.duration, clock.rate)
+            self._move(now, driver_overdue)
 
-        if self._open and not paused and not self._blind:
-            self._judge(now, motion)
+    def _brake(self) -> None:
+        self.unit.brake()
+        self._fill_progress(self.unit.pose, math.nan, 0.0, 0.0, 1.0)
 
-    def _wait(self, now: int, motion: motions.Motion) -> None:
-        """Brake until a late driver or sensor is back."""
-        if self.merger.spring or motion is self._motions[Kind.HOLD]:
-            self.merger.coast()  # or the hand would go back to where the braking began
-        self._rest(now)
-
-    def _rest(self, now: int) -> None:
-        unit = self.unit
-        if self._ending and self._ending[0] is Result.ENDED:
+    def _come_to_rest(self, now: int) -> None:
+        if self._ending[0] is Result.ENDED:  # by a bound; one that stops the run may yet fire
             self.merger.watch(now)
             self._ending = self.merger.ending
-        unit.brake()
-        self._fill_progress(unit.pose, math.nan, 0.0, 0.0, 1.0)
-        if self._ending and unit.still:
+        self._brake()
+        if self.unit.still:
             self._report(now, *self._ending)
+
+    def _wait(self) -> None:
+        """With no path to slow down on, brake until a late driver or sensor is back."""
+        if self.merger.spring or self._motion is self._motions[Kind.HOLD]:
+            self.merger.coast()  # or the hand would go back to where the braking began
+        self._brake()
+
+    def _move(self, now: int, driver_overdue: bool) -> None:
+        motion, clock = self._motion, self._clock
+        late = driver_overdue or self._sensors is OVERDUE
+        lag = math.inf if late else self._lag if clock.waits_for_hand else 0.0
+        if clock.needs_pacing(lag):
+            clock.pace(lag, self.unit.stopping_time)
+        motion.sample(clock.tick())
+        if self.merger.active:
+            self._track_with_behaviours(now, motion)
+        else:
+            self._track_reference(motion)
+        if self._state is MOVING and self._sensors is FINE and not driver_overdue:
+            self._judge(now, motion)
+
+    def _track_with_behaviours(self, now: int, motion: motions.Motion) -> None:
+        merger = self.merger
+        reference = motion.pose if motion.joints is None else self.unit.pose
+        verdict = merger.merge(now, reference, motion.arm_angle)
+        if verdict is OVER:
+            self.stop(*merger.ending)
+            self.step(now, False)
+            return
+        self._sensors = verdict
+        if verdict is OVERDUE and not motion.paced:
+            self._wait()
+        elif verdict is OVERDUE:  # a slower clock alone would leave a joint at its speed limit
+            self.unit.brake()
+            command = merger if merger.moves else motion
+            self._show_progress(command.pose, command.arm_angle)
+        elif merger.joint_space:
+            self._track_joints(merger.joints)
+        elif merger.moves and motion.joints is None:
+            self._track_pose(merger.pose, merger.arm_angle)
+        else:
+            self._track_reference(motion)
+
+    def _track_reference(self, motion: motions.Motion) -> None:
+        if motion.joints is not None:
+            self._track_joints(motion.joints)
+        elif motion.posture is not None:  # a route's joints are exact, even at a singularity
+            self._lag = self.unit.follow(motion.posture, cartesian=True)
+            self._show_progress(motion.pose, motion.arm_angle)
+        else:
+            self._track_pose(motion.pose, motion.arm_angle)
+
+    def _track_joints(self, joints: Array) -> None:
+        self._lag = self.unit.follow(joints)
+        self._show_progress(self.unit.pose, math.nan)
+
+    def _track_pose(self, pose: Array, arm_angle: float) -> None:
+        motion = self._motion
+        self._lag = self.unit.advance(pose, arm_angle, motion.self_motion, motion.posture)
+        self._show_progress(pose, arm_angle)
+
+    def _show_progress(self, pose: Array, arm_angle: float) -> None:
+        self._fill_progress(pose, arm_angle, self._clock.t, self._motion.duration, self._clock.rate)
 
     def _judge(self, now: int, motion: motions.Motion) -> None:
         clock = self._clock
@@ -154,13 +200,13 @@ class Mover:
         elif clock.t >= motion.duration - 1e-9:
             self._judge_arrival(now, motion)
         elif self._stall.stalled(self._lag, clock.rate):
-            self._give_way(motion)
+            self._handle_stall(motion)
 
-    def _give_way(self, motion: motions.Motion) -> None:
-        """The hand cannot keep to the path. Only for want of reach does it leave it."""
-        free = motion.joints is None and motion.posture is None and not self._carries
-        if free and self.unit.out_of_reach:
-            self._leashed = False
+    def _handle_stall(self, motion: motions.Motion) -> None:
+        """Leave a line that goes out of reach, unless carrying an object. Otherwise give up."""
+        on_line = motion.joints is None and motion.posture is None
+        if on_line and isinstance(self.unit, ArmControl) and self.unit.out_of_reach:
+            self._clock.waits_for_hand = False
             self._stall.restart()
         else:
             motion.sample(motion.duration)
@@ -173,7 +219,7 @@ class Mover:
         hand = self._lag if goal["hand_matters"] else 0.0
         elbow = self._elbow_left(motion) if goal["arm_angle_matters"] else 0.0
         if self.merger.moves and (motion.duration or not self.merger.still):
-            # The behaviours may hold the command a leash ahead of the arm for as long as they act.
+            # The behaviours may keep the command a little ahead of the arm while they act.
             hand, elbow = hand * (hand > 2 * MAX_LEAD), elbow * (elbow > 2 * MAX_SWING_LEAD)
         if hand < _ARRIVED and elbow < _ANGLE_ARRIVED:
             self._arrived = min(self._arrived, self._clock.t)
@@ -200,23 +246,19 @@ class Mover:
         metres, radians = records.pose_distance(motion.pose, self.unit.pose)
         if max(metres, records.LEVER * radians) < _SLACK:
             return ""
-        left = f"{1000 * metres:.1f} mm and {math.degrees(radians):.1f} deg"
-        return f"the spring ended {left} short of its goal"
+        return f"the spring ended {_in_words(metres, radians)} short of its goal"
 
     def _elbow_left(self, motion: motions.Motion) -> float:
         if motion.self_motion is not None:
-            return records.joint_gap(motion.self_motion, self.unit.self_motion) / records.LEVER
+            return records.joint_gap(motion.self_motion, self.unit.self_motion)
         return abs(spatial.wrap(float(self.unit.arms[0].status["arm_angle_error"])))
 
     def _fail(self, motion: motions.Motion) -> None:
         unit = self.unit
         if motion.joints is not None:
-            left = (
-                f"{math.degrees(records.joint_gap(motion.joints, unit.q) / records.LEVER):.1f} deg"
-            )
+            left = f"{math.degrees(records.joint_gap(motion.joints, unit.q)):.1f} deg"
         else:
-            metres, radians = records.pose_distance(motion.pose, unit.pose)
-            left = f"{1000 * metres:.1f} mm and {math.degrees(radians):.1f} deg"
+            left = _in_words(*records.pose_distance(motion.pose, unit.pose))
         self.stop(Result.UNREACHABLE, f"stopped with {left} left to the goal: {unit.why_stuck()}")
 
     def _report(self, now: int, result: Result, text: str) -> None:
@@ -224,4 +266,4 @@ class Mover:
         outcome["goal_id"], outcome["result"] = self._goal.data["seq"], result
         outcome["text"] = text.encode()[: OUTCOME.dtype["text"].itemsize]
         self._outcome.publish(now)
-        self._open, self._ending = False, None
+        self._state = HOLDING if self._state is MOVING else IDLE

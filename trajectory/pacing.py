@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 
 from ulna.common.poses import Array
-from ulna.trajectory.records import joint_gap
+from ulna.trajectory.records import LEVER, joint_gap
 
 _NEAR, _FAR = 3e-4, 3e-3  # m behind the reference at which the clock starts to slow, and stands
 _BRAKING = 0.7  # of the joints' acceleration limits
@@ -17,18 +17,18 @@ _RESTART = 0.3  # s, at least, from standing to full speed
 PATIENCE = 1.0  # s without progress, at rest
 _RESTLESS_PATIENCE = 6.0  # and while the joints still move
 _HELD, _STANDING = 0.1, 0.01  # rates of the clock, below which each of those two is counted
-_CREEP = 1e-3  # m, or 0.2 deg: joints that move less within the patience are at rest
+_CREEP = 1e-3 / LEVER  # rad (0.2 deg): joints that move less within the patience are at rest
 _GAIN, _GAIN_SHARE = 2e-4, 0.05  # m, or a share of what is left: either is progress, at rest
 
 
 class Clock:
     def __init__(self, dt: float) -> None:
         self._dt = dt
-        self.t = 0.0
-        self.rate = 1.0
+        self.restart(False)
 
-    def restart(self) -> None:
+    def restart(self, waits_for_hand: bool) -> None:
         self.t, self.rate = 0.0, 1.0
+        self.waits_for_hand = waits_for_hand  # it slows when the hand falls behind the reference
 
     def needs_pacing(self, lag: float) -> bool:
         return lag > _NEAR or self.rate < 1.0

@@ -3,6 +3,7 @@
 Each takes a record as its one-element array, which Numba unpacks many times faster.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from ulna.common import spatial
 from ulna.common.jit import inline, kernel
 from ulna.kinematics import chain
 from ulna.kinematics.model import Model
+from ulna.shm.direct import bind
 
 LEVER = 0.3  # m: what a radian counts for, where a turn and a distance are compared
 ANY_POSE = np.broadcast_to(0.0, (4, 4))  # for `bind`: read-only and strided, so any pose will do
+ANY_JOINTS = ANY_POSE[0]
 
 # Compiled, for a tick to call from Python.
 pose_gap, pose_distance = kernel(spatial.pose_gap), kernel(spatial.pose_distance)
@@ -25,11 +28,28 @@ def _put_pose(out: Any, pose: Any) -> None:
     out[3], out[4], out[5], out[6] = spatial.quaternion(spatial.rotation_of(pose))
 
 
-@kernel
+def numbers(array: Any, *keys: str) -> list[Any]:
+    """Live views of a record's fields. `view[0]` is several times faster than `record[key]`."""
+    return [array[key].data for key in keys]
+
+
+def raw(array: Any) -> Any:
+    """A live view of the bytes, which are copied many times faster than a record's fields are."""
+    return array.view(np.uint8).data
+
+
+@inline
 def copy_pose(out: Any, pose: Any) -> None:
-    for i in range(4):
-        for j in range(4):
-            out[i, j] = pose[i, j]
+    """Copy the top three rows."""
+    spatial.put_pose(out, spatial.rotation_of(pose), spatial.position_of(pose))
+
+
+_copy_pose = kernel(copy_pose)
+
+
+def setter(pose: Any) -> Callable[[Any], None]:
+    """A function that copies any pose to this one. In a tick, NumPy's own copy is far slower."""
+    return bind(_copy_pose, pose, then=(ANY_POSE,))
 
 
 @kernel
@@ -81,13 +101,21 @@ def joint_gap(a: Any, b: Any) -> float:
     worst = 0.0
     for j in range(len(a)):
         worst = max(worst, abs(a[j] - b[j]))
-    return LEVER * worst
+    return worst
+
+
+@kernel
+def relate(a: Any, b: Any, a_T_b: Any) -> None:
+    """Write pose b as seen from pose a."""
+    back = spatial.transpose(spatial.rotation_of(a))
+    shift = spatial.rotate(back, spatial.sub(spatial.position_of(b), spatial.position_of(a)))
+    spatial.put_pose(a_T_b, spatial.compose(back, spatial.rotation_of(b)), shift)
 
 
 @kernel
 def _place_tip(chains: Any, q: Any, frames: Any, pose: Any) -> None:
     chain.forward(chains[0], q, frames[0])
-    spatial.put_pose(pose, spatial.rotation_of(frames[0].tip), spatial.position_of(frames[0].tip))
+    copy_pose(pose, frames[0].tip)
 
 
 class Tip:

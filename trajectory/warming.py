@@ -6,7 +6,7 @@ from ulna.kinematics import resolver
 from ulna.kinematics.loading import load_model
 from ulna.shm.goals import A_GOAL, STREAM
 from ulna.shm.layouts import RR_GOAL, TRACKING
-from ulna.trajectory import line, records, smoothing
+from ulna.trajectory import line, motions, records, smoothing
 
 
 def warm() -> None:
@@ -17,11 +17,14 @@ def warm() -> None:
     goal, stream = np.zeros(1, A_GOAL.dtype), np.zeros(1, STREAM.dtype)
     tracking = np.zeros(1, TRACKING.dtype)
     model.fk(q)
+    motions.JointMove(model, 1.0)
+    records.relate(records.ANY_POSE, records.ANY_POSE, pose)
     line.sample(goal, 0.0, pose)
     smoothing.smooth(np.zeros(1, smoothing.SMOOTHER), stream, arm.memory, np.eye(4), 0.0, 1.0)
     smoothing.displace(pose, *records.pose_gap(pose, pose))
     records.fill_diagnostics(tracking, np.frombuffer(arm.raw_status, arm.raw_status.dtype), 0)
-    records.copy_pose(arm.target, records.ANY_POSE)
+    records.setter(pose)
+    line.begin(goal, records.ANY_POSE, 0.0, pose)
     records.fill_progress(tracking, records.ANY_POSE, 0.0, 0.0, 0.0, 0.0)
     records.joint_gap(q, arm.q)
     records.joint_gap(arm.q, q)

@@ -59,6 +59,20 @@ class BehaviourSpec(Spec, frozen=True, kw_only=True):
                 part[name] = value
 
 
+@dataclass(frozen=True)
+class Definition:
+    """All that table.py needs to know of a behaviour. See "Adding a behaviour" in the manual."""
+
+    settings: type[BehaviourSpec]
+    part: np.dtype  # the record that the settings fill
+    add_input: Callable[..., None] | None  # (m, p): called in each tick while the behaviour is on
+    per_arm: bool = False  # it is called for each arm instead, as (m, p, arm, scene, hand)
+
+    @property
+    def tag(self) -> str:
+        return str(self.settings.__struct_config__.tag)
+
+
 def part(*fields: Any) -> np.dtype:
     """A behaviour's record."""
     return record(("on", "i8"), floats("axes", len(AXES)), *fields)

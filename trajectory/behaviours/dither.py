@@ -11,7 +11,7 @@ from ulna.common.errors import InputError
 from ulna.common.jit import Record, inline
 from ulna.common.schema import Angle, Point
 from ulna.common.spatial import IDENTITY, rotate, rotation_of, vec
-from ulna.trajectory.behaviours.base import BehaviourSpec, Unit, part
+from ulna.trajectory.behaviours.base import BehaviourSpec, Definition, Unit, part
 from ulna.trajectory.behaviours.state import add_motion, angular, floats
 
 _FRAMES = ("motion", "tool", "world")
@@ -57,3 +57,6 @@ def dither(m: Record, p: Record) -> None:
 def advance_dither(m: Record, p: Record) -> None:
     for i in range(6):
         m.phase[i] += m.dt / p.period[i]
+
+
+DITHER = Definition(Dither, PART, dither)

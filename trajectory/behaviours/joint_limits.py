@@ -8,7 +8,7 @@ import math
 
 from ulna.common.jit import Record, inline
 from ulna.common.spatial import add, cross, position_of, scale, sub
-from ulna.trajectory.behaviours.base import BehaviourSpec, Turn, part
+from ulna.trajectory.behaviours.base import BehaviourSpec, Definition, Turn, part
 from ulna.trajectory.behaviours.self_motion import elbow_first
 from ulna.trajectory.behaviours.state import LEVER, add_tip_motion
 
@@ -24,7 +24,7 @@ class JointLimits(BehaviourSpec, frozen=True, kw_only=True, tag="joint_limits"):
 
 
 @inline
-def avoid_joint_limits(m: Record, p: Record, arm: Record) -> None:
+def avoid_joint_limits(m: Record, p: Record, arm: Record, scene: Record, hand: int) -> None:
     for link in range(1, arm.chain.links):
         j = arm.chain.joint[link]
         if link > 1 and arm.chain.joint[link - 1] == j:  # a mimic joint
@@ -43,3 +43,6 @@ def avoid_joint_limits(m: Record, p: Record, arm: Record) -> None:
         turn = scale((column[3, j], column[4, j], column[5, j]), rate * rest)
         linear = add(linear, cross(turn, sub(position_of(m.pose), position_of(arm.pose))))
         add_tip_motion(m, p.axes, linear, turn, rate * (swing + rest * arm.angle_row[j]))
+
+
+JOINT_LIMITS = Definition(JointLimits, PART, avoid_joint_limits, per_arm=True)

@@ -11,7 +11,7 @@ from ulna.common.stack import zero_vector
 from ulna.kinematics.arm_state import empty_frames
 from ulna.kinematics.chain import forward
 from ulna.kinematics.goals.manipulability import log_manipulability
-from ulna.trajectory.behaviours.base import BehaviourSpec, Gain, Turn, Unit, part
+from ulna.trajectory.behaviours.base import BehaviourSpec, Definition, Gain, Turn, Unit, part
 from ulna.trajectory.behaviours.state import SWING, clip
 
 _NUDGE = 1e-6  # rad
@@ -33,7 +33,7 @@ class Manipulability(BehaviourSpec, frozen=True, kw_only=True, tag="manipulabili
 
 
 @inline
-def seek_manipulability(m: Record, p: Record, arm: Record) -> None:
+def seek_manipulability(m: Record, p: Record, arm: Record, scene: Record, hand: int) -> None:
     q, frames = zero_vector(), empty_frames()
     for j in range(arm.n):
         q[j] = arm.q[j] + _NUDGE * m.per_swing[j]
@@ -41,3 +41,6 @@ def seek_manipulability(m: Record, p: Record, arm: Record) -> None:
     rise = log_manipulability(arm.chain, frames) - log_manipulability(arm.chain, arm.frames)
     if math.isfinite(rise):
         m.pace[SWING] += m.swings * p.axes[SWING] * clip(p.gain * rise / _NUDGE, p.speed)
+
+
+MANIPULABILITY = Definition(Manipulability, PART, seek_manipulability, per_arm=True)

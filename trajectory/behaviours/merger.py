@@ -1,14 +1,13 @@
 """Runs one unit's behaviours inside the trajectory process."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
 
-from ulna.common.jit import Record
 from ulna.common.poses import Array, inverse
 from ulna.kinematics.arm import Arm
 from ulna.kinematics.resolver import Resolver
@@ -18,23 +17,16 @@ from ulna.shm.goals import Result
 from ulna.shm.layouts import A_STATE, CONTACT, FORCE, JOYSTICK, RANGE, Layout
 from ulna.trajectory.behaviours import bounds, proximity, teleoperation, tick, visual, wrench
 from ulna.trajectory.behaviours.base import DEVICES
-from ulna.trajectory.behaviours.spec import BEHAVIOURS, PARAMETERS, TARGET, pack
+from ulna.trajectory.behaviours.spec import BEHAVIOURS, FLAGS, PARAMETERS, pack
 from ulna.trajectory.behaviours.state import BRAKED, MERGE
+from ulna.trajectory.behaviours.visual import TARGET
+from ulna.trajectory.behaviours.watchdog import FINE, OVER, Feed, TargetFeed, Verdict, Watchdog
+from ulna.trajectory.records import raw
 
-FINE, OVERDUE, OVER = range(3)  # what `merge` returns
-
-GRACE = 0.004  # s beyond a sensor's period before the unit brakes: two ticks at 400 Hz
-TIMEOUT = 0.1  # s beyond it before the fault latches
-_FIRST_SAMPLE = 3.0  # s that a device may take to connect
-_CALM = 0.2  # s at rest that count as still
-_OF_A_STEP = (
-    *("shift", "swing", "stride", "carry", "leeway", "coasting", "grip_offset"),
-    *("elapsed", "calm", "phase", "taring", "has_target"),
-)
-_POSTURAL = ("joint_limits", "singularity", "obstacles", "manipulability")
+_REST_TIME = 0.2  # s at rest that count as still
 
 _M, _P, _S = (numba.from_dtype(dtype)[::1] for dtype in (MERGE, PARAMETERS, SOLVER))
-_POSE = numba.types.Array(numba.float64, 2, "A", readonly=True)
+_JOINTS, _POSE = (numba.types.Array(numba.float64, ndim, "A", readonly=True) for ndim in (1, 2))
 
 
 def _type(layout: Layout) -> Any:
@@ -42,6 +34,8 @@ def _type(layout: Layout) -> Any:
 
 
 _SIGNATURES = {
+    "restart": (tick, (_M, _P, _POSE, _JOINTS, numba.boolean, numba.boolean)),
+    "start_tare": (wrench, (_M,)),
     "follow": (tick, (_M, _S, _POSE, _POSE, numba.float64)),
     "gather": (tick, (_M, _P)),
     "gather_posture": (tick, (_M, _P, _S, numba.int64)),
@@ -75,25 +69,6 @@ def warm() -> None:
         getattr(_KERNELS, name)
 
 
-class _Feed:
-    """A stream of samples, and how long it has been silent, counted in periods of control time."""
-
-    def __init__(self, title: str, reader: Reader, take: Callable[[], bool]) -> None:
-        self.title, self.reader, self.take = title, reader, take
-        self.kind = reader.channel.layout.name
-        self.patience = 0.0  # s of silence after which it is overdue; 0 while it is not in use
-        self.silence = 0.0
-        self.heard = 0  # the stamp of the last good sample
-
-    def resume(self, now: int) -> None:
-        """Come back into use. A sample from long ago is overdue, not news."""
-        sample = self.reader.latest()
-        self.heard = int(sample["stamp"])
-        self.silence = min((now - sample["stamp"]) * 1e-9, self.patience)
-        if not (sample["seq"] and self.take()):
-            self.silence = self.patience
-
-
 class Merger:
     """Turns a reference into the command for the solver: `pose` and `arm_angle`, or `joints`.
 
@@ -109,7 +84,7 @@ class Merger:
         reached: Array,
         dt: float,
     ) -> None:
-        self._kernels, self._dt, self._reached = _KERNELS, dt, reached
+        self._kernels, self._reached = _KERNELS, reached
         self._state = np.zeros(1, MERGE)
         self._m = m = self._state[0]
         m["dt"], m["hand_count"], m["range"], m["pose"] = dt, len(arms), math.inf, np.eye(4)
@@ -119,20 +94,20 @@ class Merger:
             hand["mass"], hand["com"] = arm.tool.mass, arm.tool.com
             hand["bias"] = arm.tool.force_bias + arm.tool.torque_bias
         self._solvers = [resolver.memory for resolver in resolvers]
-        self._speeds = resolvers[0].qd
-        self._solver = self._solvers[0]
+        self._qd, self._solver = resolvers[0].qd, self._solvers[0]
         self._orders = bus.reader(name, BEHAVIOURS)
         self._contact = bus.writer(name, CONTACT) if bus.has(name, CONTACT) else None
-        self._account = self._contact.array if self._contact else np.zeros(1, CONTACT.dtype)
-        self._feeds = self._open_feeds(bus, name, arms)
-        self._forces = [feed for feed in self._feeds if feed.kind == FORCE.name]
-        self._watched: list[_Feed] = []
-        self._resuming: list[_Feed] = []
-        self._postural: list[tuple[Any, int]] = []
-        self._parameters = np.zeros(2, PARAMETERS)  # those in force, and those before a change
-        self._p, self._old = self._parameters
-        self._settings, self._old_settings = np.split(self._parameters, 2)
-        self._changed, self._now, self._bare = False, -1, np.eye(4)
+        self._report = self._contact.array if self._contact else np.zeros(1, CONTACT.dtype)
+        feeds = self._open_feeds(bus, name, arms)
+        self.watchdog = Watchdog(feeds, dt)
+        self._forces = [feed for feed in feeds if feed.kind == FORCE.name]
+        both = np.zeros(2, PARAMETERS)  # those in force, and those before a change
+        self._p, self._old = both
+        self._settings, self._old_settings = np.split(both, 2)
+        self._bytes, self._old_bytes = raw(self._settings), raw(self._old_settings)
+        self._sent = raw(self._orders.array["parameters"])
+        self._changed, self._flags = False, self._bytes[: len(FLAGS)].cast("?")
+        self._now, self._bare = -1, np.eye(4)
 
         self.pose: Array = m["pose"]
         self.arm_angle = math.nan
@@ -142,12 +117,10 @@ class Merger:
         self.moves = False  # and that is more than to watch the bounds
         self.joint_space = False
         self.spring = False  # the reference is a spring's far end
-        self.valid_for = 0.0  # s until the first sensor in use is overdue; 0 if there is none
         self.ending = Result.DONE, ""  # how the step ended, and why, once `merge` says OVER
-        self.apply(pack((), None, (), arms, lambda *_: None))
-        self.restart()
+        self.apply(pack((), None, (), arms, lambda *_: None).tobytes())
 
-    def _open_feeds(self, bus: Bus, name: str, arms: Sequence[Arm]) -> list[_Feed]:
+    def _open_feeds(self, bus: Bus, name: str, arms: Sequence[Arm]) -> list[Feed]:
         kernels, m, feeds = self._kernels, self._state, []
 
         def having(layout: Layout) -> list[tuple[int, str, Reader]]:
@@ -163,24 +136,24 @@ class Merger:
 
         for i, title, reader in having(FORCE):
             state = bus.reader(arms[i].name, A_STATE)
-            feeds.append(_Feed(title, reader, partial(take_force, i, reader.array, state)))
+            feeds.append(Feed(title, reader, partial(take_force, i, reader.array, state)))
         for _, title, reader in having(JOYSTICK)[:1]:
-            feeds.append(_Feed(title, reader, partial(kernels.take_stick, m, reader.array)))
+            feeds.append(Feed(title, reader, partial(kernels.take_stick, m, reader.array)))
         for i, title, reader in having(RANGE)[:1]:
             take = partial(kernels.take_range, m, reader.array, self._solvers[i])
-            feeds.append(_Feed(title, reader, take))
+            feeds.append(Feed(title, reader, take))
         reader = bus.reader(name, TARGET)
         title, target = f"the stream of visual targets for {name}", reader.array
-        return [*feeds, _Feed(title, reader, lambda: kernels.take_target(m, target))]
+        seen = m["has_target"].data
+        return [*feeds, TargetFeed(title, reader, lambda: kernels.take_target(m, target), seen)]
 
     @property
     def still(self) -> bool:
-        return not self.moves or self._m["calm"] >= _CALM
+        return not self.moves or self._m["calm"] >= _REST_TIME
 
     @property
     def awaits_target(self) -> bool:
-        sight = self._p["visual"]
-        return bool(sight["on"] and not sight["scripted"] and not self._m["has_target"])
+        return bool(self._p["patience"][TARGET.name] and not self._m["has_target"])
 
     @property
     def squeeze(self) -> float:
@@ -195,137 +168,72 @@ class Merger:
 
     def take_orders(self) -> None:
         if self._orders.poll():
-            self.apply(self._orders.data["parameters"])
+            self.apply(self._sent)
 
-    def apply(self, parameters: Record) -> None:
-        """Replace the parameters. Unless `restart` follows, the motion blends over to them."""
+    def apply(self, parameters: Any) -> None:
+        """Take the bytes of new parameters. Unless `restart` follows, the motion blends to them."""
         if not self._changed:
-            self._parameters[1] = self._p
-        self._parameters[0] = parameters
-        p, self._changed = self._p, True
+            self._old_bytes[:] = self._bytes
+        self._bytes[:] = parameters
+        self._changed = True
+        self._wanted, self._wants_motion, self._per_arm, self.joint_space, self.spring = self._flags
         if not self.active:  # it has not been following the reference
             self.restart(spring=False)
-            self._changed = bool(p["moves"])
-        self.moves |= bool(p["moves"])  # an offset stays until the step ends
-        self.active |= self._wanted()
-        self.joint_space, self.spring = bool(p["teleoperation"]["in_joints"]), bool(p["spring"])
-        self._postural = self._postures(p)
-        self._choose_feeds()
-
-    def _wanted(self) -> bool:
-        p = self._p
-        return bool(p["moves"] or p["bound_count"] or p["impedance"]["tare"])
-
-    def _postures(self, p: Record) -> list[tuple[Any, int]]:
-        wanted = any(p[name]["on"] for name in _POSTURAL)
-        return [(solver, i) for i, solver in enumerate(self._solvers) if wanted]
-
-    def _choose_feeds(self) -> None:
-        p, sight = self._p, self._p["visual"]
-        for feed in self._feeds:
-            if feed.kind == TARGET.name:
-                patience = sight["timeout"] if sight["on"] and not sight["scripted"] else 0.0
-            else:
-                patience = (period := p["periods"][feed.kind]) and period + GRACE
-            if patience and not feed.patience:
-                self._resuming.append(feed)
-            feed.patience = float(patience)
-        self._watched = [feed for feed in self._feeds if feed.patience]
+            self._changed = self._wants_motion
+        self.moves |= self._wants_motion  # an offset stays until the step ends
+        self.watchdog.watch(self._p["patience"])
 
     def restart(self, spring: bool = True) -> None:
-        """Begin a step from the pose that was reached: offsets become zero, velocities go on."""
-        m, p = self._m, self._p
-        m["pose"], m["reference"], m["turn"] = self._reached, self._reached[:3], np.eye(3)
-        for name in _OF_A_STEP:
-            m[name] = 0
-        m["reached"], m["hands"]["give"], m["hands"]["carry"] = m["reference"], 0.0, 0.0
-        if p["impedance"]["tare"]:
-            self._tare()
-        m["sprung"] = spring and p["spring"]
-        if not (self.moves and p["moves"] and self._speeds.any()):
-            m["velocity"] = m["drift"] = m["deflection"] = 0.0
-        self.moves, self.active, self._changed = bool(p["moves"]), self._wanted(), False
-        self._resuming = list(self._watched)
-
-    def _tare(self) -> None:
-        self._m["taring"], self._m["hands"]["tared"] = wrench.TARE_TIME, 0.0
+        """Begin a step from the pose that was reached."""
+        if self._wanted or self._contact:
+            m, p = self._state, self._settings
+            self._kernels.restart(m, p, self._reached, self._qd, spring, self.moves)
+        self.moves, self.active, self._changed = self._wants_motion, self._wanted, False
+        self.watchdog.restart()
 
     def coast(self) -> None:
         """The unit brakes by itself in this tick. Go on from wherever that takes it."""
         self._m["coasting"] = BRAKED
 
-    def merge(self, now: int, reference: Array, arm_angle: float) -> int:
-        """One period. OVERDUE: a sensor is late, so brake. OVER: see `ending`."""
+    def merge(self, now: int, reference: Array, arm_angle: float) -> Verdict:
+        """Advance by one period. After the verdict OVER, `ending` says why."""
         kernels, m, p = self._kernels, self._state, self._settings
-        verdict = self._listen(now)
+        verdict, self._now = self.watchdog.check(now, now == self._now), now
+        for feed in self._forces:
+            if not feed.patience:  # not in use, but still recorded
+                feed.poll()
         kernels.follow(m, self._solver, self._reached, reference, arm_angle)
         if self._changed:
-            self._hide_change()
-        kernels.gather(m, p)
-        for solver, hand in self._postural:
-            kernels.gather_posture(m, p, solver, hand)
-        fired, self.arm_angle = kernels.merge(m, p, self._solver, self._account, verdict != FINE)
+            self._blend_change()
+        self._gather(p, self._per_arm)
+        fired, self.arm_angle = kernels.merge(m, p, self._solver, self._report, verdict is not FINE)
         if self._contact:
             self._contact.publish(now)
-        if fired < 0 or verdict == OVER:
-            return verdict
-        self._end_by(fired)
-        return OVER
+        if verdict is OVER:
+            self.ending = Result.FAULT, self.watchdog.reason
+        elif fired >= 0:
+            self._end_by(fired)
+            return OVER
+        return verdict
+
+    def _gather(self, p: Any, per_arm: bool) -> None:
+        self._kernels.gather(self._state, p)
+        for hand, solver in enumerate(self._solvers if per_arm else ()):
+            self._kernels.gather_posture(self._state, p, solver, hand)
 
     def _end_by(self, fired: int) -> None:
         bound = self._p["bounds"][fired]
         result = Result.BOUND if bound["stops_run"] else Result.ENDED
         self.ending = result, bounds.describe(bound, self._m["tripped_value"])
 
-    def _listen(self, now: int) -> int:
-        if self._resuming:
-            self._resume(now)
-        making_up, self._now = now == self._now, now  # for periods that were lost in a delay
-        verdict, left = FINE, math.inf
-        for feed in self._watched:
-            if feed.reader.poll() and feed.take():
-                feed.silence, feed.heard = 0.0, feed.reader.header[1]
-            elif not making_up or feed.silence + self._dt <= (now - feed.heard) * 1e-9:
-                feed.silence += self._dt
-            if feed.silence > feed.patience:
-                verdict = max(verdict, self._judge_silence(feed))
-            else:
-                left = min(left, feed.patience - feed.silence + 1e-9)
-        self.valid_for = left if left < math.inf else 0.0
-        for feed in self._forces:  # for the record only
-            if not feed.patience and feed.reader.poll():
-                feed.take()
-        return verdict
-
-    def _resume(self, now: int) -> None:
-        for feed in self._resuming:
-            feed.resume(now)
-            if feed.kind == TARGET.name and feed.silence >= feed.patience:
-                self._m["has_target"] = 0
-        self._resuming.clear()
-
-    def _judge_silence(self, feed: _Feed) -> int:
-        if feed.kind == TARGET.name and not self._m["has_target"]:
-            return FINE  # it waits for the client's first
-        allowed = TIMEOUT - GRACE if feed.reader.data["seq"] else _FIRST_SAMPLE
-        if feed.silence <= feed.patience + allowed:
-            return OVERDUE
-        text = f"{feed.title} went stale: no good sample for {1000 * feed.silence:.0f} ms"
-        self.ending = Result.FAULT, text
-        return OVER
-
-    def _hide_change(self) -> None:
+    def _blend_change(self) -> None:
         self._changed = False
-        self._weigh(self._old_settings, 1.0)
+        self._gather(self._old_settings, self._old["per_arm"])
+        self._kernels.weigh(self._state, self._old_settings, 1.0)
         if self._p["impedance"]["tare"] > self._old["impedance"]["tare"]:
-            self._tare()
-        self._weigh(self._settings, -1.0)
-
-    def _weigh(self, p: Any, sign: float) -> None:
-        self._kernels.gather(self._state, p)
-        for solver, hand in self._postures(p[0]):
-            self._kernels.gather_posture(self._state, p, solver, hand)
-        self._kernels.weigh(self._state, p, sign)
+            self._kernels.start_tare(self._state)
+        self._gather(self._settings, self._per_arm)
+        self._kernels.weigh(self._state, self._settings, -1.0)
 
     def observe(self, now: int) -> None:
         """Publish the contact, if that has not been done in this tick."""
@@ -336,15 +244,14 @@ class Merger:
         """In place of `merge`, while braking after a bound: a worse one changes `ending`."""
         self._now = now
         self._m["reference"] = self._reached[:3]  # the way to a stop is no deviation
-        fired = self._watch(now, self._watched + self._forces)
+        fired = self._watch(now, self.watchdog.watched + self._forces)
         if fired >= 0 and self._p["bounds"][fired]["stops_run"]:
             self._end_by(fired)
 
-    def _watch(self, now: int, feeds: list[_Feed]) -> int:
+    def _watch(self, now: int, feeds: list[Feed]) -> int:
         for feed in feeds:
-            if feed.reader.poll():
-                feed.take()
-        fired = self._kernels.watch(self._state, self._settings, self._reached, self._account)
+            feed.poll()
+        fired = self._kernels.watch(self._state, self._settings, self._reached, self._report)
         if self._contact:
             self._contact.publish(now)
         return fired

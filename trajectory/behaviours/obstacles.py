@@ -9,7 +9,7 @@ from ulna.common.jit import Record, inline
 from ulna.common.simd import inner
 from ulna.common.spatial import ZERO, add, norm, scale, sub, vec
 from ulna.kinematics.chain import add_gradient
-from ulna.trajectory.behaviours.base import BehaviourSpec, Distance, part
+from ulna.trajectory.behaviours.base import BehaviourSpec, Definition, Distance, part
 from ulna.trajectory.behaviours.self_motion import elbow_first
 from ulna.trajectory.behaviours.state import add_motion
 
@@ -24,7 +24,7 @@ class Obstacles(BehaviourSpec, frozen=True, kw_only=True, tag="obstacles"):
 
 
 @inline
-def avoid_obstacles(m: Record, p: Record, arm: Record, scene: Record) -> None:
+def avoid_obstacles(m: Record, p: Record, arm: Record, scene: Record, hand: int) -> None:
     for i in range(scene.obstacle_count):
         obstacle = scene.obstacles[i]
         centre = add(vec(obstacle.center), scale(vec(obstacle.velocity), scene.age))
@@ -50,3 +50,6 @@ def avoid_obstacles(m: Record, p: Record, arm: Record, scene: Record) -> None:
             swing, retreat = swing + rate * by_elbow, add(retreat, scale(normal, rate * rest))
         if total > 0.0:
             add_motion(m, p.axes, scale(retreat, fastest / total), ZERO, swing * fastest / total)
+
+
+OBSTACLES = Definition(Obstacles, PART, avoid_obstacles, per_arm=True)

@@ -19,7 +19,7 @@ from ulna.common.spatial import ZERO, add, dot, norm, put, scale, sub, vec
 from ulna.kinematics.arm_angle import landmark
 from ulna.kinematics.chain import SHOULDER, WRIST
 from ulna.kinematics.model import Model
-from ulna.trajectory.behaviours.base import BehaviourSpec, Distance, Gain, Unit, part
+from ulna.trajectory.behaviours.base import BehaviourSpec, Definition, Distance, Gain, Unit, part
 from ulna.trajectory.behaviours.impedance import to_world
 from ulna.trajectory.behaviours.state import MAX_HANDS, add_tip_motion, floats
 
@@ -69,7 +69,7 @@ def stretch(model: Model) -> float:
 
 
 @inline
-def avoid_singularity(m: Record, p: Record, arm: Record, hand: int) -> None:
+def avoid_singularity(m: Record, p: Record, arm: Record, scene: Record, hand: int) -> None:
     line = sub(landmark(arm.chain, arm.frames, WRIST), landmark(arm.chain, arm.frames, SHOULDER))
     reach = norm(line) + 1e-12
     depth = reach - min(max(reach, p.radii[hand, 0]), p.radii[hand, 1])
@@ -84,3 +84,6 @@ def avoid_singularity(m: Record, p: Record, arm: Record, hand: int) -> None:
     way = vec(entry) if dot(vec(entry), deeper) > 0.0 else deeper
     add_tip_motion(m, p.axes, scale(way, -p.gain * abs(depth)), ZERO, 0.0)
     m.drag = max(m.drag, p.damping * abs(depth))
+
+
+SINGULARITY = Definition(Singularity, PART, avoid_singularity, per_arm=True)

@@ -1,7 +1,9 @@
 """A step's `behaviours`, `impedance` and `bounds`, and their packed form for the tick."""
 
 from collections.abc import Sequence
-from typing import Annotated
+from functools import reduce
+from operator import or_
+from typing import Annotated, Any
 
 from msgspec import Meta
 
@@ -9,66 +11,31 @@ from ulna.common.errors import InputError, located
 from ulna.common.jit import Record
 from ulna.common.records import blank
 from ulna.kinematics.arm import Arm
-from ulna.shm.layouts import Field, Layout, layout
-from ulna.trajectory.behaviours import (
-    dither,
-    force,
-    joint_limits,
-    manipulability,
-    obstacles,
-    proximity,
-    singularity,
-    squeeze,
-    teleoperation,
-    visual,
-)
+from ulna.shm.layouts import FORCE, Field, Layout, layout
 from ulna.trajectory.behaviours.base import DEVICES, Periods, Unit, mask
 from ulna.trajectory.behaviours.bounds import BOUND, MAX_BOUNDS, Bound
 from ulna.trajectory.behaviours.impedance import IMPEDANCE, Impedance
 from ulna.trajectory.behaviours.state import record
+from ulna.trajectory.behaviours.table import TABLE
 from ulna.trajectory.behaviours.visual import TARGET
+from ulna.trajectory.behaviours.watchdog import GRACE
 
-__all__ = [
-    "BEHAVIOURS",
-    "TARGET",
-    "Behaviour",
-    "Behaviours",
-    "Bound",
-    "Bounds",
-    "Impedance",
-    "pack",
-]
-
-Behaviour = (
-    force.Force
-    | teleoperation.Teleoperation
-    | dither.Dither
-    | proximity.Proximity
-    | visual.Visual
-    | joint_limits.JointLimits
-    | singularity.Singularity
-    | obstacles.Obstacles
-    | manipulability.Manipulability
-    | squeeze.Squeeze
-)
+Behaviour: Any = reduce(or_, (each.settings for each in TABLE.values()))
 Behaviours = Annotated[tuple[Behaviour, ...], Meta(max_length=16)]
 Bounds = Annotated[tuple[Bound, ...], Meta(max_length=MAX_BOUNDS)]
 
+FLAGS = (
+    "active",  # the behaviours' tick has to run
+    "moves",  # and it has more to do than to watch the bounds
+    "per_arm",  # a behaviour that is on has an input from each arm
+    "in_joints",  # the joystick drives the joints
+    "spring",  # the step is a spring trajectory
+)
 PARAMETERS = record(
-    ("moves", "i8"),  # there is more to do than to watch the bounds
-    ("spring", "i8"),
-    ("periods", record(*DEVICES)),  # of the devices in use; 0 for the others
+    *((flag, "?") for flag in FLAGS),
+    ("patience", record(*DEVICES, TARGET.name)),  # s of silence that make each late; 0 if unused
     ("impedance", IMPEDANCE),
-    ("force", force.PART),
-    ("teleoperation", teleoperation.PART),
-    ("dither", dither.PART),
-    ("proximity", proximity.PART),
-    ("visual", visual.PART),
-    ("joint_limits", joint_limits.PART),
-    ("singularity", singularity.PART),
-    ("obstacles", obstacles.PART),
-    ("manipulability", manipulability.PART),
-    ("squeeze", squeeze.PART),
+    *((tag, each.part) for tag, each in TABLE.items()),
     ("bound_count", "i8"),
     ("bounds", BOUND, MAX_BOUNDS),
 )
@@ -93,7 +60,7 @@ def pack(
 
     def need(device: Layout | None) -> None:
         if device is not None:
-            p["periods"][device.name] = unit.period(device)
+            p["patience"][device.name] = unit.period(device) + GRACE
 
     p["spring"] = motion == "spring"
     p["moves"] = bool(behaviours) or motion == "spring"
@@ -106,7 +73,10 @@ def pack(
                 raise InputError(f"{tag} is listed twice", "Merge the two.")
             p[tag]["on"], p[tag]["axes"] = True, mask(behaviour.axes)
             behaviour.fill(p[tag], unit)
+            p["per_arm"] |= TABLE[tag].per_arm
             need(behaviour.needs)
+    if p["visual"]["on"] and not p["visual"]["scripted"]:
+        p["patience"][TARGET.name] = p["visual"]["timeout"]
     p["bound_count"] = len(bounds)
     for i, bound in enumerate(bounds):
         with located(f"bounds[{i + 1}]"):
@@ -114,12 +84,14 @@ def pack(
             need(bound.needs)
     if impedance.tare:
         with located("impedance.tare"):
-            need(force.Force.needs)
+            need(FORCE)
 
+    p["active"] = bool(p["moves"] or bounds or impedance.tare)
+    p["in_joints"] = p["teleoperation"]["in_joints"]
     with located("behaviours"):
         if behaviours and motion == "joints":
             raise InputError("do not go with a move of the joints", "Move to a pose instead.")
-        if p["teleoperation"]["in_joints"] and (len(behaviours) > 1 or motion != "hold"):
+        if p["in_joints"] and (len(behaviours) > 1 or motion != "hold"):
             problem = "teleoperation of the joints leaves nothing to a move or another behaviour"
             raise InputError(problem, "Give it a step of its own.")
     return p

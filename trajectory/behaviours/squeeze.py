@@ -27,7 +27,7 @@ from ulna.common.spatial import (
     vec,
 )
 from ulna.shm.layouts import FORCE, Layout
-from ulna.trajectory.behaviours.base import AXES, BehaviourSpec, Distance, Unit, part
+from ulna.trajectory.behaviours.base import AXES, BehaviourSpec, Definition, Distance, Unit, part
 from ulna.trajectory.behaviours.impedance import faded
 from ulna.trajectory.behaviours.state import at_most
 
@@ -98,3 +98,6 @@ def regulate_squeeze(m: Record, p: Record, impedance: Record, braking: bool) -> 
         most = max(p.travel, norm(vec(hand.give)))
         put(hand.give, at_most(add(vec(hand.give), unrotate(axes, step)), most))
         put(m.grip_offset[i], rotate(axes, vec(hand.give)))
+
+
+SQUEEZE = Definition(Squeeze, PART, None)  # it moves the hands, and adds nothing to the object

@@ -102,7 +102,7 @@ MERGE = record(
     floats("stretch", 7),  # the offset
     "drag",  # slows all inputs, by 1 / (1 + drag)
     "squeeze",
-    floats("phase", 6),  # of the dither
+    floats("phase", 7),  # of the dither
     ("swings", "i8"),  # the arm angle can be commanded
     floats("per_swing", MAX_JOINTS),  # the self-motion that turns it by a radian
     "tripped_value",

@@ -15,7 +15,15 @@ from ulna.common.poses import Placement
 from ulna.common.schema import NonNegative
 from ulna.common.spatial import Rot, add, rotate, rotation_of, scale, unrotate, vec
 from ulna.shm.layouts import JOYSTICK, Layout
-from ulna.trajectory.behaviours.base import AXES, BehaviourSpec, Distance, Turn, Unit, part
+from ulna.trajectory.behaviours.base import (
+    AXES,
+    BehaviourSpec,
+    Definition,
+    Distance,
+    Turn,
+    Unit,
+    part,
+)
 from ulna.trajectory.behaviours.state import (
     JOGGED,
     SWING,
@@ -118,6 +126,8 @@ def _view(m: Record, p: Record) -> Rot:
 
 @inline
 def teleoperate(m: Record, p: Record) -> None:
+    if p.in_joints:  # see `jog_joints`
+        return
     view, stick = _view(m, p), m.deflection
     linear = rotate(view, scale(vec(stick), p.speed))
     turn = rotate(view, scale(angular(stick), p.angular_speed))
@@ -146,3 +156,6 @@ def reflect(m: Record, p: Record, force: Record, out: Record) -> None:
     axes, view = rotation_of(m.axes), _view(m, p)
     linear, turn = unrotate(view, rotate(axes, linear)), unrotate(view, rotate(axes, turn))
     put_twist(out, scale(linear, p.reflect_gain), scale(turn, p.reflect_gain))
+
+
+TELEOPERATION = Definition(Teleoperation, PART, teleoperate)

@@ -5,11 +5,14 @@ passes each as a one-element array, which Numba unpacks many times faster.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.simd import inner
 from ulna.common.spatial import (
+    IDENTITY,
+    ZERO,
     Rot,
     Vec,
     add,
@@ -31,25 +34,39 @@ from ulna.common.spatial import (
     wrap,
 )
 from ulna.kinematics.solver.interface import arm_of, scene_of, takes_arm_angle
+from ulna.trajectory.behaviours.base import Definition
 from ulna.trajectory.behaviours.bounds import tripped
-from ulna.trajectory.behaviours.dither import advance_dither, dither
-from ulna.trajectory.behaviours.force import track_force
+from ulna.trajectory.behaviours.dither import advance_dither
 from ulna.trajectory.behaviours.impedance import add_terminal_velocity, integrate, place_frame
-from ulna.trajectory.behaviours.joint_limits import avoid_joint_limits
-from ulna.trajectory.behaviours.manipulability import seek_manipulability
-from ulna.trajectory.behaviours.obstacles import avoid_obstacles
-from ulna.trajectory.behaviours.proximity import keep_distance
 from ulna.trajectory.behaviours.self_motion import find_self_motion
-from ulna.trajectory.behaviours.singularity import avoid_singularity
 from ulna.trajectory.behaviours.squeeze import add_squeeze_rates, measure_squeeze, regulate_squeeze
 from ulna.trajectory.behaviours.state import JOGGED, LEVER, SWING, angular, clip, put_twist
-from ulna.trajectory.behaviours.teleoperation import follow_stick, jog_joints, reflect, teleoperate
-from ulna.trajectory.behaviours.visual import track_target
-from ulna.trajectory.behaviours.wrench import sum_wrenches
+from ulna.trajectory.behaviours.table import TABLE
+from ulna.trajectory.behaviours.teleoperation import follow_stick, jog_joints, reflect
+from ulna.trajectory.behaviours.wrench import start_tare, sum_wrenches
 from ulna.trajectory.windup import MAX_SWING_LEAD, overrun, safe_share
 
 _SMOOTHING = 0.2  # s, which takes a force sensor's noise out of the judgement of rest
 _AT_REST, _AT_REST_IN_NOISE = 1e-5, 1e-4  # m/s
+
+
+def _inputs_of(behaviours: Sequence[Definition]) -> Any:
+    """One function that calls `add_input` of each that is on. Numba cannot loop over functions."""
+    if not behaviours:
+        return inline(lambda m, p, arm: None)
+    add_earlier = _inputs_of(behaviours[:-1])
+    tag, add_input = behaviours[-1].tag, behaviours[-1].add_input or inline(lambda m, p: None)
+
+    def add_inputs(m: Record, p: Record, arm: Any) -> None:
+        add_earlier(m, p, arm)
+        if p[tag].on:
+            add_input(m, p[tag], *arm)
+
+    return inline(add_inputs)
+
+
+_add_unit_inputs = _inputs_of([each for each in TABLE.values() if not each.per_arm])
+_add_arm_inputs = _inputs_of([each for each in TABLE.values() if each.per_arm])
 
 
 @inline
@@ -68,6 +85,29 @@ def _displace(m: Record, shift: Vec, turn: Vec) -> None:
         _set_turn(m, compose(exp(turn), rotation_of(m.turn)))
     axes = compose(rotation_of(m.turn), rotation_of(m.reference))
     put_pose(m.pose, axes, add(position_of(m.reference), vec(m.shift)))
+
+
+@kernel
+def restart(ms: Any, ps: Any, reached: Any, qd: Any, spring: bool, was_moving: bool) -> None:
+    """Begin a step from the pose that was reached: offsets become zero, velocities go on."""
+    m, p = ms[0], ps[0]
+    put_pose(m.pose, rotation_of(reached), position_of(reached))
+    put_pose(m.reference, rotation_of(reached), position_of(reached))
+    put_pose(m.reached, rotation_of(reached), position_of(reached))
+    _set_turn(m, IDENTITY)
+    put(m.shift, ZERO)
+    m.swing = m.elapsed = m.calm = m.taring = m.leeway[0] = m.leeway[1] = 0.0
+    m.coasting, m.has_target, m.sprung = 0, 0, spring and p.spring
+    for i in range(m.hand_count):
+        for k in range(3):
+            m.hands[i].give[k] = m.hands[i].carry[k] = m.grip_offset[i, k] = 0.0
+    stops = not (was_moving and p.moves and qd.any())
+    for i in range(7):
+        m.stride[i] = m.carry[i] = m.phase[i] = 0.0
+        if stops:
+            m.velocity[i] = m.drift[i] = m.deflection[i] = 0.0
+    if p.impedance.tare:
+        start_tare(ms)
 
 
 @inline
@@ -147,32 +187,14 @@ def gather(ms: Any, ps: Any) -> None:
     m.drag = 0.0
     for i in range(7):
         m.pace[i] = m.push[i] = 0.0
-    if p.force.on and m.taring <= 0.0:
-        track_force(m, p.force)
-    if p.teleoperation.on and not p.teleoperation.in_joints:
-        teleoperate(m, p.teleoperation)
-    if p.dither.on:
-        dither(m, p.dither)
-    if p.proximity.on:
-        keep_distance(m, p.proximity)
-    if p.visual.on:
-        track_target(m, p.visual)
+    _add_unit_inputs(m, p, ())
 
 
 @kernel
 def gather_posture(ms: Any, ps: Any, solvers: Any, hand: int) -> None:
     """Add the inputs that come from the posture of one arm."""
-    m, p, arm = ms[0], ps[0], arm_of(solvers)
-    if p.singularity.on:  # first, since it opposes the inputs so far
-        avoid_singularity(m, p.singularity, arm, hand)
-    if p.joint_limits.on or p.obstacles.on or p.manipulability.on:
-        find_self_motion(m, arm)
-    if p.joint_limits.on:
-        avoid_joint_limits(m, p.joint_limits, arm)
-    if p.obstacles.on:
-        avoid_obstacles(m, p.obstacles, arm, scene_of(solvers))
-    if p.manipulability.on:
-        seek_manipulability(m, p.manipulability, arm)
+    find_self_motion(ms[0], arm_of(solvers))
+    _add_arm_inputs(ms[0], ps[0], (arm_of(solvers), scene_of(solvers), hand))
 
 
 @kernel

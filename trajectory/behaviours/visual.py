@@ -26,7 +26,15 @@ from ulna.common.spatial import (
     vec,
 )
 from ulna.shm.layouts import Field, layout
-from ulna.trajectory.behaviours.base import BehaviourSpec, Distance, Gain, Turn, Unit, part
+from ulna.trajectory.behaviours.base import (
+    BehaviourSpec,
+    Definition,
+    Distance,
+    Gain,
+    Turn,
+    Unit,
+    part,
+)
 from ulna.trajectory.behaviours.state import add_tip_motion, at_most, floats
 
 TARGET = layout("target", Field("pose", "f8", (4, 4)))  # in the world; the master writes it
@@ -88,3 +96,6 @@ def track_target(m: Record, p: Record) -> None:
         turn = turn_between(rotation_of(m.pose), compose(axes, rotation_of(p.target_T_tip)))
     linear = at_most(scale(gap, p.gain), p.speed)
     add_tip_motion(m, p.axes, linear, at_most(scale(turn, p.gain), p.angular_speed), 0.0)
+
+
+VISUAL = Definition(Visual, PART, track_target)

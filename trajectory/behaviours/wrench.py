@@ -31,6 +31,13 @@ TARE_TIME = 0.1  # s over which a tare averages
 
 
 @kernel
+def start_tare(ms: Any) -> None:
+    ms[0].taring = TARE_TIME
+    for i in range(ms[0].hand_count):
+        ms[0].hands[i].tared = 0.0
+
+
+@kernel
 def _tare(hand: Record, reading: Any) -> None:
     """Take the mean reading for the bias, on each axis where it differs by more than its noise.
 
