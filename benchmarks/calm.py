@@ -19,7 +19,7 @@ import numpy as np
 import ulna
 from ulna.kinematics.model import Model
 from ulna.master.scenario.loading import parse_scenario
-from ulna.trajectory.pacing import PATIENCE
+from ulna.trajectory.time_scaling import PATIENCE
 
 ROBOTS = Path(sysconfig.get_path("purelib")) / "cmeel.prefix/share/example-robot-data/robots"
 DT = 0.0025

@@ -71,6 +71,7 @@ _MOVES = {
     "driver": {
         "driver": "body>process",
     },
+    "trajectory": {"trajectory": "pacing>time_scaling"},
     "sim": {
         "sim": "body>process",
     },

@@ -1,7 +1,6 @@
-"""One arm inside the trajectory process: its solver, between `aState` and `rrGoal`."""
+"""One arm in the trajectory process: reads the driver's `aState`, solves, and writes `rrGoal`."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -19,8 +18,8 @@ from ulna.trajectory.channels import REDUNDANCY
 from ulna.trajectory.rail import RailCompensator
 
 STILL = 1e-4  # of a joint's speed limit
-_OVERDUE = 5_000_000  # ns, beyond its period, before a silent driver slows the whole cell
-_NOTICED = 0.2  # m, beyond the distance at which arms begin to avoid each other
+_OVERDUE = 5_000_000  # ns, beyond its period, after which a silent driver slows every arm
+_NEAR = 0.2  # m: more than the distance at which arms begin to avoid each other
 _RAIL_SETTLED = 2e-4  # m
 _FAULT, _POSITION, _VELOCITY = map(int, (DriverState.FAULT, ServoMode.POSITION, ServoMode.VELOCITY))
 
@@ -35,9 +34,9 @@ class ArmSetup:
         return Resolver(model, q, dt, self_collision=self.self_collision, floor=model.floor)
 
     def can_meet(self, other: "ArmSetup") -> bool:
-        """Whether the two arms can ever come near enough to mind each other."""
+        """Whether the two arms can ever come near enough to have to avoid each other."""
         (here, near), (there, far) = envelope(self.arm.equipped), envelope(other.arm.equipped)
-        return bool(np.linalg.norm(here - there) < near + far + _NOTICED)
+        return bool(np.linalg.norm(here - there) < near + far + _NEAR)
 
 
 def envelope(model: Model) -> tuple[Array, float]:
@@ -65,12 +64,8 @@ class ArmControl:
         self.name = arm.name
         dt = timing.trajectory / SECOND
         self.resolver = resolver = setup.resolver(arm.start, dt)
-        self.pose, self.q, self.qd, self.status = (
-            resolver.pose,
-            resolver.q,
-            resolver.qd,
-            resolver.raw_status,
-        )
+        self.pose, self.q, self.qd = resolver.pose, resolver.q, resolver.qd
+        self.status = resolver.raw_status
         self._status = np.frombuffer(self.status, self.status.dtype)
         self.state = bus.reader(arm.name, A_STATE)
         self._driver_state, self._generation, self._failed_joints = records.numbers(
@@ -80,17 +75,16 @@ class ArmControl:
             self._status, "position_error", "orientation_error", "far"
         )
         self.tracking = bus.writer(arm.name, TRACKING)
-        self.generation = 0  # nothing is published before the driver's first
+        self.generation = 0  # of the driver's enabling; no setpoint is sent while it is 0
         self.faulted = False
         self._setpoint = bus.writer(arm.name, RR_GOAL)
-        self._valid_for: Any = self._setpoint.array["valid_for"].data
+        (self._valid_for,) = records.numbers(self._setpoint.array, "valid_for")
         self._redundancy = bus.reader(arm.name, REDUNDANCY)
+        self._settings = records.raw(self._redundancy.array["settings"])
         self._rail = RailCompensator(arm, resolver, dt) if arm.on_rail else None
         self._patience = timing.servo + _OVERDUE
-        self._max_velocity, self._max_acceleration = (
-            arm.model.max_velocity,
-            arm.model.max_acceleration,
-        )
+        self._max_velocity = arm.model.max_velocity
+        self._max_acceleration = arm.model.max_acceleration
         self._tip = records.Tip(arm.model)
         self._aim = records.setter(resolver.target)
         source = self._rail or self
@@ -127,13 +121,13 @@ class ArmControl:
         return records.greatest_ratio(self.qd, self._max_acceleration)
 
     def tip(self) -> Array:
-        """The commanded tip, wherever the point of resolution is."""
+        """The tip's commanded pose. `pose` differs if the solver steers another point."""
         pose = np.eye(4)
         self._tip.place(self.q, pose)
         return pose
 
     def sense(self, now: int) -> bool:
-        """Read the driver's news, and say whether it is overdue."""
+        """Read the driver's state, and say whether the driver is overdue."""
         if not self.state.poll():
             return now - self.state.header[1] > self._patience
         self.faulted = self._driver_state[0] == _FAULT
@@ -152,10 +146,8 @@ class ArmControl:
             self._rail.reset()
 
     def _lock_failed(self, now: int, state: Record) -> None:
-        newly, self._failed = (
-            int(state["failed_joints"]) & ~self._failed,
-            int(state["failed_joints"]),
-        )
+        newly = self._failed_joints[0] & ~self._failed
+        self._failed = self._failed_joints[0]
         for joint in range(len(self.q)):
             if newly >> joint & 1:
                 self._log.warn(now, f"{self.name}: joint {joint + 1} failed; the others take over")
@@ -165,13 +157,13 @@ class ArmControl:
 
     def take_settings(self) -> None:
         if self._redundancy.poll():
-            self.resolver.apply(self._redundancy.data["settings"])
+            self.resolver.apply(self._settings)
 
     def begin(self, goal: Record) -> None:
         self.resolver.hold()
 
     def advance(self, pose: Array, angle: float, p: Array | None, posture: Array | None) -> float:
-        """One step towards the pose. Returns how far short it fell."""
+        """One step towards the pose. Returns how far short of it the hand is, in m."""
         self._aim(pose)
         self.resolver.advance(None, angle, p, posture)
         self._cartesian, self._far = True, bool(self._is_far[0])

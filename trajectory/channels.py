@@ -1,4 +1,4 @@
-"""The master's structures whose records the solver and the behaviours define."""
+"""The shared structures in which the master sends the solver its settings and obstacles."""
 
 from ulna.collision.shapes import MAX_OBSTACLES, OBSTACLE
 from ulna.kinematics.redundancy import SETTINGS

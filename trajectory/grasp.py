@@ -1,8 +1,8 @@
 """Several arms that carry one object.
 
 Each arm first tries its share of the object's motion within reduced limits. If one falls short, the
-object is taken to be where that hand got to, and the others redo their step to match it, with their
-full limits in hand. So all slow together, whatever holds one back, and the grasp does not stretch.
+object is taken to be where that hand got to, and the others solve the tick again to match it, with
+their full limits. So all slow together, whatever holds one back, and the grasp does not stretch.
 """
 
 import math
@@ -30,7 +30,7 @@ def _measured_hand(arm: ArmControl) -> Array:
 
 
 class Grasp:
-    arm_angle = 0.0  # each arm resolves its own
+    arm_angle = 0.0  # an object has none; each arm places its own elbow
     self_motion = q = qd = np.zeros(0)
 
     def __init__(self, bus: Bus, name: str, arms: Sequence[ArmControl], dt: float) -> None:
@@ -38,15 +38,15 @@ class Grasp:
         self.tracking = bus.writer(name, TRACKING)
         self._report = bus.writer(name, GRASP)
         self.pose, self._before = np.eye(4), np.eye(4)
-        self.offsets = np.zeros((len(arms), 3))  # of each hand, in the world, for the squeeze
+        self.offsets = np.zeros((len(arms), 3))  # m in the world: the squeeze moves each hand
         self._object_T_hand = [np.eye(4) for _ in arms]
         self._hand_T_object = [np.eye(4) for _ in arms]
         self._targets = [np.eye(4) for _ in arms]
         self._taken = [np.eye(4) for _ in arms[1:]]  # seen from the first hand, as they took hold
         self._holding, self._first_T_hand = False, np.eye(4)
         self._relate = bind(records.relate, then=(records.ANY_POSE, records.ANY_POSE, self.pose))
-        self._braking = 0  # ticks left
-        self._twist = (spatial.ZERO, spatial.ZERO)  # lost at each of them
+        self._braking = 0  # ticks left until the object is at rest
+        self._twist = spatial.ZERO, spatial.ZERO  # the shift and turn given up in each of them
         self._slowest = self.arms[0]
         self._lag, self._near = 0.0, np.eye(4)
 

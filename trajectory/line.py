@@ -11,19 +11,9 @@ Orientation turns about a fixed axis on each leg, so it has no Euler singularity
 import math
 from typing import Any
 
+from ulna.common import spatial
 from ulna.common.jit import inline, kernel
-from ulna.common.spatial import (
-    add,
-    compose,
-    exp,
-    position_of,
-    put_pose,
-    rotation_of,
-    scale,
-    sub,
-    turn_between,
-    wrap,
-)
+from ulna.common.spatial import add, compose, exp, position_of, put_pose, rotation_of, scale
 from ulna.trajectory.records import copy_pose
 
 
@@ -46,13 +36,13 @@ def begin(goals: Any, reached: Any, arm_angle: float, end: Any) -> float:
     goal, last = goals[0], goals[0].waypoints
     copy_pose(end, goal.pose[last])
     copy_pose(goal.pose[0], reached)
-    goal.arm_angle[0] += wrap(arm_angle - goal.arm_angle[0])
+    goal.arm_angle[0] += spatial.wrap(arm_angle - goal.arm_angle[0])
     return goal.arm_angle[last]
 
 
 @kernel
 def sample(goals: Any, t: float, pose: Any) -> tuple[float, float]:
-    """Write the pose at fraction t of the time. Return the arm angle and the part done."""
+    """Write the pose at fraction t of the duration. Return the arm angle and the fraction done."""
     goal, leg = goals[0], 0
     while leg < goal.waypoints and t >= goal.knot[leg + 1] + goal.blend:
         leg += 1
@@ -62,9 +52,9 @@ def sample(goals: Any, t: float, pose: Any) -> tuple[float, float]:
         begin, end = goal.knot[leg], goal.knot[leg + 1]
         travel = _ramp_travel(t - begin, goal.blend) - _ramp_travel(t - end, goal.blend)
         s = travel / (end - begin)
-        a, b = goal.pose[leg], goal.pose[leg + 1]
-        position = add(position, scale(sub(position_of(b), position_of(a)), s))
-        rotation = compose(exp(scale(turn_between(rotation_of(a), rotation_of(b)), s)), rotation)
+        shift, turn = spatial.pose_gap(goal.pose[leg], goal.pose[leg + 1])
+        position = add(position, scale(shift, s))
+        rotation = compose(exp(scale(turn, s)), rotation)
         arm_angle += s * (goal.arm_angle[leg + 1] - goal.arm_angle[leg])
         done += travel
         leg += 1

@@ -1,4 +1,4 @@
-"""The generators. Each gives the reference at time t of its goal, and is reused for the next."""
+"""The motion generators. Each gives the reference at time t of a goal, and is then reused."""
 
 import math
 from typing import Any
@@ -20,23 +20,23 @@ from ulna.trajectory.grasp import Grasp
 Unit = ArmControl | Grasp
 
 _JOINT_MARGIN = 0.98  # of the limits, so that the solver and the driver pass a joint move as it is
-_RAMP = 4  # periods to full acceleration, at least, or the driver's curve overshoots the goal
+_RAMP = 4  # least periods to full acceleration; with fewer, the driver's spline overshoots
 _AT_REST = 1e-3  # of the speed limits
 
 
 class Motion:
     """Holds the pose. The others change the reference in `sample`."""
 
-    paced = False  # follows a path, whose clock can be slowed
+    on_path = False  # it follows a path, so it can be slowed by slowing its clock
 
     def __init__(self) -> None:
         self.duration = 0.0
         self.pose = np.eye(4)
         self._set_pose = records.setter(self.pose)
-        self.arm_angle = math.nan  # left to the solver
+        self.arm_angle = math.nan  # nan leaves it to the solver
         self.self_motion: Array | None = None
-        self.posture: Array | None = None  # for the spare joints
-        self.joints: Array | None = None  # in place of all the above
+        self.posture: Array | None = None  # joint positions that decide the spare joints
+        self.joints: Array | None = None  # a joint move has these instead of all the above
 
     def start(self, goal: Record, unit: Unit) -> None:
         self.duration = float(goal["duration"])
@@ -61,7 +61,7 @@ class Direct(Motion):
 
 
 class Line(Direct):
-    paced = True
+    on_path = True
 
     def __init__(self, goals: Reader) -> None:
         super().__init__(goals)
@@ -104,7 +104,7 @@ def _aim_joint_move(limits: Any, q: Any, qd: Any, target: Any, out: Any) -> None
 class JointMove(Motion):
     """Jerk-limited, and along a straight line in joint space when it starts from rest."""
 
-    paced = True
+    on_path = True
 
     def __init__(self, model: Model, dt: float) -> None:
         super().__init__()
@@ -136,7 +136,7 @@ class JointMove(Motion):
 class Route(Motion):
     """A planned joint path: the hand's reference is its forward kinematics."""
 
-    paced = True
+    on_path = True
 
     def __init__(self, model: Model, knots: Reader) -> None:
         super().__init__()
@@ -204,15 +204,15 @@ class Stream(Motion):
         self._silence = 0.0 if self._targets.poll() else self._silence + self._dt
         target, unit = self._targets.data, self._unit
         pose, angle = unit.pose, unit.arm_angle
-        if self._merger.moves:  # or their offset would drag the reference along
+        if self._merger.moves:  # or the behaviours' offset would drag the reference along
             pose, angle = self._merger.without_offset(pose, angle)
         if not self._steers_elbow:
             self._smoother["arm_angle"] = angle
-        # Once it has arrived, an angle that is no longer asked for is the solver's to hold.
+        # When the client stops steering the elbow, the solver holds it once the filter has settled.
         stages, asked = self._smoother["arm_angle"][0], target["arm_angle"]
         steered = not (math.isnan(asked) or (target["is_twist"] and asked == 0.0))
         self._steers_elbow = steered or abs(stages[0] - stages[-1]) > 1e-6
-        if target["is_twist"] and not self._by_twist:  # it must not go on to the last pose
+        if target["is_twist"] and not self._by_twist:  # a twist cancels the last pose target
             for key in ("pose", "arm_angle"):
                 self._smoother[key][0, 0] = self._smoother[key][0, 1]
         self._by_twist = bool(target["is_twist"])

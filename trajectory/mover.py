@@ -16,7 +16,7 @@ from ulna.trajectory.arm import ArmControl
 from ulna.trajectory.behaviours.merger import Merger
 from ulna.trajectory.behaviours.watchdog import FINE, OVER, OVERDUE
 from ulna.trajectory.grasp import Grasp
-from ulna.trajectory.pacing import Clock, Stall
+from ulna.trajectory.time_scaling import Clock, Stall
 from ulna.trajectory.windup import MAX_LEAD, MAX_SWING_LEAD
 
 _ARRIVED = 2e-5  # m
@@ -97,7 +97,7 @@ class Mover:
         self._motion = self._motions[kind]
         self._motion.start(goal, unit)
         self._sensors, self._lag, self._arrived = FINE, 0.0, math.inf
-        self._clock.restart(waits_for_hand=self._motion.paced and bool(goal["hand_matters"]))
+        self._clock.restart(waits_for_hand=self._motion.on_path and bool(goal["hand_matters"]))
         self._stall.restart()
         return True
 
@@ -113,7 +113,7 @@ class Mover:
             self._brake()
         elif self._state is STOPPING:
             self._come_to_rest(now)
-        elif driver_overdue and not self._motion.paced:
+        elif driver_overdue and not self._motion.on_path:
             self._wait()
         else:
             self._move(now, driver_overdue)
@@ -140,8 +140,8 @@ class Mover:
         motion, clock = self._motion, self._clock
         late = driver_overdue or self._sensors is OVERDUE
         lag = math.inf if late else self._lag if clock.waits_for_hand else 0.0
-        if clock.needs_pacing(lag):
-            clock.pace(lag, self.unit.stopping_time)
+        if clock.needs_scaling(lag):
+            clock.rescale(lag, self.unit.stopping_time)
         motion.sample(clock.tick())
         if self.merger.active:
             self._track_with_behaviours(now, motion)
@@ -159,13 +159,13 @@ class Mover:
             self.step(now, False)
             return
         self._sensors = verdict
-        if verdict is OVERDUE and not motion.paced:
+        if verdict is OVERDUE and not motion.on_path:
             self._wait()
         elif verdict is OVERDUE:  # a slower clock alone would leave a joint at its speed limit
             self.unit.brake()
             command = merger if merger.moves else motion
             self._show_progress(command.pose, command.arm_angle)
-        elif merger.joint_space:
+        elif merger.in_joints:
             self._track_joints(merger.joints)
         elif merger.moves and motion.joints is None:
             self._track_pose(merger.pose, merger.arm_angle)
@@ -238,7 +238,7 @@ class Mover:
                 self.stop(Result.UNREACHABLE, f"{text}: {unit.why_stuck()}")
 
     def _remark(self, motion: motions.Motion) -> str:
-        """How a goal that is done may still have fallen short of what was meant."""
+        """A warning for a goal that is done, if it may not have done what the user meant."""
         if self.merger.awaits_target:
             return "no visual target came from a client"
         if motion.duration or not self.merger.spring:

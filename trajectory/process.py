@@ -14,7 +14,7 @@ from ulna.trajectory.mover import Mover
 
 NAME = "trajectory"
 _MASTER_TIMEOUT = SECOND
-_MOST_REPLAYED = SECOND // 10  # after longer than this, the driver has latched a fault anyway
+_MOST_REPLAYED = SECOND // 10  # ns of lost ticks; after more, the driver has latched a fault
 
 
 class Trajectory:
@@ -43,7 +43,7 @@ class Trajectory:
         self._movers = [Mover(bus, unit, dt) for unit in units]
         self._own = dict(zip(self._arms, self._movers, strict=False))
         self._carriers = list(zip(self._grasps, self._movers[len(arms) :], strict=True))
-        self._active = list(self._own.values())  # between them, they move each arm once
+        self._active = list(self._own.values())  # each arm belongs to exactly one of these
         self._diagnose_period = diagnose_period
         self._last = self._driver_ticks = self._master_silence = self._unwatched = 0
         self._halted = self._master_lost = False
@@ -86,7 +86,7 @@ class Trajectory:
                 self._hand_over(mover)
 
     def _hand_over(self, mover: Mover) -> None:
-        """Give the mover its arms. A group that loses one lets go with all."""
+        """Give the mover its arms. If one is taken from a group, that whole group lets go."""
         wanted = set(mover.unit.arms)
         for other in [m for m in self._active if wanted.intersection(m.unit.arms)]:
             self._active.remove(other)
@@ -111,7 +111,7 @@ class Trajectory:
         self._master_lost = lost
 
     def _steps_due(self, now: int) -> int:
-        """One, and one for each tick that this process slept through while the driver did not."""
+        """One period, and one more for each tick that this process lost but the driver did not."""
         period = self._timing.trajectory
         slept, self._last = now - self._last, now
         ticks = self._arms[0].state.header[0]

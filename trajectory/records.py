@@ -15,7 +15,7 @@ from ulna.kinematics.model import Model
 from ulna.shm.direct import bind
 
 LEVER = 0.3  # m: what a radian counts for, where a turn and a distance are compared
-ANY_POSE = np.broadcast_to(0.0, (4, 4))  # for `bind`: read-only and strided, so any pose will do
+ANY_POSE = np.broadcast_to(0.0, (4, 4))  # an example for `bind` whose type fits every pose
 ANY_JOINTS = ANY_POSE[0]
 
 # Compiled, for a tick to call from Python.
@@ -119,7 +119,7 @@ def _place_tip(chains: Any, q: Any, frames: Any, pose: Any) -> None:
 
 
 class Tip:
-    """`model.fk` for a tick: unchecked, and into an array that exists."""
+    """`model.fk` for a tick: it checks nothing, and writes to an array that it is given."""
 
     def __init__(self, model: Model) -> None:
         self._chain, self._frames = np.array([model.chain]), np.zeros(1, chain.FRAMES)

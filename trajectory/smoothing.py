@@ -7,71 +7,48 @@ between targets: a 10 Hz policy is smoothed a lot, and a 90 Hz hand controller l
 import math
 from typing import Any
 
-import numpy as np
-
 from ulna.common import spatial
 from ulna.common.jit import Record, inline, kernel
-from ulna.common.spatial import (
-    Vec,
-    add,
-    compose,
-    norm,
-    pose_gap,
-    position_of,
-    put,
-    put_pose,
-    rotate,
-    rotation_of,
-    scale,
-    sub,
-    vec,
-)
+from ulna.common.spatial import Vec, add, norm, pose_gap, put, rotate, rotation_of, scale, sub, vec
+from ulna.trajectory.behaviours.state import angular, at_most, clip, floats, record
+from ulna.trajectory.records import copy_pose
 from ulna.trajectory.windup import overrun, safe_share
 
 LAGS = 3
 _SLOWEST, _FASTEST = 8.0, 40.0  # 1/s
 _RETUNE = 3.0  # 1/s: a sudden change of rate would be a step in velocity
-_LEASH = 0.02  # m, or rad: how far the output may run ahead of a hand that cannot follow
+_MAX_LEAD = 0.02  # m, or rad: how far the output may run ahead of a hand that cannot follow
 
 # Stage 0 is the target; the last is the output.
-SMOOTHER = np.dtype(
-    [
-        ("pose", "f8", (LAGS + 1, 3, 4)),
-        ("arm_angle", "f8", LAGS + 1),
-        ("rate", "f8"),
-        ("stride", "f8", (2, 3)),  # the output's last shift and turn
-    ],
-    align=True,
+SMOOTHER = record(
+    floats("pose", LAGS + 1, 3, 4),
+    floats("arm_angle", LAGS + 1),
+    "rate",  # 1/s, of each lag
+    floats("stride", 2, 3),  # the output's last shift and turn
 )
-
-
-@inline
-def _at_most(v: Vec, length: float) -> Vec:
-    return scale(v, length / max(norm(v), length))
 
 
 @kernel
 def displace(pose: Any, shift: Vec, turn: Vec) -> None:
     """Move a pose along and about the world's axes."""
-    x, y, z, w = spatial.quaternion(compose(spatial.exp(turn), rotation_of(pose)))
-    put_pose(pose, spatial.from_quaternion(x, y, z, w), add(position_of(pose), shift))
+    unit = spatial.quaternion(spatial.compose(spatial.exp(turn), rotation_of(pose)))
+    spatial.put_pose(pose, spatial.from_quaternion(*unit), add(spatial.position_of(pose), shift))
 
 
 @inline
 def _aim(smoother: Record, stream: Record, dt: float) -> None:
     target, asked = smoother.pose[0], not math.isnan(stream.arm_angle)
     if stream.is_twist:
-        linear, angular = vec(stream.twist), (stream.twist[3], stream.twist[4], stream.twist[5])
+        shift, turn = vec(stream.twist), angular(stream.twist)
         if stream.tool_axes:
             axes = rotation_of(smoother.pose[LAGS])
-            linear, angular = rotate(axes, linear), rotate(axes, angular)
-        shift, turn = _at_most(linear, stream.speed), _at_most(angular, stream.angular_speed)
+            shift, turn = rotate(axes, shift), rotate(axes, turn)
+        shift, turn = at_most(shift, stream.speed), at_most(turn, stream.angular_speed)
         displace(target, scale(shift, dt), scale(turn, dt))
         if asked:
-            limit = stream.angular_speed
-            smoother.arm_angle[0] += dt * min(max(stream.arm_angle, -limit), limit)
+            smoother.arm_angle[0] += dt * clip(stream.arm_angle, stream.angular_speed)
     else:
-        put_pose(target, rotation_of(stream.pose), position_of(stream.pose))
+        copy_pose(target, stream.pose)
         if asked:
             smoother.arm_angle[0] += spatial.wrap(stream.arm_angle - smoother.arm_angle[0])
 
@@ -80,16 +57,16 @@ def _aim(smoother: Record, stream: Record, dt: float) -> None:
 def smooth(
     smoothers: Any, streams: Any, solvers: Any, hand: Any, arm_angle: float, dt: float
 ) -> float:
-    """Advance by dt, given where the arm is. Replace `hand` by its target; return the angle's."""
+    """Advance by dt from `hand` and `arm_angle`. Write the new pose to `hand`; return the angle."""
     smoother, stream = smoothers[0], streams[0]
     shift, turn = pose_gap(smoother.pose[LAGS], hand)
-    shift, turn = sub(shift, _at_most(shift, _LEASH)), sub(turn, _at_most(turn, 3.0 * _LEASH))
+    shift, turn = sub(shift, at_most(shift, _MAX_LEAD)), sub(turn, at_most(turn, 3.0 * _MAX_LEAD))
     if stream.is_twist and norm(shift) + norm(turn) == 0.0:
         shift, turn = vec(smoother.stride[0]), vec(smoother.stride[1])
         share = overrun(solvers, hand, smoother.pose[LAGS], shift, turn)
         shift, turn = scale(shift, -share), scale(turn, -share)
     swing = spatial.wrap(arm_angle - smoother.arm_angle[LAGS])
-    swing -= min(max(swing, -10.0 * _LEASH), 10.0 * _LEASH)
+    swing -= clip(swing, 10.0 * _MAX_LEAD)
     if norm(shift) + norm(turn) + abs(swing) > 0.0:
         for i in range(LAGS + 1):
             displace(smoother.pose[i], shift, turn)
@@ -102,15 +79,15 @@ def smooth(
     most = stream.angular_speed * dt
     for i in range(1, LAGS + 1):
         shift, turn = pose_gap(smoother.pose[i], smoother.pose[i - 1])
-        shift = _at_most(scale(shift, gain), stream.speed * dt)
-        turn = _at_most(scale(turn, gain), most)
+        shift = at_most(scale(shift, gain), stream.speed * dt)
+        turn = at_most(scale(turn, gain), most)
         displace(smoother.pose[i], shift, turn)
         swing = gain * (smoother.arm_angle[i - 1] - smoother.arm_angle[i])
-        smoother.arm_angle[i] += min(max(swing, -most), most)
+        smoother.arm_angle[i] += clip(swing, most)
     share = safe_share(solvers, shift, turn) if stream.is_twist else 1.0
     for i in range(LAGS + 1 if share < 1.0 else 0):
         displace(smoother.pose[i], scale(shift, share - 1.0), scale(turn, share - 1.0))
     put(smoother.stride[0], scale(shift, share))
     put(smoother.stride[1], scale(turn, share))
-    put_pose(hand, rotation_of(smoother.pose[LAGS]), position_of(smoother.pose[LAGS]))
+    copy_pose(hand, smoother.pose[LAGS])
     return smoother.arm_angle[LAGS]

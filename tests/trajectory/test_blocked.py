@@ -5,7 +5,7 @@ import pytest
 from support.runs import assert_within_limits, distance_from_line, hand_path, preview
 
 import ulna
-from ulna.trajectory.pacing import Stall
+from ulna.trajectory.time_scaling import Stall
 
 FR3 = '[units]\nangle = "deg"\n[control]\nrate = 200\n[[arm]]\nmodel = "fr3"\n'
 MODEL = ulna.load_model("fr3")

@@ -1,4 +1,4 @@
-"""What the settings of all behaviours have in common."""
+"""What all behaviours have in common: their settings' base class, and their `Definition`."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Meta
 
 from ulna.common.errors import InputError
-from ulna.common.jit import Record
+from ulna.common.jit import Record, inline
 from ulna.common.schema import POSITIVE, Angle, Length, Spec
 from ulna.kinematics.arm import Arm
 from ulna.shm.layouts import FORCE, JOYSTICK, RANGE, Layout
@@ -17,7 +17,7 @@ from ulna.trajectory.behaviours.state import floats, record
 Axis = Literal["x", "y", "z", "rx", "ry", "rz", "arm_angle"]
 AXES: tuple[Axis, ...] = get_args(Axis)
 Axes = Annotated[tuple[Axis, ...], Meta(min_length=1, max_length=len(AXES))]
-Distance = Annotated[Length, POSITIVE]  # or that per second
+Distance = Annotated[Length, POSITIVE]  # a length, or a speed
 Turn = Annotated[Angle, POSITIVE]
 Gain = Annotated[float, Meta(ge=0, le=100)]  # 1/s
 
@@ -39,7 +39,7 @@ class Unit:
     periods: Periods
 
     def period(self, layout: Layout) -> float:
-        """Of a device that is needed: a force sensor on every arm, any other on one of them."""
+        """Seconds between a device's samples. A force sensor must be on every arm of a group."""
         found = {arm.name: self.periods(arm.name, layout) for arm in self.arms}
         lacking = [name for name, period in found.items() if period is None]
         if lacking and (layout is FORCE or len(lacking) == len(found)):
@@ -73,8 +73,13 @@ class Definition:
         return str(self.settings.__struct_config__.tag)
 
 
+def behaviour(settings: type[BehaviourSpec], part: np.dtype, per_arm: bool = False) -> Any:
+    """Marks a behaviour's `add_input`, which is compiled, and makes its `Definition`."""
+    return lambda add_input: Definition(settings, part, inline(add_input), per_arm)
+
+
 def part(*fields: Any) -> np.dtype:
-    """A behaviour's record."""
+    """The record of a behaviour's settings: `on`, `axes`, and these fields."""
     return record(("on", "i8"), floats("axes", len(AXES)), *fields)
 
 

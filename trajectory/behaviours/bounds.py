@@ -30,7 +30,7 @@ BOUND = record(("kind", "i8"), "limit", floats("axes", 3), ("stops_run", "i8"), 
 
 
 class Bound(Spec, frozen=True):
-    """Gives one limit. All are upper limits on a magnitude, but `proximity`, the least range."""
+    """One limit. `proximity` is the least range; each of the others is a greatest magnitude."""
 
     force: Positive | None = None
     torque: Positive | None = None
@@ -83,14 +83,14 @@ def _measure(m: Record, bound: Record) -> float:
     if bound.kind <= _TORQUE:
         x, y, z = vec(m.wrench) if bound.kind == _FORCE else angular(m.wrench)
     else:
-        strayed = vec(m.strayed) if bound.kind == _DEVIATION else angular(m.strayed)
+        strayed = vec(m.deviation) if bound.kind == _DEVIATION else angular(m.deviation)
         x, y, z = unrotate(rotation_of(m.axes), strayed)
     return math.sqrt(dot((x * x, y * y, z * z), vec(bound.axes)))
 
 
 @inline
 def tripped(m: Record, bounds: Any, count: int) -> int:
-    """Which bound has fired, or -1. One that stops the run goes before one that does not."""
+    """Which bound has fired, or -1. One that stops the run is preferred to any other."""
     found = -1
     for i in range(count):
         bound, value = bounds[i], _measure(m, bounds[i])

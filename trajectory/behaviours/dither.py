@@ -1,4 +1,4 @@
-"""Dither, against friction in a tight fit:  pace = d/dt (amplitude triangle(t / period)).
+"""Dither, against friction in a tight fit:  v = d/dt (amplitude triangle(t / period)).
 
 The wave starts at its middle, and is differenced over the tick, so it leaves no drift.
 """
@@ -11,7 +11,8 @@ from ulna.common.errors import InputError
 from ulna.common.jit import Record, inline
 from ulna.common.schema import Angle, Point
 from ulna.common.spatial import IDENTITY, rotate, rotation_of, vec
-from ulna.trajectory.behaviours.base import BehaviourSpec, Definition, Unit, part
+from ulna.common.stack import zero_vector
+from ulna.trajectory.behaviours.base import BehaviourSpec, Unit, behaviour, part
 from ulna.trajectory.behaviours.state import add_motion, angular, floats
 
 _FRAMES = ("motion", "tool", "world")
@@ -42,21 +43,19 @@ def _triangle(phase: float) -> float:
     return 1.0 - 4.0 * abs((phase + 0.25) % 1.0 - 0.5)
 
 
-@inline
+@behaviour(Dither, PART)
 def dither(m: Record, p: Record) -> None:
+    rates = zero_vector()
     for i in range(6):
         rise = _triangle(m.phase[i] + m.dt / p.period[i]) - _triangle(m.phase[i])
-        m.row[i] = p.reach[i] * rise / m.dt
+        rates[i] = p.reach[i] * rise / m.dt
     axes = rotation_of(m.pose) if p.along == _TOOL else rotation_of(m.axes)
     if p.along == _WORLD:
         axes = IDENTITY
-    add_motion(m, p.axes, rotate(axes, vec(m.row)), rotate(axes, angular(m.row)), 0.0)
+    add_motion(m, p.axes, rotate(axes, vec(rates)), rotate(axes, angular(rates)), 0.0)
 
 
 @inline
 def advance_dither(m: Record, p: Record) -> None:
     for i in range(6):
         m.phase[i] += m.dt / p.period[i]
-
-
-DITHER = Definition(Dither, PART, dither)

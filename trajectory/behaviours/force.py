@@ -1,14 +1,14 @@
-"""Force tracking and compliance:  push = F_measured - F_reference.
+"""Force tracking and compliance:  input force = F_measured - F_reference.
 
 F_measured acts on the tool, so F_reference is the opposite of what the tool is to exert.
 """
 
 from typing import ClassVar
 
-from ulna.common.jit import Record, inline
+from ulna.common.jit import Record
 from ulna.common.schema import NonNegative, Vector
 from ulna.shm.layouts import FORCE, Layout
-from ulna.trajectory.behaviours.base import BehaviourSpec, Definition, part
+from ulna.trajectory.behaviours.base import BehaviourSpec, behaviour, part
 from ulna.trajectory.behaviours.state import clip, floats
 
 PART = part(floats("force", 3), floats("torque", 3), "dead_band", "torque_dead_band")
@@ -24,14 +24,11 @@ class Force(BehaviourSpec, frozen=True, kw_only=True, tag="force"):
     torque_dead_band: NonNegative = 0.0
 
 
-@inline
+@behaviour(Force, PART)
 def track_force(m: Record, p: Record) -> None:
     if m.taring > 0.0:
         return
     for i in range(3):
         error, twist = m.wrench[i] + p.force[i], m.wrench[i + 3] + p.torque[i]
-        m.push[i] += p.axes[i] * (error - clip(error, p.dead_band))
-        m.push[i + 3] += p.axes[i + 3] * (twist - clip(twist, p.torque_dead_band))
-
-
-FORCE_CONTROL = Definition(Force, PART, track_force)
+        m.input_force[i] += p.axes[i] * (error - clip(error, p.dead_band))
+        m.input_force[i + 3] += p.axes[i + 3] * (twist - clip(twist, p.torque_dead_band))

@@ -1,6 +1,9 @@
 """The equation in which all behaviours meet, for each axis of the MOTION frame and the arm angle:
 
-    M x'' + B (x' - pace) + K clip(x) = push,    x = command - reference
+    M x'' + B (x' - v) + K clip(x) = f,    x = command - reference
+
+M is the mass (kg), B the damping (N s/m) and K the stiffness (N/m), or their angular equivalents.
+v (m/s) and f (N) are the sums of the behaviours' velocity and force inputs.
 
 The acceleration form takes x'' from it, and integrates velocity first, then position. The velocity
 form solves it for the new x' implicitly; differencing past velocities would diverge as soon as
@@ -13,27 +16,13 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
+from ulna.common import spatial
 from ulna.common.errors import InputError
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.poses import Placement
 from ulna.common.schema import NonNegative, Point, Spec
-from ulna.common.spatial import (
-    Vec,
-    add,
-    compose,
-    cross,
-    exp,
-    log,
-    norm,
-    position_of,
-    put,
-    rotate,
-    rotation_of,
-    scale,
-    sub,
-    unrotate,
-    vec,
-)
+from ulna.common.spatial import Vec, add, norm, rotate, rotation_of, scale, sub, unrotate, vec
+from ulna.common.stack import zero_vector
 from ulna.trajectory.behaviours.base import Distance, Turn
 from ulna.trajectory.behaviours.state import (
     SWING,
@@ -47,8 +36,8 @@ from ulna.trajectory.behaviours.state import (
 
 SUBSTEPS = 16
 _BRAKING = 0.02  # s, the time constant of the stop when a sensor is overdue
-_SPRING_RATE = 3.0  # K / B, in 1/s, of a spring trajectory that is given no stiffness,
-_SPRING_LENGTHS = (0.03, 0.1, 0.1)  # and its lengths
+_SPRING_RATE = 3.0  # K / B, in 1/s, of a spring trajectory that is given no stiffness
+_SPRING_LENGTHS = (0.03, 0.1, 0.1)  # its longest stretch: m, rad, and rad of arm angle
 
 Damping = Annotated[float, Meta(ge=1e-3)]
 Amounts = NonNegative | tuple[NonNegative, NonNegative, NonNegative]
@@ -64,7 +53,7 @@ IMPEDANCE = record(
 
 
 class MotionFrame(Placement, frozen=True):
-    """In the world without a position, it keeps the world's axes but travels with the tip."""
+    """If it is fixed in the world but has no position, it travels with the tip without turning."""
 
     fixed_in: Literal["world", "tool"] = "world"
 
@@ -86,12 +75,12 @@ class Impedance(Spec, frozen=True):
     max_spring: Distance | tuple[Distance, Distance, Distance] | None = None
     max_angular_spring: Turn | None = None
     max_arm_spring: Turn | None = None
-    max_speed: Distance = 0.25  # of the tip, beside the reference's own
+    max_speed: Distance = 0.25  # of the tip, on top of the reference's speed
     max_angular_speed: Turn = 1.0
     blend: Annotated[float, Meta(ge=0, le=10)] = 0.05  # s, the time constant of a change
-    payload: NonNegative = 0.0  # kg held, whose weight is no contact
+    payload: NonNegative = 0.0  # kg held, whose weight is not counted as contact
     payload_com: Point = (0.0, 0.0, 0.0)  # in the tip's frame
-    tare: bool = False  # take what the sensors feel as the step begins for their bias
+    tare: bool = False  # measure the sensors' bias as the step begins
 
     def __post_init__(self) -> None:
         if self.tare and self.payload:
@@ -125,65 +114,71 @@ class Impedance(Spec, frozen=True):
 @inline
 def place_frame(m: Record, p: Record) -> None:
     """Find the MOTION frame, and the offset as seen in it."""
-    axes, origin, tip = rotation_of(p.frame), position_of(p.frame), position_of(m.pose)
+    axes, origin = rotation_of(p.frame), spatial.position_of(p.frame)
+    tip = spatial.position_of(m.pose)
     if p.in_tool:
         tool = rotation_of(m.pose)
-        axes, origin = compose(tool, axes), add(tip, rotate(tool, origin))
+        axes, origin = spatial.compose(tool, axes), add(tip, rotate(tool, origin))
     elif p.at_tip:
         origin = tip
     for row in range(3):
-        put(m.axes[row], (axes[0][row], axes[1][row], axes[2][row]))
-    put(m.origin, origin)
+        spatial.put(m.axes[row], (axes[0][row], axes[1][row], axes[2][row]))
+    spatial.put(m.origin, origin)
     turn, arm = rotation_of(m.turn), sub(origin, tip)
     moved = add(vec(m.shift), sub(arm, unrotate(turn, arm)))  # of the tool's point at the origin
-    put_twist(m.stretch, unrotate(axes, moved), unrotate(axes, log(turn)))
-    m.stretch[SWING] = m.swing
+    put_twist(m.offset, unrotate(axes, moved), unrotate(axes, spatial.log(turn)))
+    m.offset[SWING] = m.swing
 
 
 @inline
 def to_frame(m: Record, twist: Any) -> tuple[Vec, Vec]:
     """A twist at the tip in world axes, as one of the MOTION frame."""
     axes, turn = rotation_of(m.axes), angular(twist)
-    return unrotate(axes, add(vec(twist), cross(lever(m), turn))), unrotate(axes, turn)
+    return unrotate(axes, add(vec(twist), spatial.cross(lever(m), turn))), unrotate(axes, turn)
 
 
 @inline
 def to_world(m: Record, twist: Any) -> tuple[Vec, Vec]:
     axes = rotation_of(m.axes)
     turn = rotate(axes, angular(twist))
-    return sub(rotate(axes, vec(twist)), cross(lever(m), turn)), turn
+    return sub(rotate(axes, vec(twist)), spatial.cross(lever(m), turn)), turn
+
+
+@inline
+def _input(m: Record, p: Record, axis: int) -> float:
+    """f + B v on one axis, slowed by the drag."""
+    return (m.input_force[axis] + p.damping[axis] * m.input_velocity[axis]) / (1.0 + m.drag)
 
 
 @inline
 def _spring(m: Record, p: Record, axis: int) -> tuple[float, bool]:
     """The spring's length on one axis, and whether it is at its longest."""
-    x, most = m.stretch[axis], p.max_spring[axis]
-    size = norm(angular(m.stretch)) if 3 <= axis < SWING else abs(x)
+    x, most = m.offset[axis], p.max_spring[axis]
+    size = norm(angular(m.offset)) if 3 <= axis < SWING else abs(x)
     return (x * most / size, True) if size > most else (x, False)
 
 
 @kernel
 def add_terminal_velocity(m: Record, p: Record, sign: float) -> None:
-    """Add to `carry` the velocity that this tick's inputs tend to."""
+    """Add to `transient` the velocity that this tick's inputs tend to."""
+    terminal = zero_vector()
     for i in range(7):
-        force = m.push[i] + p.damping[i] * m.pace[i]
         pull = p.stiffness[i] * _spring(m, p, i)[0]
-        m.row[i] = (force / (1.0 + m.drag) - pull) / p.damping[i]
-    linear, turn = to_world(m, m.row)
-    put_twist(m.row, linear, turn)
+        terminal[i] = (_input(m, p, i) - pull) / p.damping[i]
+    put_twist(terminal, *to_world(m, terminal))
     for i in range(7):
-        m.carry[i] += sign * m.row[i]
+        m.transient[i] += sign * terminal[i]
     limits = p.max_speed, p.max_angular_speed
     speeds = norm(vec(m.velocity)), max(norm(angular(m.velocity)), abs(m.velocity[SWING]))
     for i in range(2):
-        m.leeway[i] += sign * limits[i]
+        m.extra_speed[i] += sign * limits[i]
         if sign < 0.0:  # a lower limit closes in from the present speed
-            m.leeway[i] = min(m.leeway[i], max(speeds[i] - limits[i], 0.0))
+            m.extra_speed[i] = min(m.extra_speed[i], max(speeds[i] - limits[i], 0.0))
 
 
 @inline
 def faded(m: Record, p: Record, value: float) -> float:
-    """What is left of a change after another tick."""
+    """What is left of a transient after another tick."""
     return value * p.blend / (p.blend + m.dt) if abs(value) > 1e-12 else 0.0
 
 
@@ -191,7 +186,7 @@ def faded(m: Record, p: Record, value: float) -> float:
 def _respond(
     mass: float, damping: float, stiffness: float, force: float, v: float, h: float, implicit: bool
 ) -> tuple[float, float]:
-    """The way gone and the velocity after a tick, under `force` less the spring's growth."""
+    """The displacement and the velocity after a tick. `force` is the net force at its start."""
     # A mass too light for the explicit step to be stable is solved implicitly too.
     if implicit or h * (damping + h * stiffness) > 0.5 * mass:
         gain = h / (mass + h * (damping + h * stiffness))
@@ -209,17 +204,15 @@ def _respond(
 @kernel
 def integrate(m: Record, p: Record, braking: bool) -> None:
     """Move the offset on by one tick."""
-    dt, velocity, stride = m.dt, m.velocity, m.stride
+    dt, velocity, stride, transient = m.dt, m.velocity, m.stride, zero_vector()
     for i in range(7):
-        m.carry[i] = 0.0 if braking else faded(m, p, m.carry[i])
+        m.transient[i] = 0.0 if braking else faded(m, p, m.transient[i])
     for i in range(2):
-        m.leeway[i] = faded(m, p, m.leeway[i])
-    fastest, fastest_turn = p.max_speed + m.leeway[0], p.max_angular_speed + m.leeway[1]
-    linear, turn = to_frame(m, m.carry)
-    put_twist(m.row, linear, turn)
-    m.row[SWING] = m.carry[SWING]
-    linear, turn = to_frame(m, velocity)
-    put_twist(velocity, linear, turn)
+        m.extra_speed[i] = faded(m, p, m.extra_speed[i])
+    fastest, fastest_turn = p.max_speed + m.extra_speed[0], p.max_angular_speed + m.extra_speed[1]
+    put_twist(transient, *to_frame(m, m.transient))
+    transient[SWING] = m.transient[SWING]
+    put_twist(velocity, *to_frame(m, velocity))
 
     for i in range(7):
         if braking:
@@ -228,7 +221,7 @@ def integrate(m: Record, p: Record, braking: bool) -> None:
             continue
         b, k = p.damping[i], p.stiffness[i]
         length, taut = _spring(m, p, i)
-        force = (m.push[i] + b * m.pace[i]) / (1.0 + m.drag) + b * m.row[i] - k * length
+        force = _input(m, p, i) + b * transient[i] - k * length
         v = velocity[i] if abs(velocity[i]) > 1e-15 else 0.0  # subnormal numbers are slow
         stride[i], velocity[i] = _respond(
             p.mass[i], b, 0.0 if taut else k, force, v, dt / SUBSTEPS, p.implicit != 0
@@ -242,7 +235,7 @@ def integrate(m: Record, p: Record, braking: bool) -> None:
     linear, turn = to_world(m, stride)
     slow = 1.0 / max(1.0, norm(linear) / fastest / dt, norm(turn) / fastest_turn / dt)
     axes, arm, turn = rotation_of(m.axes), lever(m), scale(turn, slow)
-    swept = sub(rotate(exp(turn), arm), arm)  # the tip goes round the origin, not along a tangent
+    swept = sub(rotate(spatial.exp(turn), arm), arm)  # along an arc round the origin, no tangent
     put_twist(stride, add(rotate(axes, scale(vec(stride), slow)), swept), turn)
-    put(velocity, add(vec(velocity), cross(angular(velocity), swept)))
+    spatial.put(velocity, add(vec(velocity), spatial.cross(angular(velocity), swept)))
     stride[SWING] = clip(stride[SWING], fastest_turn * dt)

@@ -1,16 +1,17 @@
-"""Joint-limit avoidance:  qdot = gain (margin / d - 1),  d being the way left to a limit.
+"""Joint-limit avoidance:  qdot = gain (margin / d - 1),  d being the distance to a limit.
 
-That is k / d, faded in from the margin, and capped. The elbow takes what it can of it, and the rest
-is mapped to motion space by the Jacobians of the hand and of the arm angle.
+That is k / d, faded in from the margin, and capped. A swing of the elbow gives what it can of qdot.
+The Jacobians of the hand and of the arm angle turn the rest into a velocity input.
 """
 
 import math
 
-from ulna.common.jit import Record, inline
+from ulna.common.jit import Record
 from ulna.common.spatial import add, cross, position_of, scale, sub
-from ulna.trajectory.behaviours.base import BehaviourSpec, Definition, Turn, part
+from ulna.trajectory.behaviours.base import BehaviourSpec, Turn, behaviour, part
 from ulna.trajectory.behaviours.self_motion import elbow_first
-from ulna.trajectory.behaviours.state import LEVER, add_tip_motion
+from ulna.trajectory.behaviours.state import add_tip_motion
+from ulna.trajectory.records import LEVER
 
 _WEAK = 0.3  # rad of the joint per rad of arm angle
 
@@ -23,7 +24,7 @@ class JointLimits(BehaviourSpec, frozen=True, kw_only=True, tag="joint_limits"):
     speed: Turn = 0.8  # at most
 
 
-@inline
+@behaviour(JointLimits, PART, per_arm=True)
 def avoid_joint_limits(m: Record, p: Record, arm: Record, scene: Record, hand: int) -> None:
     for link in range(1, arm.chain.links):
         j = arm.chain.joint[link]
@@ -43,6 +44,3 @@ def avoid_joint_limits(m: Record, p: Record, arm: Record, scene: Record, hand: i
         turn = scale((column[3, j], column[4, j], column[5, j]), rate * rest)
         linear = add(linear, cross(turn, sub(position_of(m.pose), position_of(arm.pose))))
         add_tip_motion(m, p.axes, linear, turn, rate * (swing + rest * arm.angle_row[j]))
-
-
-JOINT_LIMITS = Definition(JointLimits, PART, avoid_joint_limits, per_arm=True)

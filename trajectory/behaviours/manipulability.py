@@ -1,18 +1,19 @@
 """Swings the elbow to where the hand moves most freely:
 
-psi' = gain d(log w) / dpsi,    w = sqrt(det J J')
+psi' = gain d(log w) / dpsi,    w = sqrt(det J J'),    psi: the arm angle, J: the hand's Jacobian
 """
 
 import math
 
 from ulna.common.errors import InputError
-from ulna.common.jit import Record, inline
+from ulna.common.jit import Record
+from ulna.common.spatial import ZERO
 from ulna.common.stack import zero_vector
 from ulna.kinematics.arm_state import empty_frames
 from ulna.kinematics.chain import forward
 from ulna.kinematics.goals.manipulability import log_manipulability
-from ulna.trajectory.behaviours.base import BehaviourSpec, Definition, Gain, Turn, Unit, part
-from ulna.trajectory.behaviours.state import SWING, clip
+from ulna.trajectory.behaviours.base import BehaviourSpec, Gain, Turn, Unit, behaviour, part
+from ulna.trajectory.behaviours.state import add_motion, clip
 
 _NUDGE = 1e-6  # rad
 
@@ -32,7 +33,7 @@ class Manipulability(BehaviourSpec, frozen=True, kw_only=True, tag="manipulabili
             raise InputError(f"{unit.arms[0].name} has no spare joint", "Remove the behaviour.")
 
 
-@inline
+@behaviour(Manipulability, PART, per_arm=True)
 def seek_manipulability(m: Record, p: Record, arm: Record, scene: Record, hand: int) -> None:
     q, frames = zero_vector(), empty_frames()
     for j in range(arm.n):
@@ -40,7 +41,4 @@ def seek_manipulability(m: Record, p: Record, arm: Record, scene: Record, hand: 
     forward(arm.chain, q, frames)
     rise = log_manipulability(arm.chain, frames) - log_manipulability(arm.chain, arm.frames)
     if math.isfinite(rise):
-        m.pace[SWING] += m.swings * p.axes[SWING] * clip(p.gain * rise / _NUDGE, p.speed)
-
-
-MANIPULABILITY = Definition(Manipulability, PART, seek_manipulability, per_arm=True)
+        add_motion(m, p.axes, ZERO, ZERO, clip(p.gain * rise / _NUDGE, p.speed))

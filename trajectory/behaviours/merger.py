@@ -1,8 +1,9 @@
-"""Runs one unit's behaviours inside the trajectory process."""
+"""Runs one unit's behaviours: feeds them the sensors' samples, and calls their compiled tick."""
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
+from types import SimpleNamespace
 from typing import Any
 
 import numba
@@ -21,52 +22,40 @@ from ulna.trajectory.behaviours.spec import BEHAVIOURS, FLAGS, PARAMETERS, pack
 from ulna.trajectory.behaviours.state import BRAKED, MERGE
 from ulna.trajectory.behaviours.visual import TARGET
 from ulna.trajectory.behaviours.watchdog import FINE, OVER, Feed, TargetFeed, Verdict, Watchdog
-from ulna.trajectory.records import raw
+from ulna.trajectory.records import ANY_JOINTS, ANY_POSE, raw
 
 _REST_TIME = 0.2  # s at rest that count as still
 
-_M, _P, _S = (numba.from_dtype(dtype)[::1] for dtype in (MERGE, PARAMETERS, SOLVER))
-_JOINTS, _POSE = (numba.types.Array(numba.float64, ndim, "A", readonly=True) for ndim in (1, 2))
+
+def _array_of(dtype: np.dtype) -> Any:
+    return numba.from_dtype(dtype)[::1]
 
 
-def _type(layout: Layout) -> Any:
-    return numba.from_dtype(layout.dtype)[::1]
-
-
-_SIGNATURES = {
-    "restart": (tick, (_M, _P, _POSE, _JOINTS, numba.boolean, numba.boolean)),
-    "start_tare": (wrench, (_M,)),
-    "follow": (tick, (_M, _S, _POSE, _POSE, numba.float64)),
-    "gather": (tick, (_M, _P)),
-    "gather_posture": (tick, (_M, _P, _S, numba.int64)),
-    "weigh": (tick, (_M, _P, numba.float64)),
-    "watch": (tick, (_M, _P, _POSE, _type(CONTACT))),
-    "merge": (tick, (_M, _P, _S, _type(CONTACT), numba.boolean)),
-    "take_force": (wrench, (_M, numba.int64, _type(FORCE), _type(A_STATE))),
-    "take_stick": (teleoperation, (_M, _type(JOYSTICK))),
-    "take_range": (proximity, (_M, _type(RANGE), _S)),
-    "take_target": (visual, (_M, _type(TARGET))),
-}
-
-
-class _Kernels:
-    """The compiled entry points, which skip Numba's dispatch. Each is loaded on first use."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in _SIGNATURES:
-            raise AttributeError(name)
-        module, signature = _SIGNATURES[name]
-        setattr(self, name, entry := getattr(module, name).compile(signature))
-        return entry
-
-
-_KERNELS = _Kernels()
+@cache
+def _kernels() -> Any:
+    """The compiled entry points, which skip Numba's dispatch. They are loaded on first use."""
+    m, p, solver = map(_array_of, (MERGE, PARAMETERS, SOLVER))
+    contact, force, state = map(_array_of, (CONTACT.dtype, FORCE.dtype, A_STATE.dtype))
+    pose, joints, flag = numba.typeof(ANY_POSE), numba.typeof(ANY_JOINTS), numba.boolean
+    return SimpleNamespace(
+        restart=tick.restart.compile((m, p, pose, joints, flag, flag)),
+        follow=tick.follow.compile((m, solver, pose, pose, numba.float64)),
+        gather=tick.gather.compile((m, p)),
+        gather_arm=tick.gather_arm.compile((m, p, solver, numba.int64)),
+        add_transient=tick.add_transient.compile((m, p, numba.float64)),
+        watch=tick.watch.compile((m, p, pose, contact)),
+        merge=tick.merge.compile((m, p, solver, contact, flag)),
+        start_tare=wrench.start_tare.compile((m,)),
+        take_force=wrench.take_force.compile((m, numba.int64, force, state)),
+        take_stick=teleoperation.take_stick.compile((m, _array_of(JOYSTICK.dtype))),
+        take_range=proximity.take_range.compile((m, _array_of(RANGE.dtype), solver)),
+        take_target=visual.take_target.compile((m, _array_of(TARGET.dtype))),
+    )
 
 
 def warm() -> None:
     """Load or compile every kernel that a Merger uses."""
-    for name in _SIGNATURES:
-        getattr(_KERNELS, name)
+    _kernels()
 
 
 class Merger:
@@ -84,8 +73,7 @@ class Merger:
         reached: Array,
         dt: float,
     ) -> None:
-        self._kernels, self._reached = _KERNELS, reached
-        self._state = np.zeros(1, MERGE)
+        self._reached, self._state = reached, np.zeros(1, MERGE)
         self._m = m = self._state[0]
         m["dt"], m["hand_count"], m["range"], m["pose"] = dt, len(arms), math.inf, np.eye(4)
         for hand, arm in zip(m["hands"], arms, strict=False):
@@ -113,15 +101,13 @@ class Merger:
         self.arm_angle = math.nan
         self.joints: Array = m["joints"][: arms[0].model.n]
         self.grip_offset: Array = m["grip_offset"][: len(arms)]
-        self.active = False  # there is something to do
-        self.moves = False  # and that is more than to watch the bounds
-        self.joint_space = False
-        self.spring = False  # the reference is a spring's far end
+        self.active = False  # `merge` has to be called
+        self.moves = False  # and it changes the command, besides watching the bounds
         self.ending = Result.DONE, ""  # how the step ended, and why, once `merge` says OVER
         self.apply(pack((), None, (), arms, lambda *_: None).tobytes())
 
     def _open_feeds(self, bus: Bus, name: str, arms: Sequence[Arm]) -> list[Feed]:
-        kernels, m, feeds = self._kernels, self._state, []
+        m, feeds = self._state, []
 
         def having(layout: Layout) -> list[tuple[int, str, Reader]]:
             return [
@@ -130,26 +116,28 @@ class Merger:
                 if bus.has(arm.name, layout)
             ]
 
+        def take(kernel: str, *arguments: Any) -> bool:
+            return getattr(_kernels(), kernel)(m, *arguments)
+
         def take_force(hand: int, sample: Any, state: Reader) -> bool:
             state.poll()
-            return kernels.take_force(m, hand, sample, state.array)
+            return _kernels().take_force(m, hand, sample, state.array)
 
         for i, title, reader in having(FORCE):
             state = bus.reader(arms[i].name, A_STATE)
             feeds.append(Feed(title, reader, partial(take_force, i, reader.array, state)))
         for _, title, reader in having(JOYSTICK)[:1]:
-            feeds.append(Feed(title, reader, partial(kernels.take_stick, m, reader.array)))
+            feeds.append(Feed(title, reader, partial(take, "take_stick", reader.array)))
         for i, title, reader in having(RANGE)[:1]:
-            take = partial(kernels.take_range, m, reader.array, self._solvers[i])
-            feeds.append(Feed(title, reader, take))
+            take_range = partial(take, "take_range", reader.array, self._solvers[i])
+            feeds.append(Feed(title, reader, take_range))
         reader = bus.reader(name, TARGET)
-        title, target = f"the stream of visual targets for {name}", reader.array
-        seen = m["has_target"].data
-        return [*feeds, TargetFeed(title, reader, lambda: kernels.take_target(m, target), seen)]
+        title, seen = f"the stream of visual targets for {name}", m["has_target"].data
+        return [*feeds, TargetFeed(title, reader, partial(take, "take_target", reader.array), seen)]
 
     @property
     def still(self) -> bool:
-        return not self.moves or self._m["calm"] >= _REST_TIME
+        return not self.moves or self._m["rest_time"] >= _REST_TIME
 
     @property
     def awaits_target(self) -> bool:
@@ -161,7 +149,7 @@ class Merger:
         return self._m["squeeze"]
 
     def without_offset(self, pose: Array, arm_angle: float) -> tuple[Array, float]:
-        """The reference that would lead to this pose and arm angle."""
+        """The reference that, with the behaviours' offset, gives this pose and arm angle."""
         m, bare = self._m, self._bare
         bare[:3, :3], bare[:3, 3] = m["turn"].T @ pose[:3, :3], pose[:3, 3] - m["shift"]
         return bare, arm_angle - m["swing"]
@@ -176,7 +164,7 @@ class Merger:
             self._old_bytes[:] = self._bytes
         self._bytes[:] = parameters
         self._changed = True
-        self._wanted, self._wants_motion, self._per_arm, self.joint_space, self.spring = self._flags
+        self._wanted, self._wants_motion, self._per_arm, self.in_joints, self.spring = self._flags
         if not self.active:  # it has not been following the reference
             self.restart(spring=False)
             self._changed = self._wants_motion
@@ -187,7 +175,7 @@ class Merger:
         """Begin a step from the pose that was reached."""
         if self._wanted or self._contact:
             m, p = self._state, self._settings
-            self._kernels.restart(m, p, self._reached, self._qd, spring, self.moves)
+            _kernels().restart(m, p, self._reached, self._qd, spring, self.moves)
         self.moves, self.active, self._changed = self._wants_motion, self._wanted, False
         self.watchdog.restart()
 
@@ -197,7 +185,7 @@ class Merger:
 
     def merge(self, now: int, reference: Array, arm_angle: float) -> Verdict:
         """Advance by one period. After the verdict OVER, `ending` says why."""
-        kernels, m, p = self._kernels, self._state, self._settings
+        kernels, m, p = _kernels(), self._state, self._settings
         verdict, self._now = self.watchdog.check(now, now == self._now), now
         for feed in self._forces:
             if not feed.patience:  # not in use, but still recorded
@@ -217,9 +205,9 @@ class Merger:
         return verdict
 
     def _gather(self, p: Any, per_arm: bool) -> None:
-        self._kernels.gather(self._state, p)
+        _kernels().gather(self._state, p)
         for hand, solver in enumerate(self._solvers if per_arm else ()):
-            self._kernels.gather_posture(self._state, p, solver, hand)
+            _kernels().gather_arm(self._state, p, solver, hand)
 
     def _end_by(self, fired: int) -> None:
         bound = self._p["bounds"][fired]
@@ -229,11 +217,11 @@ class Merger:
     def _blend_change(self) -> None:
         self._changed = False
         self._gather(self._old_settings, self._old["per_arm"])
-        self._kernels.weigh(self._state, self._old_settings, 1.0)
+        _kernels().add_transient(self._state, self._old_settings, 1.0)
         if self._p["impedance"]["tare"] > self._old["impedance"]["tare"]:
-            self._kernels.start_tare(self._state)
+            _kernels().start_tare(self._state)
         self._gather(self._settings, self._per_arm)
-        self._kernels.weigh(self._state, self._settings, -1.0)
+        _kernels().add_transient(self._state, self._settings, -1.0)
 
     def observe(self, now: int) -> None:
         """Publish the contact, if that has not been done in this tick."""
@@ -241,9 +229,9 @@ class Merger:
             self._watch(now, self._forces)
 
     def watch(self, now: int) -> None:
-        """In place of `merge`, while braking after a bound: a worse one changes `ending`."""
+        """While braking after a bound, watch for one that stops the run: it replaces `ending`."""
         self._now = now
-        self._m["reference"] = self._reached[:3]  # the way to a stop is no deviation
+        self._m["reference"] = self._reached[:3]  # the braking distance counts as no deviation
         fired = self._watch(now, self.watchdog.watched + self._forces)
         if fired >= 0 and self._p["bounds"][fired]["stops_run"]:
             self._end_by(fired)
@@ -251,7 +239,7 @@ class Merger:
     def _watch(self, now: int, feeds: list[Feed]) -> int:
         for feed in feeds:
             feed.poll()
-        fired = self._kernels.watch(self._state, self._settings, self._reached, self._report)
+        fired = _kernels().watch(self._state, self._settings, self._reached, self._report)
         if self._contact:
             self._contact.publish(now)
         return fired

@@ -1,15 +1,16 @@
 """Obstacle avoidance:  v = gain (band / gap - 1)  along the normal, for each link in the band.
 
-It fades in from the obstacle's influence, and is capped. The elbow takes what it can of it, and the
-hand gives way by the rest. With or without it, the solver lets no link into an obstacle.
+The band (m) is the obstacle's range of influence, and v is capped. A swing of the elbow gives what
+it can of v, and the hand gives way by the rest. The solver keeps links out of obstacles anyway.
 """
 
 from ulna.collision.distance import obstacle_gap
-from ulna.common.jit import Record, inline
+from ulna.common.jit import Record
 from ulna.common.simd import inner
 from ulna.common.spatial import ZERO, add, norm, scale, sub, vec
+from ulna.common.stack import zero_vector
 from ulna.kinematics.chain import add_gradient
-from ulna.trajectory.behaviours.base import BehaviourSpec, Definition, Distance, part
+from ulna.trajectory.behaviours.base import BehaviourSpec, Distance, behaviour, part
 from ulna.trajectory.behaviours.self_motion import elbow_first
 from ulna.trajectory.behaviours.state import add_motion
 
@@ -23,7 +24,7 @@ class Obstacles(BehaviourSpec, frozen=True, kw_only=True, tag="obstacles"):
     speed: Distance = 0.2  # at most
 
 
-@inline
+@behaviour(Obstacles, PART, per_arm=True)
 def avoid_obstacles(m: Record, p: Record, arm: Record, scene: Record, hand: int) -> None:
     for i in range(scene.obstacle_count):
         obstacle = scene.obstacles[i]
@@ -41,15 +42,11 @@ def avoid_obstacles(m: Record, p: Record, arm: Record, scene: Record, hand: int)
             if gap >= obstacle.band:
                 continue
             rate = min(p.gain * (obstacle.band / max(gap, 1e-9) - 1.0), p.speed)
-            for j in range(arm.n):
-                m.row[j] = 0.0
-            add_gradient(arm.chain, arm.frames, link, point, normal, m.row)
-            by_elbow, rest = elbow_first(p, inner(m.row, m.per_swing, arm.n), _WEAK)
-            rest *= min(inner(m.row, m.row, arm.n) / _WEAK**2, 1.0)  # no retreat helps a shoulder
+            row = zero_vector()
+            add_gradient(arm.chain, arm.frames, link, point, normal, row)
+            by_elbow, rest = elbow_first(p, inner(row, m.per_swing, arm.n), _WEAK)
+            rest *= min(inner(row, row, arm.n) / _WEAK**2, 1.0)  # near the base, it cannot help
             total, fastest = total + rate, max(fastest, rate)
             swing, retreat = swing + rate * by_elbow, add(retreat, scale(normal, rate * rest))
         if total > 0.0:
             add_motion(m, p.axes, scale(retreat, fastest / total), ZERO, swing * fastest / total)
-
-
-OBSTACLES = Definition(Obstacles, PART, avoid_obstacles, per_arm=True)

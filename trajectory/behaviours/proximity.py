@@ -9,12 +9,12 @@ With nothing in sight it asks for nothing.
 import math
 from typing import Annotated, Any, ClassVar
 
-from ulna.common.jit import Record, inline, kernel
+from ulna.common.jit import Record, kernel
 from ulna.common.schema import NON_NEGATIVE, Length
 from ulna.common.spatial import cross, dot, norm, put, rotate, rotation_of, scale, vec
 from ulna.kinematics.solver.interface import arm_of
 from ulna.shm.layouts import RANGE, Layout
-from ulna.trajectory.behaviours.base import BehaviourSpec, Definition, Distance, Gain, Turn, part
+from ulna.trajectory.behaviours.base import BehaviourSpec, Distance, Gain, Turn, behaviour, part
 from ulna.trajectory.behaviours.state import add_tip_motion, at_most, clip
 
 PART = part("distance", "gain", "tilt_gain", "speed", "angular_speed")
@@ -41,7 +41,7 @@ def take_range(ms: Any, samples: Any, solvers: Any) -> bool:
     return True
 
 
-@inline
+@behaviour(Proximity, PART)
 def keep_distance(m: Record, p: Record) -> None:
     if math.isinf(m.range):
         return
@@ -51,6 +51,3 @@ def keep_distance(m: Record, p: Record) -> None:
     turn = at_most(scale(axis, p.tilt_gain * tilt / (norm(axis) + 1e-12)), p.angular_speed)
     approach = clip(p.gain * (m.range - p.distance), p.speed)
     add_tip_motion(m, p.axes, scale(sight, approach), turn, 0.0)
-
-
-PROXIMITY = Definition(Proximity, PART, keep_distance)

@@ -1,6 +1,8 @@
 """The joint motion that turns the arm angle and leaves the hand alone:
 
-dq / dpsi = N' N J_psi' / |N J_psi'|^2,    the rows of N spanning the hand's null space
+dq / dpsi = N' N J_psi' / |N J_psi'|^2
+
+psi is the arm angle, J_psi its Jacobian, and the rows of N span the hand's null space.
 """
 
 from ulna.common.jit import Record, inline
@@ -13,7 +15,7 @@ def find_self_motion(m: Record, arm: Record) -> None:
     for j in range(arm.n):
         m.per_swing[j] = 0.0
     size = 1e-3  # fades out where self-motion hardly turns the arm angle
-    for a in range(arm.spare * m.swings):
+    for a in range(arm.spare * m.can_swing):
         along = inner(arm.null[a], arm.angle_row, arm.n)
         add_scaled(m.per_swing, arm.null[a], along, arm.n)
         size += along * along

@@ -13,13 +13,13 @@ from functools import lru_cache
 import numpy as np
 
 from ulna.common.errors import InputError
-from ulna.common.jit import Record, inline
+from ulna.common.jit import Record
 from ulna.common.schema import NonNegative
 from ulna.common.spatial import ZERO, add, dot, norm, put, scale, sub, vec
 from ulna.kinematics.arm_angle import landmark
 from ulna.kinematics.chain import SHOULDER, WRIST
 from ulna.kinematics.model import Model
-from ulna.trajectory.behaviours.base import BehaviourSpec, Definition, Distance, Gain, Unit, part
+from ulna.trajectory.behaviours.base import BehaviourSpec, Distance, Gain, Unit, behaviour, part
 from ulna.trajectory.behaviours.impedance import to_world
 from ulna.trajectory.behaviours.state import MAX_HANDS, add_tip_motion, floats
 
@@ -68,7 +68,7 @@ def stretch(model: Model) -> float:
     return reach(q)
 
 
-@inline
+@behaviour(Singularity, PART, per_arm=True)
 def avoid_singularity(m: Record, p: Record, arm: Record, scene: Record, hand: int) -> None:
     line = sub(landmark(arm.chain, arm.frames, WRIST), landmark(arm.chain, arm.frames, SHOULDER))
     reach = norm(line) + 1e-12
@@ -78,12 +78,9 @@ def avoid_singularity(m: Record, p: Record, arm: Record, scene: Record, hand: in
         put(entry, ZERO)
         return
     deeper = scale(line, math.copysign(1.0 / reach, depth))
-    driven = add(to_world(m, m.pace)[0], vec(m.reference_velocity))
+    driven = add(to_world(m, m.input_velocity)[0], vec(m.reference_velocity))
     if dot(driven, deeper) > _DRIVEN:
         put(entry, scale(driven, 1.0 / norm(driven)))
     way = vec(entry) if dot(vec(entry), deeper) > 0.0 else deeper
     add_tip_motion(m, p.axes, scale(way, -p.gain * abs(depth)), ZERO, 0.0)
     m.drag = max(m.drag, p.damping * abs(depth))
-
-
-SINGULARITY = Definition(Singularity, PART, avoid_singularity, per_arm=True)

@@ -92,6 +92,6 @@ def pack(
         if behaviours and motion == "joints":
             raise InputError("do not go with a move of the joints", "Move to a pose instead.")
         if p["in_joints"] and (len(behaviours) > 1 or motion != "hold"):
-            problem = "teleoperation of the joints leaves nothing to a move or another behaviour"
+            problem = "teleoperation of the joints cannot be combined with a move or a behaviour"
             raise InputError(problem, "Give it a step of its own.")
     return p

@@ -10,22 +10,10 @@ from typing import Annotated, ClassVar
 
 from msgspec import Meta
 
+from ulna.common import spatial
 from ulna.common.errors import InputError
 from ulna.common.jit import Record, inline
-from ulna.common.spatial import (
-    ZERO,
-    Vec,
-    add,
-    dot,
-    norm,
-    put,
-    rotate,
-    rotation_of,
-    scale,
-    sub,
-    unrotate,
-    vec,
-)
+from ulna.common.spatial import ZERO, Vec, add, dot, norm, put, rotate, rotation_of, scale, sub, vec
 from ulna.shm.layouts import FORCE, Layout
 from ulna.trajectory.behaviours.base import AXES, BehaviourSpec, Definition, Distance, Unit, part
 from ulna.trajectory.behaviours.impedance import faded
@@ -84,7 +72,7 @@ def _rate(m: Record, p: Record, hand: Record) -> Vec:
 def add_squeeze_rates(m: Record, p: Record, sign: float) -> None:
     for i in range(m.hand_count):
         hand = m.hands[i]
-        put(hand.carry, add(vec(hand.carry), scale(_rate(m, p, hand), sign)))
+        put(hand.transient, add(vec(hand.transient), scale(_rate(m, p, hand), sign)))
 
 
 @inline
@@ -93,11 +81,11 @@ def regulate_squeeze(m: Record, p: Record, impedance: Record, braking: bool) -> 
     for i in range(m.hand_count):
         hand = m.hands[i]
         for k in range(3):
-            hand.carry[k] = faded(m, impedance, hand.carry[k])
-        step = scale(add(_rate(m, p, hand), vec(hand.carry)), 0.0 if braking else m.dt)
-        most = max(p.travel, norm(vec(hand.give)))
-        put(hand.give, at_most(add(vec(hand.give), unrotate(axes, step)), most))
-        put(m.grip_offset[i], rotate(axes, vec(hand.give)))
+            hand.transient[k] = faded(m, impedance, hand.transient[k])
+        step = scale(add(_rate(m, p, hand), vec(hand.transient)), 0.0 if braking else m.dt)
+        most = max(p.travel, norm(vec(hand.offset)))
+        put(hand.offset, at_most(add(vec(hand.offset), spatial.unrotate(axes, step)), most))
+        put(m.grip_offset[i], rotate(axes, vec(hand.offset)))
 
 
 SQUEEZE = Definition(Squeeze, PART, None)  # it moves the hands, and adds nothing to the object

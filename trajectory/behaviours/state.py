@@ -8,25 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ulna.common import spatial
 from ulna.common.jit import Record, inline
-from ulna.common.spatial import (
-    Vec,
-    add,
-    cross,
-    norm,
-    position_of,
-    rotation_of,
-    scale,
-    sub,
-    unrotate,
-    vec,
-)
+from ulna.common.spatial import Vec, add, cross, norm, position_of, rotation_of, scale, unrotate
 from ulna.kinematics.chain import MAX_JOINTS
 
 MAX_HANDS = 32
 SWING = 6  # the arm angle's place in a seven-vector
-BRAKED, JOGGED = 1, 2  # why a unit has moved without the command
-LEVER = 0.3  # m: what a radian counts for, where a turn and a distance are compared
+BRAKED, JOGGED = 1, 2  # why a unit has moved other than by following the command
 
 
 def record(*fields: Any) -> np.dtype:
@@ -40,73 +29,70 @@ def floats(name: str, *shape: int) -> tuple[str, str, tuple[int, ...]]:
 
 HAND = record(
     floats("tip_T_flange", 3, 4),
-    "mass",
-    floats("com", 3),
-    floats("bias", 6),
-    # A tare: its samples so far, their mean and summed squares about it, and the bias before it
-    "tared",
-    *(floats(name, 6) for name in ("mean", "squares", "old_bias")),
-    # The contact at the last sample, in world axes, about the tip as it then was
+    *("mass", floats("com", 3), floats("bias", 6)),  # of the tool, and of the sensor's readings
+    # While taring: the number of samples, their mean and summed squares about it, and the old bias
+    *("tared", *(floats(name, 6) for name in ("mean", "squares", "old_bias"))),
+    # The contact at the last sample, in world axes, and the tip's position, about which it is taken
     *(floats(name, 3) for name in ("force", "torque", "position")),
     # The squeeze: the hand's part of the internal force, its direction from the middle of the
-    # hands, and that less the mean of all
+    # hands, and that direction less the mean of all hands' directions
     *(floats(name, 3) for name in ("internal", "outward", "spread")),
-    floats("give", 3),  # how far the squeeze has moved it, in the object's axes
-    floats("carry", 3),  # as the unit's, for the rate of that
+    floats("offset", 3),  # m that the squeeze has moved it, in the object's axes
+    floats("transient", 3),  # m/s: as the unit's `transient`, for the rate of that offset
     floats("entry", 3),  # the direction in which it was driven into a singular region, or zero
 )
 
 MERGE = record(
     "dt",
     "elapsed",  # s of this step
-    "taring",  # s left
+    "taring",  # s left of a tare
     ("hand_count", "i8"),
     ("hands", HAND, MAX_HANDS),
     floats("stick", 7),
     ("dead_man", "i8"),
     floats("deflection", 7),  # the stick after its dead band and its ramp
-    "range",
-    floats("sight", 3),  # along which the range was measured, in the world
-    floats("normal", 3),
-    floats("target", 3, 4),
+    "range",  # m, from the range sensor to a surface
+    floats("sight", 3),  # the direction of that measurement, in the world
+    floats("normal", 3),  # of that surface
+    floats("target", 3, 4),  # the visual target's pose
     ("has_target", "i8"),
-    # The command is the reference, moved by the offset: `shift`, `turn` and `swing`.
+    # The command (`pose`) is the reference, moved by the offset: `shift` (m), `turn` (a rotation
+    # matrix) and `swing` (rad of arm angle).
     floats("reference", 3, 4),
     floats("reference_velocity", 3),
     "reference_angle",
-    "base_angle",  # the reference's arm angle or, if it has none, the one that was found
+    "base_angle",  # to which `swing` adds: the reference's arm angle or, if it has none, the arm's
     floats("shift", 3),
     floats("turn", 3, 3),
     "swing",
     floats("pose", 4, 4),
-    floats("grip_offset", MAX_HANDS, 3),
-    floats("joints", MAX_JOINTS),
-    ("sprung", "i8"),  # the next reference is a spring's far end, and the command stays put
-    ("coasting", "i8"),  # BRAKED or JOGGED: the command is to go with the unit
+    floats("grip_offset", MAX_HANDS, 3),  # each hand's `offset`, in world axes
+    floats("joints", MAX_JOINTS),  # the command, while the joystick drives the joints
+    ("spring_starts", "i8"),  # the next reference is a spring's far end; the command stays put
+    ("coasting", "i8"),  # BRAKED or JOGGED: the command has to follow the unit
     floats("reached", 3, 4),  # where the unit was a tick ago
     "reached_angle",
-    floats("strayed", 6),  # the tip that was reached, from its reference, in world axes
+    floats("deviation", 6),  # from the reference to the pose that was reached, in world axes
     # Twists of the offset, in world axes at the tip, so that they outlive a change of frame
     floats("velocity", 7),
-    floats("stride", 7),  # the last tick's motion
-    floats("drift", 7),  # the velocity that was reached, smoothed
-    floats("carry", 7),  # hides a change of parameters, and fades
-    floats("leeway", 2),  # the same for the two speed limits
-    "calm",  # s for which it has been at rest
+    floats("stride", 7),  # the offset's change in the last tick
+    floats("mean_velocity", 7),  # the velocity that was reached, smoothed
+    floats("transient", 7),  # cancels the jump in velocity at a change of parameters, and fades
+    floats("extra_speed", 2),  # the same for the linear and the angular speed limit
+    "rest_time",  # s for which the offset has been at rest
     # The MOTION frame, and this tick's sums in it
     floats("axes", 3, 3),
     floats("origin", 3),
-    floats("wrench", 6),
-    floats("pace", 7),  # velocity inputs
-    floats("push", 7),  # force inputs
-    floats("stretch", 7),  # the offset
+    floats("wrench", 6),  # of the contact
+    floats("input_velocity", 7),
+    floats("input_force", 7),
+    floats("offset", 7),
     "drag",  # slows all inputs, by 1 / (1 + drag)
-    "squeeze",
-    floats("phase", 7),  # of the dither
-    ("swings", "i8"),  # the arm angle can be commanded
+    "squeeze",  # N with which the hands press inwards
+    floats("phase", 7),  # of the dither, in periods
+    ("can_swing", "i8"),  # the arm angle can be commanded
     floats("per_swing", MAX_JOINTS),  # the self-motion that turns it by a radian
-    "tripped_value",
-    floats("row", MAX_JOINTS),
+    "tripped_value",  # what the bound that fired had measured
 )
 
 
@@ -135,7 +121,7 @@ def at_most(v: Vec, length: float) -> Vec:
 @inline
 def lever(m: Record) -> Vec:
     """From the MOTION frame's origin to the tip."""
-    return sub(position_of(m.pose), vec(m.origin))
+    return spatial.sub(position_of(m.pose), spatial.vec(m.origin))
 
 
 @inline
@@ -144,9 +130,9 @@ def add_motion(m: Record, axes: Any, linear: Vec, turn: Vec, swing: float) -> No
     frame = rotation_of(m.axes)
     linear, turn = unrotate(frame, linear), unrotate(frame, turn)
     for i in range(3):
-        m.pace[i] += axes[i] * linear[i]
-        m.pace[i + 3] += axes[i + 3] * turn[i]
-    m.pace[SWING] += axes[SWING] * swing * m.swings
+        m.input_velocity[i] += axes[i] * linear[i]
+        m.input_velocity[i + 3] += axes[i + 3] * turn[i]
+    m.input_velocity[SWING] += axes[SWING] * swing * m.can_swing
 
 
 @inline

@@ -1,4 +1,4 @@
-"""Teleoperation:  pace = speed R stick,  and the force to reflect is  R' F.
+"""Teleoperation:  v = speed R stick,  and the force to reflect is  R' F.
 
 R is the operator's frame: the tool's, the world's or a camera's. The stick turns the tool about the
 MOTION frame's origin. In joint mode each axis of the stick drives one joint instead.
@@ -18,10 +18,10 @@ from ulna.shm.layouts import JOYSTICK, Layout
 from ulna.trajectory.behaviours.base import (
     AXES,
     BehaviourSpec,
-    Definition,
     Distance,
     Turn,
     Unit,
+    behaviour,
     part,
 )
 from ulna.trajectory.behaviours.state import (
@@ -110,7 +110,7 @@ def _deflection(m: Record, p: Record, axis: int) -> float:
 
 @inline
 def follow_stick(m: Record, p: Record, braking: bool) -> None:
-    """A key or a released dead-man is a step, which the arm would overshoot and come back from."""
+    """Ramp the deflection. The arm would overshoot the jump of a key or a released dead-man."""
     most, largest = m.dt / max(p.ramp, m.dt), 0.0
     for axis in range(7):
         largest = max(largest, abs(_deflection(m, p, axis) - m.deflection[axis]))
@@ -124,7 +124,7 @@ def _view(m: Record, p: Record) -> Rot:
     return rotation_of(m.pose) if p.in_tool else rotation_of(p.operator)
 
 
-@inline
+@behaviour(Teleoperation, PART)
 def teleoperate(m: Record, p: Record) -> None:
     if p.in_joints:  # see `jog_joints`
         return
@@ -136,7 +136,7 @@ def teleoperate(m: Record, p: Record) -> None:
 
 @inline
 def jog_joints(m: Record, p: Record, arm: Record) -> None:
-    """Always from where the joints are, so that a stop or a wall winds nothing up."""
+    """Step from where the joints are, so that a limit or an obstacle winds nothing up."""
     for j in range(arm.n):
         wanted = 0.0
         for axis in range(7):
@@ -156,6 +156,3 @@ def reflect(m: Record, p: Record, force: Record, out: Record) -> None:
     axes, view = rotation_of(m.axes), _view(m, p)
     linear, turn = unrotate(view, rotate(axes, linear)), unrotate(view, rotate(axes, turn))
     put_twist(out, scale(linear, p.reflect_gain), scale(turn, p.reflect_gain))
-
-
-TELEOPERATION = Definition(Teleoperation, PART, teleoperate)

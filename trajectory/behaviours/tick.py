@@ -8,31 +8,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from ulna.common import spatial
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.simd import inner
-from ulna.common.spatial import (
-    IDENTITY,
-    ZERO,
-    Rot,
-    Vec,
-    add,
-    compose,
-    cross,
-    dot,
-    exp,
-    from_quaternion,
-    pose_gap,
-    position_of,
-    put,
-    put_pose,
-    quaternion,
-    rotation_of,
-    scale,
-    sub,
-    transpose,
-    vec,
-    wrap,
-)
+from ulna.common.spatial import Vec, add, compose, position_of, put, rotation_of, scale, sub, vec
 from ulna.kinematics.solver.interface import arm_of, scene_of, takes_arm_angle
 from ulna.trajectory.behaviours.base import Definition
 from ulna.trajectory.behaviours.bounds import tripped
@@ -40,13 +19,14 @@ from ulna.trajectory.behaviours.dither import advance_dither
 from ulna.trajectory.behaviours.impedance import add_terminal_velocity, integrate, place_frame
 from ulna.trajectory.behaviours.self_motion import find_self_motion
 from ulna.trajectory.behaviours.squeeze import add_squeeze_rates, measure_squeeze, regulate_squeeze
-from ulna.trajectory.behaviours.state import JOGGED, LEVER, SWING, angular, clip, put_twist
+from ulna.trajectory.behaviours.state import JOGGED, SWING, angular, clip, put_twist
 from ulna.trajectory.behaviours.table import TABLE
 from ulna.trajectory.behaviours.teleoperation import follow_stick, jog_joints, reflect
 from ulna.trajectory.behaviours.wrench import start_tare, sum_wrenches
+from ulna.trajectory.records import LEVER, copy_pose
 from ulna.trajectory.windup import MAX_SWING_LEAD, overrun, safe_share
 
-_SMOOTHING = 0.2  # s, which takes a force sensor's noise out of the judgement of rest
+_SMOOTHING = 0.2  # s: filters a force sensor's noise out of the velocity that decides rest
 _AT_REST, _AT_REST_IN_NOISE = 1e-5, 1e-4  # m/s
 
 
@@ -70,9 +50,8 @@ _add_arm_inputs = _inputs_of([each for each in TABLE.values() if each.per_arm])
 
 
 @inline
-def _set_turn(m: Record, turn: Rot) -> None:
-    x, y, z, w = quaternion(turn)  # so that rounding never builds up
-    turn = from_quaternion(x, y, z, w)
+def _set_turn(m: Record, turn: spatial.Rot) -> None:
+    turn = spatial.from_quaternion(*spatial.quaternion(turn))  # so that rounding never builds up
     for row in range(3):
         put(m.turn[row], (turn[0][row], turn[1][row], turn[2][row]))
 
@@ -81,41 +60,41 @@ def _set_turn(m: Record, turn: Rot) -> None:
 def _displace(m: Record, shift: Vec, turn: Vec) -> None:
     """Add to the offset, and put the command at the reference moved by it."""
     put(m.shift, add(vec(m.shift), shift))
-    if dot(turn, turn) > 0.0:
-        _set_turn(m, compose(exp(turn), rotation_of(m.turn)))
+    if spatial.dot(turn, turn) > 0.0:
+        _set_turn(m, compose(spatial.exp(turn), rotation_of(m.turn)))
     axes = compose(rotation_of(m.turn), rotation_of(m.reference))
-    put_pose(m.pose, axes, add(position_of(m.reference), vec(m.shift)))
+    spatial.put_pose(m.pose, axes, add(position_of(m.reference), vec(m.shift)))
 
 
 @kernel
 def restart(ms: Any, ps: Any, reached: Any, qd: Any, spring: bool, was_moving: bool) -> None:
     """Begin a step from the pose that was reached: offsets become zero, velocities go on."""
     m, p = ms[0], ps[0]
-    put_pose(m.pose, rotation_of(reached), position_of(reached))
-    put_pose(m.reference, rotation_of(reached), position_of(reached))
-    put_pose(m.reached, rotation_of(reached), position_of(reached))
-    _set_turn(m, IDENTITY)
-    put(m.shift, ZERO)
-    m.swing = m.elapsed = m.calm = m.taring = m.leeway[0] = m.leeway[1] = 0.0
-    m.coasting, m.has_target, m.sprung = 0, 0, spring and p.spring
+    copy_pose(m.pose, reached)
+    copy_pose(m.reference, reached)
+    copy_pose(m.reached, reached)
+    _set_turn(m, spatial.IDENTITY)
+    put(m.shift, spatial.ZERO)
+    m.swing = m.elapsed = m.rest_time = m.taring = m.extra_speed[0] = m.extra_speed[1] = 0.0
+    m.coasting, m.has_target, m.spring_starts = 0, 0, spring and p.spring
     for i in range(m.hand_count):
         for k in range(3):
-            m.hands[i].give[k] = m.hands[i].carry[k] = m.grip_offset[i, k] = 0.0
+            m.hands[i].offset[k] = m.hands[i].transient[k] = m.grip_offset[i, k] = 0.0
     stops = not (was_moving and p.moves and qd.any())
     for i in range(7):
-        m.stride[i] = m.carry[i] = m.phase[i] = 0.0
+        m.stride[i] = m.transient[i] = m.phase[i] = 0.0
         if stops:
-            m.velocity[i] = m.drift[i] = m.deflection[i] = 0.0
+            m.velocity[i] = m.mean_velocity[i] = m.deflection[i] = 0.0
     if p.impedance.tare:
         start_tare(ms)
 
 
 @inline
-def _take_back(m: Record, solvers: Any, reached: Any) -> tuple[Vec, Vec, float]:
+def _anti_windup(m: Record, solvers: Any, reached: Any) -> tuple[Vec, Vec, float]:
     """The change of offset that undoes what the arm could not do of the last tick."""
     share = overrun(solvers, reached, m.pose, vec(m.stride), angular(m.stride))
     shift, turn = scale(vec(m.stride), share), scale(angular(m.stride), share)
-    ahead = wrap(m.base_angle + m.swing - arm_of(solvers).angle)
+    ahead = spatial.wrap(m.base_angle + m.swing - arm_of(solvers).angle)
     beyond = ahead - clip(ahead, MAX_SWING_LEAD)
     swing = clip(beyond, abs(m.stride[SWING])) if beyond * m.stride[SWING] > 0.0 else 0.0
     excess = (*shift, *turn, swing)
@@ -126,16 +105,16 @@ def _take_back(m: Record, solvers: Any, reached: Any) -> tuple[Vec, Vec, float]:
 
 
 @inline
-def _go_along(m: Record, arm: Record, reached: Any) -> tuple[Vec, Vec, float]:
-    """The change of offset that puts the unit's own motion in the place of the last stride."""
-    shift, turn = pose_gap(m.reached, reached)
+def _coast(m: Record, arm: Record, reached: Any) -> tuple[Vec, Vec, float]:
+    """The change of offset that replaces the last stride by the motion that the unit made."""
+    shift, turn = spatial.pose_gap(m.reached, reached)
     shift, turn = sub(shift, vec(m.stride)), sub(turn, angular(m.stride))
-    steered = m.swing != 0.0 or m.coasting == JOGGED  # or else the elbow is the solver's
-    swing = wrap(arm.angle - m.reached_angle) - m.stride[SWING] if steered else 0.0
+    steered = m.swing != 0.0 or m.coasting == JOGGED  # or else the solver places the elbow
+    swing = spatial.wrap(arm.angle - m.reached_angle) - m.stride[SWING] if steered else 0.0
     for i in range(6):
         m.velocity[i], m.stride[i] = inner(arm.jacobian[i], arm.qd, arm.n), 0.0
     lever = sub(position_of(reached), position_of(arm.pose))
-    put(m.velocity, add(vec(m.velocity), cross(angular(m.velocity), lever)))
+    put(m.velocity, add(vec(m.velocity), spatial.cross(angular(m.velocity), lever)))
     m.velocity[SWING], m.stride[SWING] = steered * inner(arm.angle_row, arm.qd, arm.n), 0.0
     return shift, turn, swing
 
@@ -144,17 +123,16 @@ def _go_along(m: Record, arm: Record, reached: Any) -> tuple[Vec, Vec, float]:
 def follow(ms: Any, solvers: Any, reached: Any, reference: Any, angle: float) -> None:
     """Reconcile the offset with what the unit did, and go on from the new reference."""
     m, arm = ms[0], arm_of(solvers)
-    if m.coasting and not m.sprung:
-        shift, turn, swing = _go_along(m, arm, reached)
+    if m.coasting and not m.spring_starts:
+        shift, turn, swing = _coast(m, arm, reached)
     else:
-        shift, turn, swing = _take_back(m, solvers, reached)
+        shift, turn, swing = _anti_windup(m, solvers, reached)
     m.coasting, m.swing, m.reached_angle = 0, m.swing + swing, arm.angle
-    put_pose(m.reached, rotation_of(reached), position_of(reached))
-    away, turned = pose_gap(m.reference, reached)
-    put_twist(m.strayed, away, turned)
+    copy_pose(m.reached, reached)
+    put_twist(m.deviation, *spatial.pose_gap(m.reference, reached))
 
-    m.swings = m.hand_count == 1 and takes_arm_angle(solvers)
-    if not m.swings:
+    m.can_swing = m.hand_count == 1 and takes_arm_angle(solvers)
+    if not m.can_swing:
         m.swing = m.velocity[SWING] = 0.0
     if not math.isnan(angle):
         m.base_angle = angle
@@ -163,11 +141,11 @@ def follow(ms: Any, solvers: Any, reached: Any, reference: Any, angle: float) ->
     m.reference_angle = angle
     advance = sub(position_of(reference), position_of(m.reference))
     put(m.reference_velocity, scale(advance, 1.0 / m.dt))
-    put_pose(m.reference, rotation_of(reference), position_of(reference))
-    if m.sprung:
-        m.sprung, m.swing = 0, m.swings * wrap(arm.angle - m.base_angle)
+    copy_pose(m.reference, reference)
+    if m.spring_starts:
+        m.spring_starts, m.swing = 0, m.can_swing * spatial.wrap(arm.angle - m.base_angle)
         put(m.shift, sub(position_of(m.pose), position_of(reference)))
-        _set_turn(m, compose(rotation_of(m.pose), transpose(rotation_of(reference))))
+        _set_turn(m, compose(rotation_of(m.pose), spatial.transpose(rotation_of(reference))))
     _displace(m, shift, turn)
 
 
@@ -186,35 +164,36 @@ def gather(ms: Any, ps: Any) -> None:
     _sense(m, p)
     m.drag = 0.0
     for i in range(7):
-        m.pace[i] = m.push[i] = 0.0
+        m.input_velocity[i] = m.input_force[i] = 0.0
     _add_unit_inputs(m, p, ())
 
 
 @kernel
-def gather_posture(ms: Any, ps: Any, solvers: Any, hand: int) -> None:
+def gather_arm(ms: Any, ps: Any, solvers: Any, hand: int) -> None:
     """Add the inputs that come from the posture of one arm."""
     find_self_motion(ms[0], arm_of(solvers))
     _add_arm_inputs(ms[0], ps[0], (arm_of(solvers), scene_of(solvers), hand))
 
 
 @kernel
-def weigh(ms: Any, ps: Any, sign: float) -> None:
-    """Called with the old parameters and +1, then the new and -1, it hides the change."""
+def add_transient(ms: Any, ps: Any, sign: float) -> None:
+    """To blend a change, call it with the old parameters and +1, then with the new and -1."""
     m, p = ms[0], ps[0]
     add_terminal_velocity(m, p.impedance, sign)
     add_squeeze_rates(m, p.squeeze, sign)
     for i in range(7 * p.teleoperation.in_joints):
-        m.carry[i] += sign * m.velocity[i]
+        m.transient[i] += sign * m.velocity[i]
 
 
 @inline
 def _judge_rest(m: Record, p: Record) -> None:
     speed = 0.0
     for i in range(7):
-        m.drift[i] += (m.stride[i] / m.dt - m.drift[i]) * m.dt / (m.dt + _SMOOTHING)
-        m.drift[i] *= abs(m.drift[i]) > 1e-15
-        speed = max(speed, abs(m.drift[i]) * (1.0 if i < 3 else LEVER))
-    m.calm = m.calm + m.dt if speed < (_AT_REST_IN_NOISE if p.force.on else _AT_REST) else 0.0
+        m.mean_velocity[i] += (m.stride[i] / m.dt - m.mean_velocity[i]) * m.dt / (m.dt + _SMOOTHING)
+        m.mean_velocity[i] *= abs(m.mean_velocity[i]) > 1e-15
+        speed = max(speed, abs(m.mean_velocity[i]) * (1.0 if i < 3 else LEVER))
+    at_rest = speed < (_AT_REST_IN_NOISE if p.force.on else _AT_REST)
+    m.rest_time = m.rest_time + m.dt if at_rest else 0.0
 
 
 @kernel
@@ -256,10 +235,9 @@ def merge(ms: Any, ps: Any, solvers: Any, contacts: Any, braking: bool) -> tuple
 
 @kernel
 def watch(ms: Any, ps: Any, reached: Any, contacts: Any) -> int:
-    """In place of all the above, for a unit that they do not move. Returns the same bound."""
+    """Only report the contact and check the bounds. Returns the one that has fired, or -1."""
     m, p = ms[0], ps[0]
-    put_pose(m.pose, rotation_of(reached), position_of(reached))
-    away, turned = pose_gap(m.reference, reached)
-    put_twist(m.strayed, away, turned)
+    copy_pose(m.pose, reached)
+    put_twist(m.deviation, *spatial.pose_gap(m.reference, reached))
     _sense(m, p)
     return _report(m, p, contacts[0])

@@ -45,7 +45,7 @@ def fit_tool(rotations: ArrayLike, wrenches: ArrayLike, compensated: bool = Fals
         cure = "Take at least three poses, tilted about two horizontal axes."
         raise InputError("the poses are too much alike to tell the tool from the bias", cure)
 
-    varying = gravity - gravity.mean(axis=0)  # which is blind to the bias
+    varying = gravity - gravity.mean(axis=0)  # the bias drops out of products with this
     mass, com = float((varying * force).sum() / (varying**2).sum()), np.zeros(3)
     if compensated or mass < _WEIGHTLESS:
         mass = 0.0

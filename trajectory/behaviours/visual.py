@@ -8,34 +8,24 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
+from ulna.common import spatial
 from ulna.common.errors import InputError
-from ulna.common.jit import Record, inline, kernel
+from ulna.common.jit import Record, kernel
 from ulna.common.poses import Placement
 from ulna.common.schema import Point
-from ulna.common.spatial import (
-    ZERO,
-    add,
-    compose,
-    position_of,
-    put_pose,
-    rotate,
-    rotation_of,
-    scale,
-    sub,
-    turn_between,
-    vec,
-)
+from ulna.common.spatial import ZERO, add, compose, position_of, rotate, rotation_of, scale, sub
 from ulna.shm.layouts import Field, layout
 from ulna.trajectory.behaviours.base import (
     BehaviourSpec,
-    Definition,
     Distance,
     Gain,
     Turn,
     Unit,
+    behaviour,
     part,
 )
 from ulna.trajectory.behaviours.state import add_tip_motion, at_most, floats
+from ulna.trajectory.records import copy_pose
 
 TARGET = layout("target", Field("pose", "f8", (4, 4)))  # in the world; the master writes it
 
@@ -76,16 +66,16 @@ def take_target(ms: Any, samples: Any) -> bool:
         for column in range(4):
             if not math.isfinite(sample.pose[row, column]):
                 return False
-    put_pose(m.target, rotation_of(sample.pose), position_of(sample.pose))
+    copy_pose(m.target, sample.pose)
     m.has_target = 1
     return True
 
 
-@inline
+@behaviour(Visual, PART)
 def track_target(m: Record, p: Record) -> None:
     if p.scripted:
         axes = rotation_of(p.script)
-        place = add(position_of(p.script), scale(vec(p.velocity), m.elapsed))
+        place = add(position_of(p.script), scale(spatial.vec(p.velocity), m.elapsed))
     elif m.has_target:
         axes, place = rotation_of(m.target), position_of(m.target)
     else:
@@ -93,9 +83,6 @@ def track_target(m: Record, p: Record) -> None:
     gap = sub(add(place, rotate(axes, position_of(p.target_T_tip))), position_of(m.pose))
     turn = ZERO
     if p.turns:
-        turn = turn_between(rotation_of(m.pose), compose(axes, rotation_of(p.target_T_tip)))
+        turn = spatial.turn_between(rotation_of(m.pose), compose(axes, rotation_of(p.target_T_tip)))
     linear = at_most(scale(gap, p.gain), p.speed)
     add_tip_motion(m, p.axes, linear, at_most(scale(turn, p.gain), p.angular_speed), 0.0)
-
-
-VISUAL = Definition(Visual, PART, track_target)

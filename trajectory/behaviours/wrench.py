@@ -9,21 +9,9 @@ R is the flange's orientation when the sample came, m the tool's mass and c its 
 import math
 from typing import Any
 
+from ulna.common import spatial
 from ulna.common.jit import Record, inline, kernel
-from ulna.common.spatial import (
-    ZERO,
-    add,
-    compose,
-    cross,
-    from_quaternion,
-    position_of,
-    put,
-    rotate,
-    rotation_of,
-    sub,
-    unrotate,
-    vec,
-)
+from ulna.common.spatial import ZERO, add, cross, put, rotate, rotation_of, sub, unrotate, vec
 from ulna.kinematics.chain import GRAVITY
 from ulna.trajectory.behaviours.state import angular, lever, put_twist
 
@@ -39,7 +27,7 @@ def start_tare(ms: Any) -> None:
 
 @kernel
 def _tare(hand: Record, reading: Any) -> None:
-    """Take the mean reading for the bias, on each axis where it differs by more than its noise.
+    """Make the mean reading the bias, on each axis where the two differ by more than the noise.
 
     The mean of a few samples keeps some of their noise, which would make a compliant tool drift.
     """
@@ -48,7 +36,7 @@ def _tare(hand: Record, reading: Any) -> None:
             hand.old_bias[i], hand.mean[i], hand.squares[i] = hand.bias[i], 0.0, 0.0
     hand.tared += 1.0
     freedom = max(hand.tared - 1.0, 1.0)
-    t = 3.5 + 16.0 / freedom  # about Student's t that chance exceeds once in 2,000 times
+    t = 3.5 + 16.0 / freedom  # near Student's t for a false alarm once in 2,000 times
     for i in range(6):
         miss = reading[i] - hand.mean[i]
         hand.mean[i] += miss / hand.tared
@@ -65,8 +53,8 @@ def take_force(ms: Any, index: int, samples: Any, states: Any) -> bool:
     hand, raw, tip = m.hands[index], sample.sensor, states[0].hand
     if not math.isfinite(raw[0] + raw[1] + raw[2] + raw[3] + raw[4] + raw[5]):
         return False
-    tip_axes = from_quaternion(tip[3], tip[4], tip[5], tip[6])
-    flange = compose(tip_axes, rotation_of(hand.tip_T_flange))
+    tip_axes = spatial.from_quaternion(tip[3], tip[4], tip[5], tip[6])
+    flange = spatial.compose(tip_axes, rotation_of(hand.tip_T_flange))
     weight = unrotate(flange, (0.0, 0.0, 0.0 if sample.compensated else -GRAVITY * hand.mass))
     force, torque = sub(vec(raw), weight), sub(angular(raw), cross(vec(hand.com), weight))
     if m.taring > 0.0:
@@ -74,7 +62,8 @@ def take_force(ms: Any, index: int, samples: Any, states: Any) -> bool:
     force = rotate(flange, sub(force, vec(hand.bias)))
     torque = rotate(flange, sub(torque, angular(hand.bias)))
     put(hand.force, force)
-    put(hand.torque, add(torque, cross(rotate(tip_axes, position_of(hand.tip_T_flange)), force)))
+    tip_to_flange = rotate(tip_axes, spatial.position_of(hand.tip_T_flange))
+    put(hand.torque, add(torque, cross(tip_to_flange, force)))
     put(hand.position, vec(tip))
     return True
 

@@ -1,7 +1,7 @@
-"""The clock of a move, and the judgement that a move has stalled.
+"""Scales the time of a move so that the hand can keep up, and judges when a move has stalled.
 
-The master has already stretched a move to fit the joints. This slows it further, on the same path,
-for what could not be foreseen: a singularity, an obstacle, a failed joint, a late driver.
+The master has already stretched a move to fit the joints' limits. The clock slows it further, on
+the same path, for the unforeseen: a singularity, an obstacle, a failed joint or a late driver.
 """
 
 import math
@@ -10,15 +10,15 @@ from collections.abc import Sequence
 from ulna.common.poses import Array
 from ulna.trajectory.records import LEVER, joint_gap
 
-_NEAR, _FAR = 3e-4, 3e-3  # m behind the reference at which the clock starts to slow, and stands
+_NEAR, _FAR = 3e-4, 3e-3  # m of lag at which the clock starts to slow, and at which it stops
 _BRAKING = 0.7  # of the joints' acceleration limits
-_RESTART = 0.3  # s, at least, from standing to full speed
+_RESTART = 0.3  # s, at least, from a stopped clock to full speed
 
-PATIENCE = 1.0  # s without progress, at rest
-_RESTLESS_PATIENCE = 6.0  # and while the joints still move
-_HELD, _STANDING = 0.1, 0.01  # rates of the clock, below which each of those two is counted
-_CREEP = 1e-3 / LEVER  # rad (0.2 deg): joints that move less within the patience are at rest
-_GAIN, _GAIN_SHARE = 2e-4, 0.05  # m, or a share of what is left: either is progress, at rest
+PATIENCE = 1.0  # s without progress that make a stall, if the joints are at rest
+_MOVING_PATIENCE = 6.0  # s, if they still move
+_HELD, _STANDING = 0.1, 0.01  # clock rates below which the first and the second time run
+_CREEP = 1e-3 / LEVER  # rad (0.2 deg): joints that move less in PATIENCE are at rest
+_GAIN, _GAIN_SHARE = 2e-4, 0.05  # progress is this many m, or this share of the distance left
 
 
 class Clock:
@@ -30,11 +30,11 @@ class Clock:
         self.t, self.rate = 0.0, 1.0
         self.waits_for_hand = waits_for_hand  # it slows when the hand falls behind the reference
 
-    def needs_pacing(self, lag: float) -> bool:
+    def needs_scaling(self, lag: float) -> bool:
         return lag > _NEAR or self.rate < 1.0
 
-    def pace(self, lag: float, stopping_time: float) -> None:
-        """Change the rate, no faster than the joints can follow."""
+    def rescale(self, lag: float, stopping_time: float) -> None:
+        """Change the rate to suit the lag (m), no faster than the joints can follow."""
         wanted = min(max((_FAR - lag) / (_FAR - _NEAR), 0.0), 1.0)
         full_stop = stopping_time / (_BRAKING * max(self.rate, 0.05))  # s, from a rate of 1
         fall = self._dt / max(full_stop, self._dt)
@@ -69,15 +69,15 @@ class Stall:
             return False
         if rate > _STANDING or distance < 0.995 * self._best - 1e-7:
             self._best, self._idle = distance, 0.0
-        if self._makes_headway(distance):
+        if self._makes_progress(distance):
             self._rest_distance, self._rested = distance, 0.0
             for q, rest in self._joints:
                 rest[:] = q
         self._idle += self._dt
         self._rested += self._dt
-        return self._rested > PATIENCE or self._idle > _RESTLESS_PATIENCE
+        return self._rested > PATIENCE or self._idle > _MOVING_PATIENCE
 
-    def _makes_headway(self, distance: float) -> bool:
+    def _makes_progress(self, distance: float) -> bool:
         if self._rest_distance - distance > min(_GAIN, _GAIN_SHARE * distance) + 1e-7:
             return True
         return any(joint_gap(q, rest) > _CREEP for q, rest in self._joints)
