@@ -17,7 +17,9 @@ from ulna.common.sizes import MAX_JOINTS
 
 
 def _reserve(builder: Any, size: int) -> Any:
-    memory = cgutils.alloca_once(builder, ir.ArrayType(ir.IntType(8), size))
+    # Numba's `alloca_once` would store zero in each byte, which takes LLVM minutes to optimise.
+    with builder.goto_entry_block():
+        memory = builder.alloca(ir.ArrayType(ir.IntType(8), size))
     memory.align = 64
     return memory
 
