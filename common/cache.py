@@ -43,6 +43,7 @@ def _digest(value: Any) -> str:
 def _read_code(code: CodeType) -> tuple[str, list[str]]:
     """A digest of the instructions, and the global names that they read."""
     instructions, names, high = [], [], 0
+    argument: Any
     for operation, low in zip(code.co_code[::2], code.co_code[1::2], strict=True):
         argument, high = high | low, (high | low) << 8 if operation == dis.EXTENDED_ARG else 0
         if operation in _CONSTANT:  # by value, since a docstring shifts the constants' numbers
@@ -84,7 +85,8 @@ def _describe(value: Any, seen: dict[Any, int], attributes: tuple[str, ...] = ()
         cells = (cell.cell_contents for cell in value.__closure__ or ())
         return digest, options, each(value.__defaults__, *cells, *map(value.__globals__.get, names))
     if isinstance(value, tuple | list | numba.types.BaseTuple):
-        return getattr(value, "_fields", getattr(value, "fields", ())), each(*value)
+        items: Any = value
+        return getattr(value, "_fields", getattr(value, "fields", ())), each(*items)
     if isinstance(value, Mapping):
         return each(*value.items())
     if isinstance(value, np.ndarray):
@@ -97,9 +99,8 @@ def _describe(value: Any, seen: dict[Any, int], attributes: tuple[str, ...] = ()
 
 
 def name_for(function: Any, *settings: Any) -> str:
-    described = _describe(
-        (function, *settings, numba.config.BOUNDSCHECK, int(numba.config.OPT)), {}
-    )
+    config: Any = numba.config
+    described = _describe((function, *settings, config.BOUNDSCHECK, int(config.OPT)), {})
     return f"{function.__module__}.{function.__name__}-{_digest((_VERSIONS, described))}"
 
 

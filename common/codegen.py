@@ -12,7 +12,7 @@ import sys
 from typing import Any
 
 from llvmlite import binding as llvm
-from numba import _dynfunc, types
+from numba import _dynfunc, types  # type: ignore[attr-defined]
 from numba.core import codegen, compiler
 from numba.core.environment import Environment
 from numba.core.registry import cpu_target
@@ -55,7 +55,7 @@ class _Translation(codegen.CPUCodeLibrary):
 
 
 def _translate(function: Any, args: Any, options: dict[str, Any], wrapped: bool) -> Any:
-    flags = compiler.Flags()
+    flags: Any = compiler.Flags()
     cpu_target.options.parse_as_flags(flags, options)
     flags.no_compile, flags.no_cfunc_wrapper, flags.no_cpython_wrapper = True, True, not wrapped
     typing, target = cpu_target.typing_context, cpu_target.target_context

@@ -54,6 +54,9 @@ def _as_callee(function: Any, options: dict[str, Any]) -> Any:
 class Kernel(CPUDispatcher):
     """Numba picks the machine code that fits the arguments, and calls `compile` if none does."""
 
+    overloads: Any  # by argument types
+    add_overload: Any
+
     def __init__(self, function: Any, options: dict[str, Any]) -> None:
         super().__init__(function, targetoptions=options)
         self._callee = _as_callee(function, options)

@@ -45,7 +45,7 @@ def warm_everything() -> None:
 
 def _warm_inverse_kinematics() -> None:
     model = load_model("k1207")
-    inverse_kinematics(model, model.fk(model.home))
+    inverse_kinematics(model, model.fk([0.5] * model.n))
 
 
 class Cell:
