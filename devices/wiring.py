@@ -5,18 +5,9 @@ from functools import partial
 
 from ulna.devices.device import MS, Device, Place
 from ulna.devices.emulator import Emulator, Emulators
-from ulna.devices.force.emulator import Ft300Emulator, NetFtEmulator
-from ulna.devices.force.ft300 import Ft300
-from ulna.devices.force.netft import NetFt
-from ulna.devices.gripper.driver import Robotiq
-from ulna.devices.gripper.emulator import RobotiqEmulator
 from ulna.devices.joystick import mapping
-from ulna.devices.joystick.driver import HandController, hardware
-from ulna.devices.joystick.emulator import ScriptedStick
 from ulna.devices.link import Locator
 from ulna.devices.ports import Announce, FaultScript, Pty, Udp
-from ulna.devices.rail.driver import Grbl
-from ulna.devices.rail.emulator import GrblEmulator
 from ulna.devices.spec import Devices, ForceSensor, Gripper, Joystick, Rail
 from ulna.kinematics.arm import Arm
 from ulna.shm import layouts
@@ -51,12 +42,18 @@ def plug_layout(key: str) -> Layout:
 
 
 class _Wiring:
+    """Each device's modules are imported only if the arm has one, for a quicker start."""
+
     def __init__(self, bus: Bus, arm: Arm, timing: Timing, suffix: str) -> None:
         self._bus, self._arm, self._timing, self._suffix = bus, arm, timing, suffix
         self.processes: list[Process] = []
         self.emulators: list[Callable[[], Emulator]] = []
 
     def add_force_sensor(self, spec: ForceSensor) -> None:
+        from ulna.devices.force.emulator import Ft300Emulator, NetFtEmulator
+        from ulna.devices.force.ft300 import Ft300
+        from ulna.devices.force.netft import NetFt
+
         def emulator(announce: Announce) -> Emulator:
             faults = FaultScript(spec.misbehave)
             if spec.type == "ft300":
@@ -68,6 +65,9 @@ class _Wiring:
         self._add(place, partial(driver, place, self._locator(place, emulator), spec))
 
     def add_gripper(self, spec: Gripper) -> None:
+        from ulna.devices.gripper.driver import Robotiq
+        from ulna.devices.gripper.emulator import RobotiqEmulator
+
         def emulator(announce: Announce) -> Emulator:
             fingers = self._bus.writer(place.arm, layouts.SIM_GRIPPER)
             port = Pty(announce, FaultScript(spec.misbehave))
@@ -78,6 +78,9 @@ class _Wiring:
         self._add(place, partial(Robotiq, place, self._locator(place, emulator), spec))
 
     def add_rail(self, spec: Rail) -> None:
+        from ulna.devices.rail.driver import Grbl
+        from ulna.devices.rail.emulator import GrblEmulator
+
         def emulator(announce: Announce) -> Emulator:
             carriage = self._bus.writer(place.arm, layouts.SIM_RAIL)
             port = Pty(announce, FaultScript(spec.misbehave))
@@ -88,6 +91,9 @@ class _Wiring:
         self._add(place, partial(Grbl, place, self._locator(place, emulator), spec))
 
     def add_joystick(self, spec: Joystick) -> None:
+        from ulna.devices.joystick.driver import HandController, hardware
+        from ulna.devices.joystick.emulator import ScriptedStick
+
         def driver() -> Device:
             table = mapping.controls(spec.type, spec.mapping, spec.sticks)
             if place.where:
