@@ -4,6 +4,7 @@ import numpy as np
 
 from ulna.kinematics import resolver
 from ulna.kinematics.loading import load_model
+from ulna.kinematics.solver.state import SOLVER
 from ulna.shm.goals import A_GOAL, STREAM
 from ulna.shm.layouts import RR_GOAL, TRACKING
 from ulna.trajectory import line, motions, records, smoothing
@@ -12,23 +13,30 @@ from ulna.trajectory import line, motions, records, smoothing
 def warm() -> None:
     resolver.warm()
     model = load_model("k1207")
+    resolver.Resolver(model, np.zeros(model.n))
+    warm_beside_solver()
+
+
+def warm_beside_solver() -> None:
+    """Those that need no solver, which a second process can compile in the meantime."""
+    model = load_model("k1207")
     pose, q = np.eye(4), np.zeros(model.n)
-    arm = resolver.Resolver(model, q)  # its views are read-only, which is a type of its own
+    pose_view, q_view = (np.broadcast_to(each, each.shape) for each in (pose, q))  # read-only types
     goal, stream = np.zeros(1, A_GOAL.dtype), np.zeros(1, STREAM.dtype)
-    tracking = np.zeros(1, TRACKING.dtype)
+    tracking, solver = np.zeros(1, TRACKING.dtype), np.zeros(1, SOLVER)
     model.fk(q)
     motions.JointMove(model, 1.0)
     records.relate(records.ANY_POSE, records.ANY_POSE, pose)
     line.sample(goal, 0.0, pose)
-    smoothing.smooth(np.zeros(1, smoothing.SMOOTHER), stream, arm.memory, np.eye(4), 0.0, 1.0)
+    smoothing.smooth(np.zeros(1, smoothing.SMOOTHER), stream, solver, np.eye(4), 0.0, 1.0)
     smoothing.displace(pose, *records.pose_gap(pose, pose))
-    records.fill_diagnostics(tracking, np.frombuffer(arm.raw_status, arm.raw_status.dtype), 0)
+    records.fill_diagnostics(tracking, np.broadcast_to(solver["status"], 1), 0)
     records.setter(pose)
     line.begin(goal, records.ANY_POSE, 0.0, pose)
     records.fill_progress(tracking, records.ANY_POSE, 0.0, 0.0, 0.0, 0.0)
-    records.joint_gap(q, arm.q)
-    records.joint_gap(arm.q, q)
-    for some_q, some_pose in ((q, pose), (arm.q, arm.pose)):
+    records.joint_gap(q, q_view)
+    records.joint_gap(q_view, q)
+    for some_q, some_pose in ((q, pose), (q_view, pose_view)):
         records.greatest_ratio(some_q, q)
         records.fill_setpoint(np.zeros(1, RR_GOAL.dtype), some_q, some_q, 0)
         records.fill_progress(tracking, some_pose, 0.0, 0.0, 0.0, 0.0)

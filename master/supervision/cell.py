@@ -34,7 +34,14 @@ def warm(behaviours: bool = True, others: Sequence[Callable[[], None]] = ()) -> 
 
     The planner runs in a worker process, which may load its own.
     """
-    jobs = [warming.warm, shared.warm, clock.warm, driver.warm, sim.warm]
+    jobs = [
+        warming.warm,
+        warming.warm_beside_solver,
+        shared.warm,
+        clock.warm,
+        driver.warm,
+        sim.warm,
+    ]
     warm_in_parallel([*jobs, *[merger.warm] * behaviours, *others])
 
 
