@@ -8,19 +8,14 @@ the processes of a real run, shared memory included.
 """
 
 import argparse
-import re
-import subprocess
-import sys
-import tempfile
 import time
 from collections import defaultdict
 from dataclasses import replace
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 
-import ulna
+from benchmarks.memory import settled_megabytes
 from ulna.master.scenario.loading import parse_scenario
 from ulna.master.supervision import cell as cells
 from ulna.master.supervision.loop import Master
@@ -75,24 +70,6 @@ def tick_times(text: str) -> list[float]:
     return [sum(np.median(t) for p, t in samples.items() if p.role == r) / 1e3 for r in ROLES]
 
 
-def memory(text: str) -> float:
-    """In MB, once the 10 s rings are full."""
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "cell.toml").write_text(text)
-        command = [sys.executable, "-m", "ulna", "serve", "cell.toml", "--name", "arms"]
-        with subprocess.Popen(
-            command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-        ) as run:
-            try:
-                with ulna.connect("arms", timeout=120) as cell:
-                    time.sleep(11)
-                    pids = [row["pid"] for row in cell.status()["processes"]]
-                    texts = [Path(f"/proc/{pid}/smaps_rollup").read_text() for pid in pids]
-            finally:
-                run.terminate()
-    return sum(int(re.findall(r"^Pss: +(\d+)", text, re.M)[0]) for text in texts) * 1024 / 1e6
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--spacing", type=float, default=1.5, help="metres between the bases")
@@ -104,7 +81,7 @@ def main() -> None:
     print("arms  trajectory us  drivers us   sim us   all us  all/arm, over one's  memory MB")
     for count, text, row in zip(COUNTS, texts, times, strict=True):
         ratio = row.sum() / count / times[0].sum()
-        used = "" if options.no_memory else f"{memory(text):.0f}"
+        used = "" if options.no_memory else f"{settled_megabytes(text):.0f}"
         print(
             f"{count:>4}{row[0]:>15.1f}{row[1]:>12.1f}{row[2]:>9.1f}{row.sum():>9.1f}"
             f"{ratio:>21.2f}{used:>11}"

@@ -25,6 +25,12 @@ import ulna
 CHECKOUT = Path(__file__).absolute().parents[1]
 
 
+def export(revision: str, tree: Path) -> None:
+    tree.mkdir()
+    archive = subprocess.check_output(["git", "-C", CHECKOUT, "archive", revision])
+    subprocess.run(["tar", "-x", "-C", tree], input=archive, check=True)
+
+
 def processor_time(pid: int) -> float:
     """Of a process and all its children, living or ended, in s."""
     ticks = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:15]
@@ -68,9 +74,7 @@ def main() -> None:
         folder = Path(scratch)
         trees = {name: folder / name for name in ("source", "revision")}
         shutil.copytree(CHECKOUT / "ulna", trees["source"] / "ulna")
-        trees["revision"].mkdir()
-        archive = subprocess.check_output(["git", "-C", CHECKOUT, "archive", args.beside])
-        subprocess.run(["tar", "-x", "-C", trees["revision"]], input=archive, check=True)
+        export(args.beside, trees["revision"])
         if args.wheel:
             trees["wheel"] = folder / "wheel"
             zipfile.ZipFile(args.wheel).extractall(trees["wheel"])

@@ -40,7 +40,7 @@ def run(process: Process, bus: Bus, master_pid: int, spec: realtime.RealtimeSpec
             raise InputError("cannot be met", lack, key="realtime.required")
         with closing(process.build()) as loop:
             warm()
-            realtime.enter(process.role, spec)
+            realtime.enter(process.role, spec, loop, clock)
             if clock.start():
                 clock.drive(loop)
     except Exception as error:

@@ -59,8 +59,8 @@ class Layout:
 
     @cached_property
     def dtype(self) -> np.dtype:
-        body = [(field.name, field.kind, field.shape) for field in self.fields]
-        return np.dtype([("seq", "i8"), ("stamp", "i8"), *body], align=True)
+        rest = [(field.name, field.kind, field.shape) for field in self.fields]
+        return np.dtype([("seq", "i8"), ("stamp", "i8"), *rest], align=True)
 
     @property
     def version(self) -> int:

@@ -13,6 +13,7 @@ from msgspec import Meta, field
 
 from ulna.common.errors import InputError, choose_from
 from ulna.common.schema import Spec
+from ulna.shm import memory
 
 # SCHED_FIFO priorities; 0 is the ordinary scheduler. PREEMPT_RT runs interrupt threads at 50.
 PRIORITIES = {"driver": 80, "trajectory": 75, "device": 70, "emulator": 45, "sim": 40, "capture": 0}
@@ -29,8 +30,8 @@ PLANS: dict[int, dict[str, tuple[int, ...]]] = {
 LATENCY_DEVICE = "/dev/cpu_dma_latency"
 
 _libc = ctypes.CDLL(None)
-_MCL_CURRENT, _MCL_FUTURE, _MLOCK_ONFAULT, _PR_SET_TIMERSLACK = 1, 2, 1, 29
-_LOCKED_ROLES = ("driver", "trajectory")  # locking copies all that a process shares with the master
+_MCL_CURRENT, _MCL_FUTURE, _MCL_ONFAULT, _MLOCK_ONFAULT, _PR_SET_TIMERSLACK = 1, 2, 4, 1, 29
+_LOCKED_ROLES = ("driver", "trajectory", "device")  # the rest stand in for hardware, or record
 
 Priority = Annotated[int, Meta(ge=0, le=98)]
 Core = Annotated[int, Meta(ge=0, le=4095)]
@@ -140,8 +141,8 @@ def _start_exit_thread() -> None:
     _libc.pthread_create(ctypes.byref(thread), attributes, _libc.pause, None)
 
 
-def enter(role: str, spec: RealtimeSpec) -> None:
-    """Make the calling thread real-time, as far as permitted. Its later children are not."""
+def enter(role: str, spec: RealtimeSpec, *ticking: object) -> None:
+    """Make this thread real-time where permitted, to run `ticking`. Its later children are not."""
     priority = spec.priority_of(role)
     gc.freeze()
     if PRIORITIES.get(role):  # the capture allocates freely, so it keeps its collector
@@ -149,8 +150,12 @@ def enter(role: str, spec: RealtimeSpec) -> None:
         _libc.prctl(_PR_SET_TIMERSLACK, ctypes.c_ulong(1), 0, 0, 0)
     if not spec.enabled:
         return
-    if role in _LOCKED_ROLES and may_lock():
-        _libc.mlockall(_MCL_CURRENT | _MCL_FUTURE)
+    if role == "sim":
+        memory.shed()  # it has just imported MuJoCo
+    if role in _LOCKED_ROLES:
+        memory.prefault(*ticking)
+        if may_lock():
+            _libc.mlockall(_MCL_CURRENT | _MCL_FUTURE | _MCL_ONFAULT)
     if role == "driver":
         _forbid_deep_sleep()
     scheduled = False

@@ -1,5 +1,6 @@
 """Forks the cell's processes, watches them, and ends them."""
 
+import gc
 import os
 import signal
 import sys
@@ -9,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from ulna.master.supervision.cell import MASTER_PERIOD, Cell
-from ulna.shm import clock
+from ulna.shm import clock, memory
 from ulna.shm.bus import Reader
 from ulna.shm.layouts import HEARTBEAT
 from ulna.shm.process import SECOND, Pace, Process
@@ -49,6 +50,7 @@ class Supervisor:
         sys.stdout.flush()
         sys.stderr.flush()
         master = os.getpid()
+        memory.prepare()
         for process in self._cell.processes:
             if (pid := os.fork()) == 0:
                 self._become(process, master)
@@ -59,6 +61,7 @@ class Supervisor:
     def _become(self, process: Process, master: int) -> None:
         status = 1
         try:
+            gc.freeze()  # a collection would copy every page that it shares with the master
             os.dup2(2, 1)  # standard output is the master's, for --json
             signal.signal(signal.SIGTSTP, signal.SIG_IGN)  # after Ctrl-Z they must still brake
             status = clock.run(process, self._cell.bus, master, self._cell.scenario.realtime)

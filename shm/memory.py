@@ -1,0 +1,187 @@
+"""Keeps page faults out of the ticks, without a copy of the master's memory in every process.
+
+A forked process shares the master's pages until it writes to them, and the first write to each is a
+page fault. Python writes to an object whenever it uses it, to count the reference. Locking would
+copy every page, though most are Numba's compiler. So `prefault` copies only what a tick can reach.
+"""
+
+import builtins
+import ctypes
+import gc
+import math
+import re
+import sys
+from array import array
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numba
+import numpy as np
+
+_libc = ctypes.CDLL(None)
+_libc.malloc.restype = ctypes.c_size_t
+_DONTNEED, _POPULATE_READ, _POPULATE_WRITE = 4, 22, 23  # for madvise, from Linux 5.14
+_TRIM_THRESHOLD, _MMAP_MAX = -1, -4  # for mallopt
+_BLOCK = 1 << 12  # bytes that are copied at a time
+_RESERVE = 1 << 19  # bytes of heap for the ticks' temporaries
+# What code often names, though no tick runs it. BLAS's few routines are rehearsed instead.
+_UNUSED_MODULES = re.compile(
+    r"(numba|llvmlite|ulna\.common\.jit|numpy\.(ma|matrixlib|random|_core\.arrayprint)|msgspec"
+    r"|re\._\w+|threading|ast|dataclasses|difflib|importlib|_frozen\w+|inspect|pathlib|typing)\b"
+)
+_UNUSED_LIBRARIES = re.compile(
+    r"llvmlite|openblas|gfortran|numpy/random|libcrypto|zmq|pydantic|yaml|zstandard|unicodedata"
+)
+_NumpyFunction: Any = type(np.copy)
+# References that the garbage collector does not list
+_UNLISTED = {
+    type: ("__mro__", "__dict__"),
+    _NumpyFunction: ("__wrapped__",),
+    np.dtype: ("fields", "names", "subdtype"),
+    np.ndarray: ("dtype", "base"),
+    np.void: ("dtype", "base"),
+}
+_UFUNCS = "add subtract multiply divide minimum maximum less greater equal logical_and logical_or"
+_MAPPING = re.compile(r"^(\w+)-(\w+) (\S+)(?: \S+){3} *(.*)\n(?:.*\n)*?Anonymous: +(\d+)", re.M)
+_C_TYPE = 1 << 8 | 1 << 9  # the flags of a class that a C module made: immutable, and on the heap
+_c_types: list[type] = []  # such as iterators, which no code names
+_kept: list[object] = []
+
+
+def prepare() -> None:
+    """In the master, before it forks: what would cost each child a copy of many pages."""
+    _c_types[:] = (t for t in object.__subclasses__() if t.__flags__ & _C_TYPE == _C_TYPE)
+    shed()
+    sys._clear_type_cache()  # replacing an entry writes to the name that was there
+
+
+def shed() -> None:
+    """Give back the free heap, and the library code that only the start-up ran, such as LLVM's."""
+    _libc.malloc_trim(0)
+    for start, end, access, file, copied in _mappings():
+        if ".so" in file and "w" not in access and not copied:
+            _advise(start, end, _DONTNEED)  # a page that is needed again comes back from its file
+
+
+def prefault(*roots: object) -> None:
+    """Map every page that the methods of `roots` can use, and copy those that they can write."""
+    sys._clear_type_cache()
+    gc.collect()  # it also empties Python's lists of spare objects, which lie all over the heap
+    _rehearse()
+    items = list(_reachable([*roots, *_c_types, vars(sys.modules["numpy._core._methods"])]))
+    _rehearse_calls(items)
+    blocks, items = _blocks(items), []
+    for start, end, access, file, _ in _mappings():
+        if file == "[heap]":
+            _reserve(start, end)
+        if access == "rw-p" and file in ("", "[heap]") and end - start > _RESERVE:
+            for block in blocks[(blocks + _BLOCK > start) & (blocks < end)].tolist():
+                _advise(max(block, start), min(block + _BLOCK, end), _POPULATE_WRITE)
+        elif not _UNUSED_LIBRARIES.search(file):
+            _advise(start, end, _POPULATE_WRITE if access == "rw-p" else _POPULATE_READ)
+
+
+def _mappings() -> list[tuple[int, int, str, str, int]]:
+    """Each mapping's first address, its end, its permissions, its file and its kB of own pages."""
+    rows = _MAPPING.findall(Path("/proc/self/smaps").read_text(errors="replace"))
+    return [(int(a, 16), int(b, 16), access, file, int(kb)) for a, b, access, file, kb in rows]
+
+
+def _advise(start: int, end: int, advice: int) -> None:
+    _libc.madvise(ctypes.c_void_p(start), ctypes.c_size_t(end - start), advice)
+
+
+def _rehearse(depth: int = 50) -> None:
+    """Use what no object refers to: Python's call stack, NumPy's caches, and BLAS's code."""
+    if depth:
+        return _rehearse(depth - 1)
+    square = np.ones((4, 4))
+    for a in (square, square.T, square[:3, :3], square[0], square[0] > 0, square[0, 0]):
+        for b in (a, a.T, np.ones(a.shape[-1:]), 1.0, 1):
+            for name in (*_UFUNCS.split(), "dot", "matmul"):
+                with suppress(TypeError, ValueError):
+                    getattr(np, name)(a, b)
+        _ = a.any(), a.all(), a.sum(), abs(a).max(), a.min(), np.isfinite(a), np.isnan(a)
+    _ = math.floor(square[0, 0]), math.ceil(square[0, 0])
+    shapes = [*range(32), *range(32, 1024, 8), *((1,) * n for n in range(8))]
+    _ = [np.zeros(shape, np.uint8) for shape in shapes for _ in range(8)]
+
+
+def _reachable(waiting: list[Any]) -> Iterator[Any]:
+    """These objects, what they refer to, what their code names, and so on."""
+    found: dict[int, Any] = {}
+    while waiting:
+        if id(item := waiting.pop()) in found:
+            continue
+        yield found.setdefault(id(item), item)
+        owner = item if isinstance(item, type | FunctionType) else type(item)
+        if isinstance(item, ModuleType):
+            yield vars(item)
+        elif _UNUSED_MODULES.match(str(owner.__module__)) or item is sys.modules:
+            continue
+        elif isinstance(item, FunctionType):
+            yield item.__globals__
+            waiting += (item.__closure__, item.__defaults__, item.__kwdefaults__)
+            waiting += _named(item.__code__, [item.__globals__, vars(builtins)])
+        else:
+            waiting += (type(item), *gc.get_referents(item))
+            for kind, names in _UNLISTED.items():
+                if isinstance(item, kind):
+                    waiting += [getattr(item, name) for name in names]
+
+
+def _named(code: CodeType, scopes: list[dict[str, Any]]) -> Iterator[Any]:
+    """The code, its constants, and what its names mean in `scopes` or in a module that it names."""
+    yield from (code, code.co_consts, code.co_names)
+    for name in code.co_names:
+        for value in [scope[name] for scope in scopes if name in scope]:
+            scopes = [*scopes, vars(value)] if isinstance(value, ModuleType) else scopes
+            yield value
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _named(inner, scopes)
+
+
+def _rehearse_calls(items: list[Any]) -> None:
+    """Use what NumPy's and Numba's dispatchers keep out of sight, and compile nothing."""
+    dispatcher: Any = numba.njit(lambda argument: None)
+    dispatcher._compile_for_args = lambda argument: dispatcher.py_func
+    for item in items:
+        if isinstance(item, np.ndarray):
+            dispatcher(item)  # which looks its type up in a table
+        elif isinstance(item, _NumpyFunction):
+            with suppress(TypeError, ValueError):
+                item()  # which gets as far as the Python function that checks the arguments
+
+
+def _blocks(items: list[Any]) -> Any:
+    """The blocks that hold these objects, their arrays' data and the tables that they point to."""
+    addresses = array("L")
+    for item in items:
+        start, size = id(item), object.__sizeof__(item) if isinstance(item, CodeType) else 64
+        if isinstance(item, np.ndarray):
+            start, size = item.__array_interface__["data"][0], item.nbytes
+        elif gc.is_tracked(item) or isinstance(item, dict):  # with the header that precedes it
+            start, size = id(item) - 32, 32 + type(item).__basicsize__ // 8 * 8
+            addresses.frombytes(ctypes.string_at(start, size))  # a word that is none does no harm
+        addresses.extend((*range(start, start + size, _BLOCK), start + size))
+    blocks = np.sort(np.asarray(addresses) // _BLOCK * _BLOCK)
+    return blocks[1:][blocks[1:] > blocks[:-1]]
+
+
+def _reserve(start: int, end: int) -> None:
+    """Make both allocators serve the ticks from memory that has been written, and keep it."""
+    _libc.malloc_trim(0)
+    _libc.mallopt(_TRIM_THRESHOLD, -1)
+    _libc.mallopt(_MMAP_MAX, 0)
+    for size in (1 << 16, 1 << 12, *range(1032, 0, -16)):  # fill the gaps in the master's heap
+        while start <= _libc.malloc(size) < end:
+            pass
+    bytearray(_RESERVE)
+    # Objects of up to 512 bytes come from Python's pools. Most are small, so most of these are.
+    spare: list[object] = [float(i) for i in range(8192)]
+    spare += (bytes(n - 33) for n in range(48, 513, 16) for _ in range(2**30 // n**3 + 24))
+    _kept.extend(spare[::32])  # or Python would give the pools back
