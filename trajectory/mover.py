@@ -199,7 +199,8 @@ class Mover:
             self.stop(Result.STOPPED, "the stream of targets fell silent")
         elif clock.t >= motion.duration - 1e-9:
             self._judge_arrival(now, motion)
-        elif self._stall.stalled(self._lag, clock.rate):
+        elif self._stall.stalled(self._lag, clock.rate if self._lag > _CLOSE_ENOUGH else 1.0):
+            # A clock that only a late driver has slowed is no stall: the hand is on its reference.
             self._handle_stall(motion)
 
     def _handle_stall(self, motion: motions.Motion) -> None:

@@ -5,6 +5,7 @@ import pytest
 from support.runs import assert_within_limits, distance_from_line, hand_path, preview
 
 import ulna
+from ulna.trajectory.arm import ArmControl
 from ulna.trajectory.time_scaling import Stall
 
 FR3 = '[units]\nangle = "deg"\n[control]\nrate = 200\n[[arm]]\nmodel = "fr3"\n'
@@ -82,3 +83,15 @@ def test_what_counts_as_a_stall(left, gain, speed, rate, seconds):
             fired = round(t, 1)
             break
     assert fired == seconds
+
+
+def test_a_move_that_only_a_late_driver_holds_back_is_not_blocked(tmp_path, monkeypatch):
+    sense = ArmControl.sense
+
+    def mostly_late(arm, now):
+        return sense(arm, now) or (0.05e9 < now < 4e9 and now // 5_000_000 % 3 > 0)
+
+    monkeypatch.setattr(ArmControl, "sense", mostly_late)
+    move = "move = { joints = [5, 0, 0, 0, 0, 0, 0], relative = true }\nduration = 1"
+    summary, _ = preview(f"{FR3}[[step]]\n{move}", tmp_path)
+    assert summary.ok and summary.steps[0]["duration"] > 2.5
