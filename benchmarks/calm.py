@@ -60,6 +60,21 @@ def follow(resolver: ulna.Resolver, poses: np.ndarray, settle: float, wait: bool
     return np.array(path)
 
 
+def done_in_a_cell(name: str, q: np.ndarray, goal: np.ndarray, scheme: str) -> bool:
+    scenario = parse_scenario(f"""
+        [[arm]]
+        model = "{ARMS[name][0]}"
+        start = {q.tolist()}
+        driver = {{ backend = "ideal" }}
+        self_collision = false
+        redundancy.scheme = "{scheme}"
+        [[step]]
+        move.pose = {goal.tolist()}
+        duration = 5
+    """)
+    return ulna.run(scenario, preview=True).ok
+
+
 def table_move(name: str, model: Model, seed: int) -> list[tuple[float, bool]]:
     """The joints' travel, and whether the hand arrived: by default, and by the pseudoinverse."""
     rng = np.random.default_rng(seed)
@@ -69,12 +84,15 @@ def table_move(name: str, model: Model, seed: int) -> list[tuple[float, bool]]:
     radius, height = rng.uniform(near, far), rng.uniform(0.05, 0.6) - 0.3 * (name == "k1207")
     goal = np.array([radius * np.cos(bearing), radius * np.sin(bearing), height])
     poses = line(start, goal - start[:3, 3], rng.uniform(-np.pi / 2, np.pi / 2), 5.0)
-    results = []
-    for scheme in ("configuration", "pseudoinverse"):
+    results, schemes = [], ("configuration", "pseudoinverse")
+    for scheme in schemes:
         resolver = ulna.Resolver(model, q, DT, redundancy={"scheme": scheme})
         path = follow(resolver, poses, 2.0, wait=True)
         miss = max(resolver.status.position_error, resolver.status.orientation_error)
         results.append((np.abs(np.diff(path, axis=0)).sum(), miss < 1e-4))
+    if results[0][1] != results[1][1]:  # a close call, which the cell's own pacing must decide
+        done = [done_in_a_cell(name, q, poses[-1], scheme) for scheme in schemes]
+        return [(travel, verdict) for (travel, _), verdict in zip(results, done, strict=True)]
     return results
 
 

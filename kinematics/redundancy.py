@@ -37,7 +37,7 @@ SCHEMES = ("configuration", "resolved_rate", "pseudoinverse", "self_motion")
 AXES = ("x", "y", "z", "rx", "ry", "rz")
 RESOLVED_SPEED, RESOLVED_ANGULAR_SPEED = 0.25, 0.5  # m/s and rad/s, unless others are given
 
-AnyGoal: Any = reduce(or_, GOALS, ArmAngle)  # type: ignore[arg-type]
+AnyGoal: Any = reduce(or_, GOALS, ArmAngle)
 
 
 class Redundancy(Spec, frozen=True):

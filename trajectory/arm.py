@@ -8,7 +8,8 @@ from ulna.common.jit import Record
 from ulna.common.poses import Array
 from ulna.kinematics.arm import Arm
 from ulna.kinematics.model import Model
-from ulna.kinematics.resolver import Resolver
+from ulna.kinematics.redundancy import pack
+from ulna.kinematics.tick_resolver import TickResolver
 from ulna.shm.bus import Bus, Log
 from ulna.shm.direct import bind
 from ulna.shm.layouts import A_STATE, RR_GOAL, TRACKING, DriverState, ServoMode
@@ -29,9 +30,9 @@ class ArmSetup:
     arm: Arm
     self_collision: bool
 
-    def resolver(self, q: Array, dt: float) -> Resolver:
+    def resolver(self, q: Array, dt: float) -> TickResolver:
         model = self.arm.equipped
-        return Resolver(model, q, dt, self_collision=self.self_collision, floor=model.floor)
+        return TickResolver(model, q, dt, pack(None, model), self.self_collision, model.floor)
 
     def can_meet(self, other: "ArmSetup") -> bool:
         """Whether the two arms can ever come near enough to have to avoid each other."""

@@ -9,7 +9,7 @@ import ruckig
 from ulna.common.jit import Record, kernel
 from ulna.common.poses import Array
 from ulna.kinematics.model import Model
-from ulna.kinematics.resolver import Resolver
+from ulna.kinematics.tick_resolver import TickResolver
 from ulna.shm.bus import Reader
 from ulna.shm.direct import bind
 from ulna.trajectory import line, records, smoothing
@@ -180,7 +180,7 @@ class Route(Motion):
 class Stream(Motion):
     """Follows a client's targets."""
 
-    def __init__(self, targets: Reader, merger: Merger, resolver: Resolver, dt: float) -> None:
+    def __init__(self, targets: Reader, merger: Merger, resolver: TickResolver, dt: float) -> None:
         super().__init__()
         self._targets, self._merger, self._dt = targets, merger, dt
         self._solver = resolver.memory

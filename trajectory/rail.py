@@ -10,7 +10,8 @@ import math
 import numpy as np
 
 from ulna.kinematics.arm import Arm
-from ulna.kinematics.resolver import Resolver
+from ulna.kinematics.redundancy import pack
+from ulna.kinematics.tick_resolver import TickResolver
 from ulna.shm.process import SECOND
 from ulna.trajectory.records import Tip
 
@@ -18,13 +19,13 @@ _BANDWIDTH = 70.0  # 1/s, of each of three filters that take the steps out of th
 
 
 class RailCompensator:
-    def __init__(self, arm: Arm, nominal: Resolver, dt: float) -> None:
+    def __init__(self, arm: Arm, nominal: TickResolver, dt: float) -> None:
         model = arm.equipped
         self._nominal, self._dt = nominal, dt
         self._axis = model.link_poses(arm.start)[1, :3, 2]
         self._home = float(np.clip(0.0, model.lower[0], model.upper[0]))
         self._posture, self._pose = arm.start.copy(), np.eye(4)
-        self._arm = Resolver(model, arm.start, dt, floor=model.floor)
+        self._arm = TickResolver(model, arm.start, dt, pack(None, model), floor=model.floor)
         self._tip = Tip(model)
         self._gain = 1.0 - math.exp(-_BANDWIDTH * dt)
         self._first = self._second = self._third = self.lag = 0.0
@@ -58,5 +59,5 @@ class RailCompensator:
         self.q[0], self.qd[0] = nominal.q[0], nominal.qd[0]
 
     @property
-    def resolver(self) -> Resolver:
+    def resolver(self) -> TickResolver:
         return self._arm

@@ -1,5 +1,7 @@
 """One resolver's memory: a record for each part of the step, declared in the file of that part."""
 
+from typing import Any
+
 from ulna.common.records import aligned_record
 from ulna.common.sizes import MAX_JOINTS, MAX_SPARE
 from ulna.kinematics.arm_state import ARM
@@ -47,7 +49,7 @@ SOLVER = aligned_record(
 
 
 def _offset(part: str, field: str) -> int:
-    fields = SOLVER.fields or {}
+    fields: Any = SOLVER.fields
     return fields[part][1] + fields[part][0].fields[field][1]
 
 

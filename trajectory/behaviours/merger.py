@@ -11,8 +11,8 @@ import numpy as np
 
 from ulna.common.poses import Array, inverse
 from ulna.kinematics.arm import Arm
-from ulna.kinematics.resolver import Resolver
 from ulna.kinematics.solver.state import SOLVER
+from ulna.kinematics.tick_resolver import TickResolver
 from ulna.shm.bus import Bus, Reader
 from ulna.shm.goals import Result
 from ulna.shm.layouts import A_STATE, CONTACT, FORCE, JOYSTICK, RANGE, Layout
@@ -69,7 +69,7 @@ class Merger:
         bus: Bus,
         name: str,
         arms: Sequence[Arm],
-        resolvers: Sequence[Resolver],
+        resolvers: Sequence[TickResolver],
         reached: Array,
         dt: float,
     ) -> None:
