@@ -11,6 +11,7 @@ import gc
 import math
 import re
 import sys
+import weakref
 from array import array
 from collections.abc import Iterator
 from contextlib import suppress
@@ -52,7 +53,7 @@ _kept: list[object] = []
 
 
 def prepare() -> None:
-    """In the master, before it forks: what would cost each child a copy of many pages."""
+    """Call it in the master before the forks. Done there, this work copies no pages."""
     _c_types[:] = (t for t in object.__subclasses__() if t.__flags__ & _C_TYPE == _C_TYPE)
     shed()
     sys._clear_type_cache()  # replacing an entry writes to the name that was there
@@ -114,13 +115,13 @@ def _reachable(waiting: list[Any]) -> Iterator[Any]:
     """These objects, what they refer to, what their code names, and so on."""
     found: dict[int, Any] = {}
     while waiting:
-        if id(item := waiting.pop()) in found:
+        if id(item := waiting.pop()) in found or type(item) in weakref.ProxyTypes:
             continue
         yield found.setdefault(id(item), item)
         owner = item if isinstance(item, type | FunctionType) else type(item)
         if isinstance(item, ModuleType):
             yield vars(item)
-        elif _UNUSED_MODULES.match(str(owner.__module__)) or item is sys.modules:
+        elif item is sys.modules or _UNUSED_MODULES.match(str(getattr(owner, "__module__", ""))):
             continue
         elif isinstance(item, FunctionType):
             yield item.__globals__
@@ -150,10 +151,10 @@ def _rehearse_calls(items: list[Any]) -> None:
     dispatcher: Any = numba.njit(lambda argument: None)
     dispatcher._compile_for_args = lambda argument: dispatcher.py_func
     for item in items:
-        if isinstance(item, np.ndarray):
-            dispatcher(item)  # which looks its type up in a table
-        elif isinstance(item, _NumpyFunction):
-            with suppress(TypeError, ValueError):
+        with suppress(Exception):  # the calls need not succeed
+            if isinstance(item, np.ndarray):
+                dispatcher(item)  # which looks its type up in a table
+            elif isinstance(item, _NumpyFunction):
                 item()  # which gets as far as the Python function that checks the arguments
 
 
@@ -166,14 +167,14 @@ def _blocks(items: list[Any]) -> Any:
             start, size = item.__array_interface__["data"][0], item.nbytes
         elif gc.is_tracked(item) or isinstance(item, dict):  # with the header that precedes it
             start, size = id(item) - 32, 32 + type(item).__basicsize__ // 8 * 8
-            addresses.frombytes(ctypes.string_at(start, size))  # a word that is none does no harm
+            addresses.frombytes(ctypes.string_at(start, size))  # any word may be a pointer
         addresses.extend((*range(start, start + size, _BLOCK), start + size))
     blocks = np.sort(np.asarray(addresses) // _BLOCK * _BLOCK)
     return blocks[1:][blocks[1:] > blocks[:-1]]
 
 
 def _reserve(start: int, end: int) -> None:
-    """Make both allocators serve the ticks from memory that has been written, and keep it."""
+    """Make malloc and Python serve the ticks from memory that has been written, and keep it."""
     _libc.malloc_trim(0)
     _libc.mallopt(_TRIM_THRESHOLD, -1)
     _libc.mallopt(_MMAP_MAX, 0)
@@ -181,7 +182,7 @@ def _reserve(start: int, end: int) -> None:
         while start <= _libc.malloc(size) < end:
             pass
     bytearray(_RESERVE)
-    # Objects of up to 512 bytes come from Python's pools. Most are small, so most of these are.
+    # Objects of up to 512 bytes come from Python's pools. A tick's are mostly small.
     spare: list[object] = [float(i) for i in range(8192)]
     spare += (bytes(n - 33) for n in range(48, 513, 16) for _ in range(2**30 // n**3 + 24))
     _kept.extend(spare[::32])  # or Python would give the pools back
