@@ -68,13 +68,9 @@ _MOVES = {
         "devices.rail": "grbl>emulator",
         "devices.joystick": "joystick>emulator",
     },
-    "driver": {
-        "driver": "body>process",
-    },
+    "driver": {"driver": "body>process"},
     "trajectory": {"trajectory": "pacing>time_scaling"},
-    "sim": {
-        "sim": "body>process",
-    },
+    "sim": {"sim": "body>process"},
 }
 _NEW_NAMES = {
     f"ulna.{old}.{name.split('>')[0]}": f"ulna.{new}.{name.split('>')[-1]}"

@@ -3,8 +3,10 @@
 Names load on first use, so that a client script or `ulna --help` never pays for Numba.
 """
 
+import ast
 import sys
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ulna.common.moved import OldNames
@@ -36,30 +38,11 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
+# The module of each public name, from the imports above, which only a type checker follows.
 _HOMES = {
-    "CellError": "ulna.client",
-    "Client": "ulna.client",
-    "InputError": "ulna.common.errors",
-    "Model": "ulna.kinematics.model",
-    "MotionError": "ulna.client",
-    "Obstacle": "ulna.collision.obstacles",
-    "PlanError": "ulna.planning.failure",
-    "PlanOptions": "ulna.planning.options",
-    "Redundancy": "ulna.kinematics.redundancy",
-    "Resolver": "ulna.kinematics.resolver",
-    "UlnaError": "ulna.common.errors",
-    "Unreachable": "ulna.kinematics.ik",
-    "connect": "ulna.client",
-    "identify_tool": "ulna.master.identification",
-    "inverse_kinematics": "ulna.kinematics.ik",
-    "kinematic_function": "ulna.kinematics.functions",
-    "load_capture": "ulna.capture.reading.loading",
-    "load_model": "ulna.kinematics.loading",
-    "plan": "ulna.planning.path.planner",
-    "pose": "ulna.common.poses",
-    "read_path": "ulna.planning.files.reader",
-    "run": "ulna.master.running",
-    "self_motions": "ulna.planning.path.manifolds",
+    node.names[0].name: str(node.module)
+    for node in ast.walk(ast.parse(Path(__file__).read_bytes()))
+    if isinstance(node, ast.ImportFrom) and node.names[0].asname
 }
 __all__ = sorted(_HOMES)
 sys.meta_path.append(OldNames())

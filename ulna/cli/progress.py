@@ -5,8 +5,7 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 from numba.core import event
@@ -39,10 +38,8 @@ class _Compiling(event.Listener):
         pass
 
 
-@contextmanager
-def compile_progress() -> Iterator[None]:
-    with event.install_listener("ulna:compile", _Compiling()):
-        yield
+def compile_progress() -> AbstractContextManager[Any]:
+    return event.install_listener("ulna:compile", _Compiling())
 
 
 class Terminal(Observer):
@@ -109,12 +106,8 @@ class Terminal(Observer):
 
 def describe(summary: Summary) -> str:
     lines = [f"{summary.status}: {summary.reason}"]
-    pace = (
-        f"{summary.duration / summary.elapsed:.0f} times real time"
-        if summary.preview
-        else "real time"
-    )
-    lines.append(f"  time       {summary.duration:.2f} s, at {pace}")
+    pace = f"{summary.duration / summary.elapsed:.0f} times " if summary.preview else ""
+    lines.append(f"  time       {summary.duration:.2f} s, at {pace}real time")
     for name, arm in summary.arms.items():
         place = ", ".join(f"{round(x, 4) + 0.0:.4f}" for x in arm["position"])
         angle = round(math.degrees(arm["arm_angle"]), 1) + 0.0

@@ -90,9 +90,8 @@ class Link:
             raise InputError(problem, "Check the address.") from None
         return socket
 
-    def receive(self, socket: zmq.Socket, deadline: float | None = None) -> Any:
-        wait = self._timeout if deadline is None else max(deadline - time.monotonic(), 0)
-        if not socket.poll(round(1000 * wait)):
+    def receive(self, socket: zmq.Socket) -> Any:
+        if not socket.poll(round(1000 * self._timeout)):
             raise self._silence()
         return msgspec.msgpack.decode(socket.recv())
 

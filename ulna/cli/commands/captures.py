@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from ulna.cli.commands import option
 from ulna.common.errors import InputError, printable
 
 CaptureFile = Annotated[Path, typer.Argument(metavar="CAPTURE", help="An .mcap file from a run.")]
@@ -20,28 +21,20 @@ def _tell(lines: Iterable[str], prefix: str = "") -> None:
 
 def export(
     capture: CaptureFile,
-    csv: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write CSV; - is standard output.")
-    ] = None,
-    parquet: Annotated[Path | None, typer.Option(metavar="FILE", help="Write Parquet.")] = None,
-    events: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write the events, as CSV.")
-    ] = None,
+    csv: Annotated[Path | None, option("Write CSV; - is standard output.", "FILE")] = None,
+    parquet: Annotated[Path | None, option("Write Parquet.", "FILE")] = None,
+    events: Annotated[Path | None, option("Write the events, as CSV.", "FILE")] = None,
     channel: Annotated[
         list[str] | None,
-        typer.Option(
+        option(
+            "Only these columns: left, left.aState, left.q, left.q3, '*.hand_?'. Repeatable.",
+            "NAME",
             "--channel",
             "-c",
-            metavar="NAME",
-            help="Only these columns: left, left.aState, left.q, left.q3, '*.hand_?'. Repeatable.",
         ),
     ] = None,
-    start: Annotated[
-        float | None, typer.Option("--from", metavar="SECONDS", help="Skip earlier rows.")
-    ] = None,
-    end: Annotated[
-        float | None, typer.Option("--to", metavar="SECONDS", help="Skip later rows.")
-    ] = None,
+    start: Annotated[float | None, option("Skip earlier rows.", "SECONDS", "--from")] = None,
+    end: Annotated[float | None, option("Skip later rows.", "SECONDS", "--to")] = None,
     show: Annotated[bool, typer.Option("--list", help="List the channels and columns.")] = False,
 ) -> None:
     """Turn a capture into CSV or Parquet. The units are SI, and radians."""
@@ -73,15 +66,11 @@ def plot(
     capture: CaptureFile,
     output: Annotated[
         Path | None,
-        typer.Option(
-            "--output", "-o", metavar="FILE", help="A .png, .svg or .pdf. Default: beside CAPTURE."
-        ),
+        option("A .png, .svg or .pdf. Default: beside CAPTURE.", "FILE", "--output", "-o"),
     ] = None,
     channel: Annotated[
         list[str] | None,
-        typer.Option(
-            "--channel", "-c", metavar="NAME", help="A chart of these columns instead. Repeatable."
-        ),
+        option("A chart of these columns instead. Repeatable.", "NAME", "--channel", "-c"),
     ] = None,
 ) -> None:
     """Draw a capture as one picture."""
@@ -102,9 +91,7 @@ def report(
     ],
     output: Annotated[
         Path | None,
-        typer.Option(
-            "--output", "-o", metavar="FILE", help="Default: beside CAPTURE, or comparison.html."
-        ),
+        option("Default: beside CAPTURE, or comparison.html.", "FILE", "--output", "-o"),
     ] = None,
 ) -> None:
     """Write a self-contained HTML report. Several runs are compared on the same axes."""

@@ -6,13 +6,14 @@ from typing import Annotated, Any
 
 import typer
 
+from ulna.cli.commands import option
 from ulna.common.errors import UlnaError, printable
 
 Cell = Annotated[
     str | None, typer.Argument(help="A cell's name, or tcp://HOST:PORT. By default, the only one.")
 ]
-Key = Annotated[Path | None, typer.Option(metavar="FILE", help="Your .key_secret, for TCP.")]
-ServerKey = Annotated[Path | None, typer.Option(metavar="FILE", help="The cell's .key, for TCP.")]
+Key = Annotated[Path | None, option("Your .key_secret, for TCP.", "FILE")]
+ServerKey = Annotated[Path | None, option("The cell's .key, for TCP.", "FILE")]
 
 
 def status(
@@ -35,10 +36,7 @@ def _lines(report: dict[str, Any]) -> list[str]:
     lines = [f"{report['state']}{reason}", f"up {report['t']:.0f} s; {owner}"]
     lines += [f"{name} is watching" for name in report["watchers"]]
     lines += [f"step {s['step']}: {s['action']} {s['arm'] or ''}" for s in report["running"]]
-    lines += [
-        "",
-        "process                pid      Hz  busy us  p99 late us  worst us  missed",
-    ]
+    lines += ["", "process                pid      Hz  busy us  p99 late us  worst us  missed"]
     for p in report["processes"]:
         timing = f"{1e6 * p['busy']:>9.0f}{1e6 * p['late']:>13.0f}{1e6 * p['worst']:>10.0f}"
         condition = "" if p["condition"] == "running" else f"  {p['condition']}"

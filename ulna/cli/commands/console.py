@@ -9,15 +9,14 @@ from typing import Annotated, Any
 
 import typer
 
+from ulna.cli.commands import option
 from ulna.cli.commands.cell import Cell, Key, ServerKey
 from ulna.common.errors import InputError
 
 
 def console(
     cell: Cell = None,
-    replay: Annotated[
-        Path | None, typer.Option(metavar="CAPTURE", help="Play this, not a cell.")
-    ] = None,
+    replay: Annotated[Path | None, option("Play this, not a cell.", "CAPTURE")] = None,
     port: Annotated[
         int, typer.Option(min=0, max=64000, help="The first to try; 0 for any.")
     ] = 8080,

@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ulna.cli.commands import option
 from ulna.common.errors import InputError, printable
 
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model
 
-Base = Annotated[str | None, typer.Option(metavar="LINK", help="Where the chain starts.")]
-Tip = Annotated[str | None, typer.Option(metavar="LINK", help="Where the chain ends.")]
-_Link = Annotated[str | None, typer.Option(metavar="LINK", help="A link or a joint to use for it.")]
+Base = Annotated[str | None, option("Where the chain starts.", "LINK")]
+Tip = Annotated[str | None, option("Where the chain ends.", "LINK")]
+_Link = Annotated[str | None, option("A link or a joint to use for it.", "LINK")]
 
 
 def describe(
@@ -25,9 +26,7 @@ def describe(
     shoulder: _Link = None,
     elbow: _Link = None,
     wrist: _Link = None,
-    arg: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A xacro argument.")
-    ] = None,
+    arg: Annotated[list[str] | None, option("A xacro argument.", "NAME=VALUE")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the model, in SI units.")] = False,
     as_urdf: Annotated[bool, typer.Option("--urdf", help="Print the model as URDF.")] = False,
 ) -> None:

@@ -3,12 +3,14 @@
 import json
 import sys
 import textwrap
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from ulna.cli.commands import option
 from ulna.common.errors import InputError, printable
 
 
@@ -16,7 +18,7 @@ def doctor(
     source: Annotated[
         str | None, typer.Argument(metavar="[SCENARIO]", help="Check its rate, cores and ports.")
     ] = None,
-    seconds: Annotated[float, typer.Option(help="How long to measure latency; 0 skips it.")] = 5.0,
+    seconds: Annotated[float, option("How long to measure latency; 0 skips it.")] = 5.0,
     as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,
 ) -> None:
     """Check this machine for real-time control. Nothing moves. Exit status 3 if a check fails."""
@@ -49,11 +51,9 @@ def may_start(source: str, consent: Path) -> None:
     """Exit 1 if starting would move a device, unless the file CONSENT exists. It is deleted."""
     from ulna.master.scenario.loading import load_scenario
 
-    try:
+    with suppress(FileNotFoundError):
         consent.unlink()
         return
-    except FileNotFoundError:
-        pass
     try:
         arms = load_scenario(source).arms
     except InputError:

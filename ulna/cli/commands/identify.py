@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from ulna.cli.commands import option
 from ulna.cli.commands.run import Real, Source, _terminal
 
 
@@ -18,11 +19,9 @@ def _listed(values: Iterable[float], places: int) -> str:
 
 def identify_tool(
     scenario: Source,
-    arm: Annotated[str | None, typer.Option(help="Which arm, where there are several.")] = None,
-    tilt: Annotated[float, typer.Option(metavar="DEG", help="How far, each way.")] = 30.0,
-    max_force: Annotated[
-        float, typer.Option(metavar="N", help="Stop if the force changes by this much.")
-    ] = 100.0,
+    arm: Annotated[str | None, option("Which arm, where there are several.")] = None,
+    tilt: Annotated[float, option("How far, each way.", "DEG")] = 30.0,
+    max_force: Annotated[float, option("Stop if the force changes by this much.", "N")] = 100.0,
     preview: Annotated[bool, typer.Option("--preview", help="Rehearse it in simulation.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, in SI units.")] = False,
     real: Real = False,

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from ulna.cli.commands import option
 from ulna.cli.commands.describe import Base, Tip
 from ulna.common.errors import InputError, UlnaError
 
@@ -15,25 +16,19 @@ _Four = tuple[float, float, float, float]
 
 def ik(
     model: Annotated[str, typer.Argument(help="A shipped model, or a DH, URDF or xacro file.")],
-    position: Annotated[_Three, typer.Option(metavar="X Y Z", help="Of the tip, in metres.")],
-    rpy: Annotated[
-        _Three | None, typer.Option(metavar="R P Y", help="By default, that at --near.")
-    ] = None,
+    position: Annotated[_Three, option("Of the tip, in metres.", "X Y Z")],
+    rpy: Annotated[_Three | None, option("By default, that at --near.", "R P Y")] = None,
     quaternion_wxyz: Annotated[_Four | None, typer.Option(metavar="W X Y Z")] = None,
     quaternion_xyzw: Annotated[_Four | None, typer.Option(metavar="X Y Z W")] = None,
-    arm_angle: Annotated[float | None, typer.Option(help="Free, if left out.")] = None,
-    near: Annotated[
-        str | None, typer.Option(metavar="Q1,Q2,...", help="Stay near these joints, not home.")
-    ] = None,
+    arm_angle: Annotated[float | None, option("Free, if left out.")] = None,
+    near: Annotated[str | None, option("Stay near these joints, not home.", "Q1,Q2,...")] = None,
     degrees: Annotated[
         bool, typer.Option("--degrees", "--deg", help="Read and print angles in degrees.")
     ] = False,
     base: Base = None,
     tip: Tip = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one object.")] = False,
-    free: Annotated[
-        str, typer.Option(metavar="AXIS,...", help="World axes to leave free, of x y z rx ry rz.")
-    ] = "",
+    free: Annotated[str, option("World axes to leave free, of x y z rx ry rz.", "AXIS,...")] = "",
 ) -> None:
     """Find joints for a pose and an arm angle. The list suits a scenario's `start`."""
     import numpy as np

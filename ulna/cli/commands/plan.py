@@ -8,57 +8,54 @@ from typing import Annotated, Any
 
 import typer
 
+from ulna.cli.commands import option
 from ulna.cli.commands.describe import Base, Tip
 from ulna.common.errors import InputError, UlnaError, printable
 
 _PICTURES = (".png", ".svg", ".pdf")
 
 
-def _option(text: str, metavar: str | None = None, *names: str) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, show_default=False)
-
-
 def plan(
     source: Annotated[
         str, typer.Argument(metavar="PATH|SCENARIO", help="A CSV file of poses, or a scenario.")
     ],
-    model: Annotated[str | None, _option("For a CSV file: the arm.", "MODEL", "--model")] = None,
+    model: Annotated[str | None, option("For a CSV file: the arm.", "MODEL", "--model")] = None,
     base: Base = None,
     tip: Tip = None,
     scenario: Annotated[
-        str | None, _option("For a CSV file: the arm, tool and obstacles of this one.", "FILE")
+        str | None, option("For a CSV file: the arm, tool and obstacles of this one.", "FILE")
     ] = None,
-    arm: Annotated[str | None, _option("Which of that scenario's arms.", "NAME")] = None,
-    step: Annotated[int | None, _option("For a scenario: which planned step.", "N")] = None,
-    start: Annotated[str | None, _option("The arm's joints beforehand.", "Q1,Q2,...")] = None,
+    arm: Annotated[str | None, option("Which of that scenario's arms.", "NAME")] = None,
+    step: Annotated[int | None, option("For a scenario: which planned step.", "N")] = None,
+    start: Annotated[str | None, option("The arm's joints beforehand.", "Q1,Q2,...")] = None,
     free_start: Annotated[
-        bool | None, _option("Let the planner pick the start.", None, "--free-start/--given-start")
+        bool | None, option("Let the planner pick the start.", None, "--free-start/--given-start")
     ] = None,
-    closed: Annotated[bool, _option("End at the first joints.", None, "--closed")] = False,
+    closed: Annotated[bool, option("End at the first joints.", None, "--closed")] = False,
     allow_reconfiguration: Annotated[
-        bool, _option("Let the hand leave the path if it must.", None, "--allow-reconfiguration")
+        bool, option("Let the hand leave the path if it must.", None, "--allow-reconfiguration")
     ] = False,
-    self_collision: Annotated[bool | None, _option("Keep the arm's capsules apart.")] = None,
+    self_collision: Annotated[bool | None, option("Keep the arm's capsules apart.")] = None,
     weight: Annotated[
         list[str] | None,
-        _option("Weigh travel, limits, clearance, manipulability or gravity.", "NAME=VALUE"),
+        option("Weigh travel, limits, clearance, manipulability or gravity.", "NAME=VALUE"),
     ] = None,
-    margin: Annotated[float | None, _option("The least gap to obstacles.", "LENGTH")] = None,
-    rounding: Annotated[float | None, _option("How far the path may bow.", "LENGTH")] = None,
-    smoothing: Annotated[float | None, _option("How far noisy poses may move.", "LENGTH")] = None,
-    resolution: Annotated[float | None, _option("Between sampled postures.", "ANGLE")] = None,
+    margin: Annotated[float | None, option("The least gap to obstacles.", "LENGTH")] = None,
+    rounding: Annotated[float | None, option("How far the path may bow.", "LENGTH")] = None,
+    smoothing: Annotated[float | None, option("How far noisy poses may move.", "LENGTH")] = None,
+    resolution: Annotated[float | None, option("Between sampled postures.", "ANGLE")] = None,
     length_unit: Annotated[
-        str | None, _option("Of these options and of bare columns: m, or the scenario's.", "UNIT")
+        str | None, option("Of these options and of bare columns: m, or the scenario's.", "UNIT")
     ] = None,
-    angle_unit: Annotated[str | None, _option("Likewise: rad, or the scenario's.", "UNIT")] = None,
+    angle_unit: Annotated[str | None, option("Likewise: rad, or the scenario's.", "UNIT")] = None,
     output: Annotated[
-        Path | None, _option("Write the joints at each pose, as CSV.", "FILE", "--output", "-o")
+        Path | None, option("Write the joints at each pose, as CSV.", "FILE", "--output", "-o")
     ] = None,
-    timed: Annotated[Path | None, _option("Write the timed route, as CSV.", "FILE")] = None,
+    timed: Annotated[Path | None, option("Write the timed route, as CSV.", "FILE")] = None,
     picture: Annotated[
-        Path | None, _option("Draw the map: .png, .svg, .pdf.", "FILE", "--map")
+        Path | None, option("Draw the map: .png, .svg, .pdf.", "FILE", "--map")
     ] = None,
-    as_json: Annotated[bool, _option("Print the summary as JSON.", None, "--json")] = False,
+    as_json: Annotated[bool, option("Print the summary as JSON.", None, "--json")] = False,
 ) -> None:
     """Plan the joints over a whole hand path. Exit status: 0 done, 2 bad input, 3 no route."""
     from ulna.cli import planning
@@ -133,10 +130,10 @@ def _check_source(
         raise InputError("--model and --scenario are both given", "Keep one.")
     if not (model or scenario) and Path(source).suffix.lower() in (".csv", ".tsv", ".txt"):
         raise InputError("needs an arm", "Add --model NAME, or --scenario FILE.", file=source)
-    for stray, option, partner in (
+    for stray, flag, partner in (
         (link and not model, "--base or --tip", "--model"),
         (arm and not scenario, "--arm", "--scenario"),
         (step is not None and (model or scenario), "--step", "a scenario in the path's place"),
     ):
         if stray:
-            raise InputError(f"goes only with {partner}", "Leave it out.", key=option)
+            raise InputError(f"goes only with {partner}", "Leave it out.", key=flag)

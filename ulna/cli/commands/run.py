@@ -5,18 +5,17 @@ import json
 import sys
 import tomllib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from ulna.cli.commands import option
 from ulna.common.errors import InputError, UlnaError, printable
 
 Source = Annotated[str, typer.Argument(metavar="SCENARIO", help="A file, or a shipped example.")]
-Capture = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="The MCAP file. By default, a fresh name here.")
-]
+Capture = Annotated[Path | None, option("The MCAP file. By default, a fresh name here.", "FILE")]
 NoCapture = Annotated[bool, typer.Option("--no-capture", help="Record nothing.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier capture.")]
 Real = Annotated[bool, typer.Option("--real", help="Allow real hardware to move.")]
@@ -35,12 +34,8 @@ def _terminal(serving: bool) -> Iterator[Any]:
     from ulna.cli.progress import Terminal, compile_progress
 
     setproctitle("ulna-master")
-    terminal = Terminal(serving)
-    try:
-        with compile_progress():
-            yield terminal
-    finally:
-        terminal.close()
+    with closing(Terminal(serving)) as terminal, compile_progress():
+        yield terminal
 
 
 @contextmanager
@@ -65,7 +60,7 @@ def run(
     no_capture: NoCapture = False,
     overwrite: Overwrite = False,
     real: Real = False,
-    name: Annotated[str | None, typer.Option(help="The name that clients connect to.")] = None,
+    name: Annotated[str | None, option("The name that clients connect to.")] = None,
 ) -> None:
     """Run a scenario's steps. Exit status: 0 done, 2 bad input, 3 stopped short."""
     with _loading():
@@ -112,20 +107,14 @@ def _draw(capture: Path, overwrite: bool) -> str | None:
 
 def serve(
     scenario: Source,
-    name: Annotated[str, typer.Option(help="The name that clients connect to.")] = "cell",
+    name: Annotated[str, option("The name that clients connect to.")] = "cell",
     capture: Capture = None,
     no_capture: NoCapture = False,
     overwrite: Overwrite = False,
     real: Real = False,
-    listen: Annotated[
-        str | None, typer.Option(metavar="tcp://HOST:PORT", help="Also this port and the next.")
-    ] = None,
-    key: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The cell's .key_secret.")
-    ] = None,
-    clients: Annotated[
-        Path | None, typer.Option(metavar="FOLDER", help="The admitted clients' .key files.")
-    ] = None,
+    listen: Annotated[str | None, option("Also this port and the next.", "tcp://HOST:PORT")] = None,
+    key: Annotated[Path | None, option("The cell's .key_secret.", "FILE")] = None,
+    clients: Annotated[Path | None, option("The admitted clients' .key files.", "FOLDER")] = None,
 ) -> None:
     """Start a scenario's cell and leave it waiting for clients. Its steps are not run."""
     with _loading():
