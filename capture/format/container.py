@@ -95,16 +95,13 @@ class Container:
             if self._regular:
                 fcntl.flock(self._file, fcntl.LOCK_SH)  # tells `claim` that the run is live
                 self._file.truncate(0)
-            self._append(self._head(topics, metadata, attachments))
+            self._append(self._head(metadata, attachments))
             if self._durable:
                 _sync_folder(path.parent)
             self._stack = stack.pop_all()
 
     def _head(
-        self,
-        topics: Sequence[Topic],
-        metadata: Mapping[str, dict[str, str]],
-        attachments: Mapping[str, tuple[str, bytes]],
+        self, metadata: Mapping[str, dict[str, str]], attachments: Mapping[str, tuple[str, bytes]]
     ) -> bytes:
         head = MAGIC + _bytes(records.Header("ros2", f"ulna {__version__}"))
         self._metadata, self._attachments = [], []
@@ -117,7 +114,7 @@ class Container:
             entry = records.AttachmentIndex(len(head), len(record), 0, 0, len(data), name, media)
             self._attachments.append(entry)
             head += record
-        types = {topic.type: topic.definition for topic in topics}
+        types = {topic.type: topic.definition for topic in self._ids}
         schema_ids = {name: number for number, name in enumerate(types, 1)}
         self._schemas = [
             records.Schema(schema_ids[name], text.encode(), "ros2msg", name)

@@ -5,7 +5,6 @@ import re
 import struct
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -58,12 +57,6 @@ class Records(NamedTuple):
 
     def cut(self, index: Any) -> "Records":
         return Records(self.stamps[index], self.seqs[index], self.rows[index])
-
-
-@dataclass
-class _Head:
-    manifest: Manifest | None = None
-    attachments: dict[str, bytes] = field(default_factory=dict)
 
 
 def _text(data: bytes, at: int) -> tuple[str, int]:
@@ -127,23 +120,24 @@ def _checksum_holds(attachment: bytes) -> bool:
     return int.from_bytes(attachment[-4:], "little") in (0, zlib.crc32(attachment[:-4]))
 
 
-def _read_head(path: Path) -> _Head:
-    head = _Head()
+def _read_head(path: Path) -> tuple[Manifest | None, dict[str, bytes]]:
+    """The file's manifest, and its attachments by name."""
+    found, attachments = None, {}
     with _open(path) as stream:
         try:
             for opcode, content in _records(stream):
-                if opcode == Opcode.METADATA and head.manifest is None:
-                    head.manifest = _read_manifest(content, path)
+                if opcode == Opcode.METADATA and found is None:
+                    found = _read_manifest(content, path)
                 elif opcode == Opcode.ATTACHMENT and _checksum_holds(content):
                     name, at = _text(content, 16)
-                    head.attachments[name] = content[_text(content, at)[1] + 8 : -4]
-                if head.manifest is not None and len(head.attachments) >= 2:
+                    attachments[name] = content[_text(content, at)[1] + 8 : -4]
+                if found is not None and len(attachments) >= 2:
                     break
         except InputError:
             raise
         except (*_DAMAGE, msgspec.MsgspecError):
             raise InputError("its header is damaged", "Use another copy.", file=path) from None
-    return head
+    return found, attachments
 
 
 class Scan:
@@ -151,11 +145,11 @@ class Scan:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(os.path.expanduser(path))
-        head = _read_head(self.path)
-        if head.manifest is None:
+        found, self.attachments = _read_head(self.path)
+        if found is None:
             cure = "It is from another program, or its run never started."
             raise InputError("holds no Ulna capture", cure, file=path)
-        self.manifest, self.attachments = head.manifest, head.attachments
+        self.manifest = found
         self.events: list[Event] = []
         self.notes: list[Note] = []
         self.warnings: list[str] = []
@@ -175,7 +169,7 @@ class Scan:
         first = msgspec.structs.replace(self.manifest, part=0)
         for path in files.later_parts(self.path) if self.manifest.part == 1 else ():
             try:
-                found = _read_head(path).manifest
+                found = _read_head(path)[0]
             except InputError:
                 found = None
             if found is None or msgspec.structs.replace(found, part=0) != first:

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from ulna.capture.format import files
@@ -72,9 +73,7 @@ def _contents(source: Source, since: int | None) -> bytes:
 
 def _store(data: bytes, capture: Path, reserve: Reserve) -> Path:
     for path in files.black_box_names(capture):
-        try:
+        with suppress(FileExistsError):
             reserve.spend(data, path)
             break
-        except FileExistsError:
-            continue
     return path

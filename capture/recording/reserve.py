@@ -41,13 +41,12 @@ class Reserve:
                 self._file.seek(0)
                 _fill(self._file, data)
                 _name(self._file, path)
+                self.free()
+                return
             except FileExistsError:
                 raise
             except OSError:  # not every file system can name a file afterwards
                 self.free()
-            else:
-                self.free()
-                return
         with open(path, "xb", buffering=0) as file:
             try:
                 _fill(file, data)

@@ -94,10 +94,8 @@ def _redundancy(capture: Capture, arm: str, spare: int) -> Iterator[Panel]:
     if spare > 0:
         measured, asked = _unwrapped(state[f"{arm}.arm_angle"]), None
         if tracking and len(state.t):  # drawn on the same turn as the measured angle
-            desired, near = (
-                tracking[f"{arm}.desired_arm_angle"],
-                np.interp(tracking.t, state.t, measured),
-            )
+            desired = tracking[f"{arm}.desired_arm_angle"]
+            near = np.interp(tracking.t, state.t, measured)
             asked = tracking.t, (near + wrap(desired - near)) * DEG
         yield Panel(arm, "Redundancy", "arm angle", "deg", state.t, measured * DEG, asked)
     numbers = [(i, str(i) if spare > 1 else "") for i in range(1, spare + 1)]

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from itertools import groupby
 from pathlib import Path
 
 from matplotlib.axes import Axes
@@ -29,10 +28,10 @@ _LEFT_TO_THE_REPORT = {
 
 def _overview(capture: Capture) -> list[list[Panel]]:
     """Panels that can share axes: those of one owner, section and unit."""
-    shown = [p for p in panels(capture) if (p.section, p.unit) not in _LEFT_TO_THE_REPORT]
     groups: dict[tuple[str, str, str], list[Panel]] = {}
-    for key, members in groupby(shown, lambda p: (p.owner, p.section, p.unit)):
-        groups.setdefault(key, []).extend(members)
+    for panel in panels(capture):
+        if (panel.section, panel.unit) not in _LEFT_TO_THE_REPORT:
+            groups.setdefault((panel.owner, panel.section, panel.unit), []).append(panel)
     return list(groups.values())
 
 
