@@ -4,9 +4,8 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, closing
+from dataclasses import replace
 from os import PathLike
 
 from ulna.capture.format.files import claim, release
@@ -37,29 +36,6 @@ class Observer:
 
     def tick(self, master: Master) -> None:
         pass
-
-
-@dataclass
-class _Interrupt:
-    signal: str = ""
-
-
-@contextmanager
-def _catching_signals() -> Iterator[_Interrupt]:
-    """Turn SIGINT, SIGTERM and SIGHUP into a flag, so that the arms brake before the run ends."""
-    caught = _Interrupt()
-
-    def handle(number: int, _: object) -> None:
-        caught.signal = "Ctrl-C" if number == signal.SIGINT else signal.Signals(number).name
-
-    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-    is_main = threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, handle) for number in numbers if is_main}
-    try:
-        yield caught
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
 
 
 def run(
@@ -106,6 +82,7 @@ class _Session:
         self._observer, self._serving = observer, serving
         self._began = self._first_tick = time.monotonic()
         self._ticking = False
+        self._signal = ""  # the one that interrupted the run
         self._essential_lost = False  # an essential process is gone, so no reset can help
 
     def run(
@@ -127,7 +104,9 @@ class _Session:
                 path = claim(None if target is True else target, scenario.name, overwrite)
                 stack.callback(lambda: None if self._ticking else release(path))
             warm(behaviours=self._serving or scenario.uses_behaviours)
-            self._interrupt = stack.enter_context(_catching_signals())
+            if threading.current_thread() is threading.main_thread():
+                for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+                    stack.callback(signal.signal, number, signal.signal(number, self._catch))
             cell = stack.enter_context(Cell(scenario, preview, path, overwrite))
             master = Master(cell, self._observer.event)
             stack.callback(master.close)
@@ -145,11 +124,15 @@ class _Session:
         summary.elapsed = time.monotonic() - self._first_tick
         return summary
 
+    def _catch(self, number: int, _: object) -> None:
+        """Turn a signal into a flag, so that the arms brake before the run ends."""
+        self._signal = "Ctrl-C" if number == signal.SIGINT else signal.Signals(number).name
+
     def _over(self, master: Master) -> bool:
-        if self._interrupt.signal:
-            master.stop("interrupted", f"interrupted by {self._interrupt.signal}")
+        if self._signal:
+            master.stop("interrupted", f"interrupted by {self._signal}")
         if self._serving:
-            return master.at_rest and bool(self._interrupt.signal or self._essential_lost)
+            return master.at_rest and bool(self._signal or self._essential_lost)
         return master.at_rest and bool(master.halt or master.sequencer.idle)
 
     def _start(self, master: Master, epoch: int, name: str | None) -> None:
@@ -211,8 +194,8 @@ class _Session:
                 raise InputError(said, file=self._scenario.file) if said else UlnaError(text)
             if not unready:
                 return
-            if self._interrupt.signal:
-                raise UlnaError(f"interrupted by {self._interrupt.signal} before anything moved")
+            if self._signal:
+                raise UlnaError(f"interrupted by {self._signal} before anything moved")
             if time.monotonic() > deadline:
                 raise UlnaError(f"the {unready[0].process.name} process did not start")
             time.sleep(0.005)

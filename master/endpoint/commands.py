@@ -142,11 +142,11 @@ class Commands:
     def _needs_worker(self, peer: bytes, envelope: Envelope, size: int) -> bool:
         if envelope.op != "submit" or envelope.protocol != PROTOCOL:
             return False
-        if size > _SHORT_PROGRAM or any(
-            submission.peer == peer for submission in self._submissions
-        ):
-            return True
-        return len(self._sequencer.coming_scene_changes()) > _FEW_SCENE_CHANGES
+        return (
+            size > _SHORT_PROGRAM
+            or any(submission.peer == peer for submission in self._submissions)
+            or len(self._sequencer.coming_scene_changes()) > _FEW_SCENE_CHANGES
+        )
 
     def _check_submissions(self) -> None:
         """Programs are read in turn, since each may name the obstacles of the one before."""
@@ -274,9 +274,8 @@ class Commands:
         raise InputError(f"step {request.number} is unknown, or long finished", "Ask sooner.")
 
     def _submit(self, request: Submit) -> list[int]:
-        obstacles = obstacles_after(
-            self._sequencer.scene.at(0), self._sequencer.coming_scene_changes()
-        )
+        changes = self._sequencer.coming_scene_changes()
+        obstacles = obstacles_after(self._sequencer.scene.at(0), changes)
         return self._queue(self._scenario.read_steps(request.steps, obstacles))
 
     def _queue(self, steps: Sequence[Step | PackedStep]) -> list[int]:

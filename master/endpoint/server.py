@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import msgspec
@@ -48,14 +49,6 @@ class Remote:
         return {read_public(file) for file in Path(self.clients).glob("*.key")}
 
 
-class _KeyChecker:
-    def __init__(self, keys: set[bytes]) -> None:
-        self._keys = keys
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        return key in self._keys
-
-
 class Server:
     def __init__(
         self,
@@ -87,7 +80,9 @@ class Server:
 
         self._authenticator = ThreadAuthenticator(self._context)
         self._authenticator.start()
-        self._authenticator.configure_curve_callback("*", _KeyChecker(remote.admitted()))
+        admitted = remote.admitted()
+        checker = SimpleNamespace(callback=lambda _domain, key: key in admitted)
+        self._authenticator.configure_curve_callback("*", checker)
 
     def _bind(self, command: str, telemetry: str, keys: tuple[bytes, bytes] | None) -> None:
         for kind, address in ((zmq.ROUTER, command), (zmq.PUB, telemetry)):

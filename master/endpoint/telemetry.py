@@ -66,10 +66,9 @@ class Telemetry:
             self._recent = {name: self._recent_timing(name) for name in self._beats}
         rows = [self._process("master", os.getpid(), MASTER_PERIOD, "running")]
         for child in self._supervisor.children:
+            process = child.process
             condition = child.end or ("frozen" if child.frozen else "running")
-            rows.append(
-                self._process(child.process.name, child.pid, child.process.period, condition)
-            )
+            rows.append(self._process(process.name, child.pid, process.period, condition))
         return rows
 
     def _recent_timing(self, name: str) -> dict[str, float]:

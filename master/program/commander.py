@@ -73,10 +73,8 @@ class Commander:
         goal, last_knot = prepared.goal[0], self._ports[0].route.data["seq"]
         goal["step"] = number
         goal["first_knot"], goal["last_knot"] = last_knot - knots + 1, last_knot
-        self._redundancies, self._hand_T_object = (
-            prepared.redundancies,
-            goal["hand_T_object"].copy(),
-        )
+        self._redundancies = prepared.redundancies
+        self._hand_T_object = goal["hand_T_object"].copy()
         self._motion = "stream" if goal["kind"] == Kind.STREAM else step.motion
         self._publish_behaviours(now, step)
         self._publish_redundancies(now)

@@ -120,9 +120,8 @@ class Sequencer:
         return self._streams
 
     def coming_scene_changes(self) -> list[bytes]:
-        return [
-            job.packed.scene for job in self.unfinished[len(self.running) :] if job.packed.scene
-        ]
+        coming = chain(self.starting, self.waiting.values())
+        return [job.packed.scene for job in coming if job.packed.scene]
 
     def submit(self, step: Step | PackedStep, streaming: bool = False) -> Job:
         packed = pack_step(step) if isinstance(step, Step) else step

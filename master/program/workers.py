@@ -72,9 +72,8 @@ class _Worker:
 class Task(Generic[T]):
     """Work under way."""
 
-    def __init__(self) -> None:
-        self._answer: list[Any] | None = None
-        self._worker: _Worker | None = None
+    _answer: list[Any] | None = None
+    _worker: _Worker | None = None
 
     @property
     def done(self) -> bool:
