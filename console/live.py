@@ -74,8 +74,7 @@ class _Session:
         self._page = Page(
             web.server, client.models, about["scenery"], about["scenario"], client.state()
         )
-        view, chart = self._page.view, self._page.chart
-        self._panel = OperatorPanel(web.server, client, view, chart, previewer, program)
+        self._panel = OperatorPanel(client, self._page, previewer, program)
         self._events = deque[tuple[float, str, str]](maxlen=6)
         self._last_event, self._health = 0, ""
         self._planned_step, self._plan_sought = 0, -1

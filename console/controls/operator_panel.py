@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from viser import ViserServer
 
 from ulna.client import Client, MotionError
 from ulna.client.client import Motion
@@ -21,8 +20,7 @@ from ulna.console.controls.target import Target
 from ulna.console.controls.target_controls import TargetControls
 from ulna.console.controls.waypoint_controls import WaypointControls
 from ulna.console.view import readout
-from ulna.console.view.chart import Chart
-from ulna.console.view.scene import SceneView
+from ulna.console.view.layout import Page
 from ulna.console.web.inbox import Gui, Inbox
 
 FOLLOW_SPEED, FOLLOW_TURN = 0.15, 0.5  # m/s and rad/s, when the arm follows the handle
@@ -32,18 +30,11 @@ JOG_TIME = {"1": 0.4, "10": 1.2}  # s
 
 
 class OperatorPanel:
-    def __init__(
-        self,
-        server: ViserServer,
-        client: Client,
-        view: SceneView,
-        chart: Chart,
-        previewer: Previewer,
-        program: Program,
-    ) -> None:
-        self._server, self._client, self._view, self._program = server, client, view, program
+    def __init__(self, client: Client, page: Page, previewer: Previewer, program: Program) -> None:
+        self._server = server = page.server
+        self._client, self._view, self._program = client, page.view, program
         self._inbox = Inbox(server.gui)
-        self._playback = Playback(previewer, view, chart, client.models)
+        self._playback = Playback(previewer, page)
         self._motion: Motion | None = None
         self._waypoint_steps: list[int] = []  # the step that finishes each waypoint of the motion
         self._commanding = self._following = False

@@ -1,7 +1,7 @@
 """Plays a preview on the ghost. A preview is valid only until an arm or an obstacle moves."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,8 @@ import numpy as np
 from ulna.client.state import State
 from ulna.collision.obstacles import Obstacle
 from ulna.console.controls.previewer import Outcome, Previewer
-from ulna.console.view.chart import Chart
-from ulna.console.view.scene import SceneView
-from ulna.kinematics.model import Model
+from ulna.console.controls.program import Step
+from ulna.console.view.layout import Page
 
 SAME_PLACE = 1e-3  # rad or m
 _PAUSE = 1.5  # s that the ghost rests at the end before it plays again
@@ -23,12 +22,10 @@ def _fixed(obstacles: Sequence[Obstacle]) -> list[Any]:
 
 
 class Playback:
-    def __init__(
-        self, previewer: Previewer, view: SceneView, chart: Chart, models: Mapping[str, Model]
-    ) -> None:
-        self._previewer, self._view, self._chart, self._models = previewer, view, chart, models
+    def __init__(self, previewer: Previewer, page: Page) -> None:
+        self._previewer, self._page = previewer, page
         self._begun = False
-        self.steps: list[dict[str, Any]] = []
+        self.steps: list[Step] = []
         self.outcome: Outcome | None = None
 
     @property
@@ -36,22 +33,18 @@ class Playback:
         return bool(self.outcome and self.outcome.ok)
 
     def begin(
-        self,
-        steps: list[dict[str, Any]],
-        with_scenario: bool,
-        state: State,
-        obstacles: Sequence[Obstacle],
+        self, steps: list[Step], with_scenario: bool, state: State, obstacles: Sequence[Obstacle]
     ) -> None:
         """`with_scenario` puts the steps of the cell's own file after these."""
         self.discard()
-        self._chart.hide()
+        self._page.chart.hide()
         self._begun, self.steps, self._obstacles = True, steps, _fixed(obstacles)
         self._starts = {name: arm.cmd for name, arm in state.arms.items()}
         self._previewer.start(steps, with_scenario)
 
     def discard(self, keep_routes: bool = False) -> None:
         self._begun, self.steps, self.outcome = False, [], None
-        for route in () if keep_routes else self._view.routes.values():
+        for route in () if keep_routes else self._page.view.routes.values():
             route.show([])
 
     def outdated(self, state: State, obstacles: Sequence[Obstacle]) -> bool:
@@ -70,10 +63,12 @@ class Playback:
         self.outcome, self._began = outcome, time.monotonic()
         self.steps = [*self.steps, *outcome.scenario_steps]
         if plan := outcome.plan:
-            self._chart.draw(plan, f"{plan['arm']}, as previewed")
+            self._page.chart.draw(plan, f"{plan['arm']}, as previewed")
         for name, q in outcome.q.items():
             rows = [*q[:: len(q) // 1000 + 1], *q[-1:]]
-            self._view.routes[name].show([self._models[name].fk(row)[:3, 3] for row in rows])
+            self._page.view.routes[name].show(
+                [self._page.models[name].fk(row)[:3, 3] for row in rows]
+            )
         return outcome
 
     def postures(self) -> dict[str, Any]:

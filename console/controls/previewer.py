@@ -1,17 +1,16 @@
 """Runs previews in a process of its own, so that the view and Stop never wait for one.
 
-The console writes its request as a line of JSON, and reads the outcome as another.
+The console sends its request down a pipe, and the outcome comes back by the same one.
 """
 
 import json
 import os
 import subprocess
 import sys
-import threading
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from queue import SimpleQueue
+from multiprocessing.connection import Connection, Pipe
 from typing import Any
 
 import msgspec
@@ -44,55 +43,39 @@ class Outcome:
 class Previewer:
     def __init__(self, connection: dict[str, Any]) -> None:
         self._connection = connection
-        self._worker: subprocess.Popen[str] | None = None
-        self.busy = False
         self._launch()
 
     def _launch(self) -> None:
-        self._worker = worker = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__, json.dumps(self._connection)],
-            stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, start_new_session=True,
-        )  # fmt: skip
-        self._answers = answers = SimpleQueue[str]()
-
-        def listen() -> None:
-            assert worker.stdout
-            with worker.stdout:
-                for line in worker.stdout:
-                    answers.put(line if line.endswith("\n") else "")
-            answers.put("")
-
-        threading.Thread(target=listen, daemon=True).start()
+        self.busy = False
+        self._pipe, theirs = Pipe()
+        with theirs:
+            command = [sys.executable, "-P", "-m", __name__, json.dumps(self._connection)]
+            self._worker = subprocess.Popen(command, stdin=theirs.fileno(), start_new_session=True)
 
     def start(self, steps: list[dict[str, Any]], with_scenario: bool) -> None:
         """Begin a preview, in place of any that is under way."""
-        if self.busy or not self._worker or self._worker.poll() is not None:
+        if self.busy or self._worker.poll() is not None:
             self.close()
             self._launch()
-        assert self._worker and self._worker.stdin
         self.busy = True
         with suppress(OSError):  # `poll` reports its death
-            print(json.dumps([steps, with_scenario]), file=self._worker.stdin, flush=True)
+            self._pipe.send((steps, with_scenario))
 
     def poll(self) -> Outcome | None:
-        if not self.busy or self._answers.empty():
+        if not self.busy or not self._pipe.poll():
             return None
         self.busy = False
-        if not (line := self._answers.get()):
+        try:
+            return Outcome(**self._pipe.recv())
+        except (EOFError, OSError):
             self.close()
             return Outcome(False, "the preview's process died. The console's terminal says why.")
-        answer = json.loads(line)
-        q = {name: np.array(rows) for name, rows in answer.pop("q", {}).items()}
-        return Outcome(**{**answer, "t": np.array(answer.get("t", [])), "q": q})
 
     def close(self) -> None:
-        if worker := self._worker:
-            self._worker, self.busy = None, False
-            with suppress(OSError):
-                assert worker.stdin
-                worker.stdin.close()
-            worker.terminate()  # a preview ends on this, and clears its shared memory away
-            worker.wait()
+        self.busy = False
+        self._pipe.close()
+        self._worker.terminate()  # a preview ends on this, and clears its shared memory away
+        self._worker.wait()
 
 
 def scenario_steps(description: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -122,8 +105,8 @@ def _answer(connection: dict[str, Any], steps: Any, with_scenario: bool) -> dict
         "ok": preview.summary.ok,
         "reason": preview.summary.reason,
         "warnings": preview.summary.warnings[:5],
-        "t": preview.t[rows].tolist(),
-        "q": {name: q[rows].tolist() for name, q in preview.q.items()},
+        "t": preview.t[rows],
+        "q": {name: q[rows] for name, q in preview.q.items()},
         "plan": preview.plans[-1] if preview.plans else None,
         "scenario_steps": more,
     }
@@ -134,12 +117,11 @@ def _serve(connection: dict[str, Any]) -> None:
 
     setproctitle("ulna-previewer")
     os.nice(2)
-    answers = os.fdopen(os.dup(1), "w")
-    os.dup2(2, 1)  # so that nothing that a library prints is taken for an answer
+    os.dup2(2, 1)  # so that nothing that a library prints joins the console's own output
     cell.warm()
-    with suppress(BrokenPipeError), answers:
-        for line in sys.stdin:  # which ends when the console does, however that happens
-            print(json.dumps(_answer(connection, *json.loads(line))), file=answers, flush=True)
+    with suppress(EOFError, ConnectionError), Connection(sys.stdin.fileno()) as pipe:
+        while True:  # until the console ends, however that happens
+            pipe.send(_answer(connection, *pipe.recv()))
 
 
 if __name__ == "__main__":

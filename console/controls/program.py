@@ -15,7 +15,7 @@ from ulna.collision.obstacles import Obstacle
 from ulna.common.poses import Array
 from ulna.common.schema import UnitNames, Units, decode, table
 from ulna.common.text import parse_toml
-from ulna.console.view.layout import arm_tables
+from ulna.console.view.layout import arm_tables, tables
 from ulna.console.view.readout import DEG, MM, numbers
 from ulna.kinematics.model import Model
 
@@ -101,10 +101,7 @@ class Program:
             if name in self.starts:
                 inside = np.clip(self.starts[name], models[name].lower, models[name].upper)
                 arm["start"] = _joints(inside, models[name], units)
-        functions = given.get("function", [])
-        given["function"] = [
-            table(f) for f in (functions if isinstance(functions, list) else [functions])
-        ]
+        given["function"] = tables(given, "function")
         for function in given["function"]:
             _make_absolute(function, "file", folder)
         steps = [_in_units(step, units) for step in as_steps(self.waypoints)]

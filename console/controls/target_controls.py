@@ -49,7 +49,7 @@ class TargetControls:
             name, 0.28, depth_test=False, disable_sliders=True
         )
         self._chosen, self._scheme = True, ""
-        inbox.on_drag(self._handle, self._dragged)
+        inbox.on_drag(self._handle, partial(self._set_pose, in_use=self._handle))
 
     def add_hand_controls(self) -> None:
         gui, on = self._gui, self._inbox.on_change
@@ -96,9 +96,6 @@ class TargetControls:
             if target.kind == "pose":
                 target.set_pose(target.pose)
             self.refresh()
-
-    def _dragged(self, to: Array) -> None:
-        self._set_pose(to, self._handle)
 
     def _fields(self) -> Array:
         return np.array([self.target.pose[:3, 3] * MM, np.multiply(rpy_of(self.target.pose), DEG)])

@@ -16,11 +16,13 @@ from ulna.kinematics.arm import Tool
 from ulna.kinematics.model import Model
 
 
+def tables(scenario: Mapping[str, Any], key: str) -> list[dict[str, Any]]:
+    """A parsed scenario's `[[key]]` tables."""
+    return list(map(table, decode(scenario.get(key, []), list[Any])))
+
+
 def arm_tables(scenario: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """A parsed scenario's `[[arm]]` tables, by name."""
-    given = scenario.get("arm", [])
-    arms = map(table, given if isinstance(given, list) else [given])
-    return {arm.get("name", "arm"): arm for arm in arms}
+    return {arm.get("name", "arm"): arm for arm in tables(scenario, "arm")}
 
 
 def _tools(scenario: str) -> dict[str, Tool]:
@@ -41,7 +43,7 @@ class Page:
         scenario: str,
         state: State,
     ) -> None:
-        gui, self._models = server.gui, models
+        self.server, self.models, gui = server, models, server.gui
         server.scene.reset()
         gui.reset()
         gui.configure_theme(show_logo=False, show_share_button=False, brand_color=nodes.BLUE)
@@ -61,7 +63,7 @@ class Page:
     def show_arm(self, name: str, state: State) -> None:
         arm = state.arms[name]
         force = self.view.force(name, arm)
-        self._arm.content = readout.block(readout.arm(name, self._models[name], arm, force))
+        self._arm.content = readout.block(readout.arm(name, self.models[name], arm, force))
 
     def show_more(self, *parts: str) -> None:
         self._more.content = readout.block(*parts)
