@@ -86,7 +86,7 @@ class ArmControl:
         self._patience = timing.servo + _OVERDUE
         self._max_velocity = arm.model.max_velocity
         self._max_acceleration = arm.model.max_acceleration
-        self._tip = records.Tip(arm.model)
+        self._place_tip = records.forward_kinematics(arm.model)
         self._aim = records.setter(resolver.target)
         source = self._rail or self
         self._fill_setpoint = bind(
@@ -124,7 +124,7 @@ class ArmControl:
     def tip(self) -> Array:
         """The tip's commanded pose. `pose` differs if the solver steers another point."""
         pose = np.eye(4)
-        self._tip.place(self.q, pose)
+        self._place_tip(self.q, pose)
         return pose
 
     def sense(self, now: int) -> bool:

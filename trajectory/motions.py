@@ -52,11 +52,12 @@ class Direct(Motion):
     def __init__(self, goals: Reader) -> None:
         super().__init__()
         self._begin = bind(line.begin, goals.array, then=(records.ANY_POSE, 0.0, self.pose))
+        self._time, self._has_p = records.numbers(goals.array, "duration", "has_self_motion")
 
     def start(self, goal: Record, unit: Unit) -> None:
-        self.duration, self.self_motion = float(goal["duration"]), None
+        self.duration, self.self_motion = self._time[0], None
         self.arm_angle = self._begin(unit.pose, unit.arm_angle, self.pose)
-        if goal["has_self_motion"]:
+        if self._has_p[0]:
             self.self_motion = goal["self_motion"][: len(unit.self_motion)].copy()
 
 
@@ -140,7 +141,7 @@ class Route(Motion):
 
     def __init__(self, model: Model, knots: Reader) -> None:
         super().__init__()
-        self._tip = records.Tip(model)
+        self._place_tip = records.forward_kinematics(model)
         self._knots = knots
         self._ends = np.zeros((4, model.n))  # q and qd before, q and qd after
         self._weights = np.zeros(4)
@@ -174,7 +175,7 @@ class Route(Motion):
             -s * s * r * span,
         )
         np.dot(self._weights, self._ends, out=self._q)  # cubic Hermite
-        self._tip.place(self._q, self.pose)
+        self._place_tip(self._q, self.pose)
 
 
 class Stream(Motion):

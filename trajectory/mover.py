@@ -49,7 +49,10 @@ class Mover:
         self.merger = Merger(bus, unit.name, arms, resolvers, unit.pose, dt)
         if isinstance(unit, Grasp):
             unit.offsets = self.merger.grip_offset
-        self._trackings = [each.tracking.data for each in {unit, *unit.arms}]
+        self._asked = records.numbers(self._goal.array, "seq", "step", "kind", "hand_matters")
+        self._shown = [
+            records.numbers(each.tracking.array, "goal_id", "step") for each in {unit, *unit.arms}
+        ]
         self._stream = motions.Stream(bus.reader(unit.name, STREAM), self.merger, resolvers[0], dt)
         self._motions: dict[int, motions.Motion] = {
             Kind.HOLD: motions.Motion(),
@@ -87,17 +90,18 @@ class Mover:
         if not self._goal.poll():
             return False
         goal, unit, self._state = self._goal.data, self.unit, MOVING
-        if (kind := int(goal["kind"])) == Kind.STOP:
+        seq, step, kind, hand_matters = self._asked
+        if kind[0] not in self._motions:  # Kind.STOP
             self.stop(Result.STOPPED, "stopped")
             return True
-        for tracking in self._trackings:
-            tracking["goal_id"], tracking["step"] = goal["seq"], goal["step"]
+        for shown_seq, shown_step in self._shown:
+            shown_seq[0], shown_step[0] = seq[0], step[0]
         unit.begin(goal)
         self.merger.restart()
-        self._motion = self._motions[kind]
+        self._motion = self._motions[kind[0]]
         self._motion.start(goal, unit)
         self._sensors, self._lag, self._arrived = FINE, 0.0, math.inf
-        self._clock.restart(waits_for_hand=self._motion.on_path and bool(goal["hand_matters"]))
+        self._clock.restart(waits_for_hand=self._motion.on_path and hand_matters[0])
         self._stall.restart()
         return True
 

@@ -13,7 +13,7 @@ from ulna.kinematics.arm import Arm
 from ulna.kinematics.redundancy import pack
 from ulna.kinematics.tick_resolver import TickResolver
 from ulna.shm.process import SECOND
-from ulna.trajectory.records import Tip
+from ulna.trajectory.records import forward_kinematics
 
 _BANDWIDTH = 70.0  # 1/s, of each of three filters that take the steps out of the measurement
 
@@ -26,7 +26,7 @@ class RailCompensator:
         self._home = float(np.clip(0.0, model.lower[0], model.upper[0]))
         self._posture, self._pose = arm.start.copy(), np.eye(4)
         self._arm = TickResolver(model, arm.start, dt, pack(None, model), floor=model.floor)
-        self._tip = Tip(model)
+        self._place_tip = forward_kinematics(model)
         self._gain = 1.0 - math.exp(-_BANDWIDTH * dt)
         self._first = self._second = self._third = self.lag = 0.0
         self.q, self.qd = arm.start.copy(), np.zeros(model.n)
@@ -50,7 +50,7 @@ class RailCompensator:
         self.lag = 3.0 * self._second - 2.0 * self._third  # m; this sum undoes the filters' delay
         self._posture[1:] = nominal.q[1:]
         if cancel:
-            self._tip.place(self._posture, self._pose)
+            self._place_tip(self._posture, self._pose)
             self._pose[:3, 3] += self.lag * self._axis
             self._arm.advance(self._pose, math.nan, None, self._posture)
         else:

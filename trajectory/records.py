@@ -113,16 +113,12 @@ def relate(a: Any, b: Any, a_T_b: Any) -> None:
 
 
 @kernel
-def _place_tip(chains: Any, q: Any, frames: Any, pose: Any) -> None:
+def _place_tip(chains: Any, frames: Any, q: Any, pose: Any) -> None:
     chain.forward(chains[0], q, frames[0])
     copy_pose(pose, frames[0].tip)
 
 
-class Tip:
-    """`model.fk` for a tick: it checks nothing, and writes to an array that it is given."""
-
-    def __init__(self, model: Model) -> None:
-        self._chain, self._frames = np.array([model.chain]), np.zeros(1, chain.FRAMES)
-
-    def place(self, q: Any, pose: Any) -> None:
-        _place_tip(self._chain, q, self._frames, pose)
+def forward_kinematics(model: Model) -> Callable[[Any, Any], None]:
+    """`model.fk` for a tick, as a function of (q, pose). It checks nothing, and fills `pose`."""
+    chains, frames = np.array([model.chain]), np.zeros(1, chain.FRAMES)
+    return bind(_place_tip, chains, frames, then=(ANY_JOINTS, np.eye(4)))

@@ -31,6 +31,7 @@ def warm_beside_solver() -> None:
     smoothing.smooth(np.zeros(1, smoothing.SMOOTHER), stream, solver, np.eye(4), 0.0, 1.0)
     smoothing.displace(pose, *records.pose_gap(pose, pose))
     records.fill_diagnostics(tracking, np.broadcast_to(solver["status"], 1), 0)
+    records.forward_kinematics(model)
     records.setter(pose)
     line.begin(goal, records.ANY_POSE, 0.0, pose)
     records.fill_progress(tracking, records.ANY_POSE, 0.0, 0.0, 0.0, 0.0)
@@ -40,5 +41,4 @@ def warm_beside_solver() -> None:
         records.greatest_ratio(some_q, q)
         records.fill_setpoint(np.zeros(1, RR_GOAL.dtype), some_q, some_q, 0)
         records.fill_progress(tracking, some_pose, 0.0, 0.0, 0.0, 0.0)
-        records.Tip(model).place(some_q, np.eye(4))
         records.pose_distance(pose, some_pose)

@@ -87,12 +87,12 @@ class Merger:
         self._contact = bus.writer(name, CONTACT) if bus.has(name, CONTACT) else None
         self._report = self._contact.array if self._contact else np.zeros(1, CONTACT.dtype)
         feeds = self._open_feeds(bus, name, arms)
-        self.watchdog = Watchdog(feeds, dt)
         self._forces = [feed for feed in feeds if feed.kind == FORCE.name]
         both = np.zeros(2, PARAMETERS)  # those in force, and those before a change
         self._p, self._old = both
         self._settings, self._old_settings = np.split(both, 2)
         self._bytes, self._old_bytes = raw(self._settings), raw(self._old_settings)
+        self.watchdog = Watchdog(feeds, self._settings["patience"], dt)
         self._sent = raw(self._orders.array["parameters"])
         self._changed, self._flags = False, self._bytes[: len(FLAGS)].cast("?")
         self._now, self._bare = -1, np.eye(4)
@@ -169,7 +169,7 @@ class Merger:
             self.restart(spring=False)
             self._changed = self._wants_motion
         self.moves |= self._wants_motion  # an offset stays until the step ends
-        self.watchdog.watch(self._p["patience"])
+        self.watchdog.update()
 
     def restart(self, spring: bool = True) -> None:
         """Begin a step from the pose that was reached."""

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from enum import Enum
 from typing import Any
 
-from ulna.common.jit import Record
 from ulna.shm.bus import Reader
 
 GRACE = 0.004  # s beyond a sensor's period before the unit brakes: two ticks at 400 Hz
@@ -68,17 +67,18 @@ class TargetFeed(Feed):
 
 
 class Watchdog:
-    def __init__(self, feeds: Sequence[Feed], dt: float) -> None:
-        self._feeds, self._dt = feeds, dt
+    def __init__(self, feeds: Sequence[Feed], patience: Any, dt: float) -> None:
+        """`patience` is the live field of that name in an array of one PARAMETERS record."""
+        self._feeds, self._dt = {feed: patience[feed.kind].data for feed in feeds}, dt
         self._resuming: list[Feed] = []
         self.watched: list[Feed] = []
         self.valid_for = 0.0  # s until the first sensor in use is overdue; 0 if there is none
         self.reason = ""  # for the verdict OVER
 
-    def watch(self, patience: Record) -> None:
-        """Watch each kind of sensor for which `patience` has a time, and no others."""
-        for feed in self._feeds:
-            before, feed.patience = feed.patience, float(patience[feed.kind])
+    def update(self) -> None:
+        """Watch each kind of sensor for which the parameters have a time, and no others."""
+        for feed, patience in self._feeds.items():
+            before, feed.patience = feed.patience, patience[0]
             if feed.patience and not before:
                 self._resuming.append(feed)
         self.watched = [feed for feed in self._feeds if feed.patience]
