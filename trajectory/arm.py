@@ -86,12 +86,13 @@ class ArmControl:
         self._patience = timing.servo + _OVERDUE
         self._max_velocity = arm.model.max_velocity
         self._max_acceleration = arm.model.max_acceleration
-        self._place_tip = records.forward_kinematics(arm.model)
+        self._place_tip, self._tip = records.forward_kinematics(arm.model), np.eye(4)
         self._aim = records.setter(resolver.target)
         source = self._rail or self
         self._fill_setpoint = bind(
             records.fill_setpoint, self._setpoint.array, source.q, source.qd, then=(0,)
         )
+        self.show_progress = records.progress_filler(self.tracking.array)
         self._fill_diagnostics = bind(
             records.fill_diagnostics, self.tracking.array, self._status, max(arm.model.n - 6, 0)
         )
@@ -123,9 +124,8 @@ class ArmControl:
 
     def tip(self) -> Array:
         """The tip's commanded pose. `pose` differs if the solver steers another point."""
-        pose = np.eye(4)
-        self._place_tip(self.q, pose)
-        return pose
+        self._place_tip(self.q, self._tip)
+        return self._tip
 
     def sense(self, now: int) -> bool:
         """Read the driver's state, and say whether the driver is overdue."""

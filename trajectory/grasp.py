@@ -105,7 +105,7 @@ class Grasp:
         for i, arm in enumerate(self.arms):
             arm.resolver.save()
             shortfalls.append(self._move_hand(i, pose))
-            records.fill_progress(arm.tracking.array, self._targets[i], math.nan, 0.0, 0.0, 1.0)
+            arm.show_progress(self._targets[i], math.nan, 0.0, 0.0, 1.0)
         lag = max(shortfalls)
         self.pose[:] = pose
         for _ in self.arms:

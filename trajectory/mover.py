@@ -9,7 +9,6 @@ from enum import Enum
 from ulna.common import spatial
 from ulna.common.poses import Array
 from ulna.shm.bus import Bus
-from ulna.shm.direct import bind
 from ulna.shm.goals import A_GOAL, OUTCOME, STREAM, Kind, Result, route_layout
 from ulna.trajectory import motions, records
 from ulna.trajectory.arm import ArmControl
@@ -65,9 +64,7 @@ class Mover:
             knots = bus.reader(unit.name, route_layout(model.n))
             self._motions[Kind.JOINTS] = motions.JointMove(model, dt)
             self._motions[Kind.ROUTE] = motions.Route(model, knots)
-        self._fill_progress = bind(
-            records.fill_progress, unit.tracking.array, then=(records.ANY_POSE, *[0.0] * 4)
-        )
+        self._fill_progress = records.progress_filler(unit.tracking.array)
         self._clock, self._stall = Clock(dt), Stall([arm.q for arm in unit.arms], dt)
         self._state, self._motion = IDLE, self._motions[Kind.HOLD]
         self._sensors = FINE  # or OVERDUE, as of the last period

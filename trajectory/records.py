@@ -72,6 +72,10 @@ def fill_progress(
     tracking.time_scale = rate
 
 
+def progress_filler(tracking: Any) -> Callable[..., None]:
+    return bind(fill_progress, tracking, then=(ANY_POSE, 0.0, 0.0, 0.0, 0.0))
+
+
 @kernel
 def fill_diagnostics(array: Any, status_array: Any, spare: int) -> None:
     tracking, status = array[0], status_array[0]

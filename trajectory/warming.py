@@ -40,5 +40,4 @@ def warm_beside_solver() -> None:
     for some_q, some_pose in ((q, pose), (q_view, pose_view)):
         records.greatest_ratio(some_q, q)
         records.fill_setpoint(np.zeros(1, RR_GOAL.dtype), some_q, some_q, 0)
-        records.fill_progress(tracking, some_pose, 0.0, 0.0, 0.0, 0.0)
         records.pose_distance(pose, some_pose)
