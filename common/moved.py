@@ -29,11 +29,11 @@ _MOVES = {
         "collision": "fitting meshes",
     },
     "kinematics.planning": {
-        "planning": "cell>scene postures options failure banded spline moves>rrt_connect",
+        "planning": "cell>scene postures options banded spline moves>rrt_connect",
         "planning.path": "planner path>result course>hand_path fairing>smoothing beam search"
-        " lattice legs local manifolds tracing refine sweep",
+        " lattice legs local manifolds tracing refine sweep failure survey>map_building",
         "planning.timing": "timing>parameterisation urgency>closing_rate",
-        "planning.maps": "maps>data survey>building drawing",
+        "planning.maps": "maps>data drawing",
         "planning.files": "files>reader totals",
     },
     "master": {
@@ -59,7 +59,7 @@ _MOVES = {
         "devices.force": "force>sensor ft300 netft",
         "devices.gripper": "gripper>driver",
         "devices.rail": "rail>driver grbl grbl_setup carriage planner>jog_queue",
-        "devices.joystick": "joystick>driver events mapping",
+        "devices.joystick": "joystick>driver events",
     },
     "devices.emulators": {
         "devices": "base>emulator ports",

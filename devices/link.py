@@ -22,11 +22,8 @@ class Link(Protocol):
     """Any of these may raise OSError, which means that the device is gone."""
 
     def open(self) -> bool: ...
-
     def read(self, now: int) -> list[bytes]: ...
-
     def write(self, data: bytes) -> None: ...
-
     def close(self) -> None: ...
 
 
@@ -37,13 +34,11 @@ def drain(fd: int) -> list[bytes]:
     that there is none. Reading up to that point is what makes a preview repeatable.
     """
     chunks = []
-    try:
+    with suppress(BlockingIOError):
         for _ in range(MAX_READS):
             chunks.append(chunk := os.read(fd, 4080))
             if not chunk:
                 raise OSError(errno.ENODEV, os.strerror(errno.ENODEV))
-    except BlockingIOError:
-        pass
     return chunks
 
 

@@ -10,13 +10,14 @@ from msgspec import Meta
 from ulna.common.errors import InputError, located
 from ulna.common.poses import Placement
 from ulna.common.schema import POSITIVE, Length, NonNegative, Positive, Spec, Vector
-from ulna.devices.joystick.mapping import AXES, controls
+from ulna.devices.mapping import AXES, controls
 from ulna.kinematics.parts import Joint
 
 Size = Annotated[Length, POSITIVE]
 Name = Annotated[str, Meta(min_length=1, max_length=1024)]
 Byte = Annotated[int, Meta(ge=0, le=255)]
 Deflection = Annotated[float, Meta(ge=-1, le=1)]
+_ADDRESS = re.compile(r"[\w-]{1,63}(\.[\w-]{1,63})*(:\d{1,5})?")
 
 
 class Misbehaviour(Spec, frozen=True):
@@ -73,9 +74,7 @@ class ForceSensor(_Device, frozen=True, kw_only=True):
                 raise InputError(f"does not apply to the type {self.type}", cure, key=key)
         if (self.counts_per_force is None) != (self.counts_per_torque is None):
             raise InputError("has only one of its two scales", "Give both counts, or neither.")
-        if self.address and not re.fullmatch(
-            r"[\w-]{1,63}(\.[\w-]{1,63})*(:\d{1,5})?", self.address
-        ):
+        if self.address and not _ADDRESS.fullmatch(self.address):
             raise InputError("is not an address", 'Write "host" or "host:port".', key="address")
         if self.address and int(self.address.partition(":")[2] or 1) not in range(1, 65536):
             raise InputError("has no such port", "Give one from 1 to 65535.", key="address")
@@ -194,10 +193,8 @@ class Joystick(_Device, frozen=True, kw_only=True):
         for i, held in enumerate(self.script):
             for name, value in held.values().items():
                 if value and name not in table:
-                    cure = "Add it to `mapping`."
-                    raise InputError(
-                        f"uses {name}, which is not mapped", cure, key=f"script[{i + 1}]"
-                    )
+                    problem = f"uses {name}, which is not mapped"
+                    raise InputError(problem, "Add it to `mapping`.", key=f"script[{i + 1}]")
 
 
 class Devices(Spec, frozen=True, kw_only=True):

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from functools import partial
 
+from ulna.devices import mapping
 from ulna.devices.device import MS, Device, Place
 from ulna.devices.emulator import Emulator, Emulators
-from ulna.devices.joystick import mapping
 from ulna.devices.link import Locator
 from ulna.devices.ports import Announce, FaultScript, Pty, Udp
 from ulna.devices.spec import Devices, ForceSensor, Gripper, Joystick, Rail
@@ -30,10 +30,8 @@ def wire(bus: Bus, arm: Arm, devices: Devices, timing: Timing, suffix: str = "")
     if not wiring.emulators:
         return wiring.processes
     build, offset = partial(Emulators, wiring.emulators), timing.offset(Phase.EMULATOR)
-    return [
-        Process(f"emulator{suffix}", "emulator", build, timing.servo, offset),
-        *wiring.processes,
-    ]
+    emulators = Process(f"emulator{suffix}", "emulator", build, timing.servo, offset)
+    return [emulators, *wiring.processes]
 
 
 def plug_layout(key: str) -> Layout:

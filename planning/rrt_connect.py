@@ -15,17 +15,13 @@ def joint_move(scene: PlanningScene, start: Array, end: Array) -> Array | None:
     """Postures from `start` to `end`, with a free straight line between each and the next."""
     scores = scene.evaluate(np.array([start, end]))
     # An arm that already stands too near may move, as long as it comes no nearer.
-    least = {
-        name: min(_EXTRA, scores[name].min() / 2, scores[name].min()) - TOUCH
-        for name in ("gap", "self_gap")
-    }
+    gaps = scores["gap"].min(), scores["self_gap"].min()
+    least, self_least = (min(_EXTRA, gap / 2, gap) - TOUCH for gap in gaps)
 
     def furthest(a: Array, b: Array) -> tuple[Array, bool]:
         line = np.linspace(a, b, 2 + int(np.linalg.norm(b - a) / _CHECK))
         along = scene.evaluate(line)
-        blocked = np.flatnonzero(
-            (along["gap"] < least["gap"]) | (along["self_gap"] < least["self_gap"])
-        )
+        blocked = np.flatnonzero((along["gap"] < least) | (along["self_gap"] < self_least))
         return (line[max(blocked[0] - 5, 0)], False) if len(blocked) else (b, True)
 
     if furthest(start, end)[1]:
@@ -44,7 +40,7 @@ def joint_move(scene: PlanningScene, start: Array, end: Array) -> Array | None:
         reached, met = furthest(other.q[j := other.nearest(tip)], tip)
         other.add(reached, j)
         if met:
-            way, short = [*trees[0].branch()[::-1], *trees[1].branch()[1:]], [start]
+            way, short = [*trees[0].ways[-1], *trees[1].ways[-1][-2::-1]], [start]
             while len(way) > 1:
                 k = next((k for k in range(len(way) - 1, 1, -1) if furthest(way[0], way[k])[1]), 1)
                 way = way[k:]
@@ -55,18 +51,12 @@ def joint_move(scene: PlanningScene, start: Array, end: Array) -> Array | None:
 
 class _Tree:
     def __init__(self, root: Array) -> None:
-        self.q, self.parents = np.tile(root, (_ATTEMPTS + 1, 1)), [-1]
+        self.q = np.tile(root, (_ATTEMPTS + 1, 1))
+        self.ways = [[root]]  # for each posture in `q`, those from the root to it
 
     def nearest(self, q: Array) -> int:
-        return int(((self.q[: len(self.parents)] - q) ** 2).sum(axis=1).argmin())
+        return int(((self.q[: len(self.ways)] - q) ** 2).sum(axis=1).argmin())
 
     def add(self, q: Array, parent: int) -> None:
-        self.q[len(self.parents)] = q
-        self.parents.append(parent)
-
-    def branch(self) -> list[Array]:
-        """From the newest posture back to the root."""
-        indices = [len(self.parents) - 1]
-        while self.parents[indices[-1]] >= 0:
-            indices.append(self.parents[indices[-1]])
-        return list(self.q[indices])
+        self.q[len(self.ways)] = q
+        self.ways.append([*self.ways[parent], q.copy()])

@@ -41,8 +41,7 @@ class PlanningScene:
             key = self._name(int(i))
             raise InputError("moves, and a plan is made for still obstacles", cure, key=key)
         self.endless = ~np.isfinite(self.upper - self.lower)
-        self.middle = np.where(self.endless, 0.0, self.lower) / 2
-        self.middle += np.where(self.endless, 0.0, self.upper) / 2
+        self.middle = np.where(self.endless, 0.0, [self.lower, self.upper]).mean(axis=0)
         self.home = np.array(model.home or self.middle)
 
         record = self.record = blank(SCENE)
@@ -116,3 +115,7 @@ class PlanningScene:
     def unwrapped(self, q: Array, target: Array) -> Array:
         """As `turned_towards`, for the endless joints alone: their whole turns change nothing."""
         return np.where(self.endless, self.turned_towards(q, target), q)
+
+    def distance(self, q: Array, other: Array) -> Any:
+        """From each posture in `q` to `other`, leaving out the endless joints' whole turns."""
+        return np.linalg.norm(q - self.unwrapped(other, q), axis=-1)

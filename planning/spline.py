@@ -13,6 +13,13 @@ def interpolated(places: Array, s: Array, q: Array) -> Array:
     return np.transpose([np.interp(places, s, joint) for joint in q.T])
 
 
+def divided(s: Array, parts: Any) -> Array:
+    """`s`, with its i-th interval cut into parts[i] equal ones."""
+    parts = np.maximum(parts, 1)
+    index = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
+    return np.append(np.repeat(s[:-1], parts) + index * np.repeat(np.diff(s) / parts, parts), s[-1])
+
+
 class Spline:
     """The natural spline through `points`, cut after each point at which `cuts` is set.
 

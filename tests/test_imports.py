@@ -86,7 +86,7 @@ def test_no_modules_import_each_other():
     assert not circle(graph())
 
 
-@pytest.mark.parametrize("package", ["master", "capture", "console"])
+@pytest.mark.parametrize("package", ["master", "capture", "console", "planning", "devices"])
 def test_no_folders_of_a_package_import_each_other(package):
     """Each file at the top of the package counts as a folder of its own."""
     edges = {}

@@ -30,9 +30,9 @@ if TYPE_CHECKING:
     from ulna.kinematics.resolver import Resolver as Resolver
     from ulna.master.identification import identify_tool as identify_tool
     from ulna.master.running import run as run
-    from ulna.planning.failure import PlanError as PlanError
     from ulna.planning.files.reader import read_path as read_path
     from ulna.planning.options import PlanOptions as PlanOptions
+    from ulna.planning.path.failure import PlanError as PlanError
     from ulna.planning.path.manifolds import self_motions as self_motions
     from ulna.planning.path.planner import plan as plan
 

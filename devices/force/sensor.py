@@ -40,7 +40,5 @@ class ForceDevice(Device):
     def _jumps(self, sample: Sequence[float]) -> bool:
         if self._last is None or self.silence > STEP_HOLD:
             return False
-        return (
-            math.dist(sample[:3], self._last[:3]) > self.spec.max_force_step
-            or math.dist(sample[3:], self._last[3:]) > self.spec.max_torque_step
-        )
+        force, torque = math.dist(sample[:3], self._last[:3]), math.dist(sample[3:], self._last[3:])
+        return force > self.spec.max_force_step or torque > self.spec.max_torque_step

@@ -46,9 +46,8 @@ class RobotiqEmulator(Emulator):
         function, (register, count) = frame[1], struct.unpack_from(">HH", frame, 2)
         try:
             if function in (modbus.WRITE_ONE, modbus.WRITE_MANY):
-                self._write(
-                    now, register, frame[4:6] if function == modbus.WRITE_ONE else frame[7:-2]
-                )
+                data = frame[4:6] if function == modbus.WRITE_ONE else frame[7:-2]
+                self._write(now, register, data)
                 return frame[1:6]
             if function == modbus.READ_WRITE:
                 self._write(now, int.from_bytes(frame[6:8]), frame[11:-2])

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 
 from ulna.devices.device import Device, Place
 from ulna.devices.joystick.events import REL_HOLD, Decoder, EventDevice, Source, Terminal
-from ulna.devices.joystick.mapping import AXES, BUTTONS, Controls, Term
+from ulna.devices.mapping import AXES, BUTTONS, Controls, Term
 from ulna.devices.spec import Joystick
 from ulna.shm.layouts import JOYSTICK
 

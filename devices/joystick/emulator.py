@@ -4,7 +4,7 @@ import errno
 from bisect import bisect_right
 
 from ulna.devices.joystick.events import DROPPED, REL_RANGE, REPORT, Code, Snapshot, event
-from ulna.devices.joystick.mapping import ABS, KEY, REL, SYN, Controls
+from ulna.devices.mapping import ABS, KEY, REL, SYN, Controls
 from ulna.devices.ports import FaultScript
 from ulna.devices.spec import Joystick
 from ulna.shm.process import SECOND

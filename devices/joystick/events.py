@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from ulna.devices.device import MS
-from ulna.devices.joystick.mapping import ABS, CODE_COUNTS, CODES, KEY, REL, SYN
 from ulna.devices.link import drain
+from ulna.devices.mapping import ABS, CODE_COUNTS, CODES, KEY, REL, SYN
 
 EVENT = struct.Struct("llHHi")  # seconds, microseconds, type, code, value
 REPORT, DROPPED = 0, 3  # codes of SYN
@@ -37,11 +37,8 @@ class Snapshot:
 
 class Source(Protocol):
     def open(self, now: int) -> None: ...
-
     def snapshot(self) -> Snapshot: ...
-
     def read(self, now: int) -> bytes: ...
-
     def close(self) -> None: ...
 
 

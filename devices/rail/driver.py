@@ -190,9 +190,8 @@ class Grbl(Device):
                 self.heard(now)
                 self._find(now, report)
             else:
-                self.warn(
-                    now, "reports a position that it cannot have reached. A reset accepts it."
-                )
+                problem = "reports a position that it cannot have reached"
+                self.warn(now, f"{problem}. A reset accepts it.")
         elif self._stage is not Stage.READY:
             return
         elif report.state not in ("Idle", "Jog", "Run"):
@@ -241,9 +240,8 @@ class Grbl(Device):
         elif abs(target - position) <= HOMED_WITHIN:
             return True
         elif self._entering:
-            self._lock(
-                now, "did not move from its home switch into its travel. Reset to try again."
-            )
+            problem = "did not move from its home switch into its travel"
+            self._lock(now, f"{problem}. Reset to try again.")
         else:
             self._entering, self._still_at = True, None
             self.link.write(grbl.jog(self._spec.grbl_axis, target, self._spec.speed / 4))
@@ -307,9 +305,8 @@ class Grbl(Device):
         if gap <= MAX_RESIDUAL:
             self._generation = generation
         elif driver == DriverState.FOLLOWING and not self._carriage.moving:
-            self._lock(
-                now, f"stands {1e3 * gap:.0f} mm from its command. Reset to go on from there."
-            )
+            problem = f"stands {1e3 * gap:.0f} mm from its command"
+            self._lock(now, f"{problem}. Reset to go on from there.")
         else:
             self._stop()
 

@@ -123,9 +123,8 @@ class GrblEmulator(Emulator):
     def _say(self, text: str) -> None:
         """A line arrives when its last byte has crossed the wire."""
         line = f"{text}\r\n".encode()
-        self._wire_free = (
-            max(self._wire_free, self._now) + 10 * len(line) * SECOND // self._spec.baud
-        )
+        crossing = 10 * len(line) * SECOND // self._spec.baud
+        self._wire_free = max(self._wire_free, self._now) + crossing
         self.port.send(self._wire_free, line)
 
     def _raise(self, alarm: int) -> None:

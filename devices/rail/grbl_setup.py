@@ -89,10 +89,8 @@ def _switch_faults(parser: grbl.Parser, spec: Rail) -> Iterator[tuple[str, str]]
     pull_off = parser.settings[grbl.PULL_OFF]
     clear = max(spec.travel[0] - spec.home_switch, spec.home_switch - spec.travel[1])
     if spec.real and spec.zero not in (None, spec.home_switch):
-        yield (
-            "`zero` inside `travel`",
-            "Set `zero` to the joint's value at the switch, past an end.",
-        )
+        cure = "Set `zero` to the joint's value at the switch, past an end."
+        yield "`zero` inside `travel`", cure
     elif down != (spec.home_switch <= spec.travel[0]):
         end, other, side = ("low", "high", "below") if down else ("high", "low", "above")
         yield (
@@ -101,7 +99,5 @@ def _switch_faults(parser: grbl.Parser, spec: Rail) -> Iterator[tuple[str, str]]
             f"if at the {other} end, set $23={mask ^ 1 << parser.axis}.",
         )
     elif parser.built_with(grbl.FORCED_ORIGIN) and 1e3 * clear < pull_off - 0.001:
-        problem = (
-            f"firmware that keeps $27={pull_off:g} mm from the switch, which `travel` does not"
-        )
-        yield problem, "End `travel` that far from `zero`."
+        firmware = f"firmware that keeps $27={pull_off:g} mm from the switch"
+        yield f"{firmware}, which `travel` does not", "End `travel` that far from `zero`."

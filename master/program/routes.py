@@ -52,7 +52,7 @@ class Request:
             )  # fmt: skip
 
     def solve(self) -> Route:
-        from ulna.planning.failure import PlanError
+        from ulna.planning.path.failure import PlanError
 
         try:
             path = self.plan()

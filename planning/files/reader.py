@@ -147,9 +147,7 @@ def _table(lines: list[str]) -> tuple[str, list[str], Columns, list[Row]]:
                 return separator, header, _columns(found, header), rows
     for separator in ";\t| ,":
         for line, fields in _rows(top, separator):
-            if len(fields) > 2 and any(map(_NUMBER.fullmatch, fields[:2])):
-                if not all(map(_NUMBER.fullmatch, fields)):
-                    continue
+            if len(fields) > 2 and all(map(_NUMBER.fullmatch, fields)):
                 names = [*_POSITION, *_RPY][: len(fields)]
                 above = "".join(text for text in top[: line - 1] if not text.startswith("#"))
                 if len(fields) not in (3, 6) or re.search(r"\w", above):
@@ -182,9 +180,8 @@ def _fitted(rows: list[Row], header: list[str]) -> list[Row]:
     for line, fields in rows:
         if len(fields) > len(header):
             cure = "With decimal commas, separate the columns by semicolons."
-            raise InputError(
-                f"has {len(fields)} values for {len(header)} columns", cure, key=f"line {line}"
-            )
+            problem = f"has {len(fields)} values for {len(header)} columns"
+            raise InputError(problem, cure, key=f"line {line}")
     return [(line, fields + [""] * (len(header) - len(fields))) for line, fields in rows]
 
 

@@ -50,9 +50,8 @@ class Map:
             share = (((position - start[ahead]) * chords[ahead]).sum(1) / squares[ahead]).clip(0, 1)
             off = np.linalg.norm(start[ahead] + share[:, None] * chords[ahead] - position, axis=1)
             k = int(np.argmin(off + 1e-5 * np.arange(len(off))))
-            if off[k] < 0.003 + 0.1 * np.sqrt(squares[at + k]) and (
-                progress or k < count // 40 + 1
-            ):
+            on_path = off[k] < 0.003 + 0.1 * np.sqrt(squares[at + k])
+            if on_path and (progress or k < count // 40 + 1):
                 progress.append((at + k + share[k]) / count)
                 kept.append(angle)
                 at += k

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ulna.planning.maps.data import FIRST_CAUSE, FREE, Map, Route
+from ulna.planning.maps.data import FIRST_CAUSE, FREE, NO_POSTURE, Map, Route
 
 _LIMITS = ("#a9c7e8", "#c9b8e4", "#9fd6cf", "#7fa8d6", "#d9d2f0", "#bfe3b4", "#a193c9", "#cfe6f5")
 _COLLISIONS = ("#f4a582", "#f7d08a", "#e58a9b", "#d9b38c", "#f3bfd4", "#e0a030")
@@ -27,17 +27,15 @@ def draw_map(axes: Any, chart: Map, executed: Route | None = None) -> None:
     from matplotlib.colors import to_rgb
     from matplotlib.patches import Patch
 
-    palette, labels = np.tile(to_rgb("#dddddd"), (256, 1)), {0: "not on this self-motion"}
+    palette, labels = np.tile(to_rgb("#dddddd"), (256, 1)), {NO_POSTURE: "not on this self-motion"}
     palette[FREE], used = 1.0, {_LIMITS: 0, _COLLISIONS: 0}
     for i in sorted(range(len(chart.causes)), key=chart.causes.__getitem__):
         family: Any = _LIMITS if chart.causes[i].startswith("the limit") else _COLLISIONS
         palette[FIRST_CAUSE + i] = to_rgb(family[used[family] % len(family)])
         used[family] += 1
         labels[FIRST_CAUSE + i] = chart.causes[i].removeprefix("the ")
-    picture = palette[chart.cells.T]
-    axes.imshow(
-        picture, origin="lower", extent=(0, 100, -180, 180), aspect="auto", interpolation="nearest"
-    )
+    picture, extent = palette[chart.cells.T], (0, 100, -180, 180)
+    axes.imshow(picture, origin="lower", extent=extent, aspect="auto", interpolation="nearest")
 
     if executed is not None:
         _line(axes, executed, color="#2ca25f", linewidth=6, alpha=0.45, label="executed")
@@ -73,7 +71,5 @@ def draw_map(axes: Any, chart: Map, executed: Route | None = None) -> None:
 def _line(axes: Any, route: Route, **style: Any) -> None:
     """Broken where the angle wraps."""
     wraps = np.flatnonzero(np.abs(np.diff(route.arm_angle)) > np.pi) + 1
-    x, y = (
-        np.insert(v, wraps, np.nan) for v in (100 * route.progress, np.degrees(route.arm_angle))
-    )
+    x, y = np.insert([100 * route.progress, np.degrees(route.arm_angle)], wraps, np.nan, axis=1)
     axes.plot(x, y, **style)

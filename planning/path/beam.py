@@ -75,8 +75,7 @@ class BeamSearch:
         values += weight * travel / max(step.length, 1e-4)
         ranks = values
         if goal is not None:
-            to_go = np.linalg.norm(scene.unwrapped(goal, q) - q, axis=1)
-            ranks = values + weight * to_go**2 / (left + step.length)
+            ranks = values + weight * scene.distance(q, goal) ** 2 / (left + step.length)
         usable = (scores["miss"] < ON_POSE) & (travel < (1.8 * stride + 4 * step.length) ** 2)
         return self._survivors(step, q, values, parents, usable & scene.free(q, scores), ranks)
 
@@ -105,9 +104,8 @@ class BeamSearch:
                 loop.append(layer)
             else:
                 route = self.route(loop)
-                end = self.scene.unwrapped(start, route[-1])
-                if np.linalg.norm(end - route[-1]) < 0.1:
-                    route[-1] = end
+                if self.scene.distance(route[-1], start) < 0.1:
+                    route[-1] = self.scene.unwrapped(start, route[-1])
                     return route
         return None
 

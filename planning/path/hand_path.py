@@ -12,20 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ulna.common import spatial
 from ulna.common.errors import InputError
 from ulna.common.jit import kernel
 from ulna.common.poses import Array, checked_pose
-from ulna.common.spatial import (
-    add,
-    compose,
-    exp,
-    pose_gap,
-    position_of,
-    put,
-    put_pose,
-    rotation_of,
-    vec,
-)
+from ulna.common.spatial import add, compose, exp, position_of, put, put_pose, rotation_of, vec
 
 MAX_POSES = 100_000
 MAX_LENGTH = 200.0  # m
@@ -39,7 +30,7 @@ _SHARP = 0.75  # a change of unit direction (about 45 degrees) that is always a 
 @kernel
 def _between(starts: Any, ends: Any, out: Any) -> None:
     for i in range(len(out)):
-        shift, turn = pose_gap(starts[i], ends[i])
+        shift, turn = spatial.pose_gap(starts[i], ends[i])
         put(out[i, 0], shift)
         put(out[i, 1], turn)
 
@@ -107,9 +98,8 @@ class HandPath:
         straight = self._chords / lengths[:, None]
         before, after = lengths[:-1, None], lengths[1:, None]
         # A long line sets the direction of the short pieces that it runs into.
-        share = np.select(
-            [before > 3 * after, after > 3 * before], [1, 0], after / (before + after)
-        )
+        much_longer = [before > 3 * after, after > 3 * before]
+        share = np.select(much_longer, [1, 0], after / (before + after))
         through = share * straight[:-1] + (1 - share) * straight[1:]
         bow_in = before[:, 0] * np.linalg.norm(through - straight[:-1], axis=1) / 4
         bow_out = after[:, 0] * np.linalg.norm(through - straight[1:], axis=1) / 4

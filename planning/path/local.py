@@ -31,13 +31,8 @@ def follow_locally(
     scene: PlanningScene, hand_path: HandPath, start: Array
 ) -> tuple[Array, Array, str]:
     """Distances and joints for as far as the scheme gets, and what stops it, if anything does."""
-    resolver = Resolver(
-        scene.model,
-        start,
-        DT,
-        self_collision=scene.options.self_collision is not False,
-        floor=scene.floor,
-    )
+    self_collision = scene.options.self_collision is not False
+    resolver = Resolver(scene.model, start, DT, self_collision=self_collision, floor=scene.floor)
     resolver.apply(scene.local, at_once=True)
     resolver.set_obstacles(scene.obstacles)
     s, route, status = places(hand_path), [start], resolver.raw_status

@@ -46,10 +46,8 @@ class Tracer:
         }.items():
             self.chart[name][: scene.n] = values
         size = int(_TOTAL_LENGTH / min(scene.options.resolution, 0.1))
-        self._traced, self._arcs = (
-            (np.zeros((size, scene.n)), np.zeros((size, scene.n)), np.zeros(size, NODE))
-            for _ in "ab"
-        )
+        self._traced = np.zeros((size, scene.n)), np.zeros((size, scene.n)), np.zeros(size, NODE)
+        self._arcs = np.zeros((size, scene.n)), np.zeros((size, scene.n)), np.zeros(size, NODE)
         self._count = 0
 
     def follow(

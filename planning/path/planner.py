@@ -17,12 +17,12 @@ from ulna.common.poses import Array
 from ulna.common.schema import decode, table
 from ulna.kinematics.checks import checked_model, far_outside
 from ulna.kinematics.model import Model
-from ulna.planning.failure import PlanError, dead_end, place, stopped
-from ulna.planning.maps.building import build_map
 from ulna.planning.options import PlanOptions
 from ulna.planning.path.beam import BeamSearch
+from ulna.planning.path.failure import PlanError, dead_end, place, stopped
 from ulna.planning.path.hand_path import MAX_LENGTH, TOLERANCE, HandPath, checked_poses, twists
 from ulna.planning.path.legs import Leg, leg_from
+from ulna.planning.path.map_building import build_map
 from ulna.planning.path.result import Path, Reconfiguration
 from ulna.planning.path.search import ManifoldSearch
 from ulna.planning.path.smoothing import jitter, smoothed
@@ -37,6 +37,7 @@ _NOTICEABLE = 0.05  # rad: a smaller joint move to the first pose gets no note
 _SWING, _SWING_WITHIN = np.radians(60), 0.05  # a joint that turns so far within so many m is noted
 _REPAIRS = 10  # closer searches for one leg, before its faults count as dead ends
 _STARTS = 3  # first postures tried for a leg, until a joint move reaches one
+_TOUCHING = "The arm's capsules touch each other on this route, so it cannot be timed or run."
 
 
 def plan(
@@ -93,11 +94,8 @@ def plan(
         with suppress(PlanError):
             path = attempt(self_collision=False)
             failure.advice = "If the model's capsules are too cautious, set self_collision = false."
-            note = (
-                "The arm's capsules touch each other on this route, so it cannot be timed or run."
-            )
-            warnings.warn(f"{note} With them kept apart, {failure}", stacklevel=2)
-            return replace(path, notes=(*path.notes, note), _refusal=failure)
+            warnings.warn(f"{_TOUCHING} With them kept apart, {failure}", stacklevel=2)
+            return replace(path, notes=(*path.notes, _TOUCHING), _refusal=failure)
     if not chosen.allow_reconfiguration:
         try:
             path = attempt(allow_reconfiguration=True)
@@ -167,7 +165,7 @@ class _Planner:
             deviation,
             approach,
             tuple(map(Reconfiguration, map(hand_path.index, places), between, reasons)),  # type: ignore[arg-type]
-            self._notes(deviation, places, approach) + self._swings(legs),
+            (*self._notes(deviation, places, approach), *self._swings(legs)),
             scene,
             tuple(pieces),
             make_map,
@@ -175,42 +173,39 @@ class _Planner:
 
     def _notes(
         self, deviation: float, places: list[float], approach: Array | None
-    ) -> tuple[str, ...]:
-        notes = [f"The hand leaves the path {place(self.hand_path, s)}." for s in places]
+    ) -> Iterator[str]:
         if approach is not None and np.ptp(approach, axis=0).max() > _NOTICEABLE:
-            note = "A joint move, in which the hand may swing far, leads to the first pose."
-            notes.insert(0, note)
+            yield "A joint move, in which the hand may swing far, leads to the first pose."
+        yield from (f"The hand leaves the path {place(self.hand_path, s)}." for s in places)
         if (spare := self.scene.n - 6) > 1:
-            notes.append(
+            yield (
                 f"With {spare} spare joints the search is coarse and then refined locally: "
                 "a better route may exist."
             )
         if not self.options.smoothing and (rough := jitter(self.hand_path.poses)):
-            notes.append(
+            yield (
                 "The poses zigzag, as rounded or measured ones do, and the arm slows to follow "
                 f"that. A `smoothing` of {5e3 * rough:.1g} mm would even them out."
             )
         if deviation > TOLERANCE:
-            notes.append(
+            yield (
                 f"Near a singularity the hand passes {deviation * 1e3:.2f} mm from the curve "
                 "between two poses."
             )
-        return tuple(notes)
 
-    def _swings(self, legs: list[Leg]) -> tuple[str, ...]:
+    def _swings(self, legs: list[Leg]) -> Iterator[str]:
         """A note on the largest turn that each leg's joints make while the hand hardly moves."""
-        notes, joints = [], self.scene.model.joints
+        joints = self.scene.model.joints
         for leg in legs:
             later = interpolated(leg.s + _SWING_WITHIN, leg.s, leg.q)
             turns = np.abs(later - leg.q) * np.logical_not(self.scene.model.prismatic)
             if turns[k := turns.max(axis=1).argmax()].max() > _SWING:
                 names = " and ".join(joints[j].name for j in np.flatnonzero(turns[k] > _SWING))
-                notes.append(
+                yield (
                     f"Near a singularity the hand slows, and {names} must turn up to "
                     f"{np.degrees(turns[k].max()):.0f} deg within {_SWING_WITHIN * 1e3:.0f} mm, "
                     f"starting {place(self.hand_path, leg.s[k])}."
                 )
-        return tuple(notes)
 
     def _origin(self) -> Origin:
         scene, q, free_start = self.scene, self.present, self.options.free_start

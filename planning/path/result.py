@@ -8,8 +8,8 @@ from ulna.common.errors import located
 from ulna.common.poses import Array
 from ulna.common.schema import Positive, decode
 from ulna.kinematics.model import Model
-from ulna.planning.failure import PlanError
 from ulna.planning.maps.data import Map
+from ulna.planning.path.failure import PlanError
 from ulna.planning.scene import PlanningScene
 from ulna.planning.timing.parameterisation import Samples, timed
 

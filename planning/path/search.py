@@ -48,10 +48,8 @@ class ManifoldSearch:
     def advance(self, before: Layer, step: Step) -> Layer | None:
         spacing = self._spacing(step)
         seeds, headings = self._seeds(before)
-        tracer = self._tracer.follow(
-            step.pose, seeds, headings, spacing=spacing, most_blocked=2.5 * spacing
-        )
-        return self._stepped(before, self._layer(step, tracer.arcs()))
+        self._tracer.follow(step.pose, seeds, headings, spacing=spacing, most_blocked=2.5 * spacing)
+        return self._stepped(before, self._layer(step, self._tracer.arcs()))
 
     def postures(self, layer: Layer) -> Array:
         """The reachable postures, the cheapest first."""
@@ -61,7 +59,7 @@ class ManifoldSearch:
 
     def route(self, layers: list[Layer]) -> Array:
         """The best joints for each layer, from the end backwards."""
-        windings, periodic = self._windings, self.scene.periodic
+        scene, windings = self.scene, self._windings
         node, w = np.unravel_index(layers[-1].values.argmin(), layers[-1].values.shape)
         point, values = layers[-1].arcs.q[node], np.empty((1, len(self._offsets)))
         route = [point + self._offsets[w]]
@@ -71,10 +69,10 @@ class ManifoldSearch:
             b, w = before.following[a], windings["from_winding"][w]
             node, other, share = (b, a, 1 - share) if share > 0.5 else (a, b, share)
             chord = before.arcs.q[other] - before.arcs.q[node]
-            point = before.arcs.q[node] + share * (chord - periodic * TURN * np.round(chord / TURN))
+            point = before.arcs.q[node] + share * scene.turned_towards(chord, np.zeros(scene.n))
             route.append(point + self._offsets[w])
         result = np.array(route[::-1])
-        result[:, self.scene.endless] = np.unwrap(result[:, self.scene.endless], axis=0)
+        result[:, scene.endless] = np.unwrap(result[:, scene.endless], axis=0)
         return result
 
     def closed_route(self, layers: list[Layer], origin: Origin) -> Array | None:
@@ -146,9 +144,8 @@ class ManifoldSearch:
         alive = np.flatnonzero(layer.values.min(axis=1) < np.inf)
         ends = np.diff(alive, prepend=-9, append=len(q) + 9) > 1
         last = nodes["last"][alive] == alive
-        picked = np.concatenate(
-            [alive[2::3], alive[ends[1:] | ends[:-1] | last | np.append(True, last[:-1])]]
-        )
+        at_an_end = ends[1:] | ends[:-1] | last | np.append(True, last[:-1])
+        picked = np.concatenate([alive[2::3], alive[at_an_end]])
         weak = alive[nodes["score"]["manipulability"][alive] < _NEARLY_SINGULAR]
         if not len(weak):
             return q[picked], tangent[picked]

@@ -11,6 +11,7 @@ import numpy as np
 from ulna.common.poses import Array
 from ulna.planning.path.hand_path import METRIC, HandPath, twists
 from ulna.planning.scene import PlanningScene
+from ulna.planning.spline import divided
 
 FARTHEST, NEAREST = 0.05, 0.035  # m between stations
 MAX_LEVEL = 3
@@ -39,13 +40,9 @@ class Origin:
         """A slight preference for a short way to the start."""
         if self.q is None:
             return np.zeros(starts.shape[:-1])
-
-        def distance(q: Array) -> Array:
-            return np.linalg.norm(starts - scene.unwrapped(q, starts), axis=-1)
-
-        cost = 0.2 * scene.options.weights.travel * distance(self.q)
+        cost = 0.2 * scene.options.weights.travel * scene.distance(starts, self.q)
         for q in self.excluded:
-            cost = np.where(distance(q) < 2.0, np.inf, cost)
+            cost = np.where(scene.distance(starts, q) < 2.0, np.inf, cost)
         return cost
 
 
@@ -69,13 +66,6 @@ def stations(hand_path: HandPath, start: float, end: float) -> Array:
     s = np.unique([low, *given, high])
     s = divided(s, np.ceil(np.diff(s) / FARTHEST - 1e-9).astype(int))
     return s if start <= end else s[::-1]
-
-
-def divided(s: Array, parts: Any) -> Array:
-    """`s`, with its i-th interval cut into parts[i] equal ones."""
-    parts = np.maximum(parts, 1)
-    index = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
-    return np.append(np.repeat(s[:-1], parts) + index * np.repeat(np.diff(s) / parts, parts), s[-1])
 
 
 class Sweep:
@@ -162,17 +152,14 @@ class Sweep:
 
     def _until_stuck(self) -> int | None:
         first = self._index(self.layers[-1].step.s) + 1 if self.layers else 0
-        poses, failed = self.hand_path.at(self._s[first:]), None
+        search, poses, failed = self.search, self.hand_path.at(self._s[first:]), None
         for i, pose in enumerate(poses, first):
             s = float(self._s[i])
             if self._barrier is not None and self._way * (s - self._barrier) >= 0:
                 return i
             length = abs(s - self.layers[-1].step.s) if i else 0.0
             step = Step(s, pose, length, int(self._level[i]))
-            if i:
-                layer = self.search.advance(self.layers[-1], step)
-            else:
-                layer = self.search.begin(step, self.origin)
+            layer = search.advance(self.layers[-1], step) if i else search.begin(step, self.origin)
             if layer is not None:
                 self.layers.append(layer)
                 failed = None

@@ -11,9 +11,8 @@ import numpy as np
 from ulna.common.errors import InputError
 from ulna.common.poses import Array
 from ulna.kinematics.solver.limits import BRAKING
-from ulna.planning.path.sweep import divided
 from ulna.planning.scene import PlanningScene
-from ulna.planning.spline import Spline
+from ulna.planning.spline import Spline, divided
 from ulna.planning.timing.closing_rate import closing_rates
 
 MAX_SAMPLES = 16_384
@@ -67,14 +66,10 @@ def _stoppable(scene: PlanningScene, q: Array, heading: Array) -> Array:
     gaps, floor = _GAP_SHARE / closing_rates(scene.record, scene.obstacles, q, heading)
     braking = (np.abs(heading) / most_a).max(axis=1) + 1e-12
     slack = np.where(heading > 0, scene.upper - q, q - scene.lower).clip(1e-4)
-    return np.minimum.reduce(
-        [
-            gaps / _SHORTEST_STOP,
-            np.sqrt(gaps / braking),
-            floor / max((most_v / most_a).max(), _SHORTEST_STOP),
-            (np.sqrt(2 * HEADROOM * BRAKING * most_a * slack) / (np.abs(heading) + 1e-12)).min(1),
-        ]
-    )
+    for_gaps = np.minimum(gaps / _SHORTEST_STOP, np.sqrt(gaps / braking))
+    for_floor = floor / max((most_v / most_a).max(), _SHORTEST_STOP)
+    for_limits = np.sqrt(2 * HEADROOM * BRAKING * most_a * slack) / (np.abs(heading) + 1e-12)
+    return np.minimum.reduce([for_gaps, for_floor, for_limits.min(axis=1)])
 
 
 def _rest_to_rest(scene: PlanningScene, spline: Spline) -> Samples:
@@ -82,9 +77,8 @@ def _rest_to_rest(scene: PlanningScene, spline: Spline) -> Samples:
     most_v, most_a, most_j = (
         HEADROOM * most for most in (model.max_velocity, model.max_acceleration, model.max_jerk)
     )
-    u = divided(
-        spline.u, (spline.spans / _SPACING).astype(int).clip(max(4, 32 // len(spline.spans)))
-    )
+    parts = (spline.spans / _SPACING).astype(int).clip(max(4, 32 // len(spline.spans)))
+    u = divided(spline.u, parts)
     slope, bend = np.abs(spline.at(u, 1)) + 1e-12, np.abs(spline.at(u, 2)) + 1e-12
     cap = np.minimum(most_v / slope, np.sqrt(_BENDING * most_a / bend)).min(axis=1)
     cap = np.minimum(cap, _stoppable(scene, spline.at(u), spline.at(u, 1)))
@@ -95,13 +89,9 @@ def _rest_to_rest(scene: PlanningScene, spline: Spline) -> Samples:
         place, speed = _profile(u, cap, np.minimum(ramp[1:], ramp[:-1]), window)
         q, qd = spline.at(place), spline.at(place, 1) * speed[:, None]
         acceleration = np.diff(qd, axis=0, prepend=0.0, append=0.0) / _DT
-        excess = np.maximum.reduce(
-            [
-                np.abs(qd) / most_v,
-                np.sqrt(np.abs(acceleration[1:]) / most_a),
-                np.cbrt(np.abs(np.diff(acceleration, axis=0)) / (_DT * most_j)),
-            ]
-        ).max(axis=1)
+        by_acceleration = np.sqrt(np.abs(acceleration[1:]) / most_a)
+        by_jerk = np.cbrt(np.abs(np.diff(acceleration, axis=0)) / (_DT * most_j))
+        excess = np.max([np.abs(qd) / most_v, by_acceleration, by_jerk], axis=(0, 2))
         options.append((np.arange(len(q)) * _DT * excess.max(), q, qd / excess.max()))
         if excess.max() < 1.03:
             break

@@ -10,7 +10,7 @@ from support.devices import Bench, times
 
 from ulna.common.errors import InputError
 from ulna.devices.joystick.events import event
-from ulna.devices.joystick.mapping import CODES
+from ulna.devices.mapping import CODES
 from ulna.shm.layouts import JOYSTICK
 
 SYNC = event(e.EV_SYN, e.SYN_REPORT, 0)

@@ -60,7 +60,7 @@ def plan(
     """Plan the joints over a whole hand path. Exit status: 0 done, 2 bad input, 3 no route."""
     from ulna.cli import planning
     from ulna.cli.progress import compile_progress
-    from ulna.planning.failure import PlanError
+    from ulna.planning.path.failure import PlanError
 
     settings = {
         "free_start": free_start, "closed": closed or None, "self_collision": self_collision,

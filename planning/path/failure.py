@@ -8,9 +8,9 @@ import numpy as np
 
 from ulna.common.errors import UlnaError
 from ulna.common.poses import Array
-from ulna.planning.maps.building import build_map
 from ulna.planning.maps.data import Map
 from ulna.planning.path.hand_path import HandPath
+from ulna.planning.path.map_building import build_map
 from ulna.planning.path.sweep import Sweep
 from ulna.planning.scene import ON_POSE, PlanningScene
 

@@ -55,9 +55,8 @@ def _self_motion(tracer: Tracer, pose: Array, q: Array) -> Array:
     heading = tracer.scene.model.arm_angle_jacobian(q)[None]
     heading /= np.linalg.norm(heading) + 1e-12
     longest = 40.0 if tracer.scene.n == 7 else 7.0
-    curve, _, nodes = tracer.follow(
-        pose, q[None], heading, spacing=_SPACING, longest=longest
-    ).whole()
+    tracer.follow(pose, q[None], heading, spacing=_SPACING, longest=longest)
+    curve, _, nodes = tracer.whole()
     if len(curve) and nodes["closes"][-1]:
         half = len(curve) // 2
         return np.concatenate([curve[half:-1] - (curve[-1] - curve[0]), curve[: half + 1]])
