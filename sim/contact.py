@@ -13,25 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from ulna.common import spatial
 from ulna.common.jit import Record, inline, kernel
-from ulna.common.spatial import (
-    ZERO,
-    Rot,
-    Vec,
-    add,
-    compose,
-    cross,
-    norm,
-    position_of,
-    put,
-    rotate,
-    rotation_of,
-    scale,
-    sub,
-    turn_between,
-    unrotate,
-    vec,
-)
+from ulna.common.spatial import Vec, add, position_of, put, rotate, rotation_of, scale, sub, vec
 
 RELAXATION = 0.001  # s
 _SHEAR = 100_000.0  # N/m, of a contact that sticks
@@ -70,14 +54,14 @@ BAR = np.dtype(
 
 
 @inline
-def _axes(xmat: Any, body: int) -> Rot:
+def _axes(xmat: Any, body: int) -> spatial.Rot:
     m = xmat[body]
     return ((m[0], m[3], m[6]), (m[1], m[4], m[7]), (m[2], m[5], m[8]))
 
 
 @inline
 def _push(applied: Any, xipos: Any, body: int, point: Vec, force: Vec, torque: Vec) -> None:
-    torque = add(torque, cross(sub(point, vec(xipos[body])), force))
+    torque = add(torque, spatial.cross(sub(point, vec(xipos[body])), force))
     for i in range(3):
         applied[body, i] += force[i]
         applied[body, i + 3] += torque[i]
@@ -87,7 +71,7 @@ def _push(applied: Any, xipos: Any, body: int, point: Vec, force: Vec, torque: V
 def _sink(touch: Record, point: Vec, step: float) -> None:
     """Find how deep `point` is below the face by which it entered the slab."""
     slab = touch.world_T_slab
-    at = unrotate(rotation_of(slab), sub(point, position_of(slab)))
+    at = spatial.unrotate(rotation_of(slab), sub(point, position_of(slab)))
     put(touch.at, at)
     nearest = 0
     for i in range(1, 3):
@@ -108,8 +92,8 @@ def _reaction(touch: Record, share: float) -> Vec:
     touch.anchor[touch.axis] = touch.at[touch.axis]
     slip = sub(vec(touch.anchor), vec(touch.at))
     most = touch.friction * normal / _SHEAR
-    if norm(slip) > most:
-        slip = scale(slip, most / norm(slip))
+    if spatial.norm(slip) > most:
+        slip = scale(slip, most / spatial.norm(slip))
         put(touch.anchor, add(vec(touch.at), slip))
     axes = rotation_of(touch.world_T_slab)
     return add(rotate(axes, scale(slip, _SHEAR)), scale(axes[touch.axis], touch.side * normal))
@@ -132,17 +116,16 @@ def springs(
             for other in range(max(0, k - 1), min(len(touches), k + 2)):
                 total += touches[other].depth if touches[other].group == t.group else 0.0
             point = add(position_of(t.world_T_slab), rotate(rotation_of(t.world_T_slab), vec(t.at)))
-            _push(applied, xipos, t.body, point, _reaction(t, t.depth / total), ZERO)
+            _push(applied, xipos, t.body, point, _reaction(t, t.depth / total), spatial.ZERO)
     for bar in bars:
         a, b = bar.body[0], bar.body[1]
         ra, rb = _axes(xmat, a), _axes(xmat, b)
         pa = add(vec(xpos[a]), rotate(ra, position_of(bar.hand_T_middle[0])))
         pb = add(vec(xpos[b]), rotate(rb, position_of(bar.hand_T_middle[1])))
+        ra = spatial.compose(ra, rotation_of(bar.hand_T_middle[0]))
+        rb = spatial.compose(rb, rotation_of(bar.hand_T_middle[1]))
         stretch = sub(pb, pa)
-        twist = turn_between(
-            compose(ra, rotation_of(bar.hand_T_middle[0])),
-            compose(rb, rotation_of(bar.hand_T_middle[1])),
-        )
+        twist = spatial.turn_between(ra, rb)
         lead = RELAXATION / step
         force = scale(add(stretch, scale(sub(stretch, vec(bar.stretch)), lead)), bar.stiffness)
         torque = scale(add(twist, scale(sub(twist, vec(bar.twist)), lead)), bar.angular_stiffness)

@@ -73,12 +73,11 @@ def _inertial(body: Element, mass: float, com: Any = spatial.ZERO, inertia: Any 
 
 def _links(world: Element, arm: SimArm, index: int) -> Element:
     body = _add(world, "body", **_placed(arm.world_T_base))
-    for i, (link, rotor) in enumerate(
-        zip(arm.arm.model.links[1:], arm.rotor_inertias(), strict=True)
-    ):
+    rotors = arm.rotor_inertias()
+    for i, link in enumerate(arm.arm.model.links[1:]):
         body = _add(body, "body", **_placed(link.parent_T_link))
         kind = "slide" if link.prismatic else "hinge"
-        _add(body, "joint", name=f"joint{index}_{i}", type=kind, armature=rotor)
+        _add(body, "joint", name=f"joint{index}_{i}", type=kind, armature=rotors[i])
         _inertial(body, link.mass, link.com, link.inertia)
     return body
 
@@ -109,17 +108,11 @@ def _tool(last_link: Element, arm: SimArm, index: int, load: float) -> None:
 
 def _door(world: Element, door: Door, index: int) -> None:
     body = _add(world, "body", **_placed(door.matrix()))
-    _add(
-        body,
-        "joint",
-        name=f"door{index}",
-        range=door.swing,
-        damping=door.damping,
-        frictionloss=door.friction,
-        stiffness=door.spring,
-        armature=door.spring * 1e-4,  # keeps a strong spring on a light leaf stable
-        **{f"{key}limit": value for key, value in _FIRM.items()},
-    )
+    stops = {"range": door.swing, **{f"{key}limit": value for key, value in _FIRM.items()}}
+    losses = {"damping": door.damping, "frictionloss": door.friction}
+    # The armature keeps a strong spring on a light leaf stable.
+    closer = {"stiffness": door.spring, "armature": door.spring * 1e-4}
+    _add(body, "joint", name=f"door{index}", **stops, **losses, **closer)
     half = (door.width / 2, LEAF_THICKNESS / 2, door.height / 2)
     _add(body, "geom", type="box", size=half, pos=(half[0], 0, 0), mass=door.mass, **_DOOR)
     bar = (door.handle_radius, door.handle_length / 2)

@@ -19,23 +19,16 @@ _XYZW = np.array([0, 1, 2, 4, 5, 6, 3])  # from MuJoCo's position and w, x, y, z
 _BEHIND = 0.04  # m behind the tip where the range sensor's ray starts, as a tip can sink in
 
 
-class _Input:
-    """A channel that the simulator reads, which stays blank if nothing in the cell writes it."""
-
-    def __init__(self, bus: Bus, owner: str, layout: layouts.Layout) -> None:
-        self.reader: Reader | None = bus.reader(owner, layout) if bus.has(owner, layout) else None
-        self.array = self.reader.array if self.reader else np.zeros(1, layout.dtype)
-
-
 class _Arm:
     """One arm's control unit, gripper and sensors."""
 
     def __init__(self, bus: Bus, physics: Any, arm: SimArm, index: int, period: int) -> None:
         name = arm.arm.name
         self.unit = records.control_unit(physics, arm, index, period)
-        self.servo = _Input(bus, name, layouts.SERVO)
-        self.rail = _Input(bus, name, layouts.SIM_RAIL)
-        self.grip = _Input(bus, name, layouts.SIM_GRIPPER)
+        self.readers: list[Reader] = []
+        self.servo = self._input(bus, name, layouts.SERVO)
+        self.rail = self._input(bus, name, layouts.SIM_RAIL)
+        self.grip = self._input(bus, name, layouts.SIM_GRIPPER)
         self.state = bus.writer(name, layouts.SIM_STATE)
         self.range = bus.writer(name, layouts.RANGE) if arm.range_sensor else None
         self.range_limit = arm.spec.range_limit
@@ -43,6 +36,13 @@ class _Arm:
         self.fingers = None
         if arm.gripper_stroke is not None:
             self.fingers = records.open_fingers(physics, arm.gripper_stroke, index)
+
+    def _input(self, bus: Bus, name: str, layout: layouts.Layout) -> Any:
+        """A channel's newest record, which stays blank if nothing in the cell writes it."""
+        if not bus.has(name, layout):
+            return np.zeros(1, layout.dtype)
+        self.readers.append(bus.reader(name, layout))
+        return self.readers[-1].array
 
     def place(self, qpos: Any) -> None:
         unit = self.unit[0]
@@ -60,17 +60,14 @@ class Simulator:
         self._step = self._period / steps
         self._remaining = [self._step * k for k in range(steps, 0, -1)]
         try:
-            self.physics = physics = mujoco.MjModel.from_xml_string(
-                mjcf.describe(spec, arms, self._step)
-            )
+            physics = mujoco.MjModel.from_xml_string(mjcf.describe(spec, arms, self._step))
         except ValueError as error:
             cure = "Check the models' masses and the sizes under [sim]."
             raise InputError(f"MuJoCo refuses this world ({error})", cure, key="sim") from None
-        self.data = data = mujoco.MjData(physics)
+        data = mujoco.MjData(physics)
+        self.physics, self.data = physics, data
         self._arms = [_Arm(bus, physics, arm, i, period) for i, arm in enumerate(arms)]
-        self._inputs = [
-            port.reader for a in self._arms for port in (a.servo, a.rail, a.grip) if port.reader
-        ]
+        self._inputs = [reader for arm in self._arms for reader in arm.readers]
         self._heartbeat = bus.reader("sim", layouts.HEARTBEAT)
         self._doors = [
             (bus.writer(door.name, DOOR), data.joint(f"door{i}"))
@@ -82,10 +79,9 @@ class Simulator:
         ]
         self._springs = None
         if spec.surface or spec.bar:
-            self._springs = (
-                *(records.touches(physics, spec, arms), records.bars(physics, spec, arms)),
-                *(self._step, data.xpos, data.xmat, data.xipos, data.xfrc_applied),
-            )
+            springs = records.touches(physics, spec, arms), records.bars(physics, spec, arms)
+            bodies = data.xpos, data.xmat, data.xipos, data.xfrc_applied
+            self._springs = (*springs, self._step, *bodies)
         self._random, self._noise = np.random.default_rng(spec.seed), np.zeros(6)
         self._motion, self._torque = (data.qpos, data.qvel), data.qfrc_applied
         self._bias = data.qfrc_bias
@@ -106,7 +102,7 @@ class Simulator:
         if self._paused():
             return
         for arm in self._arms:
-            servo.command(arm.unit, arm.servo.array, arm.rail.array, now)
+            servo.command(arm.unit, arm.servo, arm.rail, now)
         for remaining in self._remaining:
             self._advance(remaining)
         if self._trouble:  # MuJoCo has reset the world, so its state must not be published
@@ -124,7 +120,7 @@ class Simulator:
     def _paused(self) -> bool:
         """Whether the drivers missed this tick too. If so, the world stands still for it."""
         for arm in self._arms:
-            if not servo.waiting(arm.unit, arm.servo.array):
+            if not servo.waiting(arm.unit, arm.servo):
                 return False
         return self._heartbeat.latest()["late"] > self._period
 
@@ -132,7 +128,7 @@ class Simulator:
         for arm in self._arms:
             servo.drive(arm.unit, remaining, *self._motion, self._bias, self._torque)
             if arm.fingers is not None:
-                goal, state = arm.grip.array, arm.state.array
+                goal, state = arm.grip, arm.state.array
                 gripper.drive(arm.fingers, goal, self._step, *self._motion, self._torque, state)
         if self._springs:
             contact.springs(*self._springs)

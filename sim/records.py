@@ -40,10 +40,10 @@ def control_unit(physics: Any, simulated: SimArm, index: int, period: int) -> An
 
 
 def open_fingers(physics: Any, stroke: float, index: int) -> Any:
-    fingers = blank(gripper.FINGERS)
+    fingers = np.zeros(1, gripper.FINGERS)
     fingers["first"] = physics.joint(f"finger{index}_0").dofadr[0]
     fingers["stroke"], fingers["rest"] = stroke, stroke / 2
-    return np.array([fingers], gripper.FINGERS)
+    return fingers
 
 
 def touches(physics: Any, spec: SimSpec, arms: Sequence[SimArm]) -> Any:

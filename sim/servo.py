@@ -136,14 +136,7 @@ def drive(units: Any, remaining: float, qpos: Any, qvel: Any, bias: Any, torque:
 
 @kernel
 def measure(
-    units: Any,
-    qpos: Any,
-    qvel: Any,
-    qacc: Any,
-    torque: Any,
-    sensors: Any,
-    noise: Any,
-    states: Any,
+    units: Any, qpos: Any, qvel: Any, qacc: Any, torque: Any, sensors: Any, noise: Any, states: Any
 ) -> None:
     """Read the encoders, the link-side torques and the wrist sensor into `state`."""
     unit, state = units[0], states[0]

@@ -63,10 +63,8 @@ def _check(arms: Sequence[SimArm], spec: SimSpec) -> None:
 def warm() -> None:
     """Compile or load the simulator's kernels."""
     unit, fingers = np.zeros(1, servo.UNIT), np.zeros(1, gripper.FINGERS)
-    state, command, rail, goal = (
-        np.zeros(1, layout.dtype)
-        for layout in (layouts.SIM_STATE, layouts.SERVO, layouts.SIM_RAIL, layouts.SIM_GRIPPER)
-    )
+    channels = layouts.SIM_STATE, layouts.SERVO, layouts.SIM_RAIL, layouts.SIM_GRIPPER
+    state, command, rail, goal = (np.zeros(1, layout.dtype) for layout in channels)
     unit["period"] = 1
     row, rows = np.zeros(6), np.zeros((0, 9))
     servo.waiting(unit, command)
