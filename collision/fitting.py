@@ -16,6 +16,7 @@ MAX_PER_LINK = 3  # capsules, since every one costs time in the tick
 _WORTH_A_SPLIT = 0.8  # a capsule is split if its halves take at most this share of its volume
 _SIDES = 16  # of the prism that stands for a cylinder
 _SAMPLE = 3000  # about this many pieces choose the axis; all of them set the radius
+_AXIAL = [np.roll(np.eye(3), shift, axis=0) for shift in range(3)]
 
 
 def from_triangles(corners: Array) -> Array:
@@ -65,11 +66,8 @@ def capsules(pieces: Array) -> tuple[Capsule, ...]:
         centres = pieces[..., :3].mean(axis=1)
         along = centres @ _axes(centres)[0]
         cuts = [along < along.min() + share * np.ptp(along) for share in (0.35, 0.5, 0.65)]
-        splits = [
-            [(_fit(half), half) for half in (pieces[cut], pieces[~cut])]
-            for cut in cuts
-            if cut.any()
-        ]
+        halves = [(pieces[cut], pieces[~cut]) for cut in cuts if cut.any()]
+        splits = [[(_fit(half), half) for half in pair] for pair in halves]
         volumes = [sum(_volume(capsule) for capsule, _ in split) for split in splits]
         if not splits or min(volumes) > _WORTH_A_SPLIT * _volume(whole):
             break
@@ -99,9 +97,6 @@ def _fit(pieces: Array) -> Capsule:
     share = np.clip(offsets @ span / max(span @ span, 1e-18), 0, 1)
     radius = (np.linalg.norm(offsets - share[:, None] * span, axis=1) + everything[:, 3]).max()
     return Capsule(best.start, best.end, max(float(radius), 1e-4))
-
-
-_AXIAL = [np.roll(np.eye(3), shift, axis=0) for shift in range(3)]
 
 
 def _along(balls: Array, axes: Array) -> Capsule:

@@ -80,8 +80,7 @@ class Obstacle(Spec, frozen=True):
 
     def rotation(self) -> Any:
         """A box's axes, as the columns of a 3x3 matrix."""
-        turn = {key: getattr(self, key) for key in _TURNS if getattr(self, key) is not None}
-        return Placement(**turn).matrix()[:3, :3] if turn else np.eye(3)
+        return Placement(**{key: getattr(self, key) for key in _TURNS}).matrix()[:3, :3]
 
 
 def pack_obstacles(specs: Iterable[Obstacle | Mapping[str, Any]]) -> Any:

@@ -13,10 +13,8 @@ ROTATIONS = [axes for count in (1, 2, 3) for axes in combinations(("rz", "ry", "
 
 
 def too_few_joints(name: str, joints: int) -> str:
-    count = f"{joints} joint{'s' * (joints > 1)}"
-    return (
-        f"{name} has {count}, too few to hold the hand's whole orientation as well as its position"
-    )
+    has = f"{name} has {joints} joint{'s' * (joints > 1)}"
+    return f"{has}, too few to hold the hand's whole orientation as well as its position"
 
 
 def free_key(axes: Sequence[str], frame: str = "world") -> str:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from types import FunctionType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -20,9 +20,7 @@ from ulna.common.spatial import Vec
 from ulna.common.text import read_text
 from ulna.kinematics.arm_angle import landmark
 from ulna.kinematics.chain import CHAIN, ELBOW, FRAMES, MAX_JOINTS, SHOULDER, WRIST
-
-if TYPE_CHECKING:
-    from ulna.kinematics.model import Model
+from ulna.kinematics.model import Model
 
 _OPTIONS: Any = {"error_model": "numpy", "_nrt": False}
 _CURE = "Use only numbers, `math`, loops and indexing: a tick cannot create arrays or lists."
@@ -57,7 +55,7 @@ class KinematicFunction:
     def __call__(self, arm: Posture) -> float:
         return self.function(arm)
 
-    def check(self, model: "Model") -> None:
+    def check(self, model: Model) -> None:
         """Run it once as plain Python, where a wrong index is an error and not a wrong number."""
         q = np.array(model.home) if model.home else np.clip(0.3, model.lower, model.upper)
         points = (tuple(model.fk(q, name)[:3, 3]) for name in ("shoulder", "elbow", "wrist"))
@@ -67,9 +65,8 @@ class KinematicFunction:
         except (ValueError, ZeroDivisionError, OverflowError):
             pass  # undefined at this posture, which the tick sees as nan and passes over
         except Exception as error:
-            cure = (
-                f"{model.name} has {model.n} joints and {len(model.links)} links, counted from 0."
-            )
+            counts = f"{model.n} joints and {len(model.links)} links"
+            cure = f"{model.name} has {counts}, counted from 0."
             raise InputError(f"'{self.name}' fails: {error}", cure) from None
 
 
@@ -116,7 +113,7 @@ def _compile(function: Any) -> Any:
         raise
 
 
-def load_function(file: str | PathLike[str], name: str, model: "Model") -> KinematicFunction:
+def load_function(file: str | PathLike[str], name: str, model: Model) -> KinematicFunction:
     """Run a Python file, and compile the function `name` in it."""
     namespace: dict[str, Any] = {"__name__": Path(file).stem, "__file__": str(file)}
     source = read_text(file)

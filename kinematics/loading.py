@@ -2,17 +2,15 @@
 
 import unicodedata
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ulna.common.errors import InputError, choose_from, located
 from ulna.common.markup import as_declared
-from ulna.common.schema import Vector, decode
-from ulna.common.spatial import vec
 from ulna.common.text import code_page_notes, decode_text, read_bytes
 from ulna.kinematics.formats import dh, landmarks
 from ulna.kinematics.formats.estimates import WARNING
@@ -65,11 +63,7 @@ def load_model(
                 model = dh.read(text, path.stem)
         model = replace(model, notes=(*model.notes, *(WARNING + note for note in guessed)))
         model = landmarks.with_landmarks(model, shoulder=shoulder, elbow=elbow, wrist=wrist)
-    if reference is not None:
-        with located("reference"):
-            direction = landmarks.unit(np.array(decode(reference, Vector)))
-        model = replace(model, reference=vec(direction.tolist()))
-    return model
+    return model if reference is None else landmarks.with_reference(model, reference)
 
 
 def model_warnings(model: Model) -> list[str]:
@@ -87,12 +81,10 @@ def _find(source: str | PathLike[str], folder: Path) -> Path:
             return _SHIPPED / f"{name}.toml"
         if source.lower().startswith(("http://", "https://", "ftp://")):
             raise InputError("Ulna fetches nothing", "Download it and give its path.", file=source)
-    try:
+    with suppress(OSError, RuntimeError):
         for spelling in (str(source), str(source).replace("\\", "/")):
             if (path := folder / Path(spelling).expanduser()).exists():
                 return path
-    except (OSError, RuntimeError):
-        pass
     cure = "Give the path of a DH, URDF or xacro file, or a shipped model. "
     cure += choose_from(str(source), shipped_models())
     raise InputError(f"there is no model '{str(folder / source)[:300]}'", cure)

@@ -5,36 +5,27 @@ import math
 from collections.abc import Mapping
 from functools import reduce
 from operator import or_
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from msgspec import Meta
 
+from ulna.common import schema
 from ulna.common.errors import InputError, located
 from ulna.common.jit import Record
 from ulna.common.poses import Placement
 from ulna.common.records import blank
-from ulna.common.schema import (
-    POSITIVE,
-    Angle,
-    Length,
-    NonNegative,
-    PerJoint,
-    Positive,
-    Spec,
-    decode,
-)
+from ulna.common.schema import POSITIVE, Angle, Length, NonNegative, PerJoint, Positive, Spec
+from ulna.kinematics.freedom import AXES, Axis
 from ulna.kinematics.goals.arm_angle import ArmAngle
 from ulna.kinematics.goals.base import Functions, Goal, Weight, each_joint
 from ulna.kinematics.goals.table import GOALS, KINDS
+from ulna.kinematics.model import Model
 from ulna.kinematics.solver.settings import MAX_GOALS, SETTINGS
-
-if TYPE_CHECKING:
-    from ulna.kinematics.model import Model
 
 __all__ = ["SCHEMES", "SETTINGS", "Redundancy", "pack"]
 
-SCHEMES = ("configuration", "resolved_rate", "pseudoinverse", "self_motion")
-AXES = ("x", "y", "z", "rx", "ry", "rz")
+Scheme = Literal["configuration", "resolved_rate", "pseudoinverse", "self_motion"]
+SCHEMES = get_args(Scheme)
 RESOLVED_SPEED, RESOLVED_ANGULAR_SPEED = 0.25, 0.5  # m/s and rad/s, unless others are given
 
 AnyGoal: Any = reduce(or_, GOALS, ArmAngle)
@@ -43,11 +34,9 @@ AnyGoal: Any = reduce(or_, GOALS, ArmAngle)
 class Redundancy(Spec, frozen=True):
     """See docs/redundancy.md."""
 
-    scheme: Literal["configuration", "resolved_rate", "pseudoinverse", "self_motion"] = (
-        "configuration"
-    )
+    scheme: Scheme = "configuration"
     goals: Annotated[tuple[AnyGoal, ...], Meta(max_length=MAX_GOALS)] = ()
-    free: tuple[Literal["x", "y", "z", "rx", "ry", "rz"], ...] = ()  # axes of the hand's task
+    free: tuple[Axis, ...] = ()  # axes of the hand's task
     hand_weights: tuple[Weight, Weight, Weight, Weight, Weight, Weight] = (1.0,) * 6
     hand_axes: Literal["world", "tool"] = "world"  # the axes that those two refer to
     hand_priority: bool = True  # false: the hand competes with the goals, by weight
@@ -76,11 +65,11 @@ class Redundancy(Spec, frozen=True):
 
 def pack(
     redundancy: Redundancy | Mapping[str, Any] | None,
-    model: "Model",
+    model: Model,
     functions: Functions | None = None,
 ) -> Record:
     """Check the settings, or a table of them in SI units, against `model`, as a SETTINGS record."""
-    spec: Redundancy = Redundancy() if redundancy is None else decode(redundancy, Redundancy)
+    spec: Redundancy = Redundancy() if redundancy is None else schema.decode(redundancy, Redundancy)
     if spec.scheme == "self_motion" and model.n <= 6:
         cure = "Choose another scheme."
         raise InputError(f"{model.name} has no spare joint for self-motion", cure, key="scheme")
@@ -100,10 +89,8 @@ def pack(
     record["joint_weights"][: model.n] = [weight / max(weights) for weight in weights]
 
     limited = spec.scheme == "resolved_rate"
-    record["speed"] = spec.speed or (RESOLVED_SPEED if limited else math.inf)
-    record["angular_speed"] = spec.angular_speed or (
-        RESOLVED_ANGULAR_SPEED if limited else math.inf
-    )
+    for key, default in (("speed", RESOLVED_SPEED), ("angular_speed", RESOLVED_ANGULAR_SPEED)):
+        record[key] = getattr(spec, key) or (default if limited else math.inf)
     record["spare_speed"] = spec.spare_speed or (0.5 if spec.goals else 1.0)
     record["gain"], record["avoidance"], record["blend"] = spec.gain, spec.avoidance, spec.blend
     record["angle_weight"] = spec.scheme == "configuration" and not spec.goals
@@ -114,7 +101,7 @@ def pack(
     return record
 
 
-def _add_goal(settings: Record, goal: Goal, model: "Model", functions: Functions) -> None:
+def _add_goal(settings: Record, goal: Goal, model: Model, functions: Functions) -> None:
     if isinstance(goal, ArmAngle):
         if settings["angle_weight"]:
             raise InputError("the arm angle is listed twice", "Remove one.")

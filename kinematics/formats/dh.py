@@ -14,23 +14,10 @@ import numpy as np
 from msgspec import Meta
 
 from ulna.collision.shapes import Capsule
+from ulna.common import schema
 from ulna.common.errors import InputError, located
 from ulna.common.poses import Array, Placement, pose
-from ulna.common.schema import (
-    POSITIVE,
-    Angle,
-    Length,
-    NonNegative,
-    Point,
-    Positive,
-    Spec,
-    UnitNames,
-    Units,
-    Vector,
-    decode,
-    table,
-)
-from ulna.common.spatial import vec
+from ulna.common.schema import Angle, Length, NonNegative, Point, Positive, Spec, Units
 from ulna.common.text import MAX_BYTES, parse_toml
 from ulna.kinematics.chain import MAX_JOINTS
 from ulna.kinematics.formats import estimates, landmarks
@@ -41,7 +28,7 @@ VERSION = 1
 
 
 class CapsuleRow(Spec, frozen=True):
-    radius: Annotated[Length, POSITIVE]
+    radius: Annotated[Length, schema.POSITIVE]
     start: Point = (0.0, 0.0, 0.0)
     end: Point | None = None  # a sphere without it
 
@@ -80,7 +67,7 @@ class Table(Spec, frozen=True):
     joint: Annotated[tuple[Row, ...], Meta(min_length=1, max_length=MAX_JOINTS)]
     version: Annotated[int, Meta(ge=1)] = VERSION
     name: str = ""
-    units: UnitNames | None = None
+    units: schema.UnitNames | None = None
     assumed: tuple[str, ...] = ()
     base: Body = Body()
     tip: Placement = Placement()
@@ -89,7 +76,7 @@ class Table(Spec, frozen=True):
     shoulder: str | int | None = None
     elbow: str | int | None = None
     wrist: str | int | None = None
-    reference: Vector = (0.0, 0.0, 1.0)
+    reference: schema.Vector = (0.0, 0.0, 1.0)
 
 
 def read(text: str, name: str) -> Model:
@@ -124,16 +111,11 @@ def read(text: str, name: str) -> Model:
     )
     bare = [i for i, body in enumerate(bodies) if i and not body.capsules]
     model = estimates.shapes(model, bare, notes)
-    model = estimates.masses(
-        model,
-        notes,
-        no_mass=[i for i, body in enumerate(bodies) if i and body.mass is None],
-        no_com=[i for i, body in enumerate(bodies) if body.com is None],
-    )
-    with located("reference"):
-        reference = vec(landmarks.unit(np.array(spec.reference)).tolist())
-    home = _home(spec, model, units)
-    model = replace(model, notes=tuple(notes), reference=reference, home=home)
+    no_mass = [i for i, body in enumerate(bodies) if i and body.mass is None]
+    no_com = [i for i, body in enumerate(bodies) if body.com is None]
+    model = estimates.masses(model, notes, no_mass, no_com)
+    model = landmarks.with_reference(model, spec.reference)
+    model = replace(model, notes=tuple(notes), home=_home(spec, model, units))
     chosen = {key: getattr(spec, key) for key in landmarks.LANDMARKS}
     return landmarks.with_landmarks(landmarks.with_defaults(model), **chosen)
 
@@ -141,9 +123,9 @@ def read(text: str, name: str) -> Model:
 def _decode(text: str) -> tuple[Table, Units]:
     if len(text) > MAX_BYTES:
         raise InputError(f"is larger than {MAX_BYTES >> 20} MiB", "Shorten it.")
-    given = table(parse_toml(text))
+    given = schema.table(parse_toml(text))
     with located("version"):
-        if (version := decode(given.get("version", VERSION), int)) > VERSION:
+        if (version := schema.decode(given.get("version", VERSION), int)) > VERSION:
             raise InputError(f"is {version}, but this Ulna reads {VERSION}", "Upgrade Ulna.")
     if "arm" in given or not given:
         what = "a scenario" if given else "empty"
@@ -152,8 +134,8 @@ def _decode(text: str) -> tuple[Table, Units]:
         cure = 'Add convention = "modified" (Craig) or "standard", above the first table.'
         raise InputError("is missing", cure, key="convention")
     with located("units"):
-        units = decode(given.get("units", {}), UnitNames).units()
-    spec = decode(given, Table, units)
+        units = schema.decode(given.get("units", {}), schema.UnitNames).units()
+    spec = schema.decode(given, Table, units)
     for i, row in enumerate(spec.joint):
         if units.angle == 1.0 and max(abs(row.alpha), abs(row.theta)) > 2 * math.pi + 0.01:
             cure = 'If the table is in degrees, add [units] with angle = "deg".'

@@ -5,9 +5,12 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ulna.common.errors import InputError, choose_from, located
 from ulna.common.poses import Array, inverse, pose
+from ulna.common.schema import Vector, decode
+from ulna.common.spatial import vec
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Frame
 
@@ -43,6 +46,12 @@ def with_landmarks(model: Model, **chosen: str | int | None) -> Model:
             with located(key):
                 model = replace(model, **{key: known[matching(str(name), list(known))]})  # type: ignore[arg-type]
     return model
+
+
+def with_reference(model: Model, direction: ArrayLike) -> Model:
+    """The model with its arm angle measured from `direction`."""
+    with located("reference"):
+        return replace(model, reference=vec(unit(np.array(decode(direction, Vector))).tolist()))
 
 
 def matching(name: str, known: list[str]) -> str:
@@ -117,9 +126,8 @@ def _home(model: Model) -> tuple[float, ...]:
     upper = np.where(free, lower + 2 * np.pi, upper)
     middle, half = (lower + upper) / 2, (upper - lower) / 2
     grid = np.where(model.prismatic, 1e-3, np.pi / 12)
-    steps = np.concatenate(
-        [np.diag(k * grid * np.logical_not(model.prismatic)) for k in (-2, 2, -4, 4, -6, 6)]
-    )
+    bends = np.diag(grid * np.logical_not(model.prismatic))
+    steps = np.concatenate([k * bends for k in (-2, 2, -4, 4, -6, 6)])
     q = np.round(middle / grid) * grid
     q = np.where(np.abs(q - middle) < half / 2, q, middle)
     for _ in range(2 * model.n):

@@ -25,9 +25,7 @@ def package_folders(name: str, near: Path) -> Iterator[Path]:
             yield root
         if len(root.parts) > 2:  # a workspace; searching all of / or /home would take long
             with suppress(OSError):
-                yield from (
-                    sub / name for sub in sorted(root.iterdir()) if os.path.isdir(sub / name)
-                )
+                yield from filter(os.path.isdir, (sub / name for sub in sorted(root.iterdir())))
 
 
 def resolve(reference: str, near: Path) -> Path | None:

@@ -48,10 +48,9 @@ def numbers(element: Element | None, key: str, default: tuple[float, ...]) -> tu
         values = tuple(map(float, text.replace(", ", " ").split(maxsplit=len(default))))
     except ValueError:
         values = ()
-    unbounded = element.tag == "limit"  # exporters write 1e16, inf or DBL_MAX for "none"
-    if len(values) != len(default) or not all(
-        not math.isnan(v) if unbounded else abs(v) <= MAX_MAGNITUDE for v in values
-    ):
+    # Exporters write 1e16, inf or DBL_MAX for a limit of "none".
+    most = math.inf if element.tag == "limit" else MAX_MAGNITUDE
+    if len(values) != len(default) or not all(abs(value) <= most for value in values):
         many = "one finite number" if len(default) == 1 else f"{len(default)} finite numbers"
         cure = f"Give {many}, with a decimal point and no unit."
         raise InputError(f"cannot read '{text[:60]}'", cure, key=f"{element.tag}.{key}")
@@ -156,9 +155,8 @@ class Tree:
                     break
                 arms = [edge for edge in branches if length(edge) >= _ARM]
                 if len(arms) > 1 or (not passed and length(branches[0]) == length(branches[1])):
-                    ends = listed(
-                        end for e in arms or branches for end in self._ends(e.child, depth)
-                    )
+                    limbs = arms or branches
+                    ends = listed(end for edge in limbs for end in self._ends(edge.child, depth))
                     cure = f"Name the last link of the one to use. Its branches end at: {ends}."
                     raise InputError("the robot has several limbs", cure, key="tip")
                 if not arms and passed:

@@ -76,9 +76,7 @@ def read(
 
 def _document(data: bytes, path: Path, args: Mapping[str, Any]) -> Element:
     robot = markup.parse(markup.xml_text(data))
-    if any(element.tag.startswith("xacro:") for element in robot.iter()) or (
-        path.suffix.lower() == ".xacro"
-    ):
+    if path.suffix.lower() == ".xacro" or any(e.tag.startswith("xacro:") for e in robot.iter()):
         robot = markup.parse(macros.expand(path, args))
     elif args:
         raise InputError("is only for xacro files", "Remove it.", key="args")
@@ -198,14 +196,9 @@ def _completed(model: Model, bodies: list[Body], notes: list[str]) -> Model:
     """Estimate missing shapes. Estimate masses only if no link has one: zero may be intended."""
     moving = range(1, len(model.links))
     segments = [link.parent_T_link for link in model.links[1:]] + [model.link_T_tip]
+    long = [np.linalg.norm(segment[:3, 3]) > _SHORT_LINK for segment in segments]
+    bare = [i for i in moving if bodies[i].lost_shape or (long[i] and not bodies[i].pieces)]
     shapeless = not any(bodies[i].pieces for i in moving)
-    bare = [
-        i
-        for i in moving
-        if shapeless
-        or bodies[i].lost_shape
-        or (not bodies[i].pieces and np.linalg.norm(segments[i][:3, 3]) > _SHORT_LINK)
-    ]
-    model = estimates.shapes(model, bare, notes)
+    model = estimates.shapes(model, moving if shapeless else bare, notes)
     massless = [] if any(model.links[i].mass for i in moving) else list(moving)
     return estimates.masses(model, notes, no_mass=massless, no_com=massless)
