@@ -8,10 +8,10 @@ import pytest
 from support.devices import DT, Bench
 
 from ulna.common.schema import decode
-from ulna.devices import modbus
+from ulna.devices import mapping, modbus
 from ulna.devices.force import ft300, netft
 from ulna.devices.gripper import driver as gripper
-from ulna.devices.joystick import events, mapping
+from ulna.devices.joystick import events
 from ulna.devices.joystick.emulator import ScriptedStick
 from ulna.devices.rail import grbl
 from ulna.devices.spec import Joystick
