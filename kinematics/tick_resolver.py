@@ -80,7 +80,7 @@ class TickResolver:
         self._p = targets["p"][: max(n - 6, 0)]
         self._bytes, self._angle = self.memory.view(np.uint8).data, self.memory["arm"]["angle"].data
         self._changing = self._bytes[CHANGING]
-        self._saved = bytearray(self._changing)
+        self._saved = memoryview(bytearray(self._changing))
         self._watching: list[tuple[TickResolver, bool]] = []
         self.q, self.qd, self.pose = map(_read_only, (self._q, arm["qd"][:n], arm["pose"]))
         self.self_motion = _read_only(s["status"]["p"][: len(self._p)])

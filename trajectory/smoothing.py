@@ -9,13 +9,26 @@ from typing import Any
 
 from ulna.common import spatial
 from ulna.common.jit import Record, inline, kernel
-from ulna.common.spatial import Vec, add, norm, pose_gap, put, rotate, rotation_of, scale, sub, vec
+from ulna.common.spatial import (
+    Vec,
+    add,
+    dot,
+    norm,
+    pose_gap,
+    put,
+    rotate,
+    rotation_of,
+    scale,
+    sub,
+    vec,
+)
 from ulna.trajectory.behaviours.state import angular, at_most, clip, floats, record
-from ulna.trajectory.records import copy_pose
-from ulna.trajectory.windup import overrun, safe_share
+from ulna.trajectory.records import LEVER, copy_pose
+from ulna.trajectory.windup import overrun, safe_share, stopping_ticks
 
 LAGS = 3
 _SLOWEST, _FASTEST = 8.0, 40.0  # 1/s
+_GENTLEST = 0.2  # m/s^2 at which a twist slows, however slowly the joints brake
 _RETUNE = 3.0  # 1/s: a sudden change of rate would be a step in velocity
 _MAX_LEAD = 0.02  # m, or rad: how far the output may run ahead of a hand that cannot follow
 
@@ -53,6 +66,21 @@ def _aim(smoother: Record, stream: Record, dt: float) -> None:
             smoother.arm_angle[0] += spatial.wrap(stream.arm_angle - smoother.arm_angle[0])
 
 
+@inline
+def _followable(
+    smoother: Record, solvers: Any, shift: Vec, turn: Vec, dt: float
+) -> tuple[Vec, Vec]:
+    """A twist's stride, slowing no faster than the joints can, and short of any singularity."""
+    last_shift, last_turn = vec(smoother.stride[0]), vec(smoother.stride[1])
+    last2 = dot(last_shift, last_shift) + LEVER**2 * dot(last_turn, last_turn)
+    kept = (dot(shift, last_shift) + LEVER**2 * dot(turn, last_turn)) / (last2 + 1e-300)
+    ticks = min(stopping_ticks(solvers), math.sqrt(last2) / (_GENTLEST * dt * dt))
+    more = max(1.0 - 1.0 / ticks - kept, 0.0) if ticks > 1.0 else 0.0
+    shift, turn = add(shift, scale(last_shift, more)), add(turn, scale(last_turn, more))
+    share = safe_share(solvers, shift, turn)
+    return scale(shift, share), scale(turn, share)
+
+
 @kernel
 def smooth(
     smoothers: Any, streams: Any, solvers: Any, hand: Any, arm_angle: float, dt: float
@@ -84,10 +112,10 @@ def smooth(
         displace(smoother.pose[i], shift, turn)
         swing = gain * (smoother.arm_angle[i - 1] - smoother.arm_angle[i])
         smoother.arm_angle[i] += clip(swing, most)
-    share = safe_share(solvers, shift, turn) if stream.is_twist else 1.0
-    for i in range(LAGS + 1 if share < 1.0 else 0):
-        displace(smoother.pose[i], scale(shift, share - 1.0), scale(turn, share - 1.0))
-    put(smoother.stride[0], scale(shift, share))
-    put(smoother.stride[1], scale(turn, share))
+    stride = _followable(smoother, solvers, shift, turn, dt) if stream.is_twist else (shift, turn)
+    for i in range(LAGS + 1 if stride != (shift, turn) else 0):
+        displace(smoother.pose[i], sub(stride[0], shift), sub(stride[1], turn))
+    put(smoother.stride[0], stride[0])
+    put(smoother.stride[1], stride[1])
     copy_pose(hand, smoother.pose[LAGS])
     return smoother.arm_angle[LAGS]

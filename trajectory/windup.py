@@ -7,7 +7,7 @@ the workspace, or into an obstacle, would let the rest slide the hand along that
 import math
 from typing import Any
 
-from ulna.common.jit import kernel
+from ulna.common.jit import inline, kernel
 from ulna.common.simd import inner
 from ulna.common.spatial import Vec
 from ulna.common.stack import zero_twist, zero_vector
@@ -17,24 +17,39 @@ from ulna.kinematics.solver.limits import stopping_step
 # How far a command may run ahead of the arm: m, rad, and rad of arm angle
 MAX_LEAD, MAX_TURN_LEAD, MAX_SWING_LEAD = 0.001, 0.004, 0.02
 _LEAST_GAIN = 0.03  # reaches of the hand's motion for a radian of the joints', at which it stops
-_BRAKING = 0.3  # of the acceleration limits
+_PAST_LIMIT = 0.05  # rad: it only slows for a joint limit, since the spare joints may take over
+_BRAKING, _STOPPING = 0.3, 0.7  # of the acceleration limits: for what lies ahead, and when let go
+
+
+@inline
+def stopping_ticks(solver: Any) -> float:
+    """The fewest ticks in which an input may stop, or the hand would overshoot off its line."""
+    arm, ticks = arm_of(solver), 1.0
+    for j in range(arm.n):
+        ticks = max(ticks, abs(arm.step[j]) * arm.per_change[j] / _STOPPING)
+    return ticks
 
 
 @kernel
 def safe_share(solver: Any, shift: Vec, turn: Vec) -> float:
-    """The share of the next stride that leaves the joints time to stop short of a singularity.
+    """The share of the next stride that lets the joints brake for a singularity or a limit.
 
     Towards full reach, the hand's motion for a unit of the joints' falls in a straight line to 0.
     """
     arm, stride, way, ticks2 = arm_of(solver), zero_twist(), zero_vector(), 0.0
     task_motion(solver, arm.pose, shift, turn, stride)
     falling = look_ahead(solver, stride, way)
-    if falling <= 0.0:
+    length, room = math.sqrt(inner(way, way, arm.n)), math.inf  # rad along `way`
+    if length < 1e-12:
         return 1.0
-    length = math.sqrt(inner(way, way, arm.n))
+    if falling > 0.0:
+        room = max(1.0 - _LEAST_GAIN * length / math.sqrt(inner(stride, stride, 6)), 0.0) / falling
     for j in range(arm.n):
         ticks2 = max(ticks2, abs(way[j]) / length * arm.per_change[j])
-    room = max(1.0 - _LEAST_GAIN * length / math.sqrt(inner(stride, stride, 6)), 0.0) / falling
+        to_limit = max(arm.upper[j] - arm.q[j] if way[j] > 0.0 else arm.q[j] - arm.lower[j], 0.0)
+        room = min(room, to_limit * length / (abs(way[j]) + 1e-300) + _PAST_LIMIT)
+    if math.isinf(room):
+        return 1.0
     return min(stopping_step(room, _BRAKING / ticks2) / length, 1.0)
 
 

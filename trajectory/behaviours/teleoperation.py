@@ -34,6 +34,7 @@ from ulna.trajectory.behaviours.state import (
     put_twist,
 )
 
+_LONGEST_RAMP = 0.5  # s from full speed to rest, however slowly the joints brake
 _JOINT_ACCELERATION = 0.7  # of the limit
 
 PART = part(
@@ -109,11 +110,15 @@ def _deflection(m: Record, p: Record, axis: int) -> float:
 
 
 @inline
-def follow_stick(m: Record, p: Record, braking: bool) -> None:
+def follow_stick(m: Record, p: Record, braking: bool, least_ticks: float) -> None:
     """Ramp the deflection. The arm would overshoot the jump of a key or a released dead-man."""
-    most, largest = m.dt / max(p.ramp, m.dt), 0.0
+    most, largest, present, rising = m.dt / max(p.ramp, m.dt), 0.0, 0.0, 0.0
     for axis in range(7):
-        largest = max(largest, abs(_deflection(m, p, axis) - m.deflection[axis]))
+        change = _deflection(m, p, axis) - m.deflection[axis]
+        largest, present = max(largest, abs(change)), max(present, abs(m.deflection[axis]))
+        rising += change * m.deflection[axis]
+    if rising < 0.0 and least_ticks > 1.0 and not p.in_joints:
+        most = min(most, max(present / least_ticks, m.dt / _LONGEST_RAMP))
     for axis in range(7):  # all arrive together, or a diagonal jog would set off at 45 deg
         change = (_deflection(m, p, axis) - m.deflection[axis]) * most / max(largest, most)
         m.deflection[axis] = m.deflection[axis] + change if p.on and not braking else 0.0

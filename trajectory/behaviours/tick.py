@@ -11,7 +11,18 @@ from typing import Any
 from ulna.common import spatial
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.simd import inner
-from ulna.common.spatial import Vec, add, compose, position_of, put, rotation_of, scale, sub, vec
+from ulna.common.spatial import (
+    Vec,
+    add,
+    compose,
+    norm,
+    position_of,
+    put,
+    rotation_of,
+    scale,
+    sub,
+    vec,
+)
 from ulna.kinematics.solver.interface import arm_of, scene_of, takes_arm_angle
 from ulna.trajectory.behaviours.base import Definition
 from ulna.trajectory.behaviours.bounds import tripped
@@ -24,7 +35,7 @@ from ulna.trajectory.behaviours.table import TABLE
 from ulna.trajectory.behaviours.teleoperation import follow_stick, jog_joints, reflect
 from ulna.trajectory.behaviours.wrench import start_tare, sum_wrenches
 from ulna.trajectory.records import LEVER, copy_pose
-from ulna.trajectory.windup import MAX_SWING_LEAD, overrun, safe_share
+from ulna.trajectory.windup import MAX_SWING_LEAD, overrun, safe_share, stopping_ticks
 
 _SMOOTHING = 0.2  # s: filters a force sensor's noise out of the velocity that decides rest
 _AT_REST, _AT_REST_IN_NOISE = 1e-5, 1e-4  # m/s
@@ -220,7 +231,8 @@ def merge(ms: Any, ps: Any, solvers: Any, contacts: Any, braking: bool) -> tuple
     steered = abs(m.stride[SWING]) > _AT_REST * m.dt or p.impedance.stiffness[SWING] > 0.0
     if not steered and math.isnan(m.reference_angle):
         m.base_angle, m.swing = m.base_angle + m.swing, 0.0  # the solver holds it, and may yield
-    follow_stick(m, p.teleoperation, braking)
+    jogging = m.hand_count == 1 and norm(vec(m.reference_velocity)) == 0.0
+    follow_stick(m, p.teleoperation, braking, stopping_ticks(solvers) if jogging else 1.0)
     if p.teleoperation.in_joints:
         jog_joints(m, p.teleoperation, arm_of(solvers))
     if m.hand_count > 1:

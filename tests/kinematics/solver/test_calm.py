@@ -90,7 +90,8 @@ def test_a_straight_arm_is_left_and_a_joint_move_passes_through_straight():
 
 
 @pytest.mark.parametrize(
-    ("name", "behaviours"), [("fr3", ""), ("fr3", '{ type = "singularity" }'), ("ur5", "")]
+    ("name", "behaviours"),
+    [("fr3", ""), ("fr3", '{ type = "singularity" }'), ("ur5", ""), ("k1207", "")],
 )
 def test_a_jog_past_reach_stops_on_its_line_and_comes_back(name, behaviours):
     stray, out, back = calm.jog(name, MODELS[name], 5, behaviours)
