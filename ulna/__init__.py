@@ -3,10 +3,8 @@
 Names load on first use, so that a client script or `ulna --help` never pays for Numba.
 """
 
-import ast
 import sys
 from importlib import import_module
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ulna.common.moved import OldNames
@@ -38,12 +36,27 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-# The module of each public name, from the imports above, which only a type checker follows.
-_HOMES = {
-    node.names[0].name: str(node.module)
-    for node in ast.walk(ast.parse(Path(__file__).read_bytes()))
-    if isinstance(node, ast.ImportFrom) and node.names[0].asname
+_NAMES = {
+    "capture.reading.loading": "load_capture",
+    "client": "CellError Client MotionError connect",
+    "collision.obstacles": "Obstacle",
+    "common.errors": "InputError UlnaError",
+    "common.poses": "pose",
+    "kinematics.functions": "kinematic_function",
+    "kinematics.ik": "Unreachable inverse_kinematics",
+    "kinematics.loading": "load_model",
+    "kinematics.model": "Model",
+    "kinematics.redundancy": "Redundancy",
+    "kinematics.resolver": "Resolver",
+    "master.identification": "identify_tool",
+    "master.running": "run",
+    "planning.files.reader": "read_path",
+    "planning.options": "PlanOptions",
+    "planning.path.failure": "PlanError",
+    "planning.path.manifolds": "self_motions",
+    "planning.path.planner": "plan",
 }
+_HOMES = {name: f"ulna.{module}" for module, names in _NAMES.items() for name in names.split()}
 __all__ = sorted(_HOMES)
 sys.meta_path.append(OldNames())
 
