@@ -13,6 +13,7 @@ import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
+from itertools import compress
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -44,7 +45,8 @@ def _read_code(code: CodeType) -> tuple[str, list[str]]:
     """A digest of the instructions, and the global names that they read."""
     instructions, names, high = [], [], 0
     argument: Any
-    for operation, low in zip(code.co_code[::2], code.co_code[1::2], strict=True):
+    operations = code.co_code[::2]  # most are zero: room for the interpreter's own caches
+    for operation, low in compress(zip(operations, code.co_code[1::2], strict=True), operations):
         argument, high = high | low, (high | low) << 8 if operation == dis.EXTENDED_ARG else 0
         if operation in _CONSTANT:  # by value, since a docstring shifts the constants' numbers
             if isinstance(argument := code.co_consts[argument], CodeType):
@@ -54,8 +56,7 @@ def _read_code(code: CodeType) -> tuple[str, list[str]]:
                 argument = sorted(map(repr, argument))
         elif operation == _GLOBAL:
             names.append(code.co_names[argument >> 1])
-        if operation:
-            instructions.append((operation, argument))
+        instructions.append((operation, argument))
     return _digest((instructions, code.co_names, code.co_varnames)), list(dict.fromkeys(names))
 
 

@@ -4,6 +4,7 @@ A kernel that Python calls is one piece of machine code with all its callees ins
 makes that piece, and `cache.py` keeps it on disk.
 """
 
+import functools
 import inspect
 import os
 import signal
@@ -16,6 +17,7 @@ from numba import types
 from numba.core import event, typing
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher, cpu_target
+from numba.np import numpy_support
 
 from ulna.common import cache, codegen
 from ulna.common.cache import cache_folder as cache_folder
@@ -27,6 +29,9 @@ Record = Any
 
 # Division by zero gives inf or nan, which the driver catches; an exception would end the tick.
 _OPTIONS = {"nopython": True, "error_model": "numpy", "_nrt": False, "forceinline": False}
+
+# Numba would convert a structured dtype, field by field, each time that it meets one.
+numpy_support.from_struct_dtype = functools.cache(numpy_support.from_struct_dtype)
 
 
 def _as_callee(function: Any, options: dict[str, Any]) -> Any:
@@ -64,6 +69,9 @@ class Kernel(CPUDispatcher):
     @property
     def _numba_type_(self) -> Any:
         return self._callee
+
+    def _compilation_chain_init_hook(self) -> None:
+        """Numba would search every installed package for extensions. Compiling does so itself."""
 
     @global_compiler_lock
     def compile(self, sig: Any) -> Any:

@@ -15,6 +15,7 @@ import weakref
 from array import array
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -46,7 +47,7 @@ _UNLISTED = {
     np.void: ("dtype", "base"),
 }
 _UFUNCS = "add subtract multiply divide minimum maximum less greater equal logical_and logical_or"
-_MAPPING = re.compile(r"^(\w+)-(\w+) (\S+)(?: \S+){3} *(.*)\n(?:.*\n)*?Anonymous: +(\d+)", re.M)
+_MAPPING = re.compile(r"(?m)^(\w+)-(\w+) (\S+)(?: \S+){3} *(.*)(?:(?:\n[A-Z].*)*?\nAnonymous: +(\d+))?")
 _C_TYPE = 1 << 8 | 1 << 9  # the flags of a class that a C module made: immutable, and on the heap
 _c_types: list[type] = []  # such as iterators, which no code names
 _kept: list[object] = []
@@ -55,15 +56,15 @@ _kept: list[object] = []
 def prepare() -> None:
     """Call it in the master before the forks. Done there, this work copies no pages."""
     _c_types[:] = (t for t in object.__subclasses__() if t.__flags__ & _C_TYPE == _C_TYPE)
-    shed()
+    _libc.malloc_trim(0)
     sys._clear_type_cache()  # replacing an entry writes to the name that was there
 
 
 def shed() -> None:
     """Give back the free heap, and the library code that only the start-up ran, such as LLVM's."""
     _libc.malloc_trim(0)
-    for start, end, access, file, copied in _mappings():
-        if ".so" in file and "w" not in access and not copied:
+    for start, end, access, file, copied in _mappings("smaps"):
+        if ".so" in file and "w" not in access and copied == "0":
             _advise(start, end, _DONTNEED)  # a page that is needed again comes back from its file
 
 
@@ -72,10 +73,10 @@ def prefault(*roots: object) -> None:
     sys._clear_type_cache()
     gc.collect()  # it also empties Python's lists of spare objects, which lie all over the heap
     _rehearse()
-    items = list(_reachable([*roots, *_c_types, vars(sys.modules["numpy._core._methods"])]))
+    items = list(_reachable([*roots, *_c_types, str, vars(sys.modules["numpy._core._methods"])]))
     _rehearse_calls(items)
     blocks, items = _blocks(items), []
-    for start, end, access, file, _ in _mappings():
+    for start, end, access, file, _ in _mappings("maps"):
         if file == "[heap]":
             _reserve(start, end)
         if access == "rw-p" and file in ("", "[heap]") and end - start > _RESERVE:
@@ -85,10 +86,10 @@ def prefault(*roots: object) -> None:
             _advise(start, end, _POPULATE_WRITE if access == "rw-p" else _POPULATE_READ)
 
 
-def _mappings() -> list[tuple[int, int, str, str, int]]:
-    """Each mapping's first address, its end, its permissions, its file and its kB of own pages."""
-    rows = _MAPPING.findall(Path("/proc/self/smaps").read_text(errors="replace"))
-    return [(int(a, 16), int(b, 16), access, file, int(kb)) for a, b, access, file, kb in rows]
+def _mappings(table: str) -> list[tuple[int, int, str, str, str]]:
+    """Each mapping's start, end, permissions and file. "smaps" is slow, and adds its own kB."""
+    rows = _MAPPING.findall(Path("/proc/self", table).read_text(errors="replace"))
+    return [(int(a, 16), int(b, 16), access, file, kb) for a, b, access, file, kb in rows]
 
 
 def _advise(start: int, end: int, advice: int) -> None:
@@ -114,24 +115,27 @@ def _rehearse(depth: int = 50) -> None:
 def _reachable(waiting: list[Any]) -> Iterator[Any]:
     """These objects, what they refer to, what their code names, and so on."""
     found: dict[int, Any] = {}
+    unused = cache(_UNUSED_MODULES.match)
+    unlisted = cache(lambda kind: [n for k in kind.__mro__ for n in _UNLISTED.get(k, ())])
     while waiting:
-        if id(item := waiting.pop()) in found or type(item) in weakref.ProxyTypes:
+        if id(item := waiting.pop()) in found or (kind := type(item)) in weakref.ProxyTypes:
             continue
         yield found.setdefault(id(item), item)
-        owner = item if isinstance(item, type | FunctionType) else type(item)
+        if kind is str:  # as many are, and they refer to nothing
+            continue
+        owner = item if isinstance(item, (type, FunctionType)) else kind
         if isinstance(item, ModuleType):
             yield vars(item)
-        elif item is sys.modules or _UNUSED_MODULES.match(str(getattr(owner, "__module__", ""))):
+        elif item is sys.modules or unused(str(getattr(owner, "__module__", ""))):
             continue
-        elif isinstance(item, FunctionType):
+        elif kind is FunctionType:
             yield item.__globals__
             waiting += (item.__closure__, item.__defaults__, item.__kwdefaults__)
             waiting += _named(item.__code__, [item.__globals__, vars(builtins)])
         else:
-            waiting += (type(item), *gc.get_referents(item))
-            for kind, names in _UNLISTED.items():
-                if isinstance(item, kind):
-                    waiting += [getattr(item, name) for name in names]
+            waiting += (kind, *gc.get_referents(item))
+            for name in unlisted(kind):
+                waiting.append(getattr(item, name))
 
 
 def _named(code: CodeType, scopes: list[dict[str, Any]]) -> Iterator[Any]:
@@ -151,10 +155,11 @@ def _rehearse_calls(items: list[Any]) -> None:
     dispatcher: Any = numba.njit(lambda argument: None)
     dispatcher._compile_for_args = lambda argument: dispatcher.py_func
     for item in items:
-        with suppress(Exception):  # the calls need not succeed
-            if isinstance(item, np.ndarray):
+        if isinstance(item, np.ndarray):
+            with suppress(Exception):  # the calls need not succeed
                 dispatcher(item)  # which looks its type up in a table
-            elif isinstance(item, _NumpyFunction):
+        elif isinstance(item, _NumpyFunction):
+            with suppress(Exception):
                 item()  # which gets as far as the Python function that checks the arguments
 
 
@@ -162,13 +167,15 @@ def _blocks(items: list[Any]) -> Any:
     """The blocks that hold these objects, their arrays' data and the tables that they point to."""
     addresses = array("L")
     for item in items:
-        start, size = id(item), object.__sizeof__(item) if isinstance(item, CodeType) else 64
+        start, size = id(item), object.__sizeof__(item) if type(item) is CodeType else 64
         if isinstance(item, np.ndarray):
             start, size = item.__array_interface__["data"][0], item.nbytes
         elif gc.is_tracked(item) or isinstance(item, dict):  # with the header that precedes it
             start, size = id(item) - 32, 32 + type(item).__basicsize__ // 8 * 8
             addresses.frombytes(ctypes.string_at(start, size))  # any word may be a pointer
-        addresses.extend((*range(start, start + size, _BLOCK), start + size))
+        if size > _BLOCK:
+            addresses.extend(range(start, start + size, _BLOCK))
+        addresses.extend((start, start + size))
     blocks = np.sort(np.asarray(addresses) // _BLOCK * _BLOCK)
     return blocks[1:][blocks[1:] > blocks[:-1]]
 

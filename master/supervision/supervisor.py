@@ -57,6 +57,7 @@ class Supervisor:
             self.children.append(
                 Child(process, pid, self._cell.bus.reader(process.name, HEARTBEAT))
             )
+        memory.shed()  # while the children start
 
     def _become(self, process: Process, master: int) -> None:
         status = 1

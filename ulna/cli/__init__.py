@@ -6,9 +6,12 @@ import io
 import os
 import sys
 from collections.abc import Callable
-from typing import Annotated
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Annotated, Any
 
 import typer
+from typer._coercion import build_runtime_param
 
 from ulna import __version__
 from ulna.cli.commands import captures, cell, console, describe, doctor, identify, ik, plan, run
@@ -36,6 +39,17 @@ def _options(
     """Real-time control of redundant robot arms. Try: ulna run triangle --preview"""
 
 
+def _converter(parameter: Any) -> Any:
+    """Typer's converter imports Pydantic, which is slow. Text and omitted options need none."""
+
+    def coerce(value: Any, **context: Any) -> Any:
+        if parameter.annotation is str or (parameter.annotation in (Path, bool) and value is None):
+            return value
+        return build_runtime_param(parameter).coerce(value, **context)
+
+    return SimpleNamespace(coerce=coerce)
+
+
 def _hasten_exit() -> None:
     """Freeze the garbage collector, which would search Numba's objects several times at exit.
 
@@ -56,6 +70,7 @@ def main() -> None:
     atexit.register(_hasten_exit)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the locale cannot spell
+    vars(typer.core)["build_runtime_param"] = _converter
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=True,
