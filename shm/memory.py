@@ -47,7 +47,9 @@ _UNLISTED = {
     np.void: ("dtype", "base"),
 }
 _UFUNCS = "add subtract multiply divide minimum maximum less greater equal logical_and logical_or"
-_MAPPING = re.compile(r"(?m)^(\w+)-(\w+) (\S+)(?: \S+){3} *(.*)(?:(?:\n[A-Z].*)*?\nAnonymous: +(\d+))?")
+_MAPPING = re.compile(
+    r"^(\w+)-(\w+) (\S+)(?: \S+){3} *(.*)(?:(?:\n[A-Z].*)*?\nAnonymous: +(\d+))?", re.M
+)
 _C_TYPE = 1 << 8 | 1 << 9  # the flags of a class that a C module made: immutable, and on the heap
 _c_types: list[type] = []  # such as iterators, which no code names
 _kept: list[object] = []
@@ -116,7 +118,7 @@ def _reachable(waiting: list[Any]) -> Iterator[Any]:
     """These objects, what they refer to, what their code names, and so on."""
     found: dict[int, Any] = {}
     unused = cache(_UNUSED_MODULES.match)
-    unlisted = cache(lambda kind: [n for k in kind.__mro__ for n in _UNLISTED.get(k, ())])
+    unlisted: Any = cache(lambda kind: [n for k in kind.__mro__ for n in _UNLISTED.get(k, ())])
     while waiting:
         if id(item := waiting.pop()) in found or (kind := type(item)) in weakref.ProxyTypes:
             continue

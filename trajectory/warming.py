@@ -1,5 +1,7 @@
 """Calls each of the trajectory's kernels once, with the types that a tick passes."""
 
+from functools import cache, partial
+
 import numpy as np
 
 from ulna.kinematics import resolver
@@ -9,17 +11,19 @@ from ulna.shm.goals import A_GOAL, STREAM
 from ulna.shm.layouts import RR_GOAL, TRACKING
 from ulna.trajectory import line, motions, records, smoothing
 
+_model = cache(partial(load_model, "k1207"))
+
 
 def warm() -> None:
     resolver.warm()
-    model = load_model("k1207")
-    resolver.Resolver(model, np.zeros(model.n))
+    resolver.Resolver(_model(), np.zeros(_model().n))
     warm_beside_solver()
 
 
+@cache
 def warm_beside_solver() -> None:
     """Those that need no solver, which a second process can compile in the meantime."""
-    model = load_model("k1207")
+    model = _model()
     pose, q = np.eye(4), np.zeros(model.n)
     pose_view, q_view = (np.broadcast_to(each, each.shape) for each in (pose, q))  # read-only types
     goal, stream = np.zeros(1, A_GOAL.dtype), np.zeros(1, STREAM.dtype)
