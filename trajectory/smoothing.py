@@ -77,7 +77,7 @@ def _followable(
     ticks = min(stopping_ticks(solvers), math.sqrt(last2) / (_GENTLEST * dt * dt))
     more = max(1.0 - 1.0 / ticks - kept, 0.0) if ticks > 1.0 else 0.0
     shift, turn = add(shift, scale(last_shift, more)), add(turn, scale(last_turn, more))
-    share = safe_share(solvers, shift, turn)
+    share = safe_share(solvers, shift, turn, True)
     return scale(shift, share), scale(turn, share)
 
 
@@ -87,12 +87,14 @@ def smooth(
 ) -> float:
     """Advance by dt from `hand` and `arm_angle`. Write the new pose to `hand`; return the angle."""
     smoother, stream = smoothers[0], streams[0]
-    shift, turn = pose_gap(smoother.pose[LAGS], hand)
-    shift, turn = sub(shift, at_most(shift, _MAX_LEAD)), sub(turn, at_most(turn, 3.0 * _MAX_LEAD))
-    if stream.is_twist and norm(shift) + norm(turn) == 0.0:
+    if stream.is_twist:
         shift, turn = vec(smoother.stride[0]), vec(smoother.stride[1])
-        share = overrun(solvers, hand, smoother.pose[LAGS], shift, turn)
+        share = overrun(solvers, hand, smoother.pose[LAGS], shift, turn, True)
         shift, turn = scale(shift, -share), scale(turn, -share)
+    else:
+        shift, turn = pose_gap(smoother.pose[LAGS], hand)
+        shift = sub(shift, at_most(shift, _MAX_LEAD))
+        turn = sub(turn, at_most(turn, 3.0 * _MAX_LEAD))
     swing = spatial.wrap(arm_angle - smoother.arm_angle[LAGS])
     swing -= clip(swing, 10.0 * _MAX_LEAD)
     if norm(shift) + norm(turn) + abs(swing) > 0.0:

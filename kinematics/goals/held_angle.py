@@ -6,9 +6,11 @@ pseudoinverse's motion is
     coupling = |J_psi (1 - N'N)| / |J_psi N'|
 
 Where that is low the angle is held whichever way the hand goes, so loops close. Elsewhere it is
-held only while that adds next to nothing to the joints' travel. It is not held at all near a joint
-limit, or near a singularity of the angle, such as an upright upper arm, where the coupling has no
-bound. None of this depends on speed, so an arm that retraces its path retraces its postures too.
+held only while that adds next to nothing to the joints' travel. Near a singularity of the angle,
+such as an upright upper arm, the coupling has no bound, and holding must save travel. Near a joint
+limit it is not held at all.
+
+None of this depends on speed, so an arm that retraces its path retraces its postures too.
 
 What slips is not made up. But a cycle that slips would, like the pseudoinverse, roll the elbow a
 little farther each time round. So once the posture differs from its anchor mostly by self-motion,
@@ -28,6 +30,7 @@ from ulna.kinematics.goals.problem import FEEDFORWARD, TO_HAND
 _LOW_COUPLING = 1.15, 1.45
 _REGULAR_COUPLING = 1.4, 2.0
 _LITTLE_EXTRA_TRAVEL = 0.0, 0.1
+_MUCH_LESS_TRAVEL = -0.25, -0.15  # as in turning the tool about its own axis
 _NEAR_LIMIT = 0.15, 0.35  # rad
 
 _USUAL_GAIN = 0.45  # rad of arm angle for a rad of self-motion
@@ -61,11 +64,11 @@ def _extra_travel(angle: Record, problem: Record, arm: Record, gain: float) -> f
     hand = zero_vector()
     put_scaled(hand, problem.part[FEEDFORWARD], 1.0, arm.n)
     add_scaled(hand, problem.part[TO_HAND], 1.0, arm.n)
-    swing, least, holding = -inner(angle.row, hand, arm.n) / gain, 1e-12, 0.0
+    swing, least, holding = -inner(angle.row, hand, arm.n) / gain, 0.0, 0.0
     for j in range(arm.n):
         least += abs(hand[j])
         holding += abs(hand[j] + swing * angle.direction[j])
-    return holding / least - 1.0
+    return (holding - least) / (least + 1e-9)
 
 
 @inline
@@ -102,22 +105,23 @@ def yield_angle(
     """
     n, gain = arm.n, _find_direction(angle, arm)
     coupling = math.sqrt(max(inner(angle.row, angle.row, n) - gain * gain, 0.0)) / gain
-    trust *= _below(coupling, _REGULAR_COUPLING)
+    regular = _below(coupling, _REGULAR_COUPLING)
     firmness, cramped = _below(coupling, _LOW_COUPLING), _below(_room(arm), _NEAR_LIMIT)
     if firmness < 1.0:
         extra = _extra_travel(angle, problem, arm, gain)
-        firmness = max(firmness, _below(extra, _LITTLE_EXTRA_TRAVEL))
+        firmness = max(firmness, _below(extra, _LITTLE_EXTRA_TRAVEL)) * regular
+        firmness = max(firmness, _below(extra, _MUCH_LESS_TRAVEL))
     firmness *= trust * (1.0 - cramped)
     angle.slipping = firmness < 1.0
     if not angle.slipping:
         return 0.0, angle.lag
 
-    loose = (trust - firmness) * gain + (1.0 - trust) * _USUAL_GAIN
+    loose = (1.0 - firmness) * (_USUAL_GAIN + trust * regular * (gain - _USUAL_GAIN))
     angle.drift = 0.0
     put_scaled(angle.row, angle.row, firmness, n)
     add_scaled(angle.row, angle.direction, loose, n)
     if cramped == 1.0 and blocked:
         angle.lag = clamp(angle.lag, -_MOST_UNDONE, _MOST_UNDONE)
     # A hand that a limit keeps off its target needs the self-motion for itself.
-    free = 1.0 - blocked * ease(1e10 * hand_lag2)
+    free = 1.0 - cramped * blocked * ease(1e10 * hand_lag2)
     return free * loose * _against_drift(angle, problem, arm), free * angle.lag

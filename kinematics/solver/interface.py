@@ -36,6 +36,13 @@ def takes_arm_angle(solver: Any) -> bool:
 
 
 @inline
+def nears_full_reach(solver: Any, way: Any) -> bool:
+    """Whether the elbow is nearly straight, and the joint motion `way` straightens it."""
+    elbow = solver[0].elbow
+    return elbow.room < 0.5 and elbow.side * way[elbow.joint] < 0.0
+
+
+@inline
 def task_error(solver: Any, pose: Any, target: Any, out: Any) -> tuple[float, float]:
     """See `hand_error`."""
     return hand_error(solver[0].arm, solver[0].settings, pose, target, out)

@@ -32,6 +32,7 @@ OBSTRUCTED = 2e-3  # damping of the hand at which the goals have been put aside
 _SADDLE = 0.01  # the singular value below which negative curvature is looked for
 _WORTHWHILE = 1e-6  # per reach: an arm that can get no more than this nearer stays still
 _FRICTION = 0.02  # per reach and rad, at most
+_LEAST_FRICTION = 0.005  # while a path presses the arm against something, or it would creep
 _AT_LIMIT = 0.03  # rad
 
 
@@ -148,12 +149,14 @@ def descend(
     # as full stretch. A moving target does, or it could draw the arm over into that posture.
     outwards, idle = _outwards(arm, settings, hand), False
     stretched = singular and not near_limit and not hand.jumped and outwards > 0.7
-    if gain >= 0.0 and (stretched or hand.damping > OBSTRUCTED):
+    pressing = hand.hindered and not hand.jumped
+    if gain >= 0.0 and (stretched or pressing or hand.damping > OBSTRUCTED):
         # It fades with the error, faster than the slope of a target that is only just in reach.
         friction = min(_FRICTION, 0.3 * math.sqrt(size) if stretched else 0.2 * size)
         # The way round a joint limit, or back from full stretch, may well be a long one.
         if not colliding and (near_limit or not singular or outwards < 0.0):
             friction *= 0.1
+        friction = max(friction, _LEAST_FRICTION if pressing else 0.0)
         price = friction * size * math.sqrt(inner(way, way, n))
         idle = gain - price <= (_WORTHWHILE * size if hand.still else 0.0)
         put_scaled(way, way, 0.0 if idle else 1.0 - price / gain, n)

@@ -101,9 +101,18 @@ def restart(ms: Any, ps: Any, reached: Any, qd: Any, spring: bool, was_moving: b
 
 
 @inline
+def _jogging(m: Record) -> bool:
+    """Whether the stick moves a single hand, with no move under it."""
+    deflected = (
+        norm(vec(m.deflection)) + norm(angular(m.deflection)) + abs(m.deflection[SWING]) > 0.0
+    )
+    return deflected and m.hand_count == 1 and norm(vec(m.reference_velocity)) == 0.0
+
+
+@inline
 def _anti_windup(m: Record, solvers: Any, reached: Any) -> tuple[Vec, Vec, float]:
     """The change of offset that undoes what the arm could not do of the last tick."""
-    share = overrun(solvers, reached, m.pose, vec(m.stride), angular(m.stride))
+    share = overrun(solvers, reached, m.pose, vec(m.stride), angular(m.stride), _jogging(m))
     shift, turn = scale(vec(m.stride), share), scale(angular(m.stride), share)
     ahead = spatial.wrap(m.base_angle + m.swing - arm_of(solvers).angle)
     beyond = ahead - clip(ahead, MAX_SWING_LEAD)
@@ -223,7 +232,7 @@ def merge(ms: Any, ps: Any, solvers: Any, contacts: Any, braking: bool) -> tuple
     _judge_rest(m, p)
     integrate(m, p.impedance, braking)
     if m.hand_count == 1:
-        share = safe_share(solvers, vec(m.stride), angular(m.stride))
+        share = safe_share(solvers, vec(m.stride), angular(m.stride), _jogging(m))
         for i in range(6):
             m.stride[i] *= share
     _displace(m, vec(m.stride), angular(m.stride))
@@ -231,8 +240,7 @@ def merge(ms: Any, ps: Any, solvers: Any, contacts: Any, braking: bool) -> tuple
     steered = abs(m.stride[SWING]) > _AT_REST * m.dt or p.impedance.stiffness[SWING] > 0.0
     if not steered and math.isnan(m.reference_angle):
         m.base_angle, m.swing = m.base_angle + m.swing, 0.0  # the solver holds it, and may yield
-    jogging = m.hand_count == 1 and norm(vec(m.reference_velocity)) == 0.0
-    follow_stick(m, p.teleoperation, braking, stopping_ticks(solvers) if jogging else 1.0)
+    follow_stick(m, p.teleoperation, braking, stopping_ticks(solvers) if _jogging(m) else 1.0)
     if p.teleoperation.in_joints:
         jog_joints(m, p.teleoperation, arm_of(solvers))
     if m.hand_count > 1:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support.runs import hand_path, preview
 from support.solver import FR3, IIWA, K1207, ROWS, Rig, shifted, sway
 
 import ulna
@@ -96,3 +97,47 @@ def test_a_straight_arm_is_left_and_a_joint_move_passes_through_straight():
 def test_a_jog_past_reach_stops_on_its_line_and_comes_back(name, behaviours):
     stray, out, back = calm.jog(name, MODELS[name], 5, behaviours)
     assert stray < 1e-3 and 0.1 < out < 0.6 and back > 0.05
+
+
+def test_turning_the_tool_about_its_own_axis_moves_only_the_last_joint():
+    rig = Rig(FR3, FR3.home)
+    rig.move(rig.start @ ulna.pose(rpy=[0, 0, 1.5]), 2)
+    assert rig.q - FR3.home == pytest.approx([0, 0, 0, 0, 0, 0, 1.5], abs=1e-4)
+
+
+def jogged(model, script, seconds, tmp_path, keys="", start=""):
+    """The commands of a jog, and the hand's shifts."""
+    text = f"""
+        [[arm]]
+        model = "{model}"
+        driver = {{ backend = "ideal" }}
+        joystick.script = [{script}]
+        {start}
+        [[step]]
+        duration = {seconds}
+        behaviours = [{{ type = "teleoperation", {keys} }}]
+    """
+    summary, capture = preview(text, tmp_path, rate=50)
+    assert summary.ok
+    hand = hand_path(capture.models["arm"], capture["arm.cmd"])[:, :3, 3]
+    return capture["arm.cmd"], hand - hand[0]
+
+
+def test_a_quick_turn_into_a_joint_limit_leaves_the_tip_where_it_is(tmp_path):
+    tool = "tool = { position = [0, 0, 0.2] }"
+    cmd, hand = jogged("k1207", "{ at = 0.1, ry = -1 }", 4, tmp_path, "angular_speed = 0.9", tool)
+    assert cmd[-1, 5] == pytest.approx(-np.pi, abs=0.01) and np.abs(hand).max() < 2e-3
+
+
+def test_a_jog_that_is_held_against_a_joint_limit_does_not_creep(tmp_path):
+    cmd, hand = jogged("fr3", "{ at = 0.1, x = -1, y = 0.06 }", 8, tmp_path, "speed = 0.2")
+    assert hand[-1, 0] < -0.1 and np.ptp(cmd[-100:], axis=0).max() < 0.01
+
+
+def test_a_jog_passes_slowly_by_a_wrist_singularity_and_leaves_a_straight_elbow(tmp_path):
+    ur5 = calm.ARMS["ur5"][0]
+    start = f"start = {np.radians([-16.2, -64.9, 90.9, -19.9, -16.3, -35.9]).tolist()}"
+    hand = jogged(ur5, "{ at = 0.1, y = 1 }", 6, tmp_path, "speed = 0.1", start)[1]
+    assert hand[-1, 1] > 0.2 and np.abs(hand[:, [0, 2]]).max() < 2e-3
+    hand = jogged(ur5, "{ at = 0.1, x = -1 }", 2, tmp_path, "speed = 0.1", f"start = {[0] * 6}")[1]
+    assert hand[-1, 0] < -0.04
