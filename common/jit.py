@@ -62,13 +62,9 @@ class Kernel(CPUDispatcher):
     overloads: Any  # by argument types
     add_overload: Any
 
-    def __init__(self, function: Any, options: dict[str, Any]) -> None:
-        super().__init__(function, targetoptions=options)
-        self._callee = _as_callee(function, options)
-
-    @property
+    @functools.cached_property
     def _numba_type_(self) -> Any:
-        return self._callee
+        return _as_callee(self.py_func, self.targetoptions)
 
     def _compilation_chain_init_hook(self) -> None:
         """Numba would search every installed package for extensions. Compiling does so itself."""
@@ -98,7 +94,8 @@ def kernel(function: Any = None, *, allocates: bool = False, **options: Any) -> 
     does not compile. That rules out array expressions and `a[:] = b`; write the loop.
     """
     options = {**_OPTIONS, "_nrt": allocates, **options}
-    return Kernel(function, options) if function else lambda function: Kernel(function, options)
+    decorate = functools.partial(Kernel, targetoptions=options)
+    return decorate(function) if function else decorate
 
 
 def inline(function: F) -> F:

@@ -34,7 +34,7 @@ def warm(behaviours: bool = True, others: Sequence[Callable[[], None]] = ()) -> 
 
     The planner runs in a worker process, which may load its own.
     """
-    jobs = [
+    jobs: list[Callable[[], None]] = [
         warming.warm,
         warming.warm_beside_solver,
         shared.warm,

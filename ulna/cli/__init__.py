@@ -78,7 +78,8 @@ def main() -> None:
         rich_markup_mode=None,
         callback=_options,
     )
-    for command in COMMANDS:
+    # Typer takes time to read each command's options, so it gets only the one that was named.
+    for command in [each for each in COMMANDS if [each.__name__] == sys.argv[1:2]] or COMMANDS:
         app.command()(command)
     app.command("compile")(run.compile_kernels)
     app.command("may-start", hidden=True)(doctor.may_start)

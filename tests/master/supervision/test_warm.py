@@ -42,3 +42,14 @@ def kernels_of(*examples):
 def test_every_kernel_is_loaded_before_the_first_tick_and_by_ulna_compile():
     examples = ["fr3-loop", "lab-move", "rail-reach", "dual-carry", "reister-1", "polish"]
     assert kernels_of(*examples, "dual-squeeze") < kernels_of()
+
+
+def test_a_run_imports_no_large_library_that_it_does_not_use(tmp_path):
+    command = ["-X", "importtime", "-m", "ulna", "run", "triangle", "--preview", "--name", "quick"]
+    result = subprocess.run(
+        [sys.executable, *command], cwd=tmp_path, capture_output=True, text=True, timeout=900
+    )
+    assert result.returncode == 0, result.stderr
+    imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert "numba" in imported
+    assert not imported & {"pydantic", "rich", "matplotlib", "trimesh", "scipy.linalg"}
