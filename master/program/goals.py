@@ -3,6 +3,7 @@
 It touches no shared structure, so a worker process can do it while the master keeps watch.
 """
 
+import dataclasses
 import math
 import pickle
 from dataclasses import dataclass, field
@@ -21,7 +22,13 @@ from ulna.common.schema import SI
 from ulna.kinematics.redundancy import Redundancy
 from ulna.master.program import advice
 from ulna.master.program.packing import Bytes
-from ulna.master.program.rehearsal import RehearsalArm, leg_lengths, line_poses, shortest_duration
+from ulna.master.program.rehearsal import (
+    RehearsalArm,
+    leg_lengths,
+    line_poses,
+    shortest_duration,
+    walk_through,
+)
 from ulna.master.program.routes import Request, Route, as_obstacles
 from ulna.master.scenario.arms import check_range
 from ulna.master.scenario.loading import Scenario
@@ -179,6 +186,18 @@ class _GoalBuilder:
         trial.start(goal, at_rest)
         return trial.duration, f"the joint limits of {arm.name}"
 
+    def _freed_if_needed(self, arm: RehearsalArm) -> RehearsalArm:
+        """Let go of the default's arm angle altogether, if only that keeps the hand on its line."""
+        if self._state.redundancies != [Redundancy()] or arm.model.n <= 6:
+            return arm
+        free = Redundancy("pseudoinverse")
+        settings = self._scenario.pack_redundancy(arm.name, free)
+        freed = dataclasses.replace(arm, settings=settings)
+        if walk_through(self.goal, arm)[1] or not walk_through(self.goal, freed)[1]:
+            return arm
+        self.prepared.redundancies = [free]
+        return freed
+
     def pose_move(self, step: Step) -> tuple[float, str]:
         arms = self.rehearsal_arms()
         pose = arms[0].pose @ self.goal["hand_T_object"]
@@ -192,6 +211,8 @@ class _GoalBuilder:
         goal["kind"], least, cause = Kind.DIRECT, 0.0, ""
         if move.profile == "cycloid":
             goal["kind"], period = Kind.LINE, self._scenario.control.period
+            if math.isnan(angle) and len(arms) == 1:
+                arms = [self._freed_if_needed(arms[0])]
             least, cause = shortest_duration(goal, arms, self_motion, step.duration, period)
         for arm in arms:
             self._warn(advice.swing(goal, arm, max(step.duration or 0.0, least)))

@@ -141,3 +141,9 @@ def test_a_jog_passes_slowly_by_a_wrist_singularity_and_leaves_a_straight_elbow(
     assert hand[-1, 1] > 0.2 and np.abs(hand[:, [0, 2]]).max() < 2e-3
     hand = jogged(ur5, "{ at = 0.1, x = -1 }", 2, tmp_path, "speed = 0.1", f"start = {[0] * 6}")[1]
     assert hand[-1, 0] < -0.04
+
+
+def test_a_cell_frees_the_elbow_for_a_move_that_only_a_free_elbow_completes():
+    """With the angle held in part, joint 2 meets its limit a millimetre from this move's goal."""
+    (_, done), (_, possible) = calm.table_move("k1207", MODELS["k1207"], 871)
+    assert done and possible
