@@ -4,6 +4,7 @@
 
 A table-top move starts within 0.3 rad a joint of a posture with the hand pointing down, and takes
 the hand along a line to a point over the table, turning it about the vertical by up to 90 deg.
+Where only one scheme finishes it in the bare Resolver, a preview of the whole cell decides.
 Travel is the sum of all joints' motion, beside that under `scheme = "pseudoinverse"`. A push takes
 the target outwards until it is 5 to 100 mm past what the arm reaches, and back. A jog holds a
 joystick in the same direction, in a preview of the whole cell.

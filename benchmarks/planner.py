@@ -31,7 +31,7 @@ from ulna.planning.scene import PlanningScene
 
 ARMS = ("k1207", "fr3", "iiwa14")
 SCHEMES = {
-    "arm angle held": {},
+    "the default": {},
     "limit avoidance": {"goals": [{"type": "joint_limits"}]},
     "manipulability": {"goals": [{"type": "manipulability"}]},
     "resolved rate, centre": {"scheme": "resolved_rate", "joint_weights": "centre"},
