@@ -15,6 +15,7 @@ from ulna.kinematics.solver.interface import (
     arm_of,
     look_ahead,
     nears_full_reach,
+    returns_to_hand,
     task_error,
     task_motion,
 )
@@ -60,7 +61,8 @@ def safe_share(solver: Any, shift: Vec, turn: Vec, jog: bool) -> float:
         to_limit = max(arm.upper[j] - arm.q[j] if way[j] > 0.0 else arm.q[j] - arm.lower[j], 0.0)
         room = min(room, to_limit * length / (abs(way[j]) + 1e-300) + _PAST)
     longest = length if math.isinf(room) else stopping_step(room, _BRAKING / ticks2)
-    if jog and gain > 0.5 * _LEAST_GAIN:  # out of a singular posture, the solver sets the pace
+    # The joints do not follow a stride at once out of a singular posture, or away from an obstacle.
+    if jog and gain > 0.5 * _LEAST_GAIN and not returns_to_hand(solver, stride):
         last = max(inner(arm.step, way, arm.n) / length, 0.0)
         longest = min(longest, last + _SPEEDING / ticks2, _FASTEST * length / usage(arm, way))
     return min(longest / length, 1.0)

@@ -36,6 +36,12 @@ def takes_arm_angle(solver: Any) -> bool:
 
 
 @inline
+def returns_to_hand(solver: Any, motion: Any) -> bool:
+    """Whether this `task_motion` takes the target back towards a hand that is held away from it."""
+    return solver[0].hand.blocked > 0.0 and inner(solver[0].hand.lag, motion, 6) < 0.0
+
+
+@inline
 def nears_full_reach(solver: Any, way: Any) -> bool:
     """Whether the elbow is nearly straight, and the joint motion `way` straightens it."""
     elbow = solver[0].elbow

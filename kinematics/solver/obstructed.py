@@ -149,7 +149,7 @@ def descend(
     # as full stretch. A moving target does, or it could draw the arm over into that posture.
     outwards, idle = _outwards(arm, settings, hand), False
     stretched = singular and not near_limit and not hand.jumped and outwards > 0.7
-    pressing = hand.hindered and not hand.jumped
+    pressing = hand.hindered and not (hand.jumped or hand.self_motion_wanted)
     if gain >= 0.0 and (stretched or pressing or hand.damping > OBSTRUCTED):
         # It fades with the error, faster than the slope of a target that is only just in reach.
         friction = min(_FRICTION, 0.3 * math.sqrt(size) if stretched else 0.2 * size)

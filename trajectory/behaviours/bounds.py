@@ -70,7 +70,9 @@ def describe(bound: Record, value: float) -> str:
     kind = list(_KINDS)[bound["kind"]]
     unit, factor = _KINDS[kind]
     name = f" '{bound['name'].decode(errors='ignore')}'" if bound["name"] else ""
-    figures = f"{value * factor:.4g} {unit} against a limit of {bound['limit'] * factor:.4g} {unit}"
+    value, limit = value * factor, f"{bound['limit'] * factor:.4g}"
+    digits = 7 if f"{value:.4g}" == limit else 4  # or it would seem not to have passed the limit
+    figures = f"{value:.{digits}g} {unit} against a limit of {limit} {unit}"
     return f"the {kind.replace('_', ' ')} bound{name} fired at {figures}"
 
 
