@@ -3,8 +3,7 @@
 from dataclasses import replace
 
 from ulna.common.errors import InputError, UlnaError
-from ulna.master.program.goals import request_for
-from ulna.master.program.routes import Request
+from ulna.master.program.routes import Request, request_for
 from ulna.master.running import Observer, run
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import Step

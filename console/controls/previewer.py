@@ -81,7 +81,8 @@ class Previewer:
 def scenario_steps(description: Mapping[str, Any]) -> list[dict[str, Any]]:
     """The steps of a cell's own scenario as a client sends them: in SI units, with no files."""
     from ulna.master.scenario.loading import parse_scenario
-    from ulna.master.scenario.steps import FilePath, HandPath, Waypoint
+    from ulna.master.scenario.moves import Waypoint
+    from ulna.master.scenario.paths import FilePath, HandPath
 
     tables = []
     for step in parse_scenario(description["scenario"], description["scenario_file"]).steps:

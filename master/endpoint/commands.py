@@ -17,7 +17,8 @@ from ulna.master.endpoint.telemetry import Telemetry
 from ulna.master.program.packing import Bytes, PackedStep, Program, obstacles_after, unpack_steps
 from ulna.master.program.workers import Task
 from ulna.master.scenario.loading import MAX_STEPS
-from ulna.master.scenario.steps import Label, Parameters, Step, Waypoint
+from ulna.master.scenario.moves import Waypoint
+from ulna.master.scenario.steps import Label, Parameters, Step
 from ulna.master.supervision.cell import MASTER_PERIOD
 from ulna.master.supervision.loop import Master
 from ulna.shm.process import SECOND

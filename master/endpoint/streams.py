@@ -12,7 +12,8 @@ from ulna.common.errors import InputError, UlnaError, choose_from
 from ulna.common.schema import Positive, Spec, table
 from ulna.master.program.sequencer import Job, Sequencer
 from ulna.master.scenario.loading import Scenario
-from ulna.master.scenario.steps import Step, Waypoint
+from ulna.master.scenario.moves import Waypoint
+from ulna.master.scenario.steps import Step
 from ulna.shm.process import SECOND
 
 _PARAMETERS = ("redundancy", "behaviours", "impedance", "bounds")

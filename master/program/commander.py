@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from ulna.common.errors import UlnaError
 from ulna.common.poses import Array
 from ulna.kinematics.redundancy import Redundancy
-from ulna.master.program.goals import PreparedGoal, StartState
+from ulna.master.program.draft import PreparedGoal, StartState
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import Grip, Parameters, Step
 from ulna.shm.bus import Bus

@@ -16,8 +16,10 @@ from numpy.typing import NDArray
 
 from ulna.collision.obstacles import Obstacle
 from ulna.common.errors import UlnaError
+from ulna.master.scenario.moves import Waypoint
+from ulna.master.scenario.paths import HandPath
 from ulna.master.scenario.scene import changed
-from ulna.master.scenario.steps import HandPath, Parameters, Step, Waypoint
+from ulna.master.scenario.steps import Parameters, Step
 
 Bytes = NDArray[np.uint8]  # unlike `bytes`, it goes to and from a worker without being copied
 Program = tuple[bytes, Bytes]  # a list of `PackedStep` in MessagePack, and their pickles

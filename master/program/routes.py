@@ -1,19 +1,29 @@
 """Asks the planner for a step's route: the joints over time along its hand path."""
 
+import math
+import pickle
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from ulna.collision.obstacles import Obstacle
 from ulna.common.errors import UlnaError
 from ulna.common.poses import Array
 from ulna.common.spatial import vec
 from ulna.kinematics.model import Model
+from ulna.master.program import advice
+from ulna.master.program.draft import Draft, StartState
+from ulna.master.program.packing import Bytes
+from ulna.master.program.pose_moves import move_through, write_waypoints
+from ulna.master.program.rehearsal import line_poses
+from ulna.master.scenario.loading import Scenario
+from ulna.master.scenario.steps import Step
 from ulna.planning.options import PlanOptions
+from ulna.shm.goals import MAX_WAYPOINTS
 
 if TYPE_CHECKING:
     from ulna.planning.path.result import Path
@@ -44,7 +54,7 @@ class Request:
     def plan(self) -> "Path":
         from ulna.planning.path.planner import plan
 
-        options = msgspec.structs.replace(self.options, margin=max(self.options.margin, _MARGIN))
+        options = replace(self.options, margin=max(self.options.margin, _MARGIN))
         with warnings.catch_warnings(action="ignore"):  # `timed` raises what they say
             return plan(
                 self.model, self.poses, start=self.start, obstacles=self.obstacles,
@@ -62,6 +72,42 @@ class Request:
         except UlnaError as error:
             return Route(str(error))
         return Route("", knots, path.notes, path.map.to_dict())
+
+
+def plan(
+    scenario: Scenario, whole: Bytes, state: StartState, obstacles: tuple[Obstacle, ...]
+) -> Route:
+    request = request_for(scenario, pickle.loads(whole.data), state, obstacles)
+    route = request.solve()
+    if route.problem and request.model.n < 6:
+        draft = Draft(scenario, state)
+        stride = math.ceil(len(request.poses) / (MAX_WAYPOINTS - 1))
+        arm, poses = draft.rehearsal_arms()[0], request.poses[::-stride][::-1]
+        goal = write_waypoints(draft.goal, move_through(poses, arm.pose), arm.pose)
+        cure = advice.axes_to_free(goal, arm, planned=True)
+        route.problem = ". ".join(filter(None, (route.problem.rstrip("."), cure)))
+    return route
+
+
+def request_for(
+    scenario: Scenario, step: Step, state: StartState, obstacles: tuple[Obstacle, ...]
+) -> Request:
+    """What the planner needs for a planned step of an arm that is at rest."""
+    member, options = scenario.arms[state.unit], step.planning
+    assert options
+    model, start = member.arm.equipped, state.q[state.unit]
+    hand = model.fk(start)
+    if step.move:
+        poses = line_poses(write_waypoints(Draft(scenario, state).goal, step.move, hand))
+    else:
+        poses = step.path.after(hand) if step.path else hand[None]
+    for name, other in scenario.arms.items():
+        if other is not member:
+            obstacles += tuple(as_obstacles(name, other.arm.equipped, state.q[name]))
+    if options.self_collision is None and not member.self_collision:
+        options = replace(options, self_collision=False)
+    local = scenario.pack_redundancy(state.unit, member.spec.redundancy)
+    return Request(model, poses, start, obstacles, options, step.duration, local)
 
 
 def as_obstacles(name: str, model: Model, q: Array) -> Iterable[Obstacle]:

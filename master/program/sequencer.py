@@ -14,9 +14,10 @@ from msgspec.structs import replace
 
 from ulna.common.errors import UlnaError
 from ulna.master.program.commander import ArmPorts, Commander
-from ulna.master.program.goals import PreparedGoal, plan, prepare_goal, rehearse
+from ulna.master.program.draft import PreparedGoal
+from ulna.master.program.goals import prepare_goal, rehearse
 from ulna.master.program.packing import PackedStep, pack_step
-from ulna.master.program.routes import Route
+from ulna.master.program.routes import Route, plan
 from ulna.master.program.workers import Task, Workers
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.scene import ObstacleWriter

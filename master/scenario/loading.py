@@ -22,9 +22,10 @@ from ulna.kinematics.loading import model_warnings
 from ulna.kinematics.model import Model
 from ulna.kinematics.redundancy import Redundancy, pack
 from ulna.master.scenario.arms import CellArm, beside, check_range, checked_unit_name, read_arm
-from ulna.master.scenario.paths import with_poses
+from ulna.master.scenario.moves import Move
+from ulna.master.scenario.paths import FilePath, with_poses
 from ulna.master.scenario.scene import changed
-from ulna.master.scenario.steps import SCENE_ACTIONS, FilePath, Grip, Move, Parameters, Step
+from ulna.master.scenario.steps import SCENE_ACTIONS, Grip, Parameters, Step
 from ulna.shm.layouts import FORCE, JOYSTICK, Layout
 from ulna.shm.process import SECOND, Timing
 from ulna.shm.realtime import RealtimeSpec
@@ -146,7 +147,8 @@ class Scenario:
             with located(f"step[{index + 1}]"):
                 step = self.read_step(raw, units)
                 if step.path:
-                    step = with_poses(step, folder, units)
+                    path = with_poses(step.path, bool(step.planning), folder, units)
+                    step = structs.replace(step, path=path)
                 steps.append(step)
                 for change in (step, *sorted(step.changes, key=lambda change: change.at)):
                     obstacles = changed(obstacles, change)
