@@ -67,6 +67,11 @@ class Model:
         return result
 
     @cached_property
+    def ranges(self) -> Array:
+        """`lower`, `upper` and `periodic` as the rows of one array, as kernels take them."""
+        return np.array([self.lower, self.upper, self.periodic], dtype=float)
+
+    @cached_property
     def chain(self) -> Record:
         """The model as kernels take it."""
         record = blank(chain.CHAIN)
