@@ -78,7 +78,7 @@ def serve(
 
 class _Session:
     def __init__(self, scenario: Scenario, observer: Observer, serving: bool) -> None:
-        self._scenario = _with_back_end_limits(scenario)
+        self._scenario = with_back_end_limits(scenario)
         self._observer, self._serving = observer, serving
         self._began = self._first_tick = time.monotonic()
         self._ticking = False
@@ -142,12 +142,6 @@ class _Session:
         self._ticking, self._first_tick = True, time.monotonic()
         self._observer.started(master, name)
 
-    def _conclude(self, master: Master) -> None:
-        master.gather_events()
-        summary = summarise(master).to_dict()
-        del summary["capture"], summary["black_box"]  # a capture may be moved
-        master.note("summary", summary)
-
     def _in_lockstep(self, master: Master) -> None:
         with Lockstep(master.cell.processes) as lockstep:
             self._start(master, 1, None)
@@ -159,7 +153,7 @@ class _Session:
                 now += MASTER_PERIOD
                 if now > MAX_PREVIEW:
                     master.stop("stopped", "a preview ends after a day of control time")
-            self._conclude(master)
+            conclude(master)
 
     def _in_real_time(self, master: Master, name_lock: NameLock, remote: Remote | None) -> None:
         supervisor = Supervisor(master.cell)
@@ -179,7 +173,7 @@ class _Session:
                 except BaseException as error:
                     _stop_after(error, master, epoch)
                     raise
-            self._conclude(master)
+            conclude(master)
         finally:
             systemd.notify("STOPPING=1")
             master.quit()
@@ -229,6 +223,14 @@ class _Session:
             due += MASTER_PERIOD
 
 
+def conclude(master: Master) -> None:
+    """Put the run's summary in its capture."""
+    master.gather_events()
+    summary = summarise(master).to_dict()
+    del summary["capture"], summary["black_box"]  # a capture may be moved
+    master.note("summary", summary)
+
+
 def _stop_after(error: BaseException, master: Master, epoch: int) -> None:
     """After an error in the master's loop, keep the other processes going until the arms rest."""
     master.fail(f"the master process failed with {type(error).__name__}: {error}")
@@ -237,7 +239,7 @@ def _stop_after(error: BaseException, master: Master, epoch: int) -> None:
         master.wind_down(time.monotonic_ns() - epoch)
 
 
-def _with_back_end_limits(scenario: Scenario) -> Scenario:
+def with_back_end_limits(scenario: Scenario) -> Scenario:
     """Narrow each arm's limits to its back end's. It is done here so that loading imports none."""
     arms = {}
     for index, (name, member) in enumerate(scenario.arms.items()):

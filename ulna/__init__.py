@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ulna.client import Client as Client
     from ulna.client import MotionError as MotionError
     from ulna.client import connect as connect
+    from ulna.client import lockstep as lockstep
     from ulna.collision.obstacles import Obstacle as Obstacle
     from ulna.common.errors import InputError as InputError
     from ulna.common.errors import UlnaError as UlnaError
@@ -38,7 +39,7 @@ __version__ = "0.1.0"
 
 _NAMES = {
     "capture.reading.loading": "load_capture",
-    "client": "CellError Client MotionError connect",
+    "client": "CellError Client MotionError connect lockstep",
     "collision.obstacles": "Obstacle",
     "common.errors": "InputError UlnaError",
     "common.poses": "pose",

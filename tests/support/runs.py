@@ -35,6 +35,11 @@ def preview(source, folder, rate=None):
     return summary, ulna.load_capture(path)
 
 
+def lockstep(source, **options):
+    """The client of an example's cell, or of a scenario text's, in lockstep."""
+    return ulna.lockstep(parse_scenario(source) if "\n" in source else source, **options)
+
+
 def assert_within_limits(cmd, model, dt=0.0025):
     assert np.isfinite(cmd).all()
     assert (cmd >= model.lower - 1e-9).all() and (cmd <= model.upper + 1e-9).all()

@@ -1,26 +1,27 @@
 """Commands a cell. Steps and parameters are a scenario's tables, as dicts, in SI units."""
 
+import math
 import time
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from os import PathLike
-from threading import Event, Thread
 from typing import TYPE_CHECKING, Any, Literal
 
-import zmq
 from numpy.typing import ArrayLike
 
-from ulna.client.link import CellError, KeyFile, Link, NoAnswer, given
+from ulna.client.connection import Connection, LiveConnection
+from ulna.client.link import CellError, KeyFile, given
 from ulna.client.state import State
+from ulna.common.errors import InputError
 
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model
     from ulna.master.preview import Preview
 
 Table = Mapping[str, Any]
-_POLL, _HEARTBEAT = 0.01, 0.1  # s
+_POLL = 0.01  # s
 _UNFINISHED = ("waiting", "running", "stopping")
 
 
@@ -51,12 +52,12 @@ class Motion:
 
     def wait(self, timeout: float | None = None) -> Table:
         """The last step's summary. Raises `MotionError` if one fell short, or `TimeoutError`."""
-        began = time.monotonic()
+        began = self._client.time()
         try:
             while not self.done:
-                if timeout is not None and time.monotonic() - began > timeout:
+                if timeout is not None and self._client.time() - began > timeout:
                     raise TimeoutError(f"still moving after {timeout:g} s")
-                time.sleep(_POLL)
+                self._client.sleep(_POLL)
         except KeyboardInterrupt:
             self._client.cancel(self._arm)
             raise
@@ -71,20 +72,6 @@ class Motion:
             self._client.cancel(self._arm)
         with suppress(MotionError):
             self.wait()
-
-
-def _send_heartbeats(link: Link, commanding: Event, closed: Event) -> None:
-    while not closed.wait(_HEARTBEAT):
-        if commanding.is_set():
-            link.notify("ping", _HEARTBEAT)
-
-
-def _disconnect(link: Link, commanding: Event, closed: Event, stop_link: Link) -> None:
-    closed.set()
-    stop_link.close()
-    if commanding.is_set():
-        link.notify("release", 1.0)
-    link.close()
 
 
 class Client:
@@ -102,13 +89,17 @@ class Client:
         server_key: KeyFile = None,
         timeout: float = 5.0,
     ) -> None:
-        self._link = Link(cell, key, server_key, timeout)
-        # A stop must not queue behind another thread's long request.
-        self._stop_link = Link(self._link.cell, key, server_key, timeout)
-        self._commanding = Event()
-        shared = (self._link, self._commanding, Event())
-        self._finalizer = weakref.finalize(self, _disconnect, *shared, self._stop_link)
-        Thread(target=_send_heartbeats, args=shared, daemon=True).start()
+        self._use(LiveConnection(cell, key, server_key, timeout))
+
+    @classmethod
+    def over(cls, connection: Connection) -> "Client":
+        client = cls.__new__(cls)
+        client._use(connection)
+        return client
+
+    def _use(self, connection: Connection) -> None:
+        self._connection, self._command = connection, connection.command
+        self._finalizer = weakref.finalize(self, connection.close)
 
     def close(self) -> None:
         self._finalizer()
@@ -121,15 +112,17 @@ class Client:
 
     def request(self, op: str, **args: Any) -> Any:
         """One request of the wire protocol."""
-        return self._link.request(op, **args)
+        return self._connection.request(op, **args)
 
-    def _command(self, op: str, **args: Any) -> Any:
-        self._commanding.set()
-        try:
-            return self.request(op, **args)
-        except (NoAnswer, KeyboardInterrupt):
-            self._link.notify("release", _HEARTBEAT)  # the cell must not act on it later
-            raise
+    def time(self) -> float:
+        """Seconds on the clock that `sleep` advances. Only differences have a meaning."""
+        return self._connection.time()
+
+    def sleep(self, seconds: float) -> None:
+        """Let that much time pass: none if it is negative. A cell in lockstep runs meanwhile."""
+        if not math.isfinite(seconds):
+            raise InputError(f"cannot sleep for {seconds} s", "Give a finite time.")
+        self._connection.sleep(max(seconds, 0.0))
 
     # Watching
 
@@ -138,9 +131,8 @@ class Client:
 
     def watch(self) -> Iterator[State]:
         """The newest state, up to 50 times a second."""
-        with self._link.open(zmq.SUB, self._link.telemetry) as socket:
-            while True:
-                yield State.from_message(self._link.receive(socket))
+        for message in self._connection.states():
+            yield State.from_message(message)
 
     def status(self) -> dict[str, Any]:
         """Processes, rates, lateness and faults."""
@@ -179,18 +171,16 @@ class Client:
 
     def stop(self, reason: str | None = None) -> None:
         """Brake every arm. The cell refuses to move again until `reset`."""
-        self._stop_link.request("stop", reason=reason)
+        self.request("stop", reason=reason)
 
     def reset(self, timeout: float = 10.0) -> None:
         """Clear a stop or a fault, once the arms are at rest. Nothing resumes."""
-        deadline = time.monotonic() + timeout
-        while (
-            (now := self.status())["reason"] and not now["at_rest"] and time.monotonic() < deadline
-        ):
-            time.sleep(_POLL)
+        deadline = self.time() + timeout
+        while (now := self.status())["reason"] and not now["at_rest"] and self.time() < deadline:
+            self.sleep(_POLL)
         self.request("reset")
-        while (now := self.status())["state"] == "starting" and time.monotonic() < deadline:
-            time.sleep(_POLL)
+        while (now := self.status())["state"] == "starting" and self.time() < deadline:
+            self.sleep(_POLL)
         if now["reason"] or now["state"] == "starting":
             raise CellError(f"the cell did not recover: {now['reason'] or 'it is still starting'}")
 
@@ -321,7 +311,6 @@ class Client:
     def release(self) -> None:
         """Stop what this client started, and let another command."""
         self.request("release")
-        self._commanding.clear()
 
 
 def connect(

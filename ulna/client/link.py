@@ -38,9 +38,19 @@ def given(**values: Any) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None}
 
 
-def _encode(op: str, number: int, args: dict[str, Any]) -> bytes:
+def encode(op: str, number: int, args: dict[str, Any]) -> bytes:
     envelope = {"op": op, "id": number, "protocol": endpoints.PROTOCOL, "args": given(**args)}
-    return msgspec.msgpack.encode(envelope, enc_hook=_plain)
+    message = msgspec.msgpack.encode(envelope, enc_hook=_plain)
+    if len(message) > endpoints.MAX_MESSAGE:
+        limit = endpoints.MAX_MESSAGE >> 20
+        raise InputError(f"the request is larger than {limit} MiB", "Send it in parts.")
+    return message
+
+
+def result_of(reply: dict[str, Any]) -> Any:
+    if "error" in reply:
+        raise (InputError if reply["bad_input"] else CellError)(reply["error"])
+    return reply["result"]
 
 
 def find_cell(cell: str | None) -> str:
@@ -112,20 +122,14 @@ class Link:
             if self._socket.closed:
                 raise CellError("this client is closed. Connect again.")
             self._requests += 1
-            message = _encode(op, self._requests, args)
-            if len(message) > endpoints.MAX_MESSAGE:
-                limit = endpoints.MAX_MESSAGE >> 20
-                raise InputError(f"the request is larger than {limit} MiB", "Send it in parts.")
+            message = encode(op, self._requests, args)
             deadline = time.monotonic() + timeout + len(message) / _READING_SPEED
             self._socket.poll(round(1000 * timeout), zmq.POLLOUT)
             try:
                 self._socket.send(message, zmq.DONTWAIT)
             except zmq.Again:
                 raise self._silence() from None
-            reply = self._await_reply(deadline)
-        if "error" in reply:
-            raise (InputError if reply["bad_input"] else CellError)(reply["error"])
-        return reply["result"]
+            return result_of(self._await_reply(deadline))
 
     def _await_reply(self, deadline: float) -> Any:
         while True:
@@ -137,7 +141,7 @@ class Link:
                 raise self._silence()
             else:
                 with suppress(zmq.Again):  # or the cell would take this client for dead
-                    self._socket.send(_encode("ping", -1, {}), zmq.DONTWAIT)
+                    self._socket.send(encode("ping", -1, {}), zmq.DONTWAIT)
 
     def close(self) -> None:
         with self._lock:

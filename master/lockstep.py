@@ -1,0 +1,73 @@
+"""A cell that answers requests in its caller's process, and moves only when told to advance."""
+
+from contextlib import ExitStack
+from os import PathLike
+
+from ulna.capture.format.files import claim, release
+from ulna.master.endpoint.commands import Commands
+from ulna.master.endpoint.telemetry import Telemetry
+from ulna.master.running import conclude, with_back_end_limits
+from ulna.master.scenario.loading import Scenario
+from ulna.master.supervision.cell import MASTER_PERIOD, Cell, warm
+from ulna.master.supervision.loop import Master
+from ulna.master.supervision.supervisor import Supervisor
+from ulna.shm.process import Lockstep
+
+
+class LockstepCell:
+    """It starts with its arms enabled, or with the fault that kept them from it."""
+
+    def __init__(
+        self, scenario: Scenario, capture: str | PathLike[str] | bool, overwrite: bool
+    ) -> None:
+        scenario, path = with_back_end_limits(scenario), None
+        with ExitStack() as stack, ExitStack() as unless_started:
+            if capture:
+                path = claim(None if capture is True else capture, scenario.name, overwrite)
+                unless_started.callback(release, path)
+            warm()
+            # No other process maps its segments, so they need no names that could be left behind.
+            with Cell(scenario, True, path, overwrite) as cell:
+                self.master = master = Master(cell)
+            stack.callback(master.close)
+            self._loops = stack.enter_context(Lockstep(cell.processes))
+            telemetry = Telemetry(master, Supervisor(cell), "lockstep")
+            self._commands = Commands(master, telemetry, serving=True)
+            self._due = cell.master_offset
+            master.begin(1)
+            for text in scenario.warnings:
+                master.log.warn(0, text)
+            while master.state == "starting":
+                self.advance(MASTER_PERIOD)
+            unless_started.pop_all()
+            self._stack = stack.pop_all()
+
+    @property
+    def now(self) -> int:
+        return self._loops.now
+
+    def answer(self, message: bytes, peer: bytes = b"lockstep") -> bytes:
+        later: list[bytes] = []  # a worker's job is done on the spot, so this is filled at once
+        reply = self._commands.answer(peer, message, later.append) or later[0]
+        self.master.flush()
+        return reply
+
+    def advance(self, duration: int) -> None:
+        """Run every tick that is due in the next `duration` ns."""
+        end = self.now + duration
+        while self._due < end:
+            self._loops.run_until(self._due)
+            self.master.tick(self._due)
+            self._commands.tick()
+            self._due += MASTER_PERIOD
+        self._loops.run_until(end)
+
+    def close(self) -> None:
+        """Bring the arms to rest, and finish the capture."""
+        with self._stack:
+            if self.master.cell.recording:
+                self.master.sequencer.cancel(self.master.now, "the cell was closed")
+                self.advance(MASTER_PERIOD)
+                while not self.master.at_rest:
+                    self.advance(MASTER_PERIOD)
+                conclude(self.master)
