@@ -168,6 +168,8 @@ CONTACT = layout(
     "contact",  # the forces that the behaviours work with, in the MOTION frame
     wrench("wrench"),  # measured, less bias and tool weight
     wrench("reflect"),  # for the operator's hand
+    wrench("setpoint"),  # at which `force` holds `wrench`; nan on the axes that it leaves alone
+    scalar("setpoint_squeeze"),  # likewise
 )
 
 GRASP = layout(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from ulna.capture.reading.tracking import due, wrap
 DEG = 180 / math.pi
 MM = 1000.0
 _STICK = ("x", "y", "z", "rx", "ry", "rz", "arm_angle")
+_SETPOINTS = {f"wrench_{kind}{axis}": f"setpoint_{kind}{axis}" for kind in "ft" for axis in "xyz"}
+_SETPOINTS["squeeze"] = "setpoint_squeeze"
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,33 @@ class Panel:
     values: Any
     asked: tuple[Any, Any] | None = None  # the times and values that were desired or commanded
     limits: tuple[float | None, float | None] = (None, None)
+
+
+class Track(NamedTuple):
+    t: Any
+    position: Any  # m, three columns
+
+    def speed(self) -> tuple[Any, Any]:
+        """The times midway between the samples, and the speed in mm/s at each."""
+        steps = np.linalg.norm(np.diff(self.position, axis=0), axis=1)
+        return (self.t[1:] + self.t[:-1]) / 2, steps / np.diff(self.t) * MM
+
+
+def tracks(capture: Capture, owner: str) -> tuple[Track | None, Track | None]:
+    """Where the hand was measured, and where it was to be. A group has only the second."""
+    state, tracking = (capture.channels.get(f"{owner}.{name}") for name in ("aState", "tracking"))
+    measured = asked = None
+    if state:
+        measured = _track(state.t, state[f"{owner}.hand"])
+    if tracking:
+        asked = _track(due(capture, tracking.t), tracking[f"{owner}.desired"])
+    return measured, asked
+
+
+def _track(t: Any, poses: Any) -> Track | None:
+    """A group has no pose, not even a rotation, before its first step."""
+    known = poses[:, 3:].any(axis=1) & (abs(poses) < 1e12).all(axis=1)
+    return Track(t[known], poses[known, :3]) if known.any() else None
 
 
 def _has_values(values: Any) -> bool:
@@ -43,25 +72,30 @@ def _optional(
 ) -> Iterator[Panel]:
     """A panel for each (column, name, unit, scale) that was captured and is not always zero."""
     for column, name, unit, scale in columns:
-        key = f"{owner}.{column}"
-        table = next((c for c in capture.channels.values() if key in c.columns), None)
-        if table is not None and _has_values(table[key]):
-            yield Panel(owner, section, name, unit, table.t, table[key] * scale)
+        curve = _curve(capture, f"{owner}.{column}")
+        if curve and _has_values(curve[1]):
+            asked = (
+                _curve(capture, f"{owner}.{_SETPOINTS[column]}") if column in _SETPOINTS else None
+            )
+            yield Panel(owner, section, name, unit, curve[0], curve[1] * scale, asked)
+
+
+def _curve(capture: Capture, key: str) -> tuple[Any, Any] | None:
+    table = next((c for c in capture.channels.values() if key in c.columns), None)
+    return (table.t, table[key]) if table and np.isfinite(table[key]).any() else None
 
 
 def _hand(capture: Capture, owner: str) -> Iterator[Panel]:
-    state, tracking = (capture.channels.get(f"{owner}.{name}") for name in ("aState", "tracking"))
-    for axis in "xyz":
-        asked = None
-        if tracking:  # a group has no pose, not even a rotation, before its first step
-            given = np.where(tracking[f"{owner}.desired"][:, 3:].any(axis=1), MM, np.nan)
-            asked = due(capture, tracking.t), tracking[f"{owner}.desired_{axis}"] * given
-        if state:
-            values = state[f"{owner}.hand_{axis}"] * MM
-            yield Panel(owner, "Hand", axis, "mm", state.t, values, asked)
-        elif asked:
-            yield Panel(owner, "Desired position", axis, "mm", *asked)
-    if state and tracking:
+    curves = [
+        [*((track.t, along * MM) for along in track.position.T), track.speed()]
+        for track in tracks(capture, owner)
+        if track
+    ]
+    section = "Hand" if f"{owner}.aState" in capture.channels else "Desired position"
+    names = ("x", "mm"), ("y", "mm"), ("z", "mm"), ("speed", "mm/s")
+    for (name, unit), shown, *asked in zip(names, *curves, strict=True) if curves else ():
+        yield Panel(owner, section, name, unit, *shown, *asked)
+    if all(f"{owner}.{name}" in capture.channels for name in ("aState", "tracking")):
         error = capture.tracking_error(owner)
         for i, axis in enumerate("xyz"):
             yield Panel(owner, "Tracking error", axis, "mm", error.t, error.position[:, i] * MM)

@@ -18,6 +18,7 @@ from ulna.capture.reporting import drawing
 from ulna.capture.reporting.figures import key_figures
 from ulna.capture.reporting.output import replacing
 from ulna.capture.reporting.panels import Panel, panels
+from ulna.capture.reporting.plan_view import draw_plan_view, has_plan_view
 from ulna.capture.reporting.plans import plans
 from ulna.common.errors import InputError, printable
 from ulna.planning.maps.drawing import draw_map
@@ -104,6 +105,13 @@ def _chart(overlays: list[Overlay], captures: Sequence[Capture], name: str) -> s
     return _svg(figure, name)
 
 
+def _plan_view(captures: Sequence[Capture]) -> str:
+    figure = Figure((13, 5.5))
+    figure.subplots_adjust(0.06, 0.09, 0.99, 0.94)
+    draw_plan_view(figure.subplots(), captures)
+    return _svg(figure, "Plan view")
+
+
 def _maps(capture: Capture) -> str:
     found, html = list(islice(plans(capture), MAX_MAPS + 1)), ""
     for plan in found[:MAX_MAPS]:
@@ -155,6 +163,8 @@ def _parts(captures: Sequence[Capture], keys: list[str]) -> Iterator[tuple[str, 
     """The title and the HTML of each section."""
     captions = [f"<h3>{key}</h3>" if len(keys) > 1 else "" for key in keys]
     yield "Summary", _summary(captures, keys)
+    if has_plan_view(captures):
+        yield "Plan view", _plan_view(captures)
     pairs = list(zip(captions, captures, strict=True))
     drawn = [(caption, _maps(capture)) for caption, capture in pairs]
     if maps := "".join(caption + html for caption, html in drawn if html):

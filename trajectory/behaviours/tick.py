@@ -220,6 +220,9 @@ def _judge_rest(m: Record, p: Record) -> None:
 def _report(m: Record, p: Record, contact: Record) -> int:
     for i in range(6):
         contact.wrench[i], contact.reflect[i] = m.wrench[i], 0.0
+        exerted = p.force.force[i] if i < 3 else p.force.torque[i - 3]
+        contact.setpoint[i] = -exerted if p.force.on and p.force.axes[i] else math.nan
+    contact.setpoint_squeeze = p.squeeze.force if p.squeeze.on else math.nan
     if p.teleoperation.on:
         reflect(m, p.teleoperation, p.force, contact.reflect)
     return tripped(m, p.bounds, p.bound_count)

@@ -3,6 +3,7 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 from support.capture import Cell, record
 from support.runs import K1207, cli, preview
@@ -11,6 +12,7 @@ from ulna.capture.reading.loading import Capture
 from ulna.capture.reporting import drawing
 from ulna.capture.reporting.figures import key_figures
 from ulna.capture.reporting.panels import panels
+from ulna.capture.reporting.plan_view import draw_plan_view
 from ulna.capture.reporting.plans import plans
 from ulna.capture.reporting.plot import plot
 from ulna.capture.reporting.report import report
@@ -107,3 +109,27 @@ def test_thinning_keeps_a_single_spike():
     values[[5, 77_777, -2]] = np.nan, 9, -4
     t, kept = drawing.thinned(np.arange(len(values)), values)
     assert len(t) <= drawing.MAX_POINTS + 2 and {9, -4} <= set(kept) and t[-1] == 100_002
+
+
+def test_the_path_the_speed_and_the_force_setpoint_are_shown(tmp_path):
+    steps = """force_sensor = { type = "ft300" }
+[[step]]
+move = { position = [0.03, 0.04, 0], relative = true }
+duration = 0.8
+[[step]]
+duration = 0.3
+behaviours = [{ type = "force", force = [0, 0, -2], axes = ["z"] }]
+"""
+    _, capture = preview(K1207 + steps, tmp_path, rate=50)
+    shown = {panel.name: panel for panel in panels(capture)}
+    peak = 2 * 50 / 0.8  # a cycloid's, in mm/s
+    assert shown["speed"].values.max() == pytest.approx(peak, rel=0.03)
+    assert shown["speed"].asked[1].max() == pytest.approx(peak, rel=0.01)
+    t, setpoint = shown["force z"].asked
+    assert np.isnan(setpoint[t < 0.8]).all() and np.nanmax(setpoint) == np.nanmin(setpoint) == 2
+    assert shown["force x"].asked is None
+
+    axes = Figure().subplots()
+    draw_plan_view(axes, [capture])
+    for line in axes.lines[:2]:
+        assert line.get_xydata()[-1] - line.get_xydata()[0] == pytest.approx([30, 40], abs=0.5)
