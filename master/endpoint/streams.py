@@ -10,7 +10,8 @@ from msgspec import Meta
 
 from ulna.common.errors import InputError, UlnaError, choose_from
 from ulna.common.schema import Positive, Spec, table
-from ulna.master.program.sequencer import Job, Sequencer
+from ulna.master.program.job import Job
+from ulna.master.program.sequencer import Sequencer
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.moves import Waypoint
 from ulna.master.scenario.steps import Step

@@ -109,8 +109,8 @@ class Master:
 
     def flush(self) -> None:
         """Let the trajectory process know of new goals."""
-        if self.sequencer.wrote:
-            self.sequencer.wrote = False
+        if self.sequencer.executor.wrote:
+            self.sequencer.executor.wrote = False
             self._control.publish(self.now)
 
     def gather_events(self) -> None:

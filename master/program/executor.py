@@ -1,0 +1,165 @@
+"""Carries out each step that the sequencer starts: plans it, sends its goal and makes its changes.
+
+`start` and `advance` return how the step ended, or None while it goes on.
+"""
+
+import pickle
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+
+from ulna.common.errors import UlnaError
+from ulna.master.program.commander import ArmPorts, Commander
+from ulna.master.program.goals import prepare_goal, rehearse
+from ulna.master.program.job import Job
+from ulna.master.program.routes import Route, plan
+from ulna.master.program.workers import Task, Workers
+from ulna.master.scenario.loading import Scenario
+from ulna.master.scenario.scene import ObstacleWriter
+from ulna.master.scenario.steps import SCENE_ACTIONS, Parameters
+from ulna.shm.bus import Bus, Log
+from ulna.shm.goals import Result
+from ulna.shm.process import SECOND
+
+Ending = tuple[Result, str]
+
+_GRIP_TIMEOUT = 20.0  # s
+_BUDGET = 0.001  # s of work in one tick, after which whatever can wait is left for the next
+_KNOTS_AT_ONCE = 128
+
+
+class Executor:
+    def __init__(
+        self, bus: Bus, scenario: Scenario, log: Log, note: Callable[[str, Any], None]
+    ) -> None:
+        self._scenario, self._log, self._note = scenario, log, note
+        self.workers = Workers(scenario)
+        ports = {name: ArmPorts(bus, name, m.arm.model.n) for name, m in scenario.arms.items()}
+        names = (*scenario.arms, *scenario.groups)
+        self.commanders = {name: Commander(bus, scenario, name, ports) for name in names}
+        self.scene = ObstacleWriter(bus, scenario.obstacles)
+        self.plan: dict[str, Any] | None = None  # the last plan's step, arm and map
+        self.wrote = True  # there are goals or parameters that the trajectory has not heard of
+        self._tick_began = 0.0
+
+    def begin_tick(self) -> None:
+        self._tick_began = time.monotonic()
+
+    @property
+    def overdue(self) -> bool:
+        return self.workers.real_time and time.monotonic() - self._tick_began > _BUDGET
+
+    def change_scene(self, now: int, parameters: Parameters) -> None:
+        if parameters.obstacle is not None or parameters.remove_obstacle is not None:
+            self.scene.apply(now, parameters)
+            self._note("obstacles", msgspec.to_builtins(self.scene.at(now)))
+            self.wrote = True
+
+    def change_unit(self, now: int, unit: str, parameters: Parameters) -> None:
+        self.commanders[unit].change(now, parameters)
+        self.wrote = True
+
+    def stop_arm(self, now: int, job: Job) -> None:
+        if job.step.arm:
+            self.commanders[job.step.arm].stop(now)
+            self.wrote = True
+
+    def rehearse(self, job: Job) -> None:
+        if job.packed.arm and job.packed.action in ("move", "path") and not job.step.planning:
+            state = self.commanders[job.packed.arm].start_state(job.step)
+            job.rehearsal = self.workers.start(rehearse, job.packed.whole, state)
+
+    def start(self, now: int, job: Job) -> Ending | None:
+        step = job.step
+        job.status, job.started = "running", now
+        job.changes = deque([*job.changes, *job.packed.changes()])
+        if not job.streaming:
+            self._log.info(now, f"{job.title}: {step.action} {step.arm or ''}".rstrip())
+        if not step.planning:
+            return self._send(now, job)
+        job.unplanned = True
+        self.stop_arm(now, job)
+        return None
+
+    def advance(self, now: int, job: Job) -> Ending | None:
+        step, elapsed = job.step, (now - job.started) / SECOND
+        if step.arm is None:
+            over = job.status == "stopping" or elapsed >= (step.wait or 0.0)
+            return (Result.DONE, "") if over else None
+        commander = self.commanders[step.arm]
+        if job.unplanned and job.status == "running":
+            return self._await_route(now, job, commander)
+        if (outcome := commander.outcome()) or job.status != "running":
+            return outcome
+        while job.changes and job.changes[0][0] <= elapsed:
+            change = pickle.loads(job.changes.popleft()[1])
+            try:
+                self.change_scene(now, change)
+                self.change_unit(now, step.arm, change)
+            except UlnaError as error:
+                return Result.FAULT, str(error)
+            if self.overdue:
+                break
+        if step.gripper and step.duration is None:
+            if commander.gripped():
+                return Result.DONE, ""
+            if elapsed > _GRIP_TIMEOUT:
+                late = f"did not finish in {_GRIP_TIMEOUT:g} s"
+                return Result.FAULT, f"the gripper of {step.arm} {late}"
+        return None
+
+    def _await_route(self, now: int, job: Job, commander: Commander) -> Ending | None:
+        if job.route is None:
+            if job.planning is None:
+                if commander.outcome() is None:
+                    return None
+                given = job.packed.whole, commander.start_state(job.step), self.scene.at(now)
+                job.planning = self.workers.start(plan, *given)
+            if not job.planning.done:
+                return None
+            job.route = self._take_route(now, job, job.planning)
+            if job.route.problem:
+                return Result.UNREACHABLE, job.route.problem
+        while len(rows := job.route.knots[job.knots : job.knots + _KNOTS_AT_ONCE]):
+            commander.add_knots(now, rows)
+            job.knots += len(rows)
+            if self.overdue:
+                return None
+        job.unplanned, job.started = False, now
+        return self._send(now, job)
+
+    def _take_route(self, now: int, job: Job, planning: Task[Route]) -> Route:
+        try:
+            route = planning.result()
+        except UlnaError as error:
+            return Route(str(error))
+        if route.map:
+            self.plan = {"step": job.number, "arm": job.step.arm, "map": route.map}
+            self._note("plan", self.plan)
+        for note in route.notes:
+            self._log.warn(now, f"{job.title}: {note}")
+        return route
+
+    def _send(self, now: int, job: Job) -> Ending | None:
+        step = job.step
+        try:
+            if step.action in SCENE_ACTIONS:
+                self.change_scene(now, step)
+                return Result.DONE, ""
+            if step.arm:
+                commander = self.commanders[step.arm]
+                if job.rehearsal:
+                    prepared = job.rehearsal.result()
+                else:
+                    state = commander.start_state(step)
+                    prepared = prepare_goal(self._scenario, step, state, job.streaming, job.route)
+                for warning in prepared.warnings:
+                    self._log.warn(now, f"{job.title}: {warning}")
+                commander.start(now, step, job.number, prepared, job.knots)
+                job.reason, self.wrote = "; ".join(prepared.warnings), True
+        except UlnaError as error:
+            return Result.UNREACHABLE, str(error)
+        return None

@@ -1,0 +1,59 @@
+"""A step on its way through the sequencer."""
+
+from collections import deque
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from ulna.master.program.draft import PreparedGoal
+from ulna.master.program.packing import PackedStep
+from ulna.master.program.routes import Route
+from ulna.master.program.workers import Task
+from ulna.master.scenario.steps import Step
+from ulna.shm.process import SECOND
+
+
+@dataclass(eq=False)
+class Job:
+    number: int
+    packed: PackedStep
+    arms: frozenset[str]
+    streaming: bool = False
+    status: str = "waiting"  # then "running", then a `Result` in lower case
+    reason: str = ""
+    started: int = 0
+    ended: int = 0
+    due: int = 0  # when its turn came
+    changes: deque[tuple[float, bytes]] | tuple[()] = ()
+    rehearsal: Task[PreparedGoal] | None = None
+    unplanned: bool = False  # its arm stands until it has the whole route
+    planning: Task[Route] | None = None
+    route: Route | None = None
+    knots: int = 0  # of the route, written so far
+
+    @cached_property
+    def step(self) -> Step:
+        """The step without its bulk. See `PackedStep.outline`."""
+        return self.packed.outline()
+
+    @property
+    def title(self) -> str:
+        return f"step {self.number}" + (f" ({self.packed.name})" if self.packed.name else "")
+
+    def cancel_work(self) -> None:
+        for task in (self.rehearsal, self.planning):
+            if task:
+                task.cancel()
+        self.rehearsal = self.planning = self.route = None
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "step": self.number,
+            "name": self.packed.name,
+            "arm": self.packed.arm,
+            "action": "stream" if self.streaming else self.packed.action,
+            "status": self.status,
+            "reason": self.reason,
+            "start": self.started / SECOND,
+            "duration": max(self.ended - self.started, 0) / SECOND,
+        }
