@@ -97,6 +97,8 @@ class Master:
         self.gather_events()
         if self.ready or self._became_ready(now):
             self.sequencer.tick(now)
+        if self.sequencer.failure and not self.halt:
+            self.gather_events()  # a client that sees a step's fault must find it latched
         self.flush()
         self._watch_rest(now)
         self.sequencer.tidy(self.at_rest)
@@ -161,6 +163,7 @@ class Master:
         self.flush()
 
     def reset(self) -> None:
+        self.gather_events()
         if not self.halt:
             return
         if not self.at_rest:

@@ -9,6 +9,7 @@ import numpy as np
 from support.runs import K1207, assert_within_limits, started, until
 
 import ulna
+from ulna.master.running import Observer
 
 FAILING = """
 import ulna
@@ -48,3 +49,16 @@ def test_a_reset_does_not_clear_a_process_that_is_still_frozen(tmp_path):
         cell.request("reset")
         until(lambda: "gripper process is still not responding" in cell.status()["reason"])
         os.kill(pid, signal.SIGCONT)
+
+
+def test_a_step_s_fault_is_latched_in_the_tick_that_ends_the_step(tmp_path):
+    """Or a client could reset in between, to no effect, and then lose its next step."""
+
+    class Watching(Observer):
+        def tick(self, master):
+            assert bool(master.sequencer.failure) == bool(master.halt)
+
+    step = "[[step]]\nmove = { position = [0, 0, 0.1], relative = true }\n"
+    (tmp_path / "s.toml").write_text(K1207 + step + "bounds = [{ time = 0.1 }]\n")
+    summary = ulna.run(tmp_path / "s.toml", preview=True, capture=False, observer=Watching())
+    assert summary.status == "bound"
