@@ -69,14 +69,16 @@ def obstacle_gap(a0: Vec, a1: Vec, radius: float, obstacle: Record, age: float) 
     """Between a capsule and an obstacle that has moved at its velocity for `age` seconds."""
     center = add(vec(obstacle.center), scale(vec(obstacle.velocity), age))
     extent, radii, along = vec(obstacle.extent), radius + obstacle.radius, sub(a1, a0)
+    axis = rotation_of(obstacle.rotation)[2]
     if obstacle.shape == SPHERE:
         t = clamp(dot(sub(center, a0), along) / (dot(along, along) + 1e-30), 0.0, 1.0)
         return _apart(add(a0, scale(along, t)), center, radii)
     if obstacle.shape == CAPSULE:
-        return capsule_gap(a0, a1, sub(center, extent), add(center, extent), radii)
+        half = scale(axis, extent[2])
+        return capsule_gap(a0, a1, sub(center, half), add(center, half), radii)
     if obstacle.shape == PLANE:
-        point = a0 if dot(along, extent) > 0.0 else a1
-        return dot(sub(point, center), extent) - radii, point, extent
+        point = a0 if dot(along, axis) > 0.0 else a1
+        return dot(sub(point, center), axis) - radii, point, axis
     # The signed distance is convex along the segment, so bisect on the sign of its slope.
     rotation = rotation_of(obstacle.rotation)
     start, direction = unrotate(rotation, sub(a0, center)), unrotate(rotation, along)

@@ -7,12 +7,12 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from msgspec import Meta, structs
 
-from ulna.collision.shapes import MAX_OBSTACLES, OBSTACLE
+from ulna.collision.shapes import MAX_OBSTACLES, OBSTACLE, axes_along
 from ulna.common.errors import InputError, located
 from ulna.common.poses import Placement, Quaternion
 from ulna.common.schema import NON_NEGATIVE, Angle, Length, Point, Spec, Vector, decode
 
-SHAPES = ("sphere", "capsule", "box", "plane")  # the index is OBSTACLE's `shape`
+SHAPES = ("sphere", "capsule", "box", "plane", "cylinder")  # the index is OBSTACLE's `shape`
 DEFAULT_BAND = 0.15  # m
 
 _TURNS = ("rpy", "quaternion_wxyz", "quaternion_xyzw")
@@ -21,6 +21,7 @@ _NEEDS = {
     "capsule": ("start", "end", "radius"),
     "box": ("center", "size"),
     "plane": ("center", "normal"),
+    "cylinder": ("center", "radius", "length"),
 }
 Size = Annotated[Length, NON_NEGATIVE]
 
@@ -40,7 +41,8 @@ class Obstacle(Spec, frozen=True):
     normal: Vector | None = None  # towards a plane's free side
     velocity: Point = (0.0, 0.0, 0.0)  # per second
     name: Annotated[str, Meta(max_length=40)] = ""
-    type: Literal["sphere", "capsule", "box", "plane"] | None = None
+    type: Literal["sphere", "capsule", "box", "plane", "cylinder"] | None = None
+    length: Size | None = None  # a cylinder's, along its own z
 
     def __post_init__(self) -> None:
         needs = _NEEDS.get(self.shape, ())
@@ -48,8 +50,8 @@ class Obstacle(Spec, frozen=True):
         for key in needs:
             if getattr(self, key) is None:
                 raise InputError("is missing", cure, key=key)
-        allowed = (*needs, *_TURNS) if self.shape == "box" else needs
-        for key in ("center", "start", "end", "size", "normal", *_TURNS):
+        allowed = (*needs, *_TURNS) if self.shape in ("box", "cylinder") else needs
+        for key in ("center", "start", "end", "size", "normal", "length", *_TURNS):
             if getattr(self, key) is not None and key not in allowed:
                 raise InputError(f"does not belong to a {self.shape}", cure, key=key)
         if self.influence is not None and self.influence < (self.radius or 0.0):
@@ -67,6 +69,8 @@ class Obstacle(Spec, frozen=True):
             return "capsule"
         if self.size is not None:
             return "box"
+        if self.length is not None:
+            return "cylinder"
         return "sphere" if self.normal is None else "plane"
 
     def after(self, seconds: float) -> "Obstacle":
@@ -99,17 +103,19 @@ def pack_obstacles(specs: Iterable[Obstacle | Mapping[str, Any]]) -> Any:
 
 
 def _fill(record: Any, spec: Obstacle) -> None:
-    radius, center, extent = spec.radius or 0.0, np.array(spec.center or spec.start), np.zeros(3)
-    if spec.end is not None:
-        extent = 0.5 * (np.array(spec.end) - center)
-        center = center + extent
+    radius, center, extent, axes = spec.radius or 0.0, spec.center, np.zeros(3), spec.rotation()
+    if spec.start is not None and spec.end is not None:
+        half = np.subtract(spec.end, spec.start) / 2
+        center, extent[2], axes = spec.start + half, math.hypot(*half), axes_along(half)
     elif spec.size is not None:
         extent = 0.5 * np.array(spec.size)
     elif spec.normal is not None:
-        extent = np.array(spec.normal) / math.hypot(*spec.normal)
+        axes = axes_along(spec.normal)
+    record["band"] = DEFAULT_BAND if spec.influence is None else spec.influence - radius
+    if spec.length is not None:
+        radius, extent = 0.0, np.array([radius, radius, spec.length / 2])
     record["shape"] = SHAPES.index(spec.shape)
     record["center"], record["velocity"], record["extent"] = center, spec.velocity, extent
-    record["radius"], record["rotation"] = radius, spec.rotation()
-    record["band"] = DEFAULT_BAND if spec.influence is None else spec.influence - radius
+    record["radius"], record["rotation"] = radius, axes
     record["bound"] = math.inf if spec.shape == "plane" else radius + math.hypot(*extent)
     record["name"] = spec.name.encode(errors="replace")[:40]

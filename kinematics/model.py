@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ulna.collision.geometry import MAX_CAPSULES, pack_geometry
+from ulna.collision import capsules as by_capsules
+from ulna.collision.capsules import MAX_CAPSULES
+from ulna.collision.geometry import pack_geometry
+from ulna.collision.pairs import choose_pairs
 from ulna.common import spatial
 from ulna.common.errors import InputError, choose_from
 from ulna.common.jit import Record
@@ -89,6 +92,18 @@ class Model:
 
     @cached_property
     def geometry(self) -> Record:
+        """The links' shapes and self-collision pairs, as kernels take them."""
+        hand = max(self.wrist.link - 1, 1)
+        geometry = pack_geometry([(link.name, link.shapes) for link in self.links], hand)
+        low, high = np.maximum(self.lower, -np.pi), np.minimum(self.upper, np.pi)
+        postures = low + (high - low) * np.random.default_rng(0).random((48, self.n))
+        if self.home:
+            postures[0] = self.home
+        choose_pairs(geometry, [self.placed(q)["link"] for q in postures], bool(self.home))
+        return geometry
+
+    @cached_property
+    def capsule_geometry(self) -> Record:
         """The links' capsules and self-collision pairs, as kernels take them."""
         capsules = [(i, capsule) for i, link in enumerate(self.links) for capsule in link.capsules]
         if len(capsules) > MAX_CAPSULES:
@@ -98,7 +113,8 @@ class Model:
         postures = low + (high - low) * np.random.default_rng(0).random((48, self.n))
         if self.home:
             postures[0] = self.home
-        return pack_geometry(capsules, [self.placed(q)["link"] for q in postures], bool(self.home))
+        samples = [self.placed(q)["link"] for q in postures]
+        return by_capsules.pack_geometry(capsules, samples, bool(self.home))
 
     def frame(self, name: str) -> Frame:
         """A named frame: a link of the file, or tip, flange, shoulder, elbow or wrist."""

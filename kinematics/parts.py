@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ulna.collision.shapes import Capsule
+from ulna.collision.shapes import Capsule, Hull
 from ulna.common.poses import Array
 from ulna.common.spatial import ZERO, Vec, vec
 
@@ -47,6 +47,13 @@ class Link:
     inertia: Array = field(default_factory=lambda: np.zeros((3, 3)))  # about `com`, in link axes
     capsules: tuple[Capsule, ...] = ()
     meshes: tuple[Mesh, ...] = ()
+    hulls: tuple[Hull, ...] = ()
+
+    @property
+    def shapes(self) -> tuple[Hull, ...]:
+        """All that it collides with: its hulls, and its capsules as hulls of two points."""
+        capsules = [capsule for capsule in self.capsules if not capsule.outline]
+        return (*self.hulls, *(Hull(np.array([c.start, c.end]), c.radius) for c in capsules))
 
     def transformed(self, new_T_old: Array) -> "Link":
         """The link with its mass and shapes expressed in another frame."""
@@ -59,7 +66,10 @@ class Link:
             self,
             com=point(self.com),
             inertia=r @ self.inertia @ r.T,
-            capsules=tuple(Capsule(point(c.start), point(c.end), c.radius) for c in self.capsules),
+            capsules=tuple(
+                replace(c, start=point(c.start), end=point(c.end)) for c in self.capsules
+            ),
+            hulls=tuple(hull.transformed(new_T_old) for hull in self.hulls),
             meshes=tuple(replace(m, link_T_mesh=new_T_old @ m.link_T_mesh) for m in self.meshes),
         )
 

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ulna.collision.shapes import Capsule
+from ulna.collision.shapes import Capsule, Hull
 from ulna.common.errors import InputError
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Frame, Joint, Link, Mesh
 
 VERSION = 1
 _UNBOUNDED = {"lower": -math.inf, "upper": math.inf, "effort": math.inf}
-_LISTS = {"joints": Joint, "links": Link, "capsules": Capsule, "meshes": Mesh}
+_LISTS = {"joints": Joint, "links": Link, "capsules": Capsule, "meshes": Mesh, "hulls": Hull}
+_LATER = ("hulls", "outline")  # fields that release 0.1 did not store
 _PLAIN = {"name": str, "path": str, "link": int, "radius": float, "notes": tuple}
 
 
@@ -62,7 +63,8 @@ def _plain(value: Any) -> Any:
 
 def _read(kind: Any, data: Mapping[str, Any]) -> Any:
     """An instance of the dataclass `kind`, every field of which must be in `data`."""
-    return kind(**{field.name: _field(field.name, data[field.name]) for field in fields(kind)})
+    names = [f.name for f in fields(kind) if f.name in data or f.name not in _LATER]
+    return kind(**{name: _field(name, data[name]) for name in names})
 
 
 def _field(name: str, value: Any) -> Any:
@@ -75,9 +77,11 @@ def _field(name: str, value: Any) -> Any:
         return {key: _read(Frame, frame) for key, frame in value.items()}
     if "_T_" in name or name == "inertia":
         return np.array(value, dtype=float).reshape((3, 3) if name == "inertia" else (4, 4))
-    if name in ("reference", "com", "start", "end", "scale"):
+    if name in ("reference", "com", "start", "end", "scale", "slide"):
         x, y, z = map(float, value)
         return x, y, z
+    if name == "points":
+        return np.array(value, dtype=float).reshape(-1, 3)
     if name == "home":
         return value and tuple(map(float, value))
     if name in _PLAIN:

@@ -71,7 +71,7 @@ class TickResolver:
             arm[f"max_{kind}"][:n] = np.minimum(limit * _INSIDE, 1e6)
             arm[f"per_{kind}"][:n] = 1 / arm[f"max_{kind}"][:n]
         arm["velocity_fraction"] = arm["acceleration_fraction"] = arm["pose"][3, 3] = 1.0
-        scene["geometry"], scene["self_collision"] = model.geometry, bool(self_collision)
+        scene["geometry"], scene["self_collision"] = model.capsule_geometry, bool(self_collision)
         scene["floor"], s["goals"]["joint_weights"] = -math.inf if floor is None else floor, 1.0
         find_elbow(model, s["elbow"])
 

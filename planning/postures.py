@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ulna.collision.capsules import GEOMETRY, MAX_CAPSULES, pair_gap, place_capsules
 from ulna.collision.distance import obstacle_gap
-from ulna.collision.geometry import GEOMETRY, MAX_CAPSULES, pair_gap, place_capsules
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.spatial import add, dot, norm, position_of, put_pose, rotation_of, scale, sub, vec
 from ulna.kinematics.arm_angle import arm_angle

@@ -45,7 +45,7 @@ class PlanningScene:
         self.home = np.array(model.home or self.middle)
 
         record = self.record = blank(SCENE)
-        record["chain"], record["geometry"] = model.chain, model.geometry
+        record["chain"], record["geometry"] = model.chain, model.capsule_geometry
         if options.self_collision is False:
             record["geometry"]["pairs"] = 0
         record["floor"], record["margin"] = -np.inf if floor is None else floor, options.margin

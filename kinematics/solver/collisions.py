@@ -8,8 +8,8 @@ tick, T being the ticks that the arm needs to stop, so braking takes half the ac
 import math
 from typing import Any
 
+from ulna.collision.capsules import GEOMETRY, MAX_CAPSULES, place_capsules
 from ulna.collision.distance import Gap, capsule_gap, obstacle_gap
-from ulna.collision.geometry import GEOMETRY, MAX_CAPSULES, place_capsules
 from ulna.collision.shapes import BOX, MAX_OBSTACLES, OBSTACLE, PLANE
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.records import aligned_record

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ulna.collision.capsules import place_capsules
 from ulna.collision.distance import capsule_gap, obstacle_gap
-from ulna.collision.geometry import place_capsules
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.spatial import Vec, add, norm, scale, sub, vec
 from ulna.kinematics.chain import forward
