@@ -40,7 +40,7 @@ class Executor:
         ports = {name: ArmPorts(bus, name, m.arm.model.n) for name, m in scenario.arms.items()}
         names = (*scenario.arms, *scenario.groups)
         self.commanders = {name: Commander(bus, scenario, name, ports) for name in names}
-        self.scene = ObstacleWriter(bus, scenario.obstacles)
+        self.scene = ObstacleWriter(bus, scenario.obstacles, scenario.arms)
         self.plan: dict[str, Any] | None = None  # the last plan's step, arm and map
         self.wrote = True  # there are goals or parameters that the trajectory has not heard of
         self._tick_began = 0.0
@@ -53,6 +53,7 @@ class Executor:
         return self.workers.real_time and time.monotonic() - self._tick_began > _BUDGET
 
     def change_scene(self, now: int, parameters: Parameters) -> None:
+        self.scene.check(parameters)
         if parameters.obstacle is not None or parameters.remove_obstacle is not None:
             self.scene.apply(now, parameters)
             self._note("obstacles", msgspec.to_builtins(self.scene.at(now)))
@@ -60,6 +61,8 @@ class Executor:
 
     def change_unit(self, now: int, unit: str, parameters: Parameters) -> None:
         self.commanders[unit].change(now, parameters)
+        if parameters.touch is not None:
+            self.scene.allow_touch(now, self.commanders[unit].arms, parameters.touch)
         self.wrote = True
 
     def stop_arm(self, now: int, job: Job) -> None:
@@ -158,6 +161,7 @@ class Executor:
                     prepared = prepare_goal(self._scenario, step, state, job.streaming, job.route)
                 for warning in prepared.warnings:
                     self._log.warn(now, f"{job.title}: {warning}")
+                self.scene.allow_touch(now, commander.arms, step.touch or ())
                 commander.start(now, step, job.number, prepared, job.knots)
                 job.reason, self.wrote = "; ".join(prepared.warnings), True
         except UlnaError as error:

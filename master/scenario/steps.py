@@ -35,10 +35,12 @@ class Parameters(Spec, frozen=True):
     obstacle: Obstacle | None = None  # adds it, or replaces the one of its name
     remove_obstacle: str | None = None
     gripper: Grip | None = None
+    touch: Annotated[tuple[str, ...], Meta(max_length=64)] | None = None  # obstacles, by name
 
     @property
     def concerns_arm(self) -> bool:
-        return (self.redundancy, self.gripper) != (None, None) or self.concerns_behaviours
+        given = self.redundancy, self.gripper, self.touch
+        return given != (None, None, None) or self.concerns_behaviours
 
     @property
     def concerns_behaviours(self) -> bool:
@@ -73,9 +75,9 @@ class Step(Parameters, frozen=True):
             raise InputError("does nothing", f"Give one of: {', '.join(ACTIONS)}.")
         if self.duration is not None and self.action in ("wait", *SCENE_ACTIONS):
             raise InputError(f"does not go with {self.action}", "Remove it.", key="duration")
-        if self.action in SCENE_ACTIONS and (self.changes or self.redundancy):
-            key = "changes" if self.changes else "redundancy"
-            raise InputError(f"does not go with {self.action}", "Make it two steps.", key=key)
+        for key in ("changes", "redundancy", "touch") if self.action in SCENE_ACTIONS else ():
+            if getattr(self, key):
+                raise InputError(f"does not go with {self.action}", "Make it two steps.", key=key)
         if self.sync and self.parallel:
             raise InputError("does not go with sync", "Remove one of them.", key="parallel")
         if self.planning:
