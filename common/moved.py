@@ -26,7 +26,7 @@ _MOVES = {
     "kinematics.formats": {
         "common": "markup",
         "kinematics.formats": "anatomy>landmarks",
-        "collision": "fitting meshes",
+        "collision": "fitting>outlines meshes",
     },
     "kinematics.planning": {
         "planning": "cell>scene postures options banded spline moves>rrt_connect",

@@ -6,7 +6,8 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from ulna.collision import fitting, meshes
+from ulna.collision import fitting, meshes, outlines
+from ulna.collision.shapes import Hull
 from ulna.common.errors import InputError
 from ulna.common.poses import Array
 from ulna.common.spatial import vec
@@ -52,6 +53,7 @@ class Body:
     files: MeshFiles
     masses: list[estimates.Mass] = field(default_factory=list)
     pieces: list[Array] = field(default_factory=list)
+    hulls: list[Hull] = field(default_factory=list)
     meshes: list[Mesh] = field(default_factory=list)
     lost_shape: bool = False  # a collision mesh could not be used
 
@@ -63,7 +65,13 @@ class Body:
                 if (pieces := self._pieces(shape)) is None:
                     self.lost_shape = True
                 else:
-                    self.pieces.append(fitting.moved(pieces, body_T_link @ origin(collision)))
+                    self.pieces.append(
+                        outlines.moved(pieces, at := body_T_link @ origin(collision))
+                    )
+                    self.hulls += [
+                        replace(hull.transformed(at), part=link.get("name", "").strip())
+                        for hull in self._hulls(shape, pieces)
+                    ]
         for role in ("visual", "collision"):
             drawn = [
                 Mesh(str(path), body_T_link @ origin(part), vec(_scale(mesh)))
@@ -77,29 +85,39 @@ class Body:
 
     def on(self, link: Link) -> Link:
         mass, com, inertia = estimates.combined(self.masses)
+        outline = outlines.capsules(np.concatenate(self.pieces)) if self.pieces else ()
         return replace(
             link,
             mass=mass,
             com=vec(com.tolist()),
             inertia=inertia,
-            capsules=fitting.capsules(np.concatenate(self.pieces)) if self.pieces else (),
+            capsules=tuple(replace(capsule, outline=True) for capsule in outline),
+            hulls=tuple(self.hulls),
             meshes=tuple(self.meshes),
         )
 
     def _pieces(self, shape: Element) -> Array | None:
         if shape.tag == "mesh":
             corners = self.files.triangles(shape)
-            return None if corners is None else fitting.from_triangles(corners)
+            return None if corners is None else outlines.from_triangles(corners)
         if shape.tag == "box":
-            return fitting.box(*numbers(shape, "size", (0.0, 0.0, 0.0)))
+            return outlines.box(*numbers(shape, "size", (0.0, 0.0, 0.0)))
         radius, length = abs(number(shape, "radius", 0.0)), number(shape, "length", 0.0)
         if shape.tag == "cylinder":
-            return fitting.cylinder(radius, length)
+            return outlines.cylinder(radius, length)
         if shape.tag in ("sphere", "capsule"):
-            ball = fitting.sphere(radius)
+            ball = outlines.sphere(radius)
             ball[0, :2, 2] = -length / 2, length / 2
             return ball
         return None
+
+    def _hulls(self, shape: Element, pieces: Array) -> tuple[Hull, ...]:
+        if shape.tag == "mesh":
+            return fitting.hulls(pieces[..., :3])
+        if shape.tag == "box":
+            return (fitting.box(*numbers(shape, "size", (0.0, 0.0, 0.0))),)
+        radius, length = abs(number(shape, "radius", 0.0)), number(shape, "length", 0.0)
+        return ((fitting.cylinder if shape.tag == "cylinder" else fitting.capsule)(radius, length),)
 
 
 def _scale(mesh: Element) -> tuple[float, ...]:

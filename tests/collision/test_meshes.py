@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support.models import ROBOTS
 
-from ulna.collision import fitting, meshes
+from ulna.collision import meshes, outlines
 
 TRIANGLE = [[0, 0, 0], [1, 0, 0], [0, 2, 0]]
 BINARY_STL = bytes(80) + b"\1\0\0\0" + np.float32([[0, 0, 1], *TRIANGLE]).tobytes() + bytes(2)
@@ -77,7 +77,7 @@ def test_capsules_cover_a_mesh(file):
     theirs = coal.MeshLoader().load(str(ROBOTS / file)).vertices()
     np.testing.assert_allclose(np.ptp(points, axis=0), np.ptp(theirs, axis=0), atol=1e-6)
     gaps = []
-    for capsule in fitting.capsules(fitting.from_triangles(corners)):
+    for capsule in outlines.capsules(outlines.from_triangles(corners)):
         offsets, span = points - capsule.start, np.subtract(capsule.end, capsule.start)
         share = np.clip(offsets @ span / max(span @ span, 1e-18), 0, 1)
         gaps.append(np.linalg.norm(offsets - share[:, None] * span, axis=1) - capsule.radius)
