@@ -12,7 +12,7 @@ from msgspec import Meta, structs
 
 from ulna import examples
 from ulna.capture.spec import CaptureSpec
-from ulna.collision.obstacles import Obstacle
+from ulna.collision.obstacles import Obstacle, check_count, with_pieces
 from ulna.collision.shapes import MAX_OBSTACLES
 from ulna.common.errors import InputError, choose_from, located
 from ulna.common.poses import Array, Placement, pose
@@ -83,6 +83,7 @@ class _File(Spec, frozen=True):
     arm: Annotated[tuple[Any, ...], Meta(max_length=MAX_ARMS)] = ()
     group: tuple[Group, ...] = ()
     obstacle: Annotated[tuple[Obstacle, ...], Meta(max_length=MAX_OBSTACLES)] = ()
+    object: Annotated[tuple[Obstacle, ...], Meta(max_length=MAX_OBSTACLES)] = ()
     function: tuple[Function, ...] = ()
     step: Annotated[tuple[Any, ...], Meta(max_length=MAX_STEPS)] = ()
 
@@ -99,7 +100,7 @@ class Scenario:
     sim: SimSpec
     arms: Mapping[str, CellArm]
     groups: Mapping[str, Group]
-    obstacles: tuple[Obstacle, ...]
+    obstacles: tuple[Obstacle, ...]  # its `[[obstacle]]` tables, then its `[[object]]` tables
     functions: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by arm, then name
     steps: tuple[Step, ...] = ()
     notes: tuple[str, ...] = ()  # warnings about how its own file was decoded
@@ -141,11 +142,13 @@ class Scenario:
         units: Units = SI,
         folder: Path | None = None,
     ) -> tuple[Step, ...]:
-        """Check steps that begin among `obstacles`. Path files are read only given a `folder`."""
+        """Check steps that begin among `obstacles`. Files are read only given a `folder`."""
         steps = []
         for index, raw in enumerate(tables):
             with located(f"step[{index + 1}]"):
                 step = self.read_step(raw, units)
+                if folder is not None:
+                    step = _with_meshes(step, folder)
                 if step.path:
                     path = with_poses(step.path, bool(step.planning), folder, units)
                     step = structs.replace(step, path=path)
@@ -276,7 +279,7 @@ def parse_scenario(
     file: str | PathLike[str] = "scenario.toml",
     models: Mapping[str, Model] | None = None,
 ) -> Scenario:
-    """Given `models`, as for a remote cell, it reads no model files and leaves out the steps."""
+    """Given `models`, as for a remote cell, it reads no models or meshes, nor the steps."""
     with located(file=file):
         given = table(parse_toml(text, file))
         with located("version"):
@@ -295,7 +298,7 @@ def parse_scenario(
         functions = {name: _read_functions(spec, folder, arm) for name, arm in arms.items()}
         scenario = Scenario(
             Path(file), text, spec.control, spec.realtime, spec.capture, spec.sim,
-            arms, groups, _read_obstacles(spec), functions,
+            arms, groups, _read_obstacles(spec, None if models else folder), functions,
         )  # fmt: skip
         for index, (name, arm) in enumerate(arms.items()):
             with located(f"arm[{index + 1}]"):
@@ -346,21 +349,45 @@ def _read_groups(spec: _File, arms: Mapping[str, CellArm]) -> dict[str, Group]:
     return groups
 
 
-def _read_obstacles(spec: _File) -> tuple[Obstacle, ...]:
+def _read_obstacles(spec: _File, folder: Path | None) -> tuple[Obstacle, ...]:
     """Each gets a name, by which steps and clients can move it."""
-    names: list[str] = []
-    for index, obstacle in enumerate(spec.obstacle):
-        if obstacle.name:
-            with located(f"obstacle[{index + 1}]"):
-                _check_new(obstacle.name, names)
-            names.append(obstacle.name)
-    taken, named = set(map(str.lower, names)), []
-    for index, obstacle in enumerate(spec.obstacle):
-        name = next(n for i in count(index + 1) if (n := f"obstacle{i}") not in taken)
-        if not obstacle.name:
+    kinds = {"obstacle": spec.obstacle, "object": spec.object}
+    given = [(kind, *each) for kind in kinds for each in enumerate(kinds[kind], 1)]
+    taken = {obstacle.name.lower() for _, _, obstacle in given}
+    obstacles: list[Obstacle] = []
+    for kind, number, obstacle in given:
+        with located(f"{kind}[{number}]"):
+            name = obstacle.name or next(
+                n for i in count(number) if (n := f"{kind}{i}") not in taken
+            )
+            _check_new(name, [other.name for other in obstacles])
             taken.add(name)
-        named.append(structs.replace(obstacle, name=obstacle.name or name))
-    return tuple(named)
+            obstacle = structs.replace(
+                obstacle, name=name, solid=obstacle.solid or kind == "object"
+            )
+            obstacles.append(_with_mesh(obstacle, folder) if folder else obstacle)
+    check_count(obstacles)
+    return tuple(obstacles)
+
+
+def _with_mesh(obstacle: Obstacle, folder: Path) -> Obstacle:
+    return (
+        with_pieces(obstacle, beside(folder, obstacle.file or "")) if obstacle.unread else obstacle
+    )
+
+
+def _with_meshes(given: Any, folder: Path) -> Any:
+    """A step or one of its changes, with the files of its meshes read."""
+    if given.obstacle is not None:
+        with located("obstacle"):
+            given = structs.replace(given, obstacle=_with_mesh(given.obstacle, folder))
+    if isinstance(given, Step) and given.changes:
+        changes = []
+        for index, change in enumerate(given.changes):
+            with located(f"changes[{index + 1}]"):
+                changes.append(_with_meshes(change, folder))
+        return structs.replace(given, changes=tuple(changes))
+    return given
 
 
 def _read_functions(spec: _File, folder: Path, arm: CellArm) -> dict[str, Any]:

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterable
 
-from ulna.collision.obstacles import Obstacle, pack_obstacles
-from ulna.collision.shapes import MAX_OBSTACLES
-from ulna.common.errors import InputError, choose_from
+from ulna.collision.obstacles import Obstacle, check_count, pack_obstacles
+from ulna.common.errors import InputError, choose_from, located
 from ulna.master.scenario.steps import Parameters
 from ulna.shm.bus import Bus
 from ulna.shm.process import SECOND
@@ -28,11 +27,16 @@ def changed(obstacles: tuple[Obstacle, ...], step: Parameters) -> tuple[Obstacle
         return tuple(obstacle for obstacle in obstacles if obstacle.name != name)
     if (new := step.obstacle) is None:
         return obstacles
-    if new.name and any(obstacle.name == new.name for obstacle in obstacles):
-        return tuple(new if obstacle.name == new.name else obstacle for obstacle in obstacles)
-    if len(obstacles) == MAX_OBSTACLES:
-        raise InputError(f"there are {MAX_OBSTACLES} already", "Remove one first.", key="obstacle")
-    return (*obstacles, new)
+    with located("obstacle"):
+        if new.unread:
+            cure = "Send its pieces, as Client.set_obstacle does."
+            raise InputError("is not read for a client", cure, key="file")
+        if new.name and any(obstacle.name == new.name for obstacle in obstacles):
+            obstacles = tuple(new if old.name == new.name else old for old in obstacles)
+        else:
+            obstacles = (*obstacles, new)
+        check_count(obstacles)
+    return obstacles
 
 
 class ObstacleWriter:
