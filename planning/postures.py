@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ulna.collision.capsules import GEOMETRY, MAX_CAPSULES, pair_gap, place_capsules
-from ulna.collision.distance import obstacle_gap
+from ulna.collision.convex import carried_pose, support
+from ulna.collision.geometry import GEOMETRY, nearest_obstacle, nearest_pair
 from ulna.common.jit import Record, inline, kernel
-from ulna.common.spatial import add, dot, norm, position_of, put_pose, rotation_of, scale, sub, vec
+from ulna.common.spatial import position_of, put_pose, rotation_of
 from ulna.kinematics.arm_angle import arm_angle
 from ulna.kinematics.chain import CHAIN, FRAMES, MAX_JOINTS, forward, gravity_torque, jacobian
 from ulna.kinematics.ik import linearise
@@ -35,7 +35,6 @@ SCENE = np.dtype(
         ("gravity_weight", "f8"),  # per (N m)^2
         ("home_manipulability", "f8"),
         ("frames", FRAMES),
-        ("ends", "f8", (MAX_CAPSULES, 2, 3)),
         ("jacobian", "f8", (6, MAX_JOINTS)),
         ("cholesky", "f8", (6, 6)),  # of J J', with the diagonal inverted
         ("twist", "f8", 6),  # a pose error or a hand velocity
@@ -51,9 +50,9 @@ SCORE = np.dtype(
         ("self_gap", "f8"),  # at most SELF_ZONE
         ("cost", "f8"),  # per metre of path, with `limit_cost` left to the caller
         ("manipulability", "f8"),  # as a share of that at home
-        ("obstacle", "i4"),  # `gap` is between this obstacle and this capsule
-        ("capsule", "i4"),
-        ("pair", "i4"),  # `self_gap` is between this pair of capsules
+        ("obstacle", "i4"),  # `gap` is between this obstacle and this part of the arm
+        ("part", "i4"),
+        ("pair", "i4"),  # `self_gap` is between this pair of parts
     ],
     align=True,
 )
@@ -85,33 +84,20 @@ def project(scene: Record, pose: Any, q: Any, iterations: int, tolerance: float)
 
 @kernel
 def _measure_gaps(scene: Record, obstacles: Any, score: Record) -> None:
-    geometry, ends = scene.geometry, scene.ends
-    place_capsules(geometry, scene.frames.link, ends)
-    least = ZONE + scene.margin
-    for c in range(geometry.capsules):
-        if geometry.link[c] == 0:  # no posture moves the base
-            continue
-        start, end = vec(ends[c, 0]), vec(ends[c, 1])
-        gap = min(start[2], end[2]) - geometry.radius[c] - scene.floor - FLOOR_MARGIN
-        if gap < least and geometry.link[c] > 1:
-            least, score.obstacle, score.capsule = gap, FLOOR, c
-        middle = scale(add(start, end), 0.5)
-        for i in range(len(obstacles)):
-            obstacle = obstacles[i]
-            if norm(sub(middle, vec(obstacle.center))) - obstacle.bound - geometry.bound[c] < least:
-                gap = obstacle_gap(start, end, geometry.radius[c], obstacle, 0.0)[0]
-                if gap < least:
-                    least, score.obstacle, score.capsule = gap, i, c
-    score.gap, score.self_gap = least - scene.margin, SELF_ZONE
-    for pair in range(geometry.pairs):
-        a, b = geometry.pair[pair, 0], geometry.pair[pair, 1]
-        between = sub(add(vec(ends[a, 0]), vec(ends[a, 1])), add(vec(ends[b, 0]), vec(ends[b, 1])))
-        reach = 2.0 * (geometry.bound[a] + geometry.bound[b] + SELF_ZONE + SELF_MARGIN)
-        if dot(between, between) > reach * reach:
-            continue
-        gap = pair_gap(geometry, ends, pair)[0] - SELF_MARGIN
-        if gap < score.self_gap:
-            score.self_gap, score.pair = gap, pair
+    geometry, links = scene.geometry, scene.frames.link
+    least, score.part, score.obstacle = nearest_obstacle(
+        geometry, links, obstacles, ZONE + scene.margin
+    )
+    for p in range(geometry.parts if scene.floor > -math.inf else 0):
+        part = geometry.part[p]
+        for s in range(part.first, part.end if part.link > 1 else 0):  # the others cannot sink
+            shape = geometry.shapes[s]
+            lowest = support(shape, carried_pose(shape, links[part.link]), (0.0, 0.0, -1.0))
+            gap = lowest[2] - shape.radius - scene.floor - FLOOR_MARGIN
+            if gap < least:
+                least, score.obstacle, score.part = gap, FLOOR, p
+    own, score.pair = nearest_pair(geometry, links, SELF_ZONE + SELF_MARGIN)
+    score.gap, score.self_gap = least - scene.margin, own - SELF_MARGIN
 
 
 @kernel

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ulna.collision.geometry import part_name
 from ulna.collision.obstacles import pack_obstacles
 from ulna.common.errors import InputError, located
+from ulna.common.jit import Record
 from ulna.common.poses import Array
 from ulna.common.records import blank
 from ulna.kinematics.chain import GRAVITY
@@ -28,8 +30,12 @@ class PlanningScene:
         obstacles: Iterable[Any] = (),
         floor: float | None = None,
         local: Any = None,
+        geometry: Record = None,
     ) -> None:
-        """`local` is the `Redundancy`, plain or packed, whose route the map shows."""
+        """`local` is the `Redundancy`, plain or packed, whose route the map shows.
+
+        `geometry` replaces the model's, for a hand that is open or holds something.
+        """
         self.model, self.options, self.n, self.floor = model, options, model.n, floor
         with located("local"):
             self.local = local.copy() if isinstance(local, np.void) else pack(local, model)
@@ -45,7 +51,8 @@ class PlanningScene:
         self.home = np.array(model.home or self.middle)
 
         record = self.record = blank(SCENE)
-        record["chain"], record["geometry"] = model.chain, model.capsule_geometry
+        record["chain"] = model.chain
+        record["geometry"] = model.geometry if geometry is None else geometry
         if options.self_collision is False:
             record["geometry"]["pairs"] = 0
         record["floor"], record["margin"] = -np.inf if floor is None else floor, options.margin
@@ -88,15 +95,14 @@ class PlanningScene:
     def cause(self, q: Array, score: Any, brief: bool = False) -> str:
         """In words, the constraint with the least slack in one posture."""
         column = int(np.argmin(self.slack(q[None], np.array([score], SCORE))))
-        geometry, links = self.record["geometry"], self.model.links
+        geometry = self.record["geometry"]
         if column < 2 * self.n:
             end = "" if brief else ("lower ", "upper ")[column // self.n]
             return f"the {end}limit of {self.model.joints[column % self.n].name}"
         if column == 2 * self.n:
             thing = "the floor" if score["obstacle"] == FLOOR else self._name(score["obstacle"])
-            link = links[geometry["link"][score["capsule"]]].name
-            return thing if brief else f"{thing} (met by {link})"
-        outer, inner = (links[geometry["link"][c]].name for c in geometry["pair"][score["pair"]])
+            return thing if brief else f"{thing} (met by {part_name(geometry, score['part'])})"
+        outer, inner = (part_name(geometry, p) for p in geometry["pair"][score["pair"]])
         return "self-collision" if brief else f"self-collision of {outer} and {inner}"
 
     def _name(self, obstacle: int) -> str:

@@ -48,6 +48,7 @@ def plan(
     obstacles: Iterable[Any] = (),
     floor: float | None = None,
     local: Any = None,
+    geometry: Any = None,
     options: PlanOptions | Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> Path:
@@ -59,6 +60,7 @@ def plan(
     obstacles: `Obstacle`s, or tables of their keys.
     floor: a height that the arm must stay above.
     local: the `Redundancy` whose route the map shows beside the planned one.
+    geometry: in place of `model.geometry`, for a hand that is open or holds something.
     options, settings: the fields of `PlanOptions`, as one object or as keywords.
 
     Raises PlanError, which says where the path fails and why.
@@ -78,7 +80,8 @@ def plan(
     obstacles = list(obstacles) if isinstance(obstacles, Iterator) else obstacles
 
     def attempt(along: HandPath = hand_path, start: Array | None = present, **changes: Any) -> Path:
-        scene = PlanningScene(model, structs.replace(chosen, **changes), obstacles, floor, local)
+        options = structs.replace(chosen, **changes)
+        scene = PlanningScene(model, options, obstacles, floor, local, geometry)
         return _Planner(scene, along, start).path()
 
     if present is not None and chosen.free_start is None:

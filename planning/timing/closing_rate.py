@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ulna.collision.capsules import place_capsules
-from ulna.collision.distance import capsule_gap, obstacle_gap
+from ulna.collision.convex import carried_pose, own_pose, support
+from ulna.collision.geometry import pair_gap, part_gap
 from ulna.common.jit import Record, inline, kernel
-from ulna.common.spatial import Vec, add, norm, scale, sub, vec
+from ulna.kinematics.arm_state import empty_frames
 from ulna.kinematics.chain import forward
 from ulna.planning.postures import FLOOR_MARGIN, SELF_MARGIN
 
@@ -25,41 +25,28 @@ def _closing_rate(gap: float, later: float, margin: float) -> float:
     return (gap - later) / (NUDGE * max(gap - margin, _LEAST_GAP))
 
 
-@inline
-def _part(ends: Any, c: int, which: int) -> tuple[Vec, Vec]:
-    """The whole capsule, or one of its ends: the solver watches all three."""
-    return vec(ends[c, int(which == 2)]), vec(ends[c, int(which != 1)])
-
-
 @kernel(nogil=True)
-def _fill(scene: Record, obstacles: Any, q: Any, nudged: Any, ends: Any, out: Any) -> None:
-    geometry, now, then = scene.geometry, ends[0], ends[1]
+def _fill(scene: Record, obstacles: Any, q: Any, nudged: Any, out: Any) -> None:
+    geometry, now, then = scene.geometry, empty_frames(), empty_frames()
     for i in range(len(q)):
-        forward(scene.chain, q[i], scene.frames)
-        place_capsules(geometry, scene.frames.link, now)
-        forward(scene.chain, nudged[i], scene.frames)
-        place_capsules(geometry, scene.frames.link, then)
-        for c in range(geometry.capsules):
-            radius, middle = geometry.radius[c], scale(add(vec(now[c, 0]), vec(now[c, 1])), 0.5)
-            for end in range(2 if scene.floor > -np.inf else 0):
-                gap, later = now[c, end, 2] - scene.floor, then[c, end, 2] - scene.floor
-                out[i, 1] = max(out[i, 1], _closing_rate(gap, later, radius + FLOOR_MARGIN))
-            for k in range(len(obstacles)):
-                obstacle = obstacles[k]
-                apart = norm(sub(middle, vec(obstacle.center))) - obstacle.bound - geometry.bound[c]
-                for which in range(3 if apart < _FAR else 0):
-                    (a, b), (later_a, later_b) = _part(now, c, which), _part(then, c, which)
-                    gap = obstacle_gap(a, b, radius, obstacle, 0.0)[0]
-                    later = obstacle_gap(later_a, later_b, radius, obstacle, 0.0)[0]
-                    out[i, 0] = max(out[i, 0], _closing_rate(gap, later, SELF_MARGIN))
-        for pair in range(geometry.pairs):
-            c, d = geometry.pair[pair, 0], geometry.pair[pair, 1]
-            radii = geometry.radius[c] + geometry.radius[d]
-            for which in range(3):
-                (a, b), (later_a, later_b) = _part(now, c, which), _part(then, c, which)
-                gap = capsule_gap(a, b, vec(now[d, 0]), vec(now[d, 1]), radii)[0]
-                later = capsule_gap(later_a, later_b, vec(then[d, 0]), vec(then[d, 1]), radii)[0]
+        forward(scene.chain, q[i], now)
+        forward(scene.chain, nudged[i], then)
+        for p in range(geometry.parts):
+            part = geometry.part[p]
+            for s in range(part.first, part.end if scene.floor > -np.inf else 0):
+                shape, down = geometry.shapes[s], (0.0, 0.0, -1.0)
+                gap = support(shape, carried_pose(shape, now.link[part.link]), down)[2]
+                later = support(shape, carried_pose(shape, then.link[part.link]), down)[2]
+                margin = scene.floor + shape.radius + FLOOR_MARGIN
+                out[i, 1] = max(out[i, 1], _closing_rate(gap, later, margin))
+            for obstacle in obstacles:
+                gap = part_gap(geometry, now.link, p, obstacle, own_pose(obstacle), _FAR)
+                later = part_gap(geometry, then.link, p, obstacle, own_pose(obstacle), _FAR)
                 out[i, 0] = max(out[i, 0], _closing_rate(gap, later, SELF_MARGIN))
+        for pair in range(geometry.pairs):
+            gap = pair_gap(geometry, now.link, pair, _FAR)
+            later = pair_gap(geometry, then.link, pair, _FAR)
+            out[i, 0] = max(out[i, 0], _closing_rate(gap, later, SELF_MARGIN))
 
 
 def closing_rates(scene: Record, obstacles: Any, q: Any, heading: Any) -> Any:
@@ -67,6 +54,6 @@ def closing_rates(scene: Record, obstacles: Any, q: Any, heading: Any) -> Any:
 
     Row 0 of the result is for obstacles and the arm itself, and row 1 for the floor.
     """
-    out, ends = np.full((len(q), 2), 1e-9), np.empty((2, *scene["ends"].shape))
-    _fill(scene, obstacles, q, q + NUDGE * heading, ends, out)
+    out = np.full((len(q), 2), 1e-9)
+    _fill(scene, obstacles, q, q + NUDGE * heading, out)
     return out.T
