@@ -26,8 +26,8 @@ from ulna.kinematics.export import to_urdf
 __all__ = ["Peer", "Task", "placo_step", "standard_task", "step_time"]
 
 _CHECKOUT = Path(__file__).absolute().parents[1]
-_PACKAGES = {"placo": ["placo>=0.10"], "pink": ["pin-pink", "mink", "daqp"]}
-_ENVIRONMENT = {"placo": "placo", "pink": "pink", "mink": "pink"}
+_PACKAGES = {"placo": ["placo>=0.10"], "pink": ["pin-pink", "mink", "daqp"], "tracik": ["pytracik"]}
+_ENVIRONMENT = {"placo": "placo", "pink": "pink", "mink": "pink", "tracik": "tracik"}
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from ulna.common import spatial
 from ulna.common.errors import InputError
 from ulna.common.schema import Angle, Point, Spec
+from ulna.common.spatial import cross, dot, vec
 
 Array = NDArray[np.float64]
 Quaternion = tuple[float, float, float, float]
@@ -70,14 +71,16 @@ def checked_pose(value: ArrayLike, key: str = "pose") -> Array:
         result = np.ascontiguousarray(value, dtype=float)
     except (TypeError, ValueError):
         raise InputError("is not an array of numbers", cure, key=key) from None
-    if result.shape != (4, 4) or not np.isfinite(result).all():
+    values = result.ravel().tolist()  # plain floats are ten times as quick as NumPy for so few
+    if result.shape != (4, 4) or not all(map(math.isfinite, values)):
         raise InputError("is not a finite 4x4 matrix", cure, key=key)
-    if np.abs(result[3] - (0, 0, 0, 1)).max() > 1e-3:
+    if max(map(abs, (*values[12:15], values[15] - 1))) > 1e-3:
         raise InputError("does not end in the row 0 0 0 1", "Is it transposed?", key=key)
-    if np.abs(result).max() > 1e12:
+    if max(map(abs, values)) > 1e12:
         raise InputError("is too far away", "Give a position within 1e12 m.", key=key)
-    r = result[:3, :3]
-    if np.abs(r.T @ r - np.eye(3)).max() > 1e-3 or np.linalg.det(r) < 0:
+    x, y, z = (vec(values[column::4]) for column in range(3))
+    flaws = dot(x, x) - 1, dot(y, y) - 1, dot(z, z) - 1, dot(x, y), dot(x, z), dot(y, z)
+    if max(map(abs, flaws)) > 1e-3 or dot(cross(x, y), z) < 0:
         raise InputError("has no rotation in its first three columns", cure, key=key)
     return result
 

@@ -4,10 +4,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated
 
+import numpy as np
+
 from ulna.collision.shapes import Capsule
 from ulna.common.poses import Array, Placement
 from ulna.common.schema import NON_NEGATIVE, Length, NonNegative, Point, Vector
 from ulna.common.spatial import position_of, vec
+from ulna.kinematics.formats.estimates import combined
 from ulna.kinematics.model import Model
 
 
@@ -31,15 +34,14 @@ class Arm:
 
     @cached_property
     def equipped(self) -> Model:
-        """`model` with the tool's mass and capsule on its last link, for gravity and clearance."""
+        """`model` with the tool's mass and capsule on its last link, for dynamics and clearance."""
         *links, last = self.model.links
         link_T_flange = self.model.frame("flange").link_T_frame
         if self.tool.mass:
-            mass = last.mass + self.tool.mass
-            share = self.tool.mass / mass
             tool_com = (link_T_flange @ (*self.tool.com, 1.0))[:3]
-            com = [a + share * (b - a) for a, b in zip(last.com, tool_com, strict=True)]
-            last = replace(last, mass=mass, com=vec(com))
+            tool = self.tool.mass, tool_com, np.zeros((3, 3))  # a point mass
+            mass, com, inertia = combined([(last.mass, np.array(last.com), last.inertia), tool])
+            last = replace(last, mass=mass, com=vec(com.tolist()), inertia=inertia)
         if self.tool.position and self.tool.radius:
             ends = position_of(link_T_flange), position_of(self.model.link_T_tip)
             last = replace(last, capsules=(*last.capsules, Capsule(*ends, self.tool.radius)))

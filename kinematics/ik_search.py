@@ -32,13 +32,21 @@ from ulna.kinematics.least_squares import damped_step
 
 TOLERANCE = 1e-9  # m and rad
 _ITERATIONS = 200  # from each start
+_EXTRA_STARTS = 10  # after the first solution, in case one ends nearer
+_SAME_BRANCH = 1.0  # rad or m; the seed's own solution is taken if no joint moves farther
+_TRAVEL = 4.0  # rad that the joints are likely to move, at most, for each unit of error
 _DISTINCT = 0.1  # rad or m, in some joint
+_STARTS_PER_POSTURE = 8
 _TURN = 2.0 * math.pi
 
 _SEARCH = aligned_record(
     ("target", "f8", (3, 4)),
     ("angle", "f8"),  # the arm angle wanted, or nan
     ("free", "i8"),  # bit r is set if axis r of x, y, z, rx, ry, rz is left free
+    ("seed", "f8", MAX_JOINTS),
+    ("lower", "f8", MAX_JOINTS),
+    ("upper", "f8", MAX_JOINTS),
+    ("periodic", "f8", MAX_JOINTS),
     # At the present posture: seven errors (position, orientation, arm angle) and their Jacobian.
     ("frames", FRAMES),
     ("error", "f8", 8),
@@ -91,37 +99,27 @@ def _linearise_task(chain: Record, s: Record, q: Any) -> float:
     return inner(error, error, 7)
 
 
-@kernel
-def _descend(chain: Record, s: Record, q: Any, lower: Any, upper: Any) -> float:
-    """Move `q` to the nearest minimum of the error. Returns |error|^2, and leaves it in `s`."""
-    n, previous = len(q), zero_vector()
-    cost, gain, slow_steps = _linearise_task(chain, s, q), 0.1, 0
-    for _ in range(_ITERATIONS):
-        if cost < (0.01 * TOLERANCE) ** 2 or slow_steps > 5:
-            break
-        put_scaled(previous, q, 1.0, n)
-        damping = gain * math.sqrt(cost) + 1e-13
-        if math.isnan(s.angle):
-            damped_step(s.rows, s.error, 6, q, lower, upper, damping, np.inf, s.factor)
-        else:
-            damped_step(s.rows, s.error, 7, q, lower, upper, damping, np.inf, s.factor)
-        new_cost = _linearise_task(chain, s, q)
-        slow_steps = slow_steps + 1 if new_cost > 0.99 * cost else 0
-        if new_cost < cost:
-            cost, gain = new_cost, max(gain / 3, 1e-6)
-        else:
-            put_scaled(q, previous, 1.0, n)
-            cost, gain = _linearise_task(chain, s, q), 10 * gain
-    return cost
+@inline
+def nearest_turn(q: float, near: float, lower: float, upper: float) -> float:
+    """The same angle as q, with the whole turns that bring it nearest to `near` in its range."""
+    least, most = np.ceil((lower - q) / _TURN), np.floor((upper - q) / _TURN)
+    return clamp(q + _TURN * clamp(np.rint((near - q) / _TURN), least, most), lower, upper)
 
 
 @inline
-def unwind(q: Any, near: Any, lower: Any, upper: Any, periodic: Any) -> None:
-    """Add the whole turns that bring each joint nearest to `near` in its range."""
+def _unwound(s: Record, q: Any, j: int) -> float:
+    if s.periodic[j] and abs(q[j] - s.seed[j]) > math.pi:
+        return nearest_turn(q[j], s.seed[j], s.lower[j], s.upper[j])
+    return q[j]
+
+
+@inline
+def _distance(s: Record, q: Any) -> float:
+    """From the seed, the short way round."""
+    squares = 0.0
     for j in range(len(q)):
-        least, most = np.ceil((lower[j] - q[j]) / _TURN), np.floor((upper[j] - q[j]) / _TURN)
-        turns = clamp(np.rint((near[j] - q[j]) / _TURN), least, most) if periodic[j] else 0.0
-        q[j] = clamp(q[j] + _TURN * turns, lower[j], upper[j])
+        squares += (_unwound(s, q, j) - s.seed[j]) ** 2
+    return math.sqrt(squares)
 
 
 @inline
@@ -134,53 +132,104 @@ def _gap(a: Any, b: Any) -> float:
 
 
 @kernel
-def search(
-    chain: Record,
-    ranges: Any,
-    pose: Any,
-    angle: float,
-    free: int,
-    seed: Any,
-    draws: Any,
-    effort: tuple[float, int],
-    found: Any,
-    miss: Any,
-) -> int:
-    """Fill the rows of `found` with distinct solutions, and return how many there are.
+def _descend(chain: Record, s: Record, q: Any, within: float) -> float:
+    """Move `q` to the nearest minimum of the error. Returns |error|^2, and leaves the error in `s`.
 
-    The first start is `seed`, and each row of `draws`, in [0, 1), gives another. `effort` holds a
-    distance from the seed within which its own solution is enough, and the number of starts to
-    try after the first solution. With no solution, found[0] is the best attempt and `miss` its
-    seven errors. `ranges` is `Model.ranges`.
+    It gives up once it is unlikely to end `within` this distance of the seed.
     """
-    (near_enough, left), lower, upper = effort, ranges[0], ranges[1]
-    n, s, count, least = len(seed), _empty_search(), 0, np.inf
+    n, previous = len(q), zero_vector()
+    cost, gain, slow_steps = _linearise_task(chain, s, q), 0.1, 0
+    for _ in range(_ITERATIONS):
+        size = math.sqrt(cost)
+        if size < 0.01 * TOLERANCE or slow_steps > 5 or _distance(s, q) - _TRAVEL * size > within:
+            break
+        put_scaled(previous, q, 1.0, n)
+        damping = gain * size + 1e-13
+        if math.isnan(s.angle):  # a constant number of rows lets the loops unroll
+            damped_step(s.rows, s.error, 6, q, s.lower, s.upper, damping, np.inf, s.factor)
+        else:
+            damped_step(s.rows, s.error, 7, q, s.lower, s.upper, damping, np.inf, s.factor)
+        new_cost = _linearise_task(chain, s, q)
+        slow_steps = slow_steps + 1 if new_cost > 0.99 * cost else 0
+        if new_cost < cost:
+            cost, gain = new_cost, max(gain / 3, 1e-6)
+        else:
+            put_scaled(q, previous, 1.0, n)
+            cost, gain = _linearise_task(chain, s, q), 10 * gain
+    for j in range(n):
+        q[j] = _unwound(s, q, j)
+    return cost
+
+
+@inline
+def _begin(s: Record, ranges: Any, task: Any, seed: Any) -> None:
+    pose, s.angle, s.free = task
     x, y, z, w = quaternion(rotation_of(pose))  # a caller's rotation may be slightly off
     put_pose(s.target, from_quaternion(x, y, z, w), position_of(pose))
-    s.angle, s.free = angle, free
-    q, home = zero_vector()[:n], zero_vector()
-    for j in range(n):
-        q[j] = home[j] = clamp(seed[j], lower[j], upper[j])
-    for start in range(len(draws) + 1):
-        for j in range(n if start else 0):
-            low, high = max(lower[j], home[j] - _TURN), min(upper[j], home[j] + _TURN)
-            q[j] = low + (high - low) * draws[start - 1, j]
-        cost = _descend(chain, s, q, lower, upper)
-        unwind(q, home, lower, upper, ranges[2])
-        solved = new = cost < TOLERANCE**2
+    for j in range(len(seed)):
+        s.lower[j], s.upper[j], s.periodic[j] = ranges[0, j], ranges[1, j], ranges[2, j]
+        s.seed[j] = clamp(seed[j], s.lower[j], s.upper[j])
+
+
+@inline
+def _start(s: Record, draws: Any, index: int, q: Any) -> None:
+    """Start 0 is the seed. Each row of `draws`, in [0, 1), gives another within a turn of it."""
+    for j in range(len(q)):
+        low, high = max(s.lower[j], s.seed[j] - _TURN), min(s.upper[j], s.seed[j] + _TURN)
+        q[j] = low + (high - low) * draws[index - 1, j] if index else s.seed[j]
+
+
+@inline
+def _copy(source: Any, target: Any) -> None:
+    for j in range(len(target)):
+        target[j] = source[j]
+
+
+@kernel
+def find_nearest(
+    chains: Any, ranges: Any, task: Any, seed: Any, draws: Any, best: Any, miss: Any
+) -> bool:
+    """Write to `best` the solution nearest to `seed` of those met, and return True.
+
+    With none, write the best attempt, and its seven errors to `miss`. `chains` and `ranges`
+    are the model's, and `task` holds a pose and then `angle` and `free` as in _SEARCH.
+    """
+    s, q = _empty_search(), zero_vector()[: len(seed)]
+    _begin(s, ranges, task, seed)
+    nearest, least, left = np.inf, np.inf, _EXTRA_STARTS
+    for index in range(len(draws) + 1):
+        _start(s, draws, index, q)
+        cost = _descend(chains[0], s, q, nearest)
+        if cost < TOLERANCE**2 and _distance(s, q) < nearest:
+            nearest, least = _distance(s, q), 0.0
+            _copy(q, best)
+            if not index and _gap(q, s.seed) < _SAME_BRANCH:
+                break
+        elif cost < least:
+            least = cost
+            _copy(q, best)
+            _copy(s.error, miss)
+        left -= index > 0 and nearest < np.inf
+        if left < 0:
+            break
+    return nearest < np.inf
+
+
+@kernel
+def find_distinct(chains: Any, ranges: Any, task: Any, seed: Any, draws: Any, found: Any) -> int:
+    """As `find_nearest`, but fill the rows of `found` with distinct solutions, and count them."""
+    s, q = _empty_search(), zero_vector()[: len(seed)]
+    _begin(s, ranges, task, seed)
+    count, left = 0, _STARTS_PER_POSTURE * len(found)
+    for index in range(len(draws) + 1):
+        if count == len(found) or not left:
+            break
+        _start(s, draws, index, q)
+        new = _descend(chains[0], s, q, np.inf) < TOLERANCE**2
         for k in range(count):
             new = new and _gap(q, found[k]) > _DISTINCT
-        if new or (not count and cost < least):
-            for j in range(n):
-                found[count, j] = q[j]
-            for r in range(7):
-                miss[r] = s.error[r]
-            count, least = count + new, cost
+        if new:
+            _copy(q, found[count])
+            count += 1
         left -= count > 0
-        if (
-            count == len(found)
-            or left < 0
-            or (solved and not start and _gap(q, home) < near_enough)
-        ):
-            break
     return count

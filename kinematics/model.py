@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+from numpy import empty
 from numpy.typing import ArrayLike
 
 from ulna.collision import capsules as by_capsules
@@ -17,9 +18,20 @@ from ulna.common.errors import InputError, choose_from
 from ulna.common.jit import Record
 from ulna.common.poses import Array, checked_pose, pose
 from ulna.common.records import blank
-from ulna.kinematics import chain
+from ulna.kinematics import batches, chain
 from ulna.kinematics.arm_angle import arm_angle
 from ulna.kinematics.parts import Frame, Joint, Link
+
+_FLOAT = np.dtype(float)
+
+
+def _load_pose_kernel(*arguments: Any) -> Any:
+    global _write_pose
+    _write_pose = batches.pose_entry()
+    return _write_pose(*arguments)
+
+
+_write_pose: Any = _load_pose_kernel  # the first call puts the kernel itself here
 
 
 def _per_joint(name: str) -> Any:
@@ -43,8 +55,10 @@ class Model:
     floor: float | None = None  # its height in the base frame
     home: tuple[float, ...] | None = None  # a bent posture, well away from singularities and limits
     notes: tuple[str, ...] = ()  # what the loader had to assume
+    _chains: ClassVar[dict[str | None, np.ndarray]]  # no field: each model caches `chain_to` here
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "_chains", {})
         if not 1 <= self.n <= chain.MAX_JOINTS or len(self.links) > chain.MAX_LINKS:
             cure = f"Choose a chain of 1 to {chain.MAX_JOINTS} joints."
             raise InputError(f"the model has {max(self.n, len(self.links) - 1)} joints", cure)
@@ -91,6 +105,22 @@ class Model:
         return record
 
     @cached_property
+    def inertias(self) -> Array:
+        """The links' own inertias, as the kernels of `dynamics.py` take them."""
+        return np.array([link.inertia for link in self.links], dtype=float)
+
+    def chain_to(self, frame: str | None = None) -> np.ndarray:
+        """`chain` as an array of one, with a named frame for its tip."""
+        name = None if frame is None else str(frame)
+        if name not in self._chains:
+            cut = np.array([self.chain])
+            if name is not None:
+                end = self.frame(name)
+                cut["links"], cut["link_T_tip"] = end.link + 1, end.link_T_frame[:3]
+            self._chains[name] = cut
+        return self._chains[name]
+
+    @cached_property
     def geometry(self) -> Record:
         """The links' shapes and self-collision pairs, as kernels take them."""
         hand = max(self.wrist.link - 1, 1)
@@ -127,14 +157,15 @@ class Model:
                 return known[key]
         raise InputError(f"{self.name} has no frame '{name}'", choose_from(name, known))
 
-    def checked(self, q: ArrayLike, key: str = "q") -> Array:
-        """A caller's joint vector as an array, refused unless it is n finite numbers."""
+    def checked(self, q: ArrayLike, key: str = "q", *, batch: bool = False) -> Array:
+        """A copy of a caller's joint vector, refused unless it is n finite numbers, or N x n."""
         cure = f"Give {self.n} finite numbers, one for each joint of {self.name}."
         try:
-            values = np.array(q, dtype=float)
+            values = np.array(q, dtype=float, order="C")
         except (TypeError, ValueError):
             raise InputError("is not a list of numbers", cure, key=key) from None
-        if values.shape != (self.n,) or not np.isfinite(values).all():
+        shape = values.shape[1:] if batch and values.ndim == 2 else values.shape
+        if shape != (self.n,) or not np.isfinite(values).all():
             raise InputError("is not a joint vector", cure, key=key)
         return values
 
@@ -144,13 +175,18 @@ class Model:
         chain.forward(self.chain, self.checked(q), frames)
         return frames
 
-    def fk(self, q: ArrayLike, frame: str | None = None) -> Array:
-        """The 4x4 pose of the tip, or of a named frame, in the base frame."""
-        if frame is not None:
-            fixed = self.frame(frame)
-            return self.link_poses(q)[fixed.link] @ fixed.link_T_frame
-        result = np.eye(4)
-        result[:3] = self.placed(q)["tip"]
+    def fk(self, q: Any, frame: str | None = None) -> Array:
+        """The 4x4 pose of the tip, or of a named frame, in the base frame. `q` may be N x n."""
+        result = empty((4, 4))
+        try:  # for one posture in a loop, where each look-up costs a twentieth of the call
+            if q.dtype is _FLOAT and q.ndim == 1 and _write_pose(self._chains[frame], q, result):
+                return result
+        except (AttributeError, KeyError, TypeError):
+            pass  # it is no array, or the frame is new
+        chains, q = self.chain_to(frame), self.checked(q, batch=True)
+        if q.ndim == 2:
+            return self._for_each(batches.poses, chains, (4, 4), {"q": q})
+        _write_pose(chains, q, result)
         return result
 
     def link_poses(self, q: ArrayLike) -> Array:
@@ -159,12 +195,9 @@ class Model:
         result[:, :3] = self.placed(q)["link"][: len(self.links)]
         return result
 
-    def jacobian(self, q: ArrayLike) -> Array:
-        """6 x n, in base axes, at the tip; linear rows first."""
-        frames, result = self.placed(q), np.empty((6, self.n))
-        tip = spatial.position_of(frames["tip"])
-        chain.jacobian(self.chain, frames, len(self.links) - 1, tip, result)
-        return result
+    def jacobian(self, q: ArrayLike, frame: str | None = None) -> Array:
+        """6 x n, in base axes, at the tip or a named frame; linear rows first. `q` may be N x n."""
+        return self._for_each(batches.jacobians, self.chain_to(frame), (6, self.n), {"q": q})
 
     def arm_angle(self, q: ArrayLike) -> float:
         return arm_angle(self.chain, self.placed(q), np.empty(self.n))[0]
@@ -175,10 +208,34 @@ class Model:
         return row
 
     def gravity_torque(self, q: ArrayLike) -> Array:
-        """The torques that hold the arm still against gravity along -z."""
-        torque = np.empty(self.n)
-        chain.gravity_torque(self.chain, self.placed(q), torque)
-        return torque
+        """The torques that hold the arm still against gravity along -z. `q` may be N x n."""
+        rest = np.zeros_like(self.checked(q, batch=True))
+        return self.inverse_dynamics(q, rest, rest)
+
+    def mass_matrix(self, q: ArrayLike) -> Array:
+        """The n x n joint-space inertia of the links, without the motors'. `q` may be N x n."""
+        shape = self.n, self.n
+        return self._for_each(
+            batches.mass_matrices, self.chain_to(), shape, {"q": q}, self.inertias
+        )
+
+    def inverse_dynamics(self, q: ArrayLike, qd: ArrayLike, qdd: ArrayLike) -> Array:
+        """The joint torques for this motion, gravity included. All three may be N x n."""
+        motion = {"q": q, "qd": qd, "qdd": qdd}
+        return self._for_each(batches.torques, self.chain_to(), (self.n,), motion, self.inertias)
+
+    def _for_each(
+        self, kernel: Any, chains: Any, shape: tuple[int, ...], joints: dict[str, Any], *more: Any
+    ) -> Array:
+        """A kernel's result of this `shape` for one posture, or for each of N."""
+        given = [self.checked(value, key, batch=True) for key, value in joints.items()]
+        for key, value in zip(joints, given, strict=True):
+            if value.shape != given[0].shape:
+                raise InputError(f"has shape {value.shape}", "Give it the shape of q.", key=key)
+        result = np.empty(given[0].shape[:-1] + shape)
+        rows = [value.reshape(-1, self.n) for value in given]
+        kernel(chains, *rows, *more, result.reshape(-1, *shape))
+        return result
 
     def mounted(self, world_T_base: ArrayLike) -> "Model":
         """The same arm with all its poses in the world frame."""

@@ -11,7 +11,7 @@ from ulna.common.jit import Record, inline, kernel
 from ulna.common.spatial import position_of, put_pose, rotation_of
 from ulna.kinematics.arm_angle import arm_angle
 from ulna.kinematics.chain import CHAIN, FRAMES, MAX_JOINTS, forward, gravity_torque, jacobian
-from ulna.kinematics.ik import linearise
+from ulna.kinematics.ik_search import linearise
 from ulna.kinematics.least_squares import damped_step, factorise
 
 ZONE, SELF_ZONE = 0.15, 0.05  # m; wider gaps, to the surroundings and itself, cost nothing

@@ -28,7 +28,7 @@ def warm_beside_solver() -> None:
     pose_view, q_view = (np.broadcast_to(each, each.shape) for each in (pose, q))  # read-only types
     goal, stream = np.zeros(1, A_GOAL.dtype), np.zeros(1, STREAM.dtype)
     tracking, solver = np.zeros(1, TRACKING.dtype), np.zeros(1, SOLVER)
-    model.fk(q)
+    model.link_poses(q)
     motions.JointMove(model, 1.0)
     records.relate(records.ANY_POSE, records.ANY_POSE, pose)
     line.sample(goal, 0.0, pose)

@@ -10,7 +10,7 @@ from ulna.common.errors import located
 from ulna.common.jit import warm_in_parallel
 from ulna.devices import wiring as devices
 from ulna.driver import wiring as driver
-from ulna.kinematics.ik import inverse_kinematics
+from ulna.kinematics.ik import inverse_kinematics, postures
 from ulna.kinematics.loading import load_model
 from ulna.master.program import routes
 from ulna.master.scenario.loading import Scenario
@@ -47,12 +47,16 @@ def warm(behaviours: bool = True, others: Sequence[Callable[[], None]] = ()) -> 
 
 def warm_everything() -> None:
     """Also the kernels that only the planner and the library use."""
-    warm(behaviours=True, others=[_warm_inverse_kinematics, routes.warm])
+    warm(behaviours=True, others=[_warm_kinematics, routes.warm])
 
 
-def _warm_inverse_kinematics() -> None:
+def _warm_kinematics() -> None:
     model = load_model("k1207")
-    inverse_kinematics(model, model.fk([0.5] * model.n))
+    q = [0.5] * model.n
+    inverse_kinematics(model, model.fk(q))
+    postures(model, model.fk(q), q, 1)
+    for method in (model.fk, model.jacobian, model.mass_matrix, model.gravity_torque):
+        method([q])
 
 
 class Cell:

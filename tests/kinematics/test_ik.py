@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 from support.models import ROBOTS
+from support.models import postures as random_postures
 from support.runs import cli
 from support.solver import FR3, IIWA, K1207, ROWS, random_arm, random_posture
 
@@ -66,3 +67,62 @@ def test_a_six_joint_arm_has_eight_postures():
 
 def test_a_pose_out_of_reach_has_no_postures():
     assert postures(FR3, ulna.pose([2, 0, 0]), FR3.home, 4).shape == (0, 7)
+
+
+@pytest.mark.parametrize("model", [K1207, FR3, UR5])
+def test_a_batch_of_reachable_poses_is_solved_whole(model):
+    poses = model.fk(random_postures(model, 500))
+    q = inverse_kinematics(model, poses)
+    assert np.abs(model.fk(q) - poses).max() < 2e-9
+    assert (model.lower <= q).all() and (q <= model.upper).all()
+    assert np.array_equal(q[7], inverse_kinematics(model, poses[7]))
+
+
+def test_a_batch_takes_a_seed_and_an_angle_for_each_pose():
+    known = random_postures(IIWA, 4)
+    poses, angles = IIWA.fk(known), [IIWA.arm_angle(q) for q in known]
+    assert inverse_kinematics(IIWA, poses, angles, near=known + 0.02) == pytest.approx(known)
+    with pytest.raises(ulna.InputError, match="3 entries for 4 poses"):
+        inverse_kinematics(IIWA, poses, near=known[:3])
+    with pytest.raises(ulna.InputError, match=r"pose\[1\].*transposed"):
+        inverse_kinematics(IIWA, [poses[0], poses[1].T])
+
+
+def test_a_batch_says_which_poses_it_missed_and_keeps_the_rest():
+    poses = [IIWA.fk(IIWA.home), ulna.pose([0, 0, 1.5]), IIWA.fk(IIWA.home)]
+    with pytest.raises(Unreachable, match=r"1 of 3 poses.*pose\[1\].* 194 mm") as raised:
+        inverse_kinematics(IIWA, poses)
+    assert raised.value.reached.tolist() == [True, False, True]
+    assert raised.value.q[2] == pytest.approx(IIWA.home)
+
+
+def test_the_nearest_solution_is_usually_the_one_returned():
+    seeds, poses = random_postures(UR5, 100), UR5.fk(random_postures(UR5, 100, seed=1))
+    found = np.linalg.norm(inverse_kinematics(UR5, poses, near=seeds) - seeds, axis=1)
+    least = [
+        np.linalg.norm(postures(UR5, pose, seed, 8) - seed, axis=1).min()
+        for pose, seed in zip(poses, seeds, strict=True)
+    ]
+    assert (found < np.add(least, 1e-6)).mean() > 0.7  # one in eight, by chance
+
+
+def test_a_five_joint_arm_reaches_a_point_with_its_orientation_free():
+    file = ROBOTS / "so_arm_description/urdf/so101.urdf"
+    model = ulna.load_model(file, tip="gripper_frame_link")
+    goal = model.fk(model.home)
+    goal[:3, 3] = 0.22, 0.10, 0.06
+    with pytest.raises(Unreachable, match="Give free="):
+        inverse_kinematics(model, goal)
+    q = inverse_kinematics(model, goal, free=["rx", "ry", "rz"])
+    assert model.fk(q)[:3, 3] == pytest.approx(goal[:3, 3], abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "free", [["z"], ["rz"], ["x", "rx"], ["rx", "ry"], ["y", "rx", "ry", "rz"]]
+)
+def test_free_axes_mean_what_they_do_to_a_resolver(free):
+    for pose in UR5.fk(random_postures(UR5, 5)):
+        q = inverse_kinematics(UR5, pose, free=free)
+        resolver = ulna.Resolver(UR5, q, redundancy={"free": free})
+        assert resolver.step(pose) == pytest.approx(q, abs=1e-7)
+        assert np.abs(UR5.fk(q) - pose).max() > 1e-4

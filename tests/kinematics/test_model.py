@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from support.models import postures
 from ulna import InputError, load_model
 from ulna.common import spatial
 from ulna.common.poses import pose, rpy_of
+from ulna.kinematics.arm import Arm, Tool
 from ulna.kinematics.loading import shipped_models
 from ulna.kinematics.parts import Joint
 from ulna.kinematics.storage import model_from_dict, model_to_dict
@@ -90,6 +92,58 @@ def test_gravity_torque_is_the_slope_of_the_potential_energy(model):
     for q in postures(model, 3):
         slope = differences(lambda a, b: energy(b) - energy(a), q)
         np.testing.assert_allclose(model.gravity_torque(q), slope, atol=1e-6)
+
+
+def test_a_tools_mass_adds_its_own_kinetic_energy(model):
+    com, q = (0.05, -0.1, 0.15), postures(model, 1)[0]
+    equipped = Arm("arm", model, q, Tool(mass=2.0, com=com)).equipped
+    at_com = model.with_tool(pose(com)).jacobian(q)[:3]
+    added = equipped.mass_matrix(q) - model.mass_matrix(q)
+    np.testing.assert_allclose(added, 2.0 * at_com.T @ at_com, atol=1e-12)
+
+
+def test_the_torques_power_is_the_rate_of_the_kinetic_energy(model):
+    (q, qd, qdd), h = postures(model, 3), 1e-6
+    before, after = (
+        (qd + t * qdd) @ model.mass_matrix(q + t * qd) @ (qd + t * qdd) / 2 for t in (-h, h)
+    )
+    power = qd @ (model.inverse_dynamics(q, qd, qdd) - model.gravity_torque(q))
+    assert power == pytest.approx((after - before) / (2 * h), rel=1e-6)
+
+
+def test_a_batch_gives_what_each_of_its_postures_does(model):
+    batch = np.asfortranarray(postures(model, 5))
+    for method in (
+        model.fk,
+        lambda q: model.fk(q, "elbow"),
+        model.jacobian,
+        model.mass_matrix,
+        lambda q: model.inverse_dynamics(q, 2 * q, -q),
+    ):
+        assert np.array_equal(method(batch), [method(q) for q in batch])
+        assert method(batch[:0]).shape == (0, *method(batch[0]).shape)
+
+
+def test_named_frames_have_poses_and_jacobians(model):
+    q = postures(model, 1)[0]
+    for name in (*model.frames, "Elbow", "flange"):
+        frame = model.frame(name)
+        expected = model.link_poses(q)[frame.link] @ frame.link_T_frame
+        np.testing.assert_allclose(model.fk(q, name), expected, atol=1e-12)
+    slope = differences(lambda a, b: (model.fk(b, "elbow") - model.fk(a, "elbow"))[:3, 3], q)
+    np.testing.assert_allclose(model.jacobian(q, "elbow")[:3], slope, atol=1e-8)
+    assert np.array_equal(pickle.loads(pickle.dumps(model)).fk(q, "elbow"), model.fk(q, "elbow"))
+
+
+@pytest.mark.parametrize(
+    "q", [0.0, None, "q", np.zeros(6), np.full(7, np.nan), np.zeros((7, 2)), np.zeros((1, 1, 7))]
+)
+def test_what_is_no_joint_vector_is_refused(q):
+    model = load_model("fr3")
+    with pytest.raises(InputError, match="7 finite numbers"):
+        model.fk(q)
+    with pytest.raises(InputError, match="qdd"):
+        model.inverse_dynamics(model.home, model.home, q)
 
 
 def test_mounts_tools_and_rails_compose():

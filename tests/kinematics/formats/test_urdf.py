@@ -44,6 +44,13 @@ def assert_like_pinocchio(model, oracle, tip):
         np.testing.assert_allclose(model.jacobian(q), jacobian[:, columns], atol=1e-9, rtol=0)
         torque = pinocchio.computeGeneralizedGravity(oracle, data, full)
         np.testing.assert_allclose(model.gravity_torque(q), torque[columns], atol=1e-9, rtol=0)
+        masses = pinocchio.crba(oracle, data, full)[np.ix_(columns, columns)]
+        np.testing.assert_allclose(model.mass_matrix(q), masses, atol=1e-9, rtol=0)
+        rates = np.zeros((2, oracle.nv))
+        rates[:, columns] = np.sin(7 * q), 5 * np.cos(11 * q)
+        torque = pinocchio.rnea(oracle, data, full, *rates)[columns]
+        ours = model.inverse_dynamics(q, *rates[:, columns])
+        np.testing.assert_allclose(ours, torque, atol=1e-9, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -173,6 +180,10 @@ def test_mimic_continuous_and_prismatic_joints_on_slanted_axes(load):
         columns = free.jacobian(full)
         columns[:, 1] -= 2 * columns[:, 6]
         np.testing.assert_allclose(tied.jacobian(q), columns[:, :6], atol=1e-12)
+        tie, qd, qdd = np.vstack([np.eye(6), -2 * np.eye(6)[1]]), np.sin(7 * q), np.cos(11 * q)
+        np.testing.assert_allclose(tied.mass_matrix(q), tie.T @ free.mass_matrix(full) @ tie)
+        torque = free.inverse_dynamics(full, tie @ qd, tie @ qdd)
+        np.testing.assert_allclose(tied.inverse_dynamics(q, qd, qdd), tie.T @ torque)
 
 
 @pytest.mark.parametrize("joints", [6, 7, 16, 32])
