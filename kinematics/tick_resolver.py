@@ -87,6 +87,8 @@ class TickResolver:
         self.raw_status: Record = s["status"]  # the same memory, by key only, and much faster
         self.status: Record = self.memory["status"].view(np.recarray)[0]
 
+        self._velocity_share = self._override = 1.0
+        self._hand_speeds = math.inf, math.inf  # the settings' own, linear and angular
         self._q[:] = q0
         self.apply(settings, at_once=True)
         self.reset(q0)
@@ -130,6 +132,8 @@ class TickResolver:
     def apply(self, settings: Record, *, at_once: bool = False) -> None:
         """Blend to packed settings."""
         self._bytes[: SETTINGS.itemsize] = settings.tobytes()  # far faster than field by field
+        self._hand_speeds = self._s["settings"]["speed"], self._s["settings"]["angular_speed"]
+        self.override(self._override)
         self._do(step.JUMP_TO_SETTINGS if at_once else step.BLEND_TO_SETTINGS)
 
     def set_obstacles(self, obstacles: Any) -> None:
@@ -184,8 +188,15 @@ class TickResolver:
 
     def derate(self, velocity_fraction: float = 1.0, acceleration_fraction: float = 1.0) -> None:
         """Use only these shares of the limits. Joints still brake in time for their ends."""
-        self._arm["velocity_fraction"] = min(1.0, max(1e-6, velocity_fraction))
+        self._velocity_share = min(1.0, max(1e-6, velocity_fraction))
+        self._arm["velocity_fraction"] = self._velocity_share * self._override
         self._arm["acceleration_fraction"] = min(1.0, max(1e-6, acceleration_fraction))
+
+    def override(self, share: float) -> None:
+        """Scale the joints' speed limits, and the hand's in the settings, by that share."""
+        self._override, settings, (linear, angular) = share, self._s["settings"], self._hand_speeds
+        self._arm["velocity_fraction"] = self._velocity_share * share
+        settings["speed"], settings["angular_speed"] = share * linear, share * angular
 
     def save(self) -> None:
         """Remember the motion's state, so that a step can be tried and taken back."""

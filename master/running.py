@@ -12,6 +12,7 @@ from ulna.capture.format.files import claim, release
 from ulna.common.endpoints import NameLock
 from ulna.common.errors import InputError, UlnaError, located
 from ulna.master.endpoint.server import Remote, Server
+from ulna.master.program.override import OPERATOR, checked_speed
 from ulna.master.scenario.loading import Scenario, load_scenario
 from ulna.master.supervision.cell import MASTER_PERIOD, Cell, warm
 from ulna.master.supervision.loop import Event, Master
@@ -47,17 +48,19 @@ def run(
     real: bool = False,
     name: str | None = None,
     observer: Observer | None = None,
+    speed: float = 1.0,
 ) -> Summary:
     """Run a scenario's steps to their end.
 
     `capture` is a file, or True for a fresh name in the current folder. `real` allows real hardware
-    to move. Bad input raises `InputError`; anything that stops the arms is in the summary.
+    to move. `speed` is the override to start with. Bad input raises `InputError`; anything that
+    stops the arms is in the summary.
     """
     scenario = load_scenario(scenario)
     if not scenario.steps:
         cure = "Add a [[step]], or start it with `ulna serve` and command it from a client."
         raise InputError("is missing", cure, key="step", file=scenario.file)
-    session = _Session(scenario, observer or Observer(), serving=False)
+    session = _Session(scenario, observer or Observer(), speed, serving=False)
     return session.run(preview, capture, overwrite, real, name or f"run-{os.getpid()}", None)
 
 
@@ -70,16 +73,17 @@ def serve(
     real: bool = False,
     remote: Remote | None = None,
     observer: Observer | None = None,
+    speed: float = 1.0,
 ) -> Summary:
     """Start a scenario's cell and wait for clients, until a signal. Its steps are not run."""
-    session = _Session(load_scenario(scenario), observer or Observer(), serving=True)
+    session = _Session(load_scenario(scenario), observer or Observer(), speed, serving=True)
     return session.run(False, capture, overwrite, real, name, remote)
 
 
 class _Session:
-    def __init__(self, scenario: Scenario, observer: Observer, serving: bool) -> None:
+    def __init__(self, scenario: Scenario, observer: Observer, speed: float, serving: bool) -> None:
         self._scenario = with_back_end_limits(scenario)
-        self._observer, self._serving = observer, serving
+        self._observer, self._speed, self._serving = observer, checked_speed(speed), serving
         self._began = self._first_tick = time.monotonic()
         self._ticking = False
         self._signal = ""  # the one that interrupted the run
@@ -110,6 +114,7 @@ class _Session:
             cell = stack.enter_context(Cell(scenario, preview, path, overwrite))
             master = Master(cell, self._observer.event)
             stack.callback(master.close)
+            master.sequencer.override.set_speed(0, self._speed, OPERATOR)
             for step in () if self._serving else scenario.steps:
                 master.sequencer.submit(step)
             if name_lock:

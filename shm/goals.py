@@ -12,6 +12,7 @@ from ulna.shm.layouts import Field, Layout, layout
 
 MAX_WAYPOINTS = 256
 MAX_KNOTS = 16_384
+SLOWEST = 0.01  # the least speed override, other than a pause
 
 
 class Kind(IntEnum):
@@ -55,6 +56,8 @@ class Result(IntEnum):
     BOUND = 4  # by a bound that stops the run
     FAULT = 5
 
+
+SPEED = layout("speed", Field("rate", "f8"))  # the whole cell's override; 0 pauses it
 
 OUTCOME = layout("outcome", Field("goal_id", "i8"), Field("result", "i8"), Field("text", "S480"))
 

@@ -164,6 +164,20 @@ TRACKING = layout(
     scalar("goal_time"),
 )
 
+OVERRIDE = layout(
+    "override",  # the program's clock; there is a record whenever its rate changes
+    scalar("override"),  # the rate: 1 at full speed, and 0 in a pause
+    Field("time", "i8"),  # ns on that clock at `stamp`
+)
+
+
+def program_time(override: Any, now: int) -> int:
+    """The program's clock at `now`, in ns, from the newest OVERRIDE record."""
+    if not override["seq"]:
+        return now
+    return int(override["time"]) + round(override["override"] * (now - override["stamp"]))
+
+
 CONTACT = layout(
     "contact",  # the forces that the behaviours work with, in the MOTION frame
     wrench("wrench"),  # measured, less bias and tool weight

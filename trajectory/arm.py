@@ -66,6 +66,8 @@ class ArmControl:
         dt = timing.trajectory / SECOND
         self.resolver = resolver = setup.resolver(arm.start, dt)
         self.pose, self.q, self.qd = resolver.pose, resolver.q, resolver.qd
+        self.qd_before = np.zeros(len(self.qd))  # a period earlier
+        self._qd_bytes, self._qd_before_bytes = records.raw(self.qd), records.raw(self.qd_before)
         self.status = resolver.raw_status
         self._status = np.frombuffer(self.status, self.status.dtype)
         self.state = bus.reader(arm.name, A_STATE)
@@ -155,6 +157,9 @@ class ArmControl:
                 self.resolver.fail(joint, state["q"][joint])
                 if self._rail:
                     self._rail.resolver.fail(joint, state["q"][joint])
+
+    def remember_speeds(self) -> None:
+        self._qd_before_bytes[:] = self._qd_bytes
 
     def take_settings(self) -> None:
         if self._redundancy.poll():

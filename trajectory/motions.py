@@ -201,6 +201,11 @@ class Stream(Motion):
     def dead(self) -> bool:
         return self._silence > self._targets.data["timeout"]
 
+    def ignore_targets(self) -> None:
+        """In a pause: only listen for silence, and be ready to set off from rest."""
+        self._silence = 0.0 if self._targets.poll() else self._silence + self._dt
+        self._smoother["pose"], self._smoother["stride"] = self._unit.pose[:3], 0.0
+
     def sample(self, t: float) -> None:
         self._silence = 0.0 if self._targets.poll() else self._silence + self._dt
         target, unit = self._targets.data, self._unit

@@ -9,12 +9,13 @@ from enum import Enum
 from ulna.common import spatial
 from ulna.common.poses import Array
 from ulna.shm.bus import Bus
-from ulna.shm.goals import A_GOAL, OUTCOME, STREAM, Kind, Result, route_layout
+from ulna.shm.goals import A_GOAL, OUTCOME, SLOWEST, STREAM, Kind, Result, route_layout
 from ulna.trajectory import motions, records
 from ulna.trajectory.arm import ArmControl
 from ulna.trajectory.behaviours.merger import Merger
 from ulna.trajectory.behaviours.watchdog import FINE, OVER, OVERDUE
 from ulna.trajectory.grasp import Grasp
+from ulna.trajectory.override import Override
 from ulna.trajectory.time_scaling import Clock, Stall
 from ulna.trajectory.windup import MAX_LEAD, MAX_SWING_LEAD
 
@@ -40,8 +41,9 @@ def _in_words(metres: float, radians: float) -> str:
 
 
 class Mover:
-    def __init__(self, bus: Bus, unit: ArmControl | Grasp, dt: float) -> None:
-        self.unit = unit
+    def __init__(self, bus: Bus, unit: ArmControl | Grasp, override: Override, dt: float) -> None:
+        self.unit, self._override, self._dt = unit, override, dt
+        self._rate = 1.0  # the override that the unit is set for; nan if that is not known
         self._goal = bus.reader(unit.name, A_GOAL)
         self._outcome = bus.writer(unit.name, OUTCOME)
         arms, resolvers = [arm.arm for arm in unit.arms], [arm.resolver for arm in unit.arms]
@@ -77,7 +79,7 @@ class Mover:
         """As in rrGoal: how long the driver may go on with this period's setpoints."""
         if self._sensors is OVERDUE:
             return -1.0
-        if self.merger.active and self._state in (MOVING, HOLDING):
+        if self.merger.active and self._state in (MOVING, HOLDING) and self._rate:
             return self.merger.watchdog.valid_for
         return 0.0
 
@@ -100,6 +102,7 @@ class Mover:
         self._sensors, self._lag, self._arrived = FINE, 0.0, math.inf
         self._clock.restart(waits_for_hand=self._motion.on_path and hand_matters[0])
         self._stall.restart()
+        self._rate = math.nan  # another unit may have had its arms
         return True
 
     def stop(self, result: Result, text: str) -> None:
@@ -114,10 +117,36 @@ class Mover:
             self._brake()
         elif self._state is STOPPING:
             self._come_to_rest(now)
-        elif driver_overdue and not self._motion.on_path:
-            self._wait()
         else:
-            self._move(now, driver_overdue)
+            if self._rate != self._override.rate:
+                self._adopt_override(self._override.rate)
+            if not self._rate:
+                self._stand(now)
+            elif driver_overdue and not self._motion.on_path:
+                self._wait()
+            else:
+                self._move(now, driver_overdue)
+
+    def _adopt_override(self, rate: float) -> None:
+        """Slow whatever moves the unit: its clocks, and the solver, which has no clock."""
+        if not self._rate:  # the sensors were not timed during the pause
+            self.merger.watchdog.restart()
+        self._rate = rate
+        self._clock.period = self._stall.period = rate * self._dt
+        self.merger.set_period(rate * self._dt)
+        for arm in self.unit.arms:
+            arm.resolver.override(max(rate, SLOWEST))
+
+    def _stand(self, now: int) -> None:
+        """In a pause nothing moves the unit, but a bound can still stop the run."""
+        self._sensors, motion = FINE, self._motion
+        self.unit.brake()
+        self._show_progress(self.unit.pose, math.nan)
+        if self.merger.active and self.merger.stand(now) is OVER:
+            self.stop(*self.merger.ending)
+        elif motion is self._stream:
+            self._stream.ignore_targets()
+            self._judge(now, motion)
 
     def _brake(self) -> None:
         self.unit.brake()

@@ -11,6 +11,7 @@ from ulna.trajectory.arm import ArmControl, ArmSetup
 from ulna.trajectory.channels import OBSTACLES
 from ulna.trajectory.grasp import Grasp
 from ulna.trajectory.mover import Mover
+from ulna.trajectory.override import Override
 
 NAME = "trajectory"
 _MASTER_TIMEOUT = SECOND
@@ -40,7 +41,8 @@ class Trajectory:
             Grasp(bus, name, [arms[a] for a in group], dt) for name, group in groups.items()
         ]
         units: list[ArmControl | Grasp] = [*self._arms, *self._grasps]
-        self._movers = [Mover(bus, unit, dt) for unit in units]
+        self._override = Override(bus, self._arms, dt)
+        self._movers = [Mover(bus, unit, self._override, dt) for unit in units]
         self._own = dict(zip(self._arms, self._movers, strict=False))
         self._carriers = list(zip(self._grasps, self._movers[len(arms) :], strict=True))
         self._active = list(self._own.values())  # each arm belongs to exactly one of these
@@ -54,6 +56,7 @@ class Trajectory:
             overdue |= arm.sense(now)
             faulted |= arm.faulted
         if self._control.poll():
+            self._override.take_orders(now)
             self._take_orders()
         self._watch_master(now)
         if faulted or self._halted or self._master_lost:
@@ -61,6 +64,9 @@ class Trajectory:
                 mover.stop(Result.STOPPED, "stopped")
 
         for _ in range(self._steps_due(now)):
+            self._override.advance(now)
+            for arm in self._arms:
+                arm.remember_speeds()
             for mover in self._active:
                 mover.step(now, overdue)
 

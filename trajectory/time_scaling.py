@@ -2,6 +2,7 @@
 
 The master has already stretched a move to fit the joints' limits. The clock slows it further, on
 the same path, for the unforeseen: a singularity, an obstacle, a failed joint or a late driver.
+The cell's speed override comes on top: it shortens each `period`, and is no part of `Clock.rate`.
 """
 
 import math
@@ -23,7 +24,7 @@ _GAIN, _GAIN_SHARE = 2e-4, 0.05  # progress is this many m, or this share of the
 
 class Clock:
     def __init__(self, dt: float) -> None:
-        self._dt = dt
+        self._dt = self.period = dt  # the period is in the program's time
         self.restart(False)
 
     def restart(self, waits_for_hand: bool) -> None:
@@ -42,7 +43,7 @@ class Clock:
         self.rate = min(max(wanted, self.rate - fall), self.rate + rise)
 
     def tick(self) -> float:
-        self.t += self.rate * self._dt
+        self.t += self.rate * self.period
         return self.t
 
 
@@ -54,7 +55,7 @@ class Stall:
     """
 
     def __init__(self, joints: Sequence[Array], dt: float) -> None:
-        self._dt = dt
+        self.period = dt  # in the program's time
         self._joints = [(q, q.copy()) for q in joints]  # each with where the rest began
         self.restart()
 
@@ -73,8 +74,8 @@ class Stall:
             self._rest_distance, self._rested = distance, 0.0
             for q, rest in self._joints:
                 rest[:] = q
-        self._idle += self._dt
-        self._rested += self._dt
+        self._idle += self.period
+        self._rested += self.period
         return self._rested > PATIENCE or self._idle > _MOVING_PATIENCE
 
     def _makes_progress(self, distance: float) -> bool:

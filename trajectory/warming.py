@@ -9,7 +9,7 @@ from ulna.kinematics.loading import load_model
 from ulna.kinematics.solver.state import SOLVER
 from ulna.shm.goals import A_GOAL, STREAM
 from ulna.shm.layouts import RR_GOAL, TRACKING
-from ulna.trajectory import line, motions, records, smoothing
+from ulna.trajectory import line, motions, override, records, smoothing
 
 _model = cache(partial(load_model, "k1207"))
 
@@ -36,6 +36,7 @@ def warm_beside_solver() -> None:
     smoothing.displace(pose, *records.pose_gap(pose, pose))
     records.fill_diagnostics(tracking, np.broadcast_to(solver["status"], 1), 0)
     records.forward_kinematics(model)
+    override.steepest_change(solver, q, 1.0, 0.0, 1.0)
     records.setter(pose)
     line.begin(goal, records.ANY_POSE, 0.0, pose)
     records.fill_progress(tracking, records.ANY_POSE, 0.0, 0.0, 0.0, 0.0)

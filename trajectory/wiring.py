@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from ulna.shm.bus import Bus
 from ulna.shm.goals import OUTCOME
-from ulna.shm.layouts import CONTACT, FORCE, GRASP, RR_GOAL, TRACKING
+from ulna.shm.layouts import CONTACT, FORCE, GRASP, OVERRIDE, RR_GOAL, TRACKING
 from ulna.shm.process import SECOND, Phase, Process, Timing, history
 from ulna.trajectory.arm import ArmSetup
 from ulna.trajectory.process import NAME, Trajectory
@@ -18,6 +18,7 @@ def wire(
     capture_rate: float,
 ) -> list[Process]:
     slots = history(timing.trajectory)
+    bus.create("cell", OVERRIDE, slots)
     for setup in setups:
         bus.create(setup.arm.name, RR_GOAL, slots)
     for name in groups:

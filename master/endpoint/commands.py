@@ -1,4 +1,4 @@
-"""Decodes and carries out clients' requests. One client commands; any may watch, or stop."""
+"""Decodes and carries out clients' requests. One client commands; any may watch, pause or stop."""
 
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -14,6 +14,7 @@ from ulna.common.schema import Spec, decode
 from ulna.master.endpoint.requests import MAX_AT_ONCE, Envelope, Submit, open_envelope, read_program
 from ulna.master.endpoint.streams import Streams, Target
 from ulna.master.endpoint.telemetry import Telemetry
+from ulna.master.program.override import OPERATOR
 from ulna.master.program.packing import Bytes, PackedStep, Program, obstacles_after, unpack_steps
 from ulna.master.program.workers import Task
 from ulna.master.scenario.loading import MAX_STEPS
@@ -49,6 +50,14 @@ class _Set(_Unit, frozen=True):
 
 class _Stop(Spec, frozen=True):
     reason: Label = "stopped by an operator"
+
+
+class _Who(Spec, frozen=True):
+    operator: bool = False  # a person asks, and not a program
+
+
+class _Speed(_Who, frozen=True, kw_only=True):
+    speed: float
 
 
 class _Attend(Spec, frozen=True):
@@ -107,6 +116,9 @@ class Commands:
             "attend": (_Attend, self._attend),
             "stop": (_Stop, self._stop),
             "reset": (_Nothing, self._reset),
+            "pause": (_Who, self._pause),
+            "resume": (_Who, self._resume),
+            "speed": (_Speed, self._set_speed),
             "submit": (Submit, self._submit),
             "cancel": (_Unit, self._cancel),
             "set": (_Set, self._set),
@@ -221,14 +233,29 @@ class Commands:
             self._watchers[self._peer] = request.name, 0
 
     def _drop_client(self, reason: str) -> None:
-        self._commanding = None
+        peer, self._commanding = self._commanding, None
         if not self._sequencer.idle:
             self._master.log.warn(self._master.now, reason)
             self._sequencer.cancel(self._master.now, reason)
+        if peer:  # its steps are gone, so nothing resumes
+            self._sequencer.override.withdraw(self._master.now, peer)
 
     def _stop(self, request: _Stop) -> None:
         self._withdraw()
         self._master.stop("stopped", request.reason)
+
+    def _who(self, request: _Who) -> bytes:
+        return OPERATOR if request.operator else self._peer
+
+    def _pause(self, request: _Who) -> None:
+        self._sequencer.override.pause(self._master.now, self._who(request))
+
+    def _resume(self, request: _Who) -> None:
+        self._sequencer.override.resume(self._master.now, self._who(request))
+
+    def _set_speed(self, request: _Speed) -> float:
+        self._sequencer.override.set_speed(self._master.now, request.speed, self._who(request))
+        return self._sequencer.override.speed
 
     def _check_command(self, to_move: bool = True) -> None:
         if not self._serving:
@@ -259,6 +286,8 @@ class Commands:
             "t": master.now / SECOND,
             "state": master.state,
             "reason": master.halt.reason if master.halt else "",
+            "paused": self._sequencer.override.paused,
+            "speed": self._sequencer.override.speed,
             "at_rest": master.at_rest,
             "commanded": self._commanding is not None,
             "watchers": [name for name, _ in self._watchers.values()],
@@ -285,6 +314,8 @@ class Commands:
         self._take_command()
         jobs = [self._sequencer.submit(step) for step in steps]
         self._streams.end_for_steps(self._master.now, jobs)
+        if self._sequencer.override.paused:
+            self._master.log.warn(self._master.now, f"{jobs[0].title} waits: the cell is paused")
         if self._master.ready:  # so that a short move is ready by the next tick
             self._sequencer.rehearse_due(self._master.now)
         return [job.number for job in jobs]

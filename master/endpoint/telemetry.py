@@ -54,6 +54,8 @@ class Telemetry:
             "t": master.now / SECOND,
             "state": master.state,
             "reason": master.halt.reason if master.halt else "",
+            "paused": master.sequencer.override.paused,
+            "speed": master.sequencer.override.speed,
             "running": [job.number for job in master.sequencer.running],
             "last_event": master.events[-1].number if master.events else 0,
             "owners": owners,

@@ -7,6 +7,7 @@ from ulna.common.errors import UlnaError
 from ulna.common.poses import Array
 from ulna.kinematics.redundancy import Redundancy
 from ulna.master.program.draft import PreparedGoal, StartState
+from ulna.master.program.override import Override
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import Grip, Parameters, Step
 from ulna.shm.bus import Bus
@@ -25,14 +26,30 @@ class ArmPorts:
         self.redundancy = bus.writer(name, REDUNDANCY)
         self.driven_by = name  # the unit that gave it its last goal
         self.in_self_motion = False  # its self-motion p is being controlled, and later moves hold p
+        self.held_grip: Grip | None = None  # given during a pause, and kept until its end
         if bus.has(name, GRIPPER):
             self.gripper_goal = bus.writer(name, GRIPPER_GOAL)
             self.gripper = bus.reader(name, GRIPPER)
 
+    def grip(self, now: int, grip: Grip, override: Override) -> None:
+        self.held_grip = grip if override.paused else None
+        if not override.paused:
+            goal = self.gripper_goal.data
+            goal["width"], goal["force"] = grip.width, grip.force
+            goal["speed"] = grip.speed * override.speed
+            self.gripper_goal.publish(now)
+
 
 class Commander:
-    def __init__(self, bus: Bus, scenario: Scenario, name: str, ports: dict[str, ArmPorts]) -> None:
-        self.name, self._scenario = name, scenario
+    def __init__(
+        self,
+        bus: Bus,
+        scenario: Scenario,
+        name: str,
+        ports: dict[str, ArmPorts],
+        override: Override,
+    ) -> None:
+        self.name, self._scenario, self._override = name, scenario, override
         self._members = scenario.arms_of(name)
         self.arms = frozenset(member.arm.name for member in self._members)
         self._all_ports = ports
@@ -110,6 +127,8 @@ class Commander:
         return Result(outcome["result"]), outcome["text"].decode(errors="replace")
 
     def gripped(self) -> bool:
+        if any(ports.held_grip for ports in self._ports):
+            return False
         readings = ((ports.gripper.latest(), ports.gripper_goal.data) for ports in self._ports)
         return all(r["goal_seq"] == goal["seq"] and not r["gripper_moving"] for r, goal in readings)
 
@@ -126,9 +145,7 @@ class Commander:
 
     def _grip(self, now: int, grip: Grip) -> None:
         for ports in self._ports:
-            for key in ("width", "speed", "force"):
-                ports.gripper_goal.data[key] = getattr(grip, key)
-            ports.gripper_goal.publish(now)
+            ports.grip(now, grip, self._override)
 
     def _redundancy(self, i: int, step: Step) -> Redundancy:
         if step.planning:

@@ -15,6 +15,7 @@ from ulna.common.errors import UlnaError
 from ulna.master.program.commander import ArmPorts, Commander
 from ulna.master.program.goals import prepare_goal, rehearse
 from ulna.master.program.job import Job
+from ulna.master.program.override import Override
 from ulna.master.program.routes import Route, plan
 from ulna.master.program.workers import Task, Workers
 from ulna.master.scenario.loading import Scenario
@@ -37,16 +38,28 @@ class Executor:
     ) -> None:
         self._scenario, self._log, self._note = scenario, log, note
         self.workers = Workers(scenario)
+        self.override = Override(bus, log)
         ports = {name: ArmPorts(bus, name, m.arm.model.n) for name, m in scenario.arms.items()}
-        names = (*scenario.arms, *scenario.groups)
-        self.commanders = {name: Commander(bus, scenario, name, ports) for name in names}
+        self._ports = ports
+        self.commanders = {
+            name: Commander(bus, scenario, name, ports, self.override)
+            for name in (*scenario.arms, *scenario.groups)
+        }
         self.scene = ObstacleWriter(bus, scenario.obstacles, scenario.arms)
         self.plan: dict[str, Any] | None = None  # the last plan's step, arm and map
         self.wrote = True  # there are goals or parameters that the trajectory has not heard of
         self._tick_began = 0.0
 
-    def begin_tick(self) -> None:
+    def begin_tick(self, now: int) -> None:
         self._tick_began = time.monotonic()
+        for ports in self._ports.values():
+            if ports.held_grip:
+                ports.grip(now, ports.held_grip, self.override)
+
+    def forget_grips(self, arms: frozenset[str]) -> None:
+        """Drop the gripper commands that await the end of a pause."""
+        for name in arms:
+            self._ports[name].held_grip = None
 
     @property
     def overdue(self) -> bool:
@@ -77,7 +90,8 @@ class Executor:
 
     def start(self, now: int, job: Job) -> Ending | None:
         step = job.step
-        job.status, job.started = "running", now
+        job.status = "running"
+        self._start_clock(now, job)
         job.changes = deque([*job.changes, *job.packed.changes()])
         if not job.streaming:
             self._log.info(now, f"{job.title}: {step.action} {step.arm or ''}".rstrip())
@@ -87,8 +101,11 @@ class Executor:
         self.stop_arm(now, job)
         return None
 
+    def _start_clock(self, now: int, job: Job) -> None:
+        job.started, job.program_start = now, self.override.time(now)
+
     def advance(self, now: int, job: Job) -> Ending | None:
-        step, elapsed = job.step, (now - job.started) / SECOND
+        step, elapsed = job.step, (self.override.time(now) - job.program_start) / SECOND
         if step.arm is None:
             over = job.status == "stopping" or elapsed >= (step.wait or 0.0)
             return (Result.DONE, "") if over else None
@@ -131,7 +148,8 @@ class Executor:
             job.knots += len(rows)
             if self.overdue:
                 return None
-        job.unplanned, job.started = False, now
+        job.unplanned = False
+        self._start_clock(now, job)
         return self._send(now, job)
 
     def _take_route(self, now: int, job: Job, planning: Task[Route]) -> Route:

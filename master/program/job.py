@@ -22,6 +22,7 @@ class Job:
     status: str = "waiting"  # then "running", then a `Result` in lower case
     reason: str = ""
     started: int = 0
+    program_start: int = 0  # the same on the program's clock, which the override slows
     ended: int = 0
     due: int = 0  # when its turn came
     changes: deque[tuple[float, bytes]] | tuple[()] = ()

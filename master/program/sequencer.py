@@ -31,7 +31,7 @@ class Sequencer:
         self._log, self._all_arms = log, frozenset(scenario.arms)
         self.executor = executor = Executor(bus, scenario, log, note)
         self.workers, self.commanders = executor.workers, executor.commanders
-        self.scene = executor.scene
+        self.scene, self.override = executor.scene, executor.override
         self.waiting: dict[int, Job] = {}  # by number, in order
         self.starting: list[Job] = []  # due, and waiting for their rehearsals
         self.running: list[Job] = []
@@ -95,6 +95,7 @@ class Sequencer:
         for job in (*self.running, *self.starting, *self.streams):
             if arms is None or job.arms & arms:
                 self.drop(now, job, reason)
+        self.executor.forget_grips(self._all_arms if arms is None else arms)
         dropped, self.waiting = self.waiting, {}
         if arms is not None:
             kept = [number for number, job in dropped.items() if job.arms.isdisjoint(arms)]
@@ -139,7 +140,7 @@ class Sequencer:
             self._finish(now, job, Result.STOPPED, "")
 
     def tick(self, now: int) -> None:
-        self.executor.begin_tick()
+        self.executor.begin_tick(now)
         self._record_dropped()
         for job in list(self.running):
             if ending := self.executor.advance(now, job):

@@ -16,7 +16,7 @@ from ulna.master.program import routes
 from ulna.master.scenario.loading import Scenario
 from ulna.shm import bus as shared
 from ulna.shm import clock
-from ulna.shm.goals import A_GOAL, MAX_KNOTS, STREAM, route_layout
+from ulna.shm.goals import A_GOAL, MAX_KNOTS, SPEED, STREAM, route_layout
 from ulna.shm.layouts import CONTROL, GRIPPER_GOAL, HEARTBEAT, LOG
 from ulna.shm.process import Phase, Process, enlist, history
 from ulna.sim import wiring as sim
@@ -118,6 +118,7 @@ class Cell:
         """The structures that the master writes."""
         bus, scenario = self.bus, self.scenario
         bus.create("cell", CONTROL)
+        bus.create("cell", SPEED)
         bus.create("cell", OBSTACLES, 3)
         bus.create("master", HEARTBEAT, history(MASTER_PERIOD))
         bus.create("master", LOG, 1024)

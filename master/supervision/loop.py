@@ -111,8 +111,9 @@ class Master:
 
     def flush(self) -> None:
         """Let the trajectory process know of new goals."""
-        if self.sequencer.executor.wrote:
-            self.sequencer.executor.wrote = False
+        executor = self.sequencer.executor
+        if executor.wrote or executor.override.changed:
+            executor.wrote = executor.override.changed = False
             self._control.publish(self.now)
 
     def gather_events(self) -> None:

@@ -183,6 +183,15 @@ class Merger:
         """The unit brakes by itself in this tick. Go on from wherever that takes it."""
         self._m["coasting"] = BRAKED
 
+    def set_period(self, period: float) -> None:
+        """The behaviours run on the program's clock, so the override slows them with the move."""
+        self._m["dt"] = period or self._m["dt"]
+
+    def stand(self, now: int) -> Verdict:
+        """In the place of `merge` during a pause. Only a bound that stops the run can fire."""
+        self.coast()
+        return self._watch_for_stop(now)
+
     def merge(self, now: int, reference: Array, arm_angle: float) -> Verdict:
         """Advance by one period. After the verdict OVER, `ending` says why."""
         kernels, m, p = _kernels(), self._state, self._settings
@@ -230,11 +239,16 @@ class Merger:
 
     def watch(self, now: int) -> None:
         """While braking after a bound, watch for one that stops the run: it replaces `ending`."""
-        self._now = now
         self._m["reference"] = self._reached[:3]  # the braking distance counts as no deviation
+        self._watch_for_stop(now)
+
+    def _watch_for_stop(self, now: int) -> Verdict:
+        self._now = now
         fired = self._watch(now, self.watchdog.watched + self._forces)
-        if fired >= 0 and self._p["bounds"][fired]["stops_run"]:
-            self._end_by(fired)
+        if fired < 0 or not self._p["bounds"][fired]["stops_run"]:
+            return FINE
+        self._end_by(fired)
+        return OVER
 
     def _watch(self, now: int, feeds: list[Feed]) -> int:
         for feed in feeds:

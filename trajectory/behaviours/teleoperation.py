@@ -110,15 +110,18 @@ def _deflection(m: Record, p: Record, axis: int) -> float:
 
 
 @inline
-def follow_stick(m: Record, p: Record, braking: bool, least_ticks: float) -> None:
-    """Ramp the deflection. The arm would overshoot the jump of a key or a released dead-man."""
-    most, largest, present, rising = m.dt / max(p.ramp, m.dt), 0.0, 0.0, 0.0
+def follow_stick(m: Record, p: Record, braking: bool, least_ticks: float, dt: float) -> None:
+    """Ramp the deflection. The arm would overshoot the jump of a key or a released dead-man.
+
+    `dt` is the real period: letting go takes no longer under a speed override.
+    """
+    most, largest, present, rising = dt / max(p.ramp, dt), 0.0, 0.0, 0.0
     for axis in range(7):
         change = _deflection(m, p, axis) - m.deflection[axis]
         largest, present = max(largest, abs(change)), max(present, abs(m.deflection[axis]))
         rising += change * m.deflection[axis]
     if rising < 0.0 and least_ticks > 1.0 and not p.in_joints:
-        most = min(most, max(present / least_ticks, m.dt / _LONGEST_RAMP))
+        most = min(most, max(present / least_ticks, dt / _LONGEST_RAMP))
     for axis in range(7):  # all arrive together, or a diagonal jog would set off at 45 deg
         change = (_deflection(m, p, axis) - m.deflection[axis]) * most / max(largest, most)
         m.deflection[axis] = m.deflection[axis] + change if p.on and not braking else 0.0
@@ -147,9 +150,9 @@ def jog_joints(m: Record, p: Record, arm: Record) -> None:
         for axis in range(7):
             if p.joint[axis] == j:
                 wanted += p.axes[axis] * p.joint_speed[axis] * m.deflection[axis]
-        most = _JOINT_ACCELERATION * arm.max_change[j] / m.dt
-        speed = arm.qd[j] + clip(wanted - arm.qd[j], most)
-        m.joints[j] = arm.q[j] + speed * m.dt
+        most = _JOINT_ACCELERATION * arm.max_change[j] / arm.dt
+        speed = arm.qd[j] + clip(wanted * m.dt / arm.dt - arm.qd[j], most)
+        m.joints[j] = arm.q[j] + speed * arm.dt
     m.coasting = JOGGED
 
 

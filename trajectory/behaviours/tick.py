@@ -243,7 +243,8 @@ def merge(ms: Any, ps: Any, solvers: Any, contacts: Any, braking: bool) -> tuple
     steered = abs(m.stride[SWING]) > _AT_REST * m.dt or p.impedance.stiffness[SWING] > 0.0
     if not steered and math.isnan(m.reference_angle):
         m.base_angle, m.swing = m.base_angle + m.swing, 0.0  # the solver holds it, and may yield
-    follow_stick(m, p.teleoperation, braking, stopping_ticks(solvers) if _jogging(m) else 1.0)
+    least_ticks = stopping_ticks(solvers) if _jogging(m) else 1.0
+    follow_stick(m, p.teleoperation, braking, least_ticks, arm_of(solvers).dt)
     if p.teleoperation.in_joints:
         jog_joints(m, p.teleoperation, arm_of(solvers))
     if m.hand_count > 1:

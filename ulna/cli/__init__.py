@@ -19,7 +19,8 @@ from ulna.common.errors import InputError, UlnaError, printable
 
 BAD_INPUT, STOPPED = 2, 3
 COMMANDS: tuple[Callable[..., None], ...] = (
-    captures.export, captures.plot, captures.report, cell.status, cell.stop, cell.reset, cell.keys,
+    captures.export, captures.plot, captures.report, cell.status, cell.stop, cell.reset,
+    cell.pause, cell.resume, cell.speed, cell.keys,
     console.console, describe.describe, doctor.doctor, identify.identify_tool, ik.ik, plan.plan,
     run.run, run.serve, run.examples,
 )  # fmt: skip

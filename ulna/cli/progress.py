@@ -75,14 +75,17 @@ class Terminal(Observer):
         if time.monotonic() - self._refreshed < (_REFRESH if self._live else 2.0):
             return
         self._refreshed = time.monotonic()
-        parts = []
+        parts, override = [], master.sequencer.override
         for job in master.sequencer.running:
             if job.step.arm and not self._serving:
                 tracking = self._tracking[job.step.arm].latest()
                 done, left = float(tracking["progress"]), float(tracking["time_left"])
+                left /= override.speed
                 bar = ("#" * round(_BAR * done)).ljust(_BAR, ".")
                 ahead = f"[{bar}] {left:.1f} s left" if math.isfinite(left) else "until it ends"
                 parts.append(f"step {job.number}/{len(master.cell.scenario.steps)} {ahead}")
+        if parts and override.paused:
+            parts = ["paused: `ulna resume` goes on", *parts]
         self._status = f"{master.now / 1e9:8.2f} s  {'  '.join(parts[:2])}" if parts else ""
         if self._status and not self._live:
             self._lines.append(self._status)

@@ -167,7 +167,7 @@ class Client:
         starts = {name: arm.cmd for name, arm in self.state().arms.items()}
         return preview(self.description, self.models, starts, self.obstacles(), list(steps))
 
-    # Anyone may stop
+    # Anyone may stop, pause or slow the cell
 
     def stop(self, reason: str | None = None) -> None:
         """Brake every arm. The cell refuses to move again until `reset`."""
@@ -183,6 +183,24 @@ class Client:
             self.sleep(_POLL)
         if now["reason"] or now["state"] == "starting":
             raise CellError(f"the cell did not recover: {now['reason'] or 'it is still starting'}")
+
+    def pause(self, *, operator: bool = False) -> None:
+        """Slow every arm to rest on its path, and keep its step. It returns before they stand.
+
+        `operator` is for a program that passes on a person's word, as the console does.
+        """
+        self.request("pause", operator=operator)
+
+    def resume(self, *, operator: bool = False) -> None:
+        """End this client's pause. Only an operator can end another's."""
+        self.request("resume", operator=operator)
+
+    def set_speed(self, speed: float, *, operator: bool = False) -> float:
+        """Run the whole cell at this share of its programmed speed, from 0.01 to 1.
+
+        Returns the speed in force, which is never above the one that an operator set.
+        """
+        return self.request("speed", speed=speed, operator=operator)
 
     # Commanding
 

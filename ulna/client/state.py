@@ -48,6 +48,8 @@ class State:
     last_event: int
     arms: Mapping[str, ArmState]
     others: Mapping[str, Mapping[str, Any]]  # groups, and the simulated world
+    paused: bool = False  # `state` stays as it was
+    speed: float = 1.0  # the override, which a pause leaves as it is
 
     @property
     def arm(self) -> ArmState:
@@ -68,4 +70,6 @@ class State:
             else:
                 others[name] = values
         t, state, reason = message["t"], message["state"], message["reason"]
-        return cls(t, state, reason, tuple(message["running"]), message["last_event"], arms, others)
+        override = message.get("paused", False), message.get("speed", 1.0)
+        running = tuple(message["running"])
+        return cls(t, state, reason, running, message["last_event"], arms, others, *override)

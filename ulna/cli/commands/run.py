@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from ulna.cli.commands import option
+from ulna.cli.commands.cell import read_speed
 from ulna.common.errors import InputError, UlnaError, printable
 
 Source = Annotated[str, typer.Argument(metavar="SCENARIO", help="A file, or a shipped example.")]
@@ -19,6 +20,7 @@ Capture = Annotated[Path | None, option("The MCAP file. By default, a fresh name
 NoCapture = Annotated[bool, typer.Option("--no-capture", help="Record nothing.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier capture.")]
 Real = Annotated[bool, typer.Option("--real", help="Allow real hardware to move.")]
+Speed = Annotated[str, option("Run at this share of the programmed speed.", "25%")]
 
 
 def _target(capture: Path | None, no_capture: bool) -> Path | bool:
@@ -61,6 +63,7 @@ def run(
     overwrite: Overwrite = False,
     real: Real = False,
     name: Annotated[str | None, option("The name that clients connect to.")] = None,
+    speed: Speed = "100%",
 ) -> None:
     """Run a scenario's steps. Exit status: 0 done, 2 bad input, 3 stopped short."""
     with _loading():
@@ -74,6 +77,7 @@ def run(
             summary = running.run(
                 scenario, preview=preview, capture=_target(capture, no_capture),
                 overwrite=overwrite, real=real, name=name, observer=terminal,
+                speed=read_speed(speed),
             )  # fmt: skip
     except UlnaError as error:
         if as_json:
@@ -115,6 +119,7 @@ def serve(
     listen: Annotated[str | None, option("Also this port and the next.", "tcp://HOST:PORT")] = None,
     key: Annotated[Path | None, option("The cell's .key_secret.", "FILE")] = None,
     clients: Annotated[Path | None, option("The admitted clients' .key files.", "FOLDER")] = None,
+    speed: Speed = "100%",
 ) -> None:
     """Start a scenario's cell and leave it waiting for clients. Its steps are not run."""
     with _loading():
@@ -129,7 +134,7 @@ def serve(
     with _terminal(serving=True) as terminal:
         summary = running.serve(
             scenario, name=name, capture=_target(capture, no_capture), overwrite=overwrite,
-            real=real, remote=remote, observer=terminal,
+            real=real, remote=remote, observer=terminal, speed=read_speed(speed),
         )  # fmt: skip
     print(describe(summary))
     if summary.status in ("fault", "bound"):
