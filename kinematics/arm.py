@@ -6,12 +6,15 @@ from typing import Annotated
 
 import numpy as np
 
-from ulna.collision.shapes import Capsule
+from ulna.collision.shapes import Capsule, Hull
 from ulna.common.poses import Array, Placement
 from ulna.common.schema import NON_NEGATIVE, Length, NonNegative, Point, Vector
 from ulna.common.spatial import position_of, vec
 from ulna.kinematics.formats.estimates import combined
+from ulna.kinematics.gripper import gripper_hulls
 from ulna.kinematics.model import Model
+
+_GRASP = 0.02  # m: a tip farther than this beyond a model's fingers is on a tool that they hold
 
 
 class Tool(Placement, frozen=True):
@@ -31,10 +34,11 @@ class Arm:
     start: Array  # where the simulated arm starts
     tool: Tool
     on_rail: bool = False  # joint 0 of the model is the rail
+    gripper_stroke: float | None = None  # the widest opening, if it has a gripper device
 
     @cached_property
     def equipped(self) -> Model:
-        """`model` with the tool's mass and capsule on its last link, for dynamics and clearance."""
+        """`model` with the tool's mass and shapes on its last link, for dynamics and clearance."""
         *links, last = self.model.links
         link_T_flange = self.model.frame("flange").link_T_frame
         if self.tool.mass:
@@ -42,7 +46,24 @@ class Arm:
             tool = self.tool.mass, tool_com, np.zeros((3, 3))  # a point mass
             mass, com, inertia = combined([(last.mass, np.array(last.com), last.inertia), tool])
             last = replace(last, mass=mass, com=vec(com.tolist()), inertia=inertia)
+        ends = position_of(link_T_flange), position_of(self.model.link_T_tip)
         if self.tool.position and self.tool.radius:
-            ends = position_of(link_T_flange), position_of(self.model.link_T_tip)
-            last = replace(last, capsules=(*last.capsules, Capsule(*ends, self.tool.radius)))
+            outline = Capsule(*ends, self.tool.radius, outline=True)
+            last = replace(last, capsules=(*last.capsules, outline))
+        last = replace(last, hulls=(*last.hulls, *self._tool_hulls(*np.array(ends))))
         return replace(self.model, links=(*links, last))
+
+    def _tool_hulls(self, flange: Array, tip: Array) -> list[Hull]:
+        """A gripper, unless the model has fingers, and a capsule as far as that or the tip."""
+        fingers = [hull for hull in self.model.links[-1].hulls if any(hull.slide)]
+        hulls, end, link_T_tip = [], tip, self.model.link_T_tip
+        length = float(np.linalg.norm(tip - flange))
+        if any(((hull.points - tip) @ (tip - flange)).max() > -_GRASP * length for hull in fingers):
+            return []  # the tip is between the model's own fingers
+        if self.gripper_stroke is not None and not fingers:
+            own = gripper_hulls(self.gripper_stroke, length)
+            hulls, back = [hull.transformed(link_T_tip) for hull in own], own[0].points[:, 2].min()
+            end = tip + back * link_T_tip[:3, 2]
+        if self.tool.radius and (end - flange) @ (tip - flange) > 1e-9:
+            hulls.append(Hull(np.array([flange, end]), self.tool.radius, "tool"))
+        return hulls

@@ -82,7 +82,8 @@ def read_arm(raw: Any, units: Units, folder: Path, known: Mapping[str, Model]) -
         model = _narrowed(model, spec.limits)
     with located("start"):
         start = _start(model, spec, units)
-    arm = Arm(spec.name, model, start, spec.tool, on_rail=spec.rail is not None)
+    stroke = spec.gripper.stroke if spec.gripper else None
+    arm = Arm(spec.name, model, start, spec.tool, spec.rail is not None, stroke)
     return CellArm(arm, spec.self_collision, spec)
 
 
