@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from ulna.client import CellError, Client
@@ -23,13 +24,21 @@ _TEXT_EVERY, _HEALTH_EVERY = 4, 25  # frames
 def run(web: WebServer, connection: dict[str, Any], ready: Callable[[], None]) -> None:
     """Show the cell until interrupted. If it goes away, wait for it to come back."""
     programs: dict[str, Program] = {}  # by scenario, so that waypoints outlive a restart
-    # Stop has a connection of its own, so that it never queues behind another request.
+    # The top bar has a connection of its own, so that it never queues behind another request.
     with (
         Client(**connection, timeout=3.0) as stopper,
         _attending(connection),
         closing(Previewer(connection)) as previewer,
     ):
         web.stop = lambda: stopper.stop("stopped from the console")
+        web.overrides = {
+            "pause": partial(stopper.pause, operator=True),
+            "resume": partial(stopper.resume, operator=True),
+            **{
+                f"speed/{percent}": partial(stopper.set_speed, percent / 100, operator=True)
+                for percent in range(1, 101)
+            },
+        }
         while True:
             with suppress(CellError), Client(**connection, timeout=3.0) as client:
                 if client.models.keys() <= client.state().arms.keys():
@@ -98,6 +107,8 @@ class _Session:
             "name": client.description["name"],
             "state": state.state,
             "reason": state.reason,
+            "paused": state.paused,
+            "speed": state.speed,
         }
         page.view.show(state, self._panel.obstacles)
         if frame % _TEXT_EVERY:

@@ -176,7 +176,7 @@ class OperatorPanel:
 
     def _stream(self) -> None:
         target = self._target_controls[self.arm].target
-        if self.state.reason or not self._server.get_clients():
+        if self.state.reason or self.state.paused or not self._server.get_clients():
             self._stop_following()
         if self._following and target.kind:
             if target.kind == "joints" or target.elbow not in ("arm_angle", "free"):
@@ -329,6 +329,8 @@ class OperatorPanel:
     def _require_idle(self) -> None:
         if self.state.reason:
             raise UlnaError("The cell is stopped. Reset it first.")
+        if self.state.paused:  # or the move would set off when someone resumes
+            raise UlnaError("The cell is paused. Resume it first.")
         if self.state.state != "idle" or self.moving:
             raise UlnaError("The cell is busy. Wait for it to come to rest.")
 

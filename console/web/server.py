@@ -50,12 +50,16 @@ def _page() -> str:
 
 
 class WebServer:
-    """Owns the viser server. The page's top bar shows `banner`, and its button calls `stop`."""
+    """Owns the viser server. The page's top bar shows `banner`, and works the cell.
+
+    Its STOP calls `stop`, and its other controls the function of their name in `overrides`.
+    """
 
     def __init__(self, port: int) -> None:
         self._token, self._page = secrets.token_urlsafe(24), _page()
-        self.banner = {"name": "", "state": "starting", "reason": ""}
+        self.banner: dict[str, Any] = {"name": "", "state": "starting", "reason": ""}
         self.stop: Callable[[], None] | None = None
+        self.overrides: dict[str, Callable[[], object]] = {}
         self.server = self._start(port)
         self.url = f"http://127.0.0.1:{self.server.get_port()}/{self._token}/"
 
@@ -100,11 +104,11 @@ class WebServer:
         # A link or an image on another site sends no Origin.
         if request.headers.get_all("Sec-Fetch-Site") not in ([], ["same-origin"]):
             return _reply(HTTPStatus.FORBIDDEN, _FOREIGN)
-        if rest == "stop":
+        if rest == "stop" or rest in self.overrides:
             try:
-                if not self.stop:
+                if not (action := self.overrides.get(rest, self.stop)):
                     raise UlnaError("there is no cell to stop")
-                await asyncio.to_thread(self.stop)
+                await asyncio.to_thread(action)
             except UlnaError as error:
                 return _reply(HTTPStatus.BAD_GATEWAY, str(error))
         elif rest != "banner":

@@ -94,6 +94,13 @@ def test_preview_execute_and_stop(tmp_path):
         button("Execute").click()
         until(lambda: hand()[0] < 0.1499, 120)
         assert cell.state().state == "running"
+        expect(button("Resume")).to_be_disabled()
+        button("Pause").dblclick()
+        page.get_by_label("Speed", exact=True).fill("40")
+        until(lambda: cell.state().others["cell"]["override"] == 0 and cell.state().speed == 0.4)
+        expect(badge).to_have_text("paused")
+        button("Resume").click()
+        until(lambda: cell.state().others["cell"]["override"] == 0.4)
         expect(stop).to_be_in_viewport(ratio=1)
         stop.click()
         until(lambda: cell.status()["at_rest"])

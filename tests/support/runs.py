@@ -56,6 +56,12 @@ def distance_from_line(points, start, end):
     return np.linalg.norm(np.cross(points - start, direction), axis=1)
 
 
+def distance_from_polyline(points, corners):
+    legs, offsets = np.diff(corners, axis=0), points[:, None] - corners[:-1]
+    shares = ((offsets * legs).sum(axis=2) / ((legs**2).sum(axis=1) + 1e-30)).clip(0, 1)
+    return np.linalg.norm(offsets - shares[..., None] * legs, axis=2).min(axis=1)
+
+
 def cli(*args, cwd=None):
     with Command(args, cwd) as process:
         output, errors = process.communicate(600)
