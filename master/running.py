@@ -259,7 +259,7 @@ def with_back_end_limits(scenario: Scenario) -> Scenario:
 def _refuse_hardware(scenario: Scenario) -> None:
     for index, (name, member) in enumerate(scenario.arms.items()):
         if member.spec.driver.hardware or member.spec.moves_hardware:
-            cure = "Clear the cell, keep the emergency stop at hand, and add --real."
+            cure = "Clear the cell, keep the emergency stop at hand, and add --real --speed 10%."
             raise InputError(
                 f"{name} is real hardware", cure, key=f"arm[{index + 1}]", file=scenario.file
             )
