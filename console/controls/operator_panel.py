@@ -11,6 +11,7 @@ from ulna.collision.obstacles import Obstacle
 from ulna.common.errors import UlnaError
 from ulna.common.poses import Array
 from ulna.common.schema import decode
+from ulna.console.controls.jog_controls import JogControls
 from ulna.console.controls.obstacle_controls import ObstacleControls
 from ulna.console.controls.playback import Playback
 from ulna.console.controls.previewer import Previewer
@@ -25,8 +26,6 @@ from ulna.console.web.inbox import Gui, Inbox
 
 FOLLOW_SPEED, FOLLOW_TURN = 0.15, 0.5  # m/s and rad/s, when the arm follows the handle
 _NOT_FOLLOWING = "The arm no longer follows the handle."
-JOGS = ("-10", "-1", "+1", "+10")  # degrees or millimetres
-JOG_TIME = {"1": 0.4, "10": 1.2}  # s
 
 
 class OperatorPanel:
@@ -93,14 +92,7 @@ class OperatorPanel:
             for controls in self._target_controls.values():
                 controls.add_joint_controls()
             gui.add_divider()
-            self._jog_joint = gui.add_dropdown("Jog joint", ["1"])
-            jog = gui.add_button_group(
-                "Jog now", JOGS, hint="Degrees or millimetres. It moves at once."
-            )
-            self._inbox.on_press(jog, self._jog)
-            self._width = gui.add_number("Gripper, mm", 0.0, min=0.0, step=1.0)
-            self._grip = button("Move the fingers", self._move_fingers)
-            self._stack_grip = button("Stack the gripper", self._stack_gripper, color="gray")
+            self._jog_controls = JogControls(gui, self._inbox, self._move_now, self._stack_gripper)
         with tabs.add_tab("Scheme"):
             self._redundancies = {
                 name: RedundancyControls(gui, self._inbox, m, self._scheme_changed)
@@ -216,8 +208,7 @@ class OperatorPanel:
         self._execute.disabled = not (idle and self._playback.approved)
         self._preview_own.disabled, self._discard.disabled = not idle, not has_target
         self._waypoint_controls.show(has_target and not self._motion)
-        has_gripper = "gripper_width" in self.state.arms[self.arm].values
-        self._width.visible = self._grip.visible = self._stack_grip.visible = has_gripper
+        self._jog_controls.show()
 
     # Targets
 
@@ -227,7 +218,7 @@ class OperatorPanel:
         for name, controls in self._target_controls.items():
             controls.choose(name == self.arm)
             self._redundancies[name].choose(name == self.arm)
-        self._jog_joint.options = [str(j + 1) for j in range(self._client.models[self.arm].n)]
+        self._jog_controls.choose(arm, self._client.models[arm], lambda: self.state.arms[arm])
 
     def _target_changed(self) -> None:
         self._playback.discard()
@@ -309,12 +300,9 @@ class OperatorPanel:
             controls.target.start_at(controls.target.q)
             controls.refresh()
 
-    def _gripper_step(self) -> Step:
-        return {"arm": self.arm, "gripper": {"width": self._width.value / readout.MM}}
-
-    def _stack_gripper(self) -> None:
+    def _stack_gripper(self, step: Step) -> None:
         self._stack_target()
-        self._stack_step(self._gripper_step(), self._target_controls[self.arm].target.q)
+        self._stack_step(step, self._target_controls[self.arm].target.q)
 
     def _before_editing(self) -> None:
         if self._motion:
@@ -367,14 +355,6 @@ class OperatorPanel:
         self.say("Moving.")
         return self._motion
 
-    def _jog(self, amount: str) -> None:
+    def _move_now(self, step: Step) -> None:
         self._require_idle()
-        model, j = self._client.models[self.arm], int(self._jog_joint.value) - 1
-        q = self.state.arms[self.arm].cmd.copy()
-        q[j] += float(amount) / readout.unit_of(model.joints[j])[0]
-        move = {"joints": np.clip(q, model.lower, model.upper)}
-        self._submit([{"arm": self.arm, "move": move, "duration": JOG_TIME[amount[1:]]}])
-
-    def _move_fingers(self) -> None:
-        self._require_idle()
-        self._submit([self._gripper_step()])
+        self._submit([step])
