@@ -24,18 +24,22 @@ class Spline:
     """The natural spline through `points`, cut after each point at which `cuts` is set.
 
     Its parameter u is joint travel, not the hand's, so its slope is bounded at a singularity.
+    A curve with a timing of its own gives that as `u`, and has no slope at the points `still`.
     """
 
-    def __init__(self, points: Array, cuts: Any = False) -> None:
+    def __init__(
+        self, points: Array, cuts: Any = False, u: Array | None = None, still: Any = False
+    ) -> None:
         self.points, chords = points, np.diff(points, axis=0)
-        self.spans = np.maximum(np.linalg.norm(chords, axis=1), 1e-12)
-        self.u = np.concatenate([[0.0], np.cumsum(self.spans)])
+        self.spans = np.maximum(np.linalg.norm(chords, axis=1) if u is None else np.diff(u), 1e-12)
+        self.u = np.concatenate([[0.0], np.cumsum(self.spans)]) if u is None else u
         tie = np.where(cuts, 0.0, 1 / self.spans)
         band, self.slopes = np.zeros((len(points), 2)), np.zeros(points.shape)
         band[1:, 1] = tie
         for side in (slice(1, None), slice(None, -1)):
             band[side, 0] += 2 * tie + 1e-12
             self.slopes[side] += 3 * chords * tie[:, None] ** 2
+        band[:, 0] += 1e30 * still
         solve_banded(band, self.slopes)
 
     def within(self, k: Any, t: Array, order: int = 0) -> Array:
@@ -46,6 +50,8 @@ class Spline:
         c2, c3 = 3 * chord - 2 * c1 - end, c1 + end - 2 * chord
         if order == 0:
             return start + t * (c1 + t * (c2 + t * c3))
+        if order == 3:
+            return 6 * c3 / h**3
         return (c1 + t * (2 * c2 + 3 * t * c3)) / h if order == 1 else (2 * c2 + 6 * t * c3) / h**2
 
     def at(self, u: Array, order: int = 0) -> Array:

@@ -10,6 +10,7 @@ from enum import IntEnum
 from ulna.common.sizes import MAX_JOINTS, MAX_SPARE
 from ulna.shm.layouts import Field, Layout, layout
 
+MAX_ARMS = 32
 MAX_WAYPOINTS = 256
 MAX_KNOTS = 16_384
 SLOWEST = 0.01  # the least speed override, other than a pause
@@ -23,6 +24,7 @@ class Kind(IntEnum):
     JOINTS = 4
     ROUTE = 5  # a planned joint path, in `route`
     STREAM = 6  # targets arrive in `stream`
+    PACED = 7  # a LINE at the tool's speed: `route` has the share of it that is done
 
 
 A_GOAL = layout(
@@ -33,17 +35,20 @@ A_GOAL = layout(
     Field("settle", "f8"),  # s to wait after that for the unit to come to rest
     Field("hand_matters", "?"),  # missing the pose is a failure
     Field("arm_angle_matters", "?"),
-    # LINE and DIRECT. Waypoint 0 is where the master saw the unit.
+    # LINE, PACED and DIRECT. Waypoint 0 is where the master saw the unit.
     Field("waypoints", "i8"),
     Field("pose", "f8", (MAX_WAYPOINTS + 1, 3, 4)),
     Field("arm_angle", "f8", (MAX_WAYPOINTS + 1,)),  # unwrapped; nan leaves it to the solver
+    Field("arc", "f8", (MAX_WAYPOINTS, 3)),  # each leg's rotation vector; zero if it is straight
+    Field("to_center", "f8", (MAX_WAYPOINTS, 3)),  # from the start of an arc
+    Field("turns", "u1", (MAX_WAYPOINTS,)),  # the tool turns with the arc
     Field("knot", "f8", (MAX_WAYPOINTS + 1,)),  # when each blend begins, as a share of `duration`
     Field("blend", "f8"),  # how long each takes, likewise
     Field("has_self_motion", "?"),
     Field("self_motion", "f8", (MAX_SPARE,)),
     Field("joints", "f8", (MAX_JOINTS,)),  # JOINTS
-    Field("first_knot", "i8"),  # ROUTE: the first and last `seq` in `route`
-    Field("last_knot", "i8"),
+    Field("knots", "i8"),  # ROUTE and PACED: how many there are in `route`
+    Field("first_knot", "i8", (MAX_ARMS,)),  # its `seq`, for each of the unit's arms
     Field("hand_T_object", "f8", (4, 4)),  # a group: the object, from its first arm's hand
 )
 
@@ -76,7 +81,7 @@ STREAM = layout(
 
 
 def route_layout(joints: int) -> Layout:
-    """One knot of a planned joint path."""
+    """One knot of a timed joint path."""
     return layout(
         "route", Field("t", "f8"), Field("q", "f8", (joints,)), Field("qd", "f8", (joints,))
     )

@@ -39,6 +39,8 @@ class Grasp:
         self._report = bus.writer(name, GRASP)
         self.pose, self._before = np.eye(4), np.eye(4)
         self.offsets = np.zeros((len(arms), 3))  # m in the world: the squeeze moves each hand
+        self._no_postures = [None] * len(arms)
+        self.postures: Sequence[Array | None] = self._no_postures  # that place the spare joints
         self._object_T_hand = [np.eye(4) for _ in arms]
         self._hand_T_object = [np.eye(4) for _ in arms]
         self._targets = [np.eye(4) for _ in arms]
@@ -62,7 +64,7 @@ class Grasp:
         np.dot(self.arms[0].pose, goal["hand_T_object"], self.pose)
         self._before[:] = self.pose
         self.offsets[:] = self._lag = 0.0
-        self._braking = 0
+        self._braking, self.postures = 0, self._no_postures
         for i, arm in enumerate(self.arms):
             arm.begin(goal)
             self._relate(self.pose, arm.pose, self._object_T_hand[i])
@@ -118,7 +120,7 @@ class Grasp:
     def _move_hand(self, i: int, pose: Array) -> float:
         target = np.dot(pose, self._object_T_hand[i], self._targets[i])
         target[:3, 3] += self.offsets[i]
-        return self.arms[i].advance(target, math.nan, None, None)
+        return self.arms[i].advance(target, math.nan, None, self.postures[i])
 
     def _match(self, leader: int) -> list[float]:
         """Redo the others' steps for the object pose that the leader's hand implies."""

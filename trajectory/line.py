@@ -1,4 +1,4 @@
-"""Straight lines in position, orientation and arm angle, blended through via points.
+"""Lines and arcs in position, orientation and arm angle, blended through via points.
 
 Each leg runs at constant speed between two half-cosine ramps, and its last ramp overlaps the next
 leg's first. A single leg whose ramps meet in the middle is the cycloid
@@ -6,6 +6,7 @@ leg's first. A single leg whose ramps meet in the middle is the cycloid
     s = t/T - sin(2 pi t/T) / (2 pi)
 
 Orientation turns about a fixed axis on each leg, so it has no Euler singularity.
+A PACED goal has no ramps at its two ends, since its time law has them.
 """
 
 import math
@@ -13,8 +14,11 @@ from typing import Any
 
 from ulna.common import spatial
 from ulna.common.jit import inline, kernel
-from ulna.common.spatial import add, compose, exp, position_of, put_pose, rotation_of, scale
+from ulna.common.spatial import Vec, add, compose, exp, position_of, rotation_of, scale, sub, vec
+from ulna.shm.goals import Kind
 from ulna.trajectory.records import copy_pose
+
+_PACED = int(Kind.PACED)
 
 
 @inline
@@ -25,6 +29,30 @@ def _ramp_travel(t: float, ramp: float) -> float:
     if t >= ramp:
         return t - 0.5 * ramp
     return 0.5 * (t - ramp / math.pi * math.sin(math.pi * t / ramp))
+
+
+@inline
+def _travel(goal: Any, knot: int, t: float) -> float:
+    """Distance at time t, at a speed that rises from 0 to 1 in the blend at that knot."""
+    if goal.kind == _PACED and knot in (0, goal.waypoints):
+        return max(t - goal.knot[knot] - 0.5 * goal.blend, 0.0)
+    return _ramp_travel(t - goal.knot[knot], goal.blend)
+
+
+@inline
+def _along(goal: Any, leg: int, s: float) -> tuple[Vec, Vec]:
+    """The shift and the turn from the leg's start to the share s of it."""
+    shift, turn = spatial.pose_gap(goal.pose[leg], goal.pose[leg + 1])
+    arc, radius = vec(goal.arc[leg]), vec(goal.to_center[leg])
+    if spatial.dot(arc, arc) == 0.0:
+        return scale(shift, s), scale(turn, s)
+    # The arc may end a hair from the waypoint, since it starts where the hand really is.
+    left = sub(shift, sub(radius, spatial.rotate(exp(arc), radius)))
+    if goal.turns[leg]:
+        turned = compose(exp(arc), rotation_of(goal.pose[leg]))
+        turn = add(arc, spatial.turn_between(turned, rotation_of(goal.pose[leg + 1])))
+    swept = sub(radius, spatial.rotate(exp(scale(arc, s)), radius))
+    return add(swept, scale(left, s)), scale(turn, s)
 
 
 @kernel
@@ -44,19 +72,19 @@ def begin(goals: Any, reached: Any, arm_angle: float, end: Any) -> float:
 def sample(goals: Any, t: float, pose: Any) -> tuple[float, float]:
     """Write the pose at fraction t of the duration. Return the arm angle and the fraction done."""
     goal, leg = goals[0], 0
+    if goal.kind == _PACED:
+        t += goal.blend * (0.5 - t)
     while leg < goal.waypoints and t >= goal.knot[leg + 1] + goal.blend:
         leg += 1
     rotation, position = rotation_of(goal.pose[leg]), position_of(goal.pose[leg])
     arm_angle, done = goal.arm_angle[leg], goal.knot[leg]
     while leg < goal.waypoints and t > goal.knot[leg]:
-        begin, end = goal.knot[leg], goal.knot[leg + 1]
-        travel = _ramp_travel(t - begin, goal.blend) - _ramp_travel(t - end, goal.blend)
-        s = travel / (end - begin)
-        shift, turn = spatial.pose_gap(goal.pose[leg], goal.pose[leg + 1])
-        position = add(position, scale(shift, s))
-        rotation = compose(exp(scale(turn, s)), rotation)
+        travel = _travel(goal, leg, t) - _travel(goal, leg + 1, t)
+        s = travel / (goal.knot[leg + 1] - goal.knot[leg])
+        shift, turn = _along(goal, leg, s)
+        position, rotation = add(position, shift), compose(exp(turn), rotation)
         arm_angle += s * (goal.arm_angle[leg + 1] - goal.arm_angle[leg])
         done += travel
         leg += 1
-    put_pose(pose, rotation, position)
+    spatial.put_pose(pose, rotation, position)
     return arm_angle, done / goal.knot[goal.waypoints]

@@ -75,7 +75,10 @@ class Line(Direct):
             self._by = self.self_motion - self._from
 
     def sample(self, t: float) -> None:
-        self.arm_angle, done = self._sample(t / self.duration, self.pose)
+        self._sample_share(t / self.duration)
+
+    def _sample_share(self, share: float) -> None:
+        self.arm_angle, done = self._sample(share, self.pose)
         if self.self_motion is not None:
             np.multiply(self._by, done, self.self_motion)
             self.self_motion += self._from
@@ -132,50 +135,6 @@ class JointMove(Motion):
 
     def sample(self, t: float) -> None:
         self._q[:] = self._profile.at_time(min(t, self.duration) * self._stretch)[0]
-
-
-class Route(Motion):
-    """A planned joint path: the hand's reference is its forward kinematics."""
-
-    on_path = True
-
-    def __init__(self, model: Model, knots: Reader) -> None:
-        super().__init__()
-        self._place_tip = records.forward_kinematics(model)
-        self._knots = knots
-        self._ends = np.zeros((4, model.n))  # q and qd before, q and qd after
-        self._weights = np.zeros(4)
-        self.posture = self._q = np.zeros(model.n)
-
-    def start(self, goal: Record, unit: Unit) -> None:
-        super().start(goal, unit)
-        self._next, self._last = int(goal["first_knot"]), int(goal["last_knot"])
-        self._after = 0.0
-        self._shift()
-        self._shift()
-
-    def _shift(self) -> None:
-        self._knots.seek(self._next)
-        self._next += 1
-        knot = self._knots.data
-        self._before, self._after = self._after, float(knot["t"])
-        self._ends[:2] = self._ends[2:]
-        self._ends[2], self._ends[3] = knot["q"], knot["qd"]
-
-    def sample(self, t: float) -> None:
-        while t > self._after and self._next <= self._last:
-            self._shift()
-        span = max(self._after - self._before, 1e-12)
-        s = min((t - self._before) / span, 1.0)
-        r = 1.0 - s
-        self._weights[:] = (
-            r * r * (1 + 2 * s),
-            s * r * r * span,
-            s * s * (1 + 2 * r),
-            -s * s * r * span,
-        )
-        np.dot(self._weights, self._ends, out=self._q)  # cubic Hermite
-        self._place_tip(self._q, self.pose)
 
 
 class Stream(Motion):

@@ -9,13 +9,14 @@ from enum import Enum
 from ulna.common import spatial
 from ulna.common.poses import Array
 from ulna.shm.bus import Bus
-from ulna.shm.goals import A_GOAL, OUTCOME, SLOWEST, STREAM, Kind, Result, route_layout
+from ulna.shm.goals import A_GOAL, OUTCOME, SLOWEST, STREAM, Kind, Result
 from ulna.trajectory import motions, records
 from ulna.trajectory.arm import ArmControl
 from ulna.trajectory.behaviours.merger import Merger
 from ulna.trajectory.behaviours.watchdog import FINE, OVER, OVERDUE
 from ulna.trajectory.grasp import Grasp
 from ulna.trajectory.override import Override
+from ulna.trajectory.routes import timed_motions
 from ulna.trajectory.time_scaling import Clock, Stall
 from ulna.trajectory.windup import MAX_LEAD, MAX_SWING_LEAD
 
@@ -60,12 +61,10 @@ class Mover:
             Kind.LINE: motions.Line(self._goal),
             Kind.DIRECT: motions.Direct(self._goal),
             Kind.STREAM: self._stream,
+            **timed_motions(bus, unit, self._goal),
         }
         if isinstance(unit, ArmControl):
-            model = unit.arm.model
-            knots = bus.reader(unit.name, route_layout(model.n))
-            self._motions[Kind.JOINTS] = motions.JointMove(model, dt)
-            self._motions[Kind.ROUTE] = motions.Route(model, knots)
+            self._motions[Kind.JOINTS] = motions.JointMove(unit.arm.model, dt)
         self._fill_progress = records.progress_filler(unit.tracking.array)
         self._clock, self._stall = Clock(dt), Stall([arm.q for arm in unit.arms], dt)
         self._state, self._motion = IDLE, self._motions[Kind.HOLD]

@@ -76,20 +76,24 @@ class Commander:
         )
 
     def add_knots(self, now: int, rows: Array) -> None:
-        """Write the next part of a route, as rows of t, q and qd."""
-        writer, n = self._ports[0].route, self._members[0].arm.model.n
-        knot = writer.data
-        for row in rows:
-            knot["t"], knot["q"], knot["qd"] = row[0], row[1 : n + 1], row[n + 1 :]
-            writer.publish(now)
+        """Write the next part of a route: rows of t, q and qd, with the arms side by side."""
+        t, (q, qd) = rows[:, 0], np.hsplit(rows[:, 1:], 2)
+        for ports in self._ports:
+            knot = ports.route.data
+            n = min(len(knot["q"]), q.shape[1])  # a time law has one column in all
+            for i in range(len(rows) if n else 0):
+                knot["t"], knot["q"][:n], knot["qd"][:n] = t[i], q[i, :n], qd[i, :n]
+                ports.route.publish(now)
+            q, qd = q[:, n:], qd[:, n:]
 
     def start(
         self, now: int, step: Step, number: int, prepared: PreparedGoal, knots: int = 0
     ) -> None:
         """Send the step's goal. A route is the last `knots` that were added."""
-        goal, last_knot = prepared.goal[0], self._ports[0].route.data["seq"]
-        goal["step"] = number
-        goal["first_knot"], goal["last_knot"] = last_knot - knots + 1, last_knot
+        goal = prepared.goal[0]
+        goal["step"], goal["knots"] = number, knots
+        for i, ports in enumerate(self._ports):
+            goal["first_knot"][i] = ports.route.data["seq"] - knots + 1
         self._redundancies = prepared.redundancies
         self._hand_T_object = goal["hand_T_object"].copy()
         self._motion = "stream" if goal["kind"] == Kind.STREAM else step.motion
@@ -148,7 +152,7 @@ class Commander:
             ports.grip(now, grip, self._override)
 
     def _redundancy(self, i: int, step: Step) -> Redundancy:
-        if step.planning:
+        if step.follows_joints:
             return Redundancy()
         chosen = step.redundancy or self._members[i].spec.redundancy
         move = step.move

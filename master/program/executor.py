@@ -13,10 +13,10 @@ import msgspec
 
 from ulna.common.errors import UlnaError
 from ulna.master.program.commander import ArmPorts, Commander
-from ulna.master.program.goals import prepare_goal, rehearse
+from ulna.master.program.goals import find_route, prepare_goal, rehearse
 from ulna.master.program.job import Job
 from ulna.master.program.override import Override
-from ulna.master.program.routes import Route, plan
+from ulna.master.program.routes import Route
 from ulna.master.program.workers import Task, Workers
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.scene import ObstacleWriter
@@ -84,7 +84,7 @@ class Executor:
             self.wrote = True
 
     def rehearse(self, job: Job) -> None:
-        if job.packed.arm and job.packed.action in ("move", "path") and not job.step.planning:
+        if job.packed.arm and job.packed.action in ("move", "path") and not job.step.routed:
             state = self.commanders[job.packed.arm].start_state(job.step)
             job.rehearsal = self.workers.start(rehearse, job.packed.whole, state)
 
@@ -95,7 +95,7 @@ class Executor:
         job.changes = deque([*job.changes, *job.packed.changes()])
         if not job.streaming:
             self._log.info(now, f"{job.title}: {step.action} {step.arm or ''}".rstrip())
-        if not step.planning:
+        if not step.routed:
             return self._send(now, job)
         job.unplanned = True
         self.stop_arm(now, job)
@@ -137,7 +137,7 @@ class Executor:
                 if commander.outcome() is None:
                     return None
                 given = job.packed.whole, commander.start_state(job.step), self.scene.at(now)
-                job.planning = self.workers.start(plan, *given)
+                job.planning = self.workers.start(find_route, *given)
             if not job.planning.done:
                 return None
             job.route = self._take_route(now, job, job.planning)

@@ -6,11 +6,15 @@ It touches no shared structure, so a worker process can do it while the master k
 import math
 import pickle
 
+import numpy as np
+
+from ulna.collision.obstacles import Obstacle
 from ulna.master.program.draft import Draft, PreparedGoal, StartState
-from ulna.master.program.joint_moves import joint_move
+from ulna.master.program.joint_moves import joint_move, joint_route
+from ulna.master.program.paced_moves import paced_move
 from ulna.master.program.packing import Bytes
 from ulna.master.program.pose_moves import pose_move
-from ulna.master.program.routes import Route
+from ulna.master.program.routes import Route, plan
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import Step
 from ulna.shm.goals import Kind
@@ -22,6 +26,22 @@ def rehearse(scenario: Scenario, whole: Bytes, state: StartState) -> PreparedGoa
     return prepare_goal(scenario, pickle.loads(whole.data), state)
 
 
+def find_route(
+    scenario: Scenario, whole: Bytes, state: StartState, obstacles: tuple[Obstacle, ...]
+) -> Route:
+    """Time a step that is `routed`, for arms that are at rest."""
+    step = pickle.loads(whole.data)
+    if step.planning:
+        return plan(scenario, step, state, obstacles)
+    draft = _draft(scenario, step, state)
+    draft.goal["kind"] = Kind.ROUTE
+    t, q, qd = (
+        joint_route(draft, step, obstacles) if step.follows_joints else paced_move(draft, step)
+    )
+    _set_duration(draft, step, float(t[-1]), f"the joint limits of {state.unit}")
+    return Route(knots=np.column_stack([t, q, qd]), prepared=draft.prepared)
+
+
 def prepare_goal(
     scenario: Scenario,
     step: Step,
@@ -30,12 +50,10 @@ def prepare_goal(
     route: Route | None = None,
 ) -> PreparedGoal:
     """Slow for a move or a path that has no `route`, since that is rehearsed. Otherwise quick."""
-    draft = Draft(scenario, state)
-    goal, warnings = draft.goal, draft.prepared.warnings
-    if state.hand_T_object is None:
-        draft.take_hold()
-    goal["settle"] = 0.0 if step.behaviours else _SETTLE
-    goal["hand_matters"] = all(r.hand_priority for r in state.redundancies)
+    if route and route.prepared:
+        return route.prepared
+    draft = _draft(scenario, step, state)
+    goal = draft.goal
     if streaming:
         goal["kind"], goal["duration"] = Kind.STREAM, math.inf
     elif step.move is None and step.path is None:
@@ -50,7 +68,20 @@ def prepare_goal(
             least, cause = joint_move(draft, step.move)
         else:
             least, cause = pose_move(draft, step)
-        goal["duration"] = max(step.duration or 0.0, least)
-        if step.duration and least > step.duration * (1 + 1e-9):
-            warnings.append(f"slowed from {step.duration:g} s to {least:.2f} s by {cause}")
+        _set_duration(draft, step, least, cause)
     return draft.prepared
+
+
+def _draft(scenario: Scenario, step: Step, state: StartState) -> Draft:
+    draft = Draft(scenario, state)
+    if state.hand_T_object is None:
+        draft.take_hold()
+    draft.goal["settle"] = 0.0 if step.behaviours else _SETTLE
+    draft.goal["hand_matters"] = all(r.hand_priority for r in state.redundancies)
+    return draft
+
+
+def _set_duration(draft: Draft, step: Step, least: float, cause: str) -> None:
+    draft.goal["duration"] = max(step.duration or 0.0, least)
+    if step.duration and least > step.duration * (1 + 1e-9):
+        draft.warn(f"slowed from {step.duration:g} s to {least:.2f} s by {cause}")

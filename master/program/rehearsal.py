@@ -11,12 +11,13 @@ from ulna.common.jit import Record
 from ulna.common.poses import Array, distance
 from ulna.kinematics.model import Model
 from ulna.kinematics.resolver import Resolver
+from ulna.planning.timing.parameterisation import Limits, shares_of
 from ulna.trajectory import line
 from ulna.trajectory.records import LEVER
 
 _DT = 0.2  # s for each sample: so slow that no joint limit is reached
 _SAMPLES_A_LEG, _SAMPLES = 30, (150, 3000)
-_OFF_PATH = 2e-3  # m of error at which the hand has left the path
+OFF_PATH = 2e-3  # m of error at which the hand has left the path
 _KEEPING_UP = 2e-4  # m of error within which the hand keeps up
 _SPIKE = 3.0  # times the 85th percentile; the trajectory slows itself for a higher, local peak
 _FALLBACK_SPEED = 0.15  # m/s on average, where the rehearsal could not follow the path
@@ -24,6 +25,7 @@ _SHORTEST = 0.05  # s
 _MAX_TURN = 0.08  # rad in one period, beyond which the solver's linear step misses the path
 _FEWEST_PERIODS = 12
 _SPACING = 0.01  # m between the poses that are taken from a line for the planner
+_ARC_SPACING = 0.125  # rad, likewise
 
 
 @dataclass
@@ -48,20 +50,35 @@ class RehearsalArm:
         resolver.apply(self.settings)
         return resolver
 
+    def limits(self, period: float) -> Limits:
+        """What it may use of its joints' limits, at that trajectory period."""
+        most = shares_of(self.model, self.velocity_share, self.acceleration_share, 0.9)
+        most[0] = np.where(self.model.prismatic, most[0], most[0].clip(max=_MAX_TURN / period))
+        return Limits(self.name, most)
+
+
+def leg_spans(goal: Record) -> tuple[Array, Array]:
+    """How far the tool goes on each leg in m, and how far it or the elbow turns in rad."""
+    metres, radians = np.empty((2, goal["waypoints"]))
+    for leg in range(len(metres)):
+        metres[leg], radians[leg] = distance(goal["pose"][leg], goal["pose"][leg + 1])
+        if sweep := np.linalg.norm(goal["arc"][leg]):
+            metres[leg] = sweep * np.linalg.norm(goal["to_center"][leg])
+            radians[leg] = sweep if goal["turns"][leg] else radians[leg]
+    return metres, np.fmax(radians, np.abs(np.diff(goal["arm_angle"][: len(metres) + 1])))
+
 
 def leg_lengths(goal: Record) -> Array:
     """The length of each leg in m. A turn counts as the arc that it sweeps at `LEVER`."""
-    lengths = np.empty(goal["waypoints"])
-    for leg in range(len(lengths)):
-        metres, radians = distance(goal["pose"][leg], goal["pose"][leg + 1])
-        swing = np.nan_to_num(abs(goal["arm_angle"][leg + 1] - goal["arm_angle"][leg]))
-        lengths[leg] = max(metres, LEVER * radians, LEVER * swing)
-    return lengths
+    metres, radians = leg_spans(goal)
+    return np.maximum(metres, LEVER * radians)
 
 
 def line_poses(goal: Record) -> Array:
     """Poses along a LINE goal, about evenly spaced."""
-    count = int(np.clip(leg_lengths(goal).sum() / _SPACING, 4, 2000))
+    radii = np.linalg.norm(goal["to_center"], axis=1)
+    spacing = _ARC_SPACING * radii.min(where=radii > 0, initial=_SPACING / _ARC_SPACING)
+    count = int(np.clip(leg_lengths(goal).sum() / spacing, 4, 2000))
     goals, dense = np.array([goal]), np.tile(np.eye(4), (8 * count + 1, 1, 1))
     for i, each in enumerate(dense):
         line.sample(goals, i / (len(dense) - 1), each)
@@ -81,10 +98,8 @@ def shortest_duration(
     samples = _samples(goal)
     needs = [(_SHORTEST, "the shortest move"), (_FEWEST_PERIODS * period, "the trajectory rate")]
     for arm in arms:
-        # The samples before the start let the spare joints settle on their goals.
-        resolver = arm.resolver(_DT)
-        path, errors = _rehearse(goal, arm, resolver, self_motion, samples, samples // 5)
-        on_path = errors < _OFF_PATH
+        path, errors = slow_walk(goal, arm, self_motion, samples)
+        on_path = errors < OFF_PATH
         duration, cause = max(_duration_bounds(arm, path, on_path))
         if not on_path.all():
             needs.append((leg_lengths(goal).sum() / _FALLBACK_SPEED, f"{arm.name}'s reach"))
@@ -97,12 +112,20 @@ def shortest_duration(
     return max(needs)
 
 
+def slow_walk(
+    goal: Record, arm: RehearsalArm, self_motion: Array | None, samples: int
+) -> tuple[Array, Array]:
+    """The joints along a line with no speed limit in the way, and the hand's errors in m."""
+    # The samples before the start let the spare joints settle on their goals.
+    return _rehearse(goal, arm, arm.resolver(_DT), self_motion, samples, samples // 5)
+
+
 def walk_through(goal: Record, arm: RehearsalArm, duration: float = 0.0) -> tuple[Array, bool]:
     """The joints along a line, taken slowly or in `duration`, and whether the hand kept to it."""
     samples = _samples(goal)
     resolver = arm.resolver(min(duration / samples, _DT) or _DT)
     path, errors = _rehearse(goal, arm, resolver, None, samples, 0 if duration else samples // 5)
-    return path, bool(errors.max() < _OFF_PATH and errors[-1] < _KEEPING_UP)
+    return path, bool(errors.max() < OFF_PATH and errors[-1] < _KEEPING_UP)
 
 
 def _samples(goal: Record) -> int:

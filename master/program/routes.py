@@ -1,9 +1,8 @@
 """Asks the planner for a step's route: the joints over time along its hand path."""
 
+import dataclasses
 import math
-import pickle
 import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -13,16 +12,17 @@ from msgspec.structs import replace
 from ulna.collision.obstacles import Obstacle
 from ulna.common.errors import UlnaError
 from ulna.common.poses import Array
-from ulna.common.spatial import vec
 from ulna.kinematics.model import Model
 from ulna.master.program import advice
-from ulna.master.program.draft import Draft, StartState
-from ulna.master.program.packing import Bytes
+from ulna.master.program.draft import Draft, PreparedGoal, StartState
 from ulna.master.program.pose_moves import move_through, write_waypoints
 from ulna.master.program.rehearsal import line_poses
+from ulna.master.program.surroundings import other_arms
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import Step
 from ulna.planning.options import PlanOptions
+from ulna.planning.timing.parameterisation import Limits, Samples
+from ulna.planning.timing.tool_speed import ToolSpeed
 from ulna.shm.goals import MAX_WAYPOINTS
 
 if TYPE_CHECKING:
@@ -39,6 +39,7 @@ class Route:
     knots: Array = field(default_factory=lambda: np.empty((0, 1)))  # rows of t, q and qd
     notes: tuple[str, ...] = ()
     map: dict[str, Any] | None = None
+    prepared: PreparedGoal | None = None  # if the worker has made the goal as well
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Request:
     options: PlanOptions
     duration: float | None
     local: Any = None  # the arm's own scheme, packed, for the map
+    paced: tuple[Limits, ToolSpeed] | None = None  # in place of a duration
 
     def plan(self) -> "Path":
         from ulna.planning.path.planner import plan
@@ -61,23 +63,28 @@ class Request:
                 floor=self.model.floor, local=self.local, options=options,
             )  # fmt: skip
 
+    def timed(self, path: "Path") -> tuple[Samples, str]:
+        """The route over time, and where it falls short of the tool's speed, or ""."""
+        return path.at_tool_speed(*self.paced) if self.paced else (path.timed(self.duration), "")
+
     def solve(self) -> Route:
         from ulna.planning.path.failure import PlanError
 
         try:
             path = self.plan()
-            knots = np.column_stack(path.timed(self.duration))
+            samples, slowed = self.timed(path)
         except PlanError as error:
             return Route(str(error), map=error.map.to_dict())
         except UlnaError as error:
             return Route(str(error))
-        return Route("", knots, path.notes, path.map.to_dict())
+        notes = tuple(filter(None, (*path.notes, slowed)))
+        return Route("", np.column_stack(samples), notes, path.map.to_dict())
 
 
 def plan(
-    scenario: Scenario, whole: Bytes, state: StartState, obstacles: tuple[Obstacle, ...]
+    scenario: Scenario, step: Step, state: StartState, obstacles: tuple[Obstacle, ...]
 ) -> Route:
-    request = request_for(scenario, pickle.loads(whole.data), state, obstacles)
+    request = request_for(scenario, step, state, obstacles)
     route = request.solve()
     if route.problem and request.model.n < 6:
         draft = Draft(scenario, state)
@@ -96,26 +103,20 @@ def request_for(
     member, options = scenario.arms[state.unit], step.planning
     assert options
     model, start = member.arm.equipped, state.q[state.unit]
-    hand = model.fk(start)
+    draft, hand = Draft(scenario, state), model.fk(start)
     if step.move:
-        poses = line_poses(write_waypoints(Draft(scenario, state).goal, step.move, hand))
+        poses = line_poses(write_waypoints(draft.goal, step.move, hand))
     else:
         poses = step.path.after(hand) if step.path else hand[None]
-    for name, other in scenario.arms.items():
-        if other is not member:
-            obstacles += tuple(as_obstacles(name, other.arm.equipped, state.q[name]))
+    obstacles += other_arms(draft)
     if options.self_collision is None and not member.self_collision:
         options = replace(options, self_collision=False)
     local = scenario.pack_redundancy(state.unit, member.spec.redundancy)
-    return Request(model, poses, start, obstacles, options, step.duration, local)
-
-
-def as_obstacles(name: str, model: Model, q: Array) -> Iterable[Obstacle]:
-    """Another arm's capsules at the joints `q`, as obstacles."""
-    for link, world_T_link in zip(model.links, model.link_poses(q), strict=True):
-        for capsule in link.capsules:
-            start, end = (vec((world_T_link @ (*p, 1.0))[:3]) for p in (capsule.start, capsule.end))
-            yield Obstacle(start=start, end=end, radius=capsule.radius, name=name)
+    request = Request(model, poses, start, obstacles, options, step.duration, local)
+    if step.tool_speed:
+        limits = draft.rehearsal_arms()[0].limits(scenario.control.period)
+        return dataclasses.replace(request, paced=(limits, ToolSpeed(*step.tool_speed)))
+    return request
 
 
 def warm() -> None:

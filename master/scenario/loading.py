@@ -22,10 +22,11 @@ from ulna.kinematics.loading import model_warnings
 from ulna.kinematics.model import Model
 from ulna.kinematics.redundancy import Redundancy, pack
 from ulna.master.scenario.arms import CellArm, beside, check_range, checked_unit_name, read_arm
-from ulna.master.scenario.moves import Move
+from ulna.master.scenario.moves import Move, Waypoint
 from ulna.master.scenario.paths import FilePath, with_poses
 from ulna.master.scenario.scene import changed
 from ulna.master.scenario.steps import SCENE_ACTIONS, Grip, Parameters, Step
+from ulna.shm.goals import MAX_ARMS
 from ulna.shm.layouts import FORCE, JOYSTICK, Layout
 from ulna.shm.process import SECOND, Timing
 from ulna.shm.realtime import RealtimeSpec
@@ -34,7 +35,7 @@ from ulna.trajectory.arm import envelope
 from ulna.trajectory.behaviours import spec as behaviours
 
 VERSION = 1
-MAX_ARMS, MAX_STEPS = 32, 20_000
+MAX_STEPS = 20_000
 _FAR = 20  # times an arm's reach: a goal beyond this is taken for a mistake in the units
 
 
@@ -230,9 +231,10 @@ class Scenario:
         if move.self_motion is not None and np.size(move.self_motion) != model.n - 6:
             cure = f"Give {model.n - 6}, one for each spare joint."
             raise InputError(f"has {np.size(move.self_motion)} values", cure, key="self_motion")
-        if move.joints is not None and not move.relative:
-            with located("joints"):
-                check_range(model, np.array(move.joints), units)
+        for key, point in move.keyed_waypoints:
+            if point.joints is not None and not move.relative:
+                with located(key), located("joints"):
+                    check_range(model, np.array(point.joints), units)
         _check_distances(move, model)
 
 
@@ -250,11 +252,15 @@ def _check_distances(move: Move, model: Model) -> None:
     centre, reach = envelope(model)
     start = pose(centre)
     for key, point in move.keyed_waypoints:
-        way = np.linalg.norm(point.after(start, move.relative)[:3, 3] - centre)
-        if way > _FAR * reach:
-            cure = 'If you meant millimetres, convert them, or set length = "mm" under [units].'
-            with located(key):
-                raise InputError(f"is {way:.4g} m away", cure, key="position")
+        places: dict[str, Waypoint] = {"position": point}
+        if point.arc:
+            places["arc"] = Waypoint(position=point.arc.through or point.arc.center)
+        for name, place in places.items():
+            way = np.linalg.norm(place.after(start, move.relative)[:3, 3] - centre)
+            if way > _FAR * reach:
+                cure = 'If you meant millimetres, convert them, or set length = "mm" under [units].'
+                with located(key):
+                    raise InputError(f"is {way:.4g} m away", cure, key=name)
 
 
 def _spelled(name: str, known: list[str]) -> str:

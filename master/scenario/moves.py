@@ -10,6 +10,7 @@ from ulna.common import spatial
 from ulna.common.errors import InputError, located
 from ulna.common.poses import Array, Placement, checked_pose, matrix, pose
 from ulna.common.schema import Angle, Joints, Length
+from ulna.master.scenario.arcs import Arc
 from ulna.master.scenario.arms import check_angles
 from ulna.shm.goals import MAX_WAYPOINTS
 
@@ -63,28 +64,55 @@ class Waypoint(Placement, frozen=True):
         return given
 
 
-class Move(Waypoint, frozen=True):
-    self_motion: Angle | tuple[Angle, ...] | None = None
+class Via(Waypoint, frozen=True):
+    """The end of one leg of a move: a pose that a line or an arc leads to, or joints."""
+
+    arc: Arc | None = None
     joints: Joints | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        placed = bool(self.position or self.pose)
+        if self.arc and self.arc.through and not placed:
+            raise InputError("is missing", "Say where the arc ends.", key="position")
+        if self.arc and self.arc.center and placed:
+            cure = "Its center and angle say where it ends: remove it."
+            raise InputError("does not go with this arc", cure, key="position")
+        if self.arc and self.arc.turn and self.rotation():
+            raise InputError("is given with an orientation", "Keep one.", key="arc.turn")
+
+    @property
+    def is_cartesian(self) -> bool:
+        given = self.position or self.pose or self.rotation() or self.arc
+        return bool(given) or self.arm_angle is not None
+
+
+class Move(Via, frozen=True):
+    self_motion: Angle | tuple[Angle, ...] | None = None
     relative: Relative = False
     profile: Literal["cycloid", "direct", "spring"] = "cycloid"
-    via: Annotated[tuple[Waypoint, ...], Meta(max_length=MAX_WAYPOINTS - 1)] = ()
+    via: Annotated[tuple[Via, ...], Meta(max_length=MAX_WAYPOINTS - 1)] = ()
     blend: Annotated[float, Meta(gt=0, le=1)] = 0.5  # of the shortest leg's time
     short_way: bool | None = None  # turn joints the short way; None: as written, with a warning
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        cartesian = self.position or self.pose or self.rotation() or self.via or self.has_arm_angle
-        if self.joints is not None and (cartesian or self.self_motion is not None):
+        cartesian = any(point.is_cartesian for point in self.waypoints)
+        in_joints = [point.joints is not None for point in self.waypoints]
+        if any(in_joints) and (cartesian or self.self_motion is not None):
             raise InputError("mixes joints with a pose", "Make it two steps.", key="joints")
-        if self.joints is None and not cartesian and self.self_motion is None:
+        if any(in_joints) and not all(in_joints):
+            raise InputError(
+                "is missing", "Give them for the goal and each via point.", key="joints"
+            )
+        if self.joints is None and not (cartesian or self.via) and self.self_motion is None:
             raise InputError("has no goal", "Give position, rpy, arm_angle, self_motion or joints.")
         if self.has_arm_angle and self.self_motion is not None:
             cure = "Both place the elbow: keep one."
             raise InputError("has both arm_angle and self_motion", cure)
         if self.short_way is not None and (self.joints is None or self.relative):
             raise InputError("goes with absolute joints only", "Remove it.", key="short_way")
-        if self.profile != "cycloid" and (self.via or self.joints is not None):
+        if self.profile != "cycloid" and (self.via or self.arc or self.joints is not None):
             raise InputError("goes with a single pose only", "Remove it.", key="profile")
         for key, point in self.keyed_waypoints:
             with located(key):
@@ -95,11 +123,11 @@ class Move(Waypoint, frozen=True):
                     raise InputError(problem, "Split it with `via`, or check [units].", key="rpy")
 
     @property
-    def keyed_waypoints(self) -> list[tuple[str, Waypoint]]:
+    def keyed_waypoints(self) -> list[tuple[str, Via]]:
         return [*((f"via[{i + 1}]", point) for i, point in enumerate(self.via)), ("", self)]
 
     @property
-    def waypoints(self) -> tuple[Waypoint, ...]:
+    def waypoints(self) -> tuple[Via, ...]:
         return (*self.via, self)
 
     @property

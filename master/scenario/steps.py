@@ -6,7 +6,7 @@ from msgspec import Meta
 
 from ulna.collision.obstacles import Obstacle
 from ulna.common.errors import InputError
-from ulna.common.schema import NON_NEGATIVE, POSITIVE, Length, Positive, Spec
+from ulna.common.schema import NON_NEGATIVE, POSITIVE, Angle, Length, Positive, Spec
 from ulna.kinematics.redundancy import Redundancy
 from ulna.master.scenario.moves import Move
 from ulna.master.scenario.paths import HandPath
@@ -16,6 +16,7 @@ from ulna.trajectory.behaviours.spec import Behaviours, Bounds, Impedance
 Seconds = Annotated[float, Meta(ge=0, le=1e7)]
 Duration = Annotated[float, Meta(gt=0, le=1e7)]
 Label = Annotated[str, Meta(max_length=200)]
+_ANGULAR_SPEED = 1.0  # rad/s
 
 
 class Grip(Spec, frozen=True):
@@ -56,6 +57,8 @@ class Step(Parameters, frozen=True):
     arm: str | None = None  # or a group
     parallel: bool = False  # do not wait for other arms' steps
     duration: Duration | None = None
+    speed: Annotated[Length, Meta(ge=1e-5, le=10)] | None = None  # the tool's
+    angular_speed: Annotated[Angle, Meta(ge=1e-3, le=30)] | None = None  # the most, with `speed`
     move: Move | None = None
     path: HandPath | None = None
     plan: bool | PlanOptions | None = None  # a path is planned unless this is false
@@ -82,6 +85,21 @@ class Step(Parameters, frozen=True):
             raise InputError("does not go with sync", "Remove one of them.", key="parallel")
         if self.planning:
             self._check_plan()
+        self._check_speed()
+        if self.follows_joints and any(each.redundancy for each in (self, *self.changes)):
+            raise InputError("does not go with given joints", "Remove it.", key="redundancy")
+
+    def _check_speed(self) -> None:
+        if self.speed is None and self.angular_speed is not None:
+            raise InputError("goes with speed", "Add that, or remove it.", key="angular_speed")
+        if self.speed is None:
+            return
+        if self.action not in ("move", "path"):
+            raise InputError("goes with a move or a path", "Remove it.", key="speed")
+        if self.duration is not None:
+            raise InputError("has both speed and duration", "Keep one.")
+        if self.move and self.move.profile in ("direct", "spring"):
+            raise InputError(f"does not go with {self.move.profile}", "Remove it.", key="speed")
 
     def _check_plan(self) -> None:
         move = self.move
@@ -99,6 +117,21 @@ class Step(Parameters, frozen=True):
             return self.plan
         return PlanOptions() if self.plan or (self.path and self.plan is None) else None
 
+    @property
+    def tool_speed(self) -> tuple[float, float] | None:
+        return (self.speed, self.angular_speed or _ANGULAR_SPEED) if self.speed else None
+
+    @property
+    def follows_joints(self) -> bool:
+        """Whether the master works out every joint's position over time, before the step begins."""
+        move = self.move
+        return bool(self.planning or (move and move.joints and (move.via or self.speed)))
+
+    @property
+    def routed(self) -> bool:
+        """Whether it is timed in advance, with its arms at rest."""
+        return self.follows_joints or self.speed is not None
+
     def _actions(self) -> list[str]:
         values = {key: getattr(self, key) for key in ACTIONS}
         return [key for key, value in values.items() if value is not None and value is not False]
@@ -110,7 +143,7 @@ class Step(Parameters, frozen=True):
     @property
     def motion(self) -> str:
         """The kind of motion that the behaviours add to: a profile, "joints" or "hold"."""
-        if self.path:
+        if self.path or self.follows_joints:
             return "cycloid"
         if self.move:
             return self.move.profile if self.move.joints is None else "joints"

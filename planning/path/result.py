@@ -1,7 +1,7 @@
 """The result of planning."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ulna.common.errors import located
@@ -11,7 +11,8 @@ from ulna.kinematics.model import Model
 from ulna.planning.maps.data import Map
 from ulna.planning.path.failure import PlanError
 from ulna.planning.scene import PlanningScene
-from ulna.planning.timing.parameterisation import Samples, timed
+from ulna.planning.timing.parameterisation import Limits, Samples, timed
+from ulna.planning.timing.tool_speed import ToolSpeed, at_tool_speed
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,3 +66,9 @@ class Path:
             stretch = max(1.0, (decode(duration, Positive | None) or 0.0) / self.duration)
         t, q, qd = self._fastest
         return t * stretch, q.copy(), qd / stretch
+
+    def at_tool_speed(self, arm: Limits, wanted: ToolSpeed) -> tuple[Samples, str]:
+        """As `timed`, at the tool's speed. Also where it is slower, or ""."""
+        if self._refusal:
+            raise self._refusal
+        return at_tool_speed(replace(arm, scene=self._scene), self._pieces, wanted)

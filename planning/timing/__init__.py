@@ -1,1 +1,1 @@
-"""Times a planned joint path."""
+"""Times a joint path: as fast as it can go, at the tool's speed, or as it was recorded."""

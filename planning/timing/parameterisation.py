@@ -5,11 +5,13 @@ jerk. Wherever the result still breaks a limit the speed is lowered, and it is t
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ulna.common.errors import InputError
 from ulna.common.poses import Array
+from ulna.kinematics.model import Model
 from ulna.kinematics.solver.limits import BRAKING
 from ulna.planning.scene import PlanningScene
 from ulna.planning.spline import Spline, divided
@@ -17,35 +19,78 @@ from ulna.planning.timing.closing_rate import closing_rates
 
 MAX_SAMPLES = 16_384
 HEADROOM = 0.8  # of each limit; the rest is for feedback and behaviours
+SPACING = 0.005  # rad between the places at which the speed is capped
 _DT = 0.005
-_ROUNDS = 8
+_ROUNDS, _PACED_ROUNDS = 8, 40
+_GOOD_ENOUGH = 1.03  # times the limits, which leave that much room
+_LEAST_RAMP = 0.15  # of the acceleration may change the speed, even on the tightest curve
 _BENDING = 0.6  # of the acceleration, for following curves; the rest changes speed
-_SPACING = 0.005  # rad between the places at which the speed is capped
 _GAP_SHARE = 0.45  # of a gap may close during a stop; under half, since two arms may share it
 _SHORTEST_STOP = 0.04  # s: the least that the solver allows for a stop
 _THINNING = 2e-5  # rad: the error that dropping samples may add
+_THINNING_JUMP = 0.05  # rad/s^2, likewise
 
 Samples = tuple[Array, Array, Array]
 
 
-def timed(scene: PlanningScene, pieces: Sequence[Array]) -> Samples:
-    """Times, joints and joint speeds for pieces that follow each other, with a stop between."""
-    model = scene.model
-    moving = [piece for piece in pieces if np.ptp(piece, axis=0).max() > 1e-9]
-    parts = [_rest_to_rest(scene, Spline(piece)) for piece in moving]
+@dataclass(frozen=True)
+class Limits:
+    """What one arm may do along a curve. With a `scene`, it slows where it has little room."""
+
+    name: str
+    most: Array  # rows of each joint's speed, acceleration and jerk
+    scene: PlanningScene | None = None
+
+
+def shares_of(model: Model, velocity: float, acceleration: float, jerk: float) -> Array:
+    """Those shares of the joints' limits, as `Limits.most`."""
+    most = np.array([model.max_velocity, model.max_acceleration, model.max_jerk])
+    return most * [[velocity], [acceleration], [jerk]]
+
+
+def timed(scene: PlanningScene, pieces: Sequence[Array | Spline]) -> Samples:
+    """Times, joints and joint speeds for pieces that follow each other, with a stop between.
+
+    A piece is a joint curve, or the postures that one goes through.
+    """
+    splines = [piece if isinstance(piece, Spline) else Spline(piece) for piece in pieces]
+    moving = [spline for spline in splines if np.ptp(spline.points, axis=0).max() > 1e-9]
+    parts = [_rest_to_rest(scene, spline) for spline in moving]
+    return joined(scene.model, parts, splines[0].points[0])
+
+
+def joined(model: Model, parts: Sequence[Samples], start: Array) -> Samples:
+    """The parts one after another, inside the joints' ranges. With none, it stays at `start`."""
     if not parts:
-        return np.array([0.0, _DT]), pieces[0][[0, 0]], np.zeros((2, model.n))
+        return np.array([0.0, _DT]), np.array([start, start]), np.zeros((2, model.n))
+    t, q, qd = thinned(in_turn(parts), MAX_SAMPLES)
+    low, high = np.minimum(model.lower, q[0]), np.maximum(model.upper, q[0])
+    return t, q.clip(low, high), qd
+
+
+def in_turn(parts: Sequence[Samples]) -> Samples:
+    """Each part begins where and when the one before it ends."""
     starts = np.cumsum([0.0, *(t[-1] for t, _, _ in parts)])
     parts = [(t + start, q, qd) for (t, q, qd), start in zip(parts, starts, strict=False)]
     t, q, qd = (np.concatenate([a[0][:1], *(x[1:] for x in a)]) for a in zip(*parts, strict=True))
-    while len(t) > MAX_SAMPLES:
-        keep = _needed(t, q, qd)
-        if keep.sum() > 0.99 * len(t):
-            problem = f"the path takes {t[-1]:.0f} s and more than {MAX_SAMPLES} samples"
-            raise InputError(problem, "Split it into several steps.")
+    return t, q, qd
+
+
+def thinned(samples: Samples, enough: int = 2) -> Samples:
+    """Drop samples that interpolation restores, until there are `enough` or no more can go."""
+    t, q, qd = samples
+    while len(t) > enough and (keep := _needed(t, q, qd)).sum() < 0.99 * len(t):
         t, q, qd = t[keep], q[keep], qd[keep]
-    low, high = np.minimum(model.lower, q[0]), np.maximum(model.upper, q[0])
-    return t, q.clip(low, high), qd
+    if len(t) > MAX_SAMPLES:
+        problem = f"the path takes {t[-1]:.0f} s and more than {MAX_SAMPLES} samples"
+        raise InputError(problem, "Split it into several steps.")
+    return t, q, qd
+
+
+def check_duration(seconds: float) -> None:
+    if seconds > 7200:
+        cure = "Check the units of its speed or its times, and the joints' limits."
+        raise InputError("the path would take more than two hours", cure)
 
 
 def _needed(t: Array, q: Array, qd: Array) -> np.ndarray:
@@ -55,12 +100,16 @@ def _needed(t: Array, q: Array, qd: Array) -> np.ndarray:
     x = (t[i] - t[i - 1])[:, None] / h
     guess = q[i - 1] + x * x * (3 - 2 * x) * (q[i + 1] - q[i - 1])
     guess += h * x * (1 - x) * ((1 - x) * qd[i - 1] - x * qd[i + 1])
+    slope = 6 * x * (1 - x) * (q[i + 1] - q[i - 1]) / h
+    slope += (1 - x) * (1 - 3 * x) * qd[i - 1] + x * (3 * x - 2) * qd[i + 1]
+    miss = np.abs(guess - q[i]) + np.abs(slope - qd[i]) * h / 4
     keep = np.ones(len(t), bool)
-    keep[i] = np.abs(guess - q[i]).max(axis=1) > _THINNING / 4
+    # Over a short span, even a small miss would be a jump in acceleration.
+    keep[i] = miss.max(axis=1) > np.minimum(_THINNING / 4, _THINNING_JUMP * h[:, 0] ** 2 / 32)
     return keep
 
 
-def _stoppable(scene: PlanningScene, q: Array, heading: Array) -> Array:
+def stoppable(scene: PlanningScene, q: Array, heading: Array) -> Array:
     """The fastest du/dt at which the arm could stop short of every gap and every joint limit."""
     most_v, most_a = scene.model.max_velocity, scene.model.max_acceleration
     gaps, floor = _GAP_SHARE / closing_rates(scene.record, scene.obstacles, q, heading)
@@ -73,37 +122,59 @@ def _stoppable(scene: PlanningScene, q: Array, heading: Array) -> Array:
 
 
 def _rest_to_rest(scene: PlanningScene, spline: Spline) -> Samples:
-    model = scene.model
-    most_v, most_a, most_j = (
-        HEADROOM * most for most in (model.max_velocity, model.max_acceleration, model.max_jerk)
-    )
-    parts = (spline.spans / _SPACING).astype(int).clip(max(4, 32 // len(spline.spans)))
+    most = shares_of(scene.model, HEADROOM, HEADROOM, HEADROOM)
+    parts = (spline.spans / SPACING).astype(int).clip(max(4, 32 // len(spline.spans)))
     u = divided(spline.u, parts)
     slope, bend = np.abs(spline.at(u, 1)) + 1e-12, np.abs(spline.at(u, 2)) + 1e-12
-    cap = np.minimum(most_v / slope, np.sqrt(_BENDING * most_a / bend)).min(axis=1)
-    cap = np.minimum(cap, _stoppable(scene, spline.at(u), spline.at(u, 1)))
-    window = int(np.ceil(max(2 * (most_a / most_j).max(), 0.04) / _DT))
-    options = []
-    for _ in range(_ROUNDS):
-        ramp = ((most_a - bend * cap[:, None] ** 2) / slope).min(axis=1)
-        place, speed = _profile(u, cap, np.minimum(ramp[1:], ramp[:-1]), window)
-        q, qd = spline.at(place), spline.at(place, 1) * speed[:, None]
-        acceleration = np.diff(qd, axis=0, prepend=0.0, append=0.0) / _DT
-        by_acceleration = np.sqrt(np.abs(acceleration[1:]) / most_a)
-        by_jerk = np.cbrt(np.abs(np.diff(acceleration, axis=0)) / (_DT * most_j))
-        excess = np.max([np.abs(qd) / most_v, by_acceleration, by_jerk], axis=(0, 2))
-        options.append((np.arange(len(q)) * _DT * excess.max(), q, qd / excess.max()))
-        if excess.max() < 1.03:
-            break
+    cap = np.minimum(most[0] / slope, np.sqrt(_BENDING * most[1] / bend)).min(axis=1)
+    cap = np.minimum(cap, stoppable(scene, spline.at(u), spline.at(u, 1)))
+    t, place, speed = time_law(spline, u, cap, most)
+    return t, spline.at(place), spline.at(place, 1) * speed[:, None]
+
+
+def window(most: Array) -> float:
+    """The seconds over which the speed is averaged, which bounds the jerk."""
+    return float(np.ceil(max(2 * (most[1] / most[2]).max(), 0.04) / _DT)) * _DT
+
+
+def time_law(spline: Spline, u: Array, cap: Array, most: Array, pace: float = np.inf) -> Samples:
+    """Times, u and du/dt from rest to rest, with du/dt at most `cap` at the places `u`.
+
+    With no `pace`, it is as fast as the limits `most` allow. With one, du/dt is exactly that
+    wherever they allow it.
+    """
+    slope, bend = np.abs(spline.at(u, 1)) + 1e-12, np.abs(spline.at(u, 2)) + 1e-12
+    cap, width, paced = np.minimum(cap, pace), round(window(most) / _DT), pace < np.inf
+    best = None
+    for _ in range(_PACED_ROUNDS if paced else _ROUNDS):
+        ramp = (np.maximum(most[1] - bend * cap[:, None] ** 2, _LEAST_RAMP * most[1]) / slope).min(
+            1
+        )
+        place, speed = _profile(u, cap, np.minimum(ramp[1:], ramp[:-1]), width)
+        excess = _excess(spline.at(place, 1) * speed[:, None], most)
+        stretch = max(excess.max() / _GOOD_ENOUGH, speed.max() / pace) if paced else excess.max()
+        law = np.arange(len(place)) * _DT * stretch, place, speed / stretch
+        best = law if best is None or law[0][-1] < best[0][-1] else best
+        if excess.max() < _GOOD_ENOUGH:
+            return law if paced else best
         for i in map(int, np.flatnonzero(excess > 1.02)):
-            ends = place[max(i - window // 2, 0)], place[min(i + window // 2, len(place) - 1)]
+            ends = place[max(i - width // 2, 0)], place[min(i + width // 2, len(place) - 1)]
             first, last = np.searchsorted(u, ends)
             near = slice(max(first - 1, 0), last + 1)
             cap[near] = np.minimum(cap[near], max(speed[i], 0.3 * cap[near].min()) / excess[i])
-    return min(options, key=lambda samples: samples[0][-1])
+    assert best
+    return best
 
 
-def _profile(u: Array, cap: Array, ramp: Array, window: int) -> tuple[Array, Array]:
+def _excess(qd: Array, most: Array) -> Array:
+    """The factor by which time must be stretched at each sample, to keep within the limits."""
+    acceleration = np.diff(qd, axis=0, prepend=0.0, append=0.0) / _DT
+    by_acceleration = np.sqrt(np.abs(acceleration[1:]) / most[1])
+    by_jerk = np.cbrt(np.abs(np.diff(acceleration, axis=0)) / (_DT * most[2]))
+    return np.max([np.abs(qd) / most[0], by_acceleration, by_jerk], axis=(0, 2))
+
+
+def _profile(u: Array, cap: Array, ramp: Array, width: int) -> tuple[Array, Array]:
     """u and du/dt every _DT, with du/dt at most `cap` and |d2u/dt2| at most `ramp`."""
     squares, steps = cap**2, np.diff(u)
     squares[[0, -1]] = 0.0
@@ -112,10 +183,9 @@ def _profile(u: Array, cap: Array, ramp: Array, window: int) -> tuple[Array, Arr
     falling = np.minimum.accumulate((squares + gain)[::-1])[::-1] - gain
     speed = np.sqrt(np.minimum(rising, falling).clip(0))
     t = np.concatenate([[0.0], np.cumsum(2 * steps / (speed[1:] + speed[:-1] + 1e-12))])
-    if t[-1] > 7200:
-        raise InputError("the path would take more than two hours", "Check the joints' limits.")
+    check_duration(t[-1])
     speed = np.interp(np.linspace(0, t[-1], max(int(np.ceil(t[-1] / _DT)), 2) + 1), t, speed)
     speed[[0, -1]] = 0.0
-    speed = np.convolve(speed, np.ones(window) / window)
+    speed = np.convolve(speed, np.ones(width) / width)
     place = np.concatenate([[0.0], np.cumsum(speed[1:] + speed[:-1]) * _DT / 2])
     return place * u[-1] / place[-1], speed * u[-1] / place[-1]

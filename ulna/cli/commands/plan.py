@@ -86,7 +86,7 @@ def plan(
             request = planning.with_options(request, settings, weight or [], units)
             try:
                 path = request.plan()
-                route = path.timed(request.duration)
+                route = request.timed(path)[0]
             except PlanError as error:
                 summary = {"index": error.index, "causes": error.causes}
                 summary["reconfigurations_needed"] = error.reconfigurations

@@ -1,0 +1,65 @@
+"""Works out the time law of a move at a given tool speed: how far along its lines it is, and when.
+
+The trajectory process still solves each pose as it comes, so redundancy goals and groups work as
+on any other line.
+"""
+
+import math
+
+import numpy as np
+
+from ulna.common.errors import UlnaError
+from ulna.common.jit import Record
+from ulna.common.poses import Array
+from ulna.master.program import advice
+from ulna.master.program.draft import Draft
+from ulna.master.program.pose_moves import advise, lay_out
+from ulna.master.program.rehearsal import OFF_PATH, RehearsalArm, leg_spans, slow_walk
+from ulna.master.scenario.steps import Step
+from ulna.planning.spline import Spline
+from ulna.planning.timing.parameterisation import Samples, thinned
+from ulna.planning.timing.tool_speed import ToolPacing, ToolSpeed, in_words, tool_steps
+from ulna.shm.goals import Kind
+from ulna.trajectory import line
+
+_SAMPLES, _SAMPLES_A_BLEND, _SAMPLES_A_METRE = (150, 20_000), 12, 300
+_LEAST_SHARE = 0.25  # of its nominal time that a blend takes, even if the tool turns back in it
+
+
+def paced_move(draft: Draft, step: Step) -> Samples:
+    """Fill in the goal. Returns times, the share of the move that is done, and its rate."""
+    assert step.tool_speed
+    goal, wanted = draft.goal, ToolSpeed(*step.tool_speed)
+    arms, self_motion = lay_out(draft, step, Kind.PACED)
+    metres, radians = leg_spans(goal)
+    swing = 0.0 if self_motion is None else np.abs(self_motion).max()
+    count = max(_SAMPLES_A_BLEND / goal["blend"], _SAMPLES_A_METRE * (metres + radians / 3).sum())
+    done = np.linspace(0.0, 1.0, int(np.clip(count, *_SAMPLES)) + 1)
+    least = _LEAST_SHARE * wanted.seconds(metres, radians).sum() * done[1]
+    metres, radians = _steps(goal, done)
+    q = np.hstack([_joints(goal, arm, self_motion, metres) for arm in arms])
+    limits = [arm.limits(draft.scenario.control.period) for arm in arms]
+    pacing = ToolPacing(q, metres, radians.clip(swing * done[1]), least, limits, wanted)
+    draft.warn(in_words(pacing.slowings(), wanted))
+    advise(draft, arms, float(pacing.t[-1]))
+    # In seconds, so that thinning loses as little at any length of move.
+    t, seconds, rate = thinned(pacing.along(Spline(done[:, None] * pacing.t[-1], u=pacing.curve.u)))
+    return t, seconds / t[-1], rate / t[-1]
+
+
+def _steps(goal: Record, done: Array) -> tuple[Array, Array]:
+    """The metres and radians from each sample to the next. The elbow's swing counts as a turn."""
+    goals, poses = np.array([goal]), np.tile(np.eye(4), (len(done), 1, 1))
+    angles = [line.sample(goals, share, pose)[0] for share, pose in zip(done, poses, strict=True)]
+    metres, radians = tool_steps(poses)
+    return metres, np.fmax(radians, np.abs(np.diff(angles)))
+
+
+def _joints(goal: Record, arm: RehearsalArm, self_motion: Array | None, metres: Array) -> Array:
+    """The joints at each sample. A speed means nothing off the path, so that is refused."""
+    q, errors = slow_walk(goal, arm, self_motion, len(metres))
+    if goal["hand_matters"] and errors.max() > OFF_PATH:
+        along = math.fsum(metres[: (errors > OFF_PATH).argmax()])
+        cure = advice.axes_to_free(goal, arm) or "Change the move, or try plan = true"
+        raise UlnaError(f"{arm.name} cannot follow the path beyond {1e3 * along:.0f} mm. {cure}")
+    return q
