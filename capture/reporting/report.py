@@ -107,7 +107,7 @@ def _chart(overlays: list[Overlay], captures: Sequence[Capture], name: str) -> s
 
 def _plan_view(captures: Sequence[Capture]) -> str:
     figure = Figure((13, 5.5))
-    figure.subplots_adjust(0.06, 0.09, 0.99, 0.94)
+    figure.subplots_adjust(0.06, 0.1, 0.99, 0.94)
     draw_plan_view(figure.subplots(), captures)
     return _svg(figure, "Plan view")
 

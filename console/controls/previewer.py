@@ -83,6 +83,7 @@ def scenario_steps(description: Mapping[str, Any]) -> list[dict[str, Any]]:
     from ulna.master.scenario.loading import parse_scenario
     from ulna.master.scenario.moves import Waypoint
     from ulna.master.scenario.paths import FilePath, HandPath
+    from ulna.master.scenario.trajectories import Recording
 
     tables = []
     for step in parse_scenario(description["scenario"], description["scenario_file"]).steps:
@@ -90,6 +91,8 @@ def scenario_steps(description: Mapping[str, Any]) -> list[dict[str, Any]]:
             key, rows = ("pose", path.read) if path.turns else ("position", path.read[:, :3, 3])
             poses = tuple(Waypoint(**{key: row}) for row in rows.tolist())
             step = replace(step, path=HandPath(poses=poses))
+        if isinstance(step.trajectory, Recording):
+            step = replace(step, trajectory=step.trajectory.as_sent())
         tables.append(msgspec.to_builtins(step))
     return tables
 

@@ -61,6 +61,7 @@ class Commander:
         self._behaviours = bus.writer(name, BEHAVIOURS)
         self._sent, self._motion = Parameters(), "hold"  # as last sent
         self._hand_T_object = np.eye(4)
+        self._grips, self.replays_grips = np.empty((0, 5)), False  # the cues that are to come
         self._redundancies: list[Redundancy] = []
 
     def start_state(self, step: Step) -> StartState:
@@ -94,7 +95,8 @@ class Commander:
         goal["step"], goal["knots"] = number, knots
         for i, ports in enumerate(self._ports):
             goal["first_knot"][i] = ports.route.data["seq"] - knots + 1
-        self._redundancies = prepared.redundancies
+        self._redundancies, self._grips = prepared.redundancies, prepared.grips
+        self.replays_grips = len(prepared.grips) > 0
         self._hand_T_object = goal["hand_T_object"].copy()
         self._motion = "stream" if goal["kind"] == Kind.STREAM else step.motion
         self._publish_behaviours(now, step)
@@ -133,8 +135,19 @@ class Commander:
     def gripped(self) -> bool:
         if any(ports.held_grip for ports in self._ports):
             return False
-        readings = ((ports.gripper.latest(), ports.gripper_goal.data) for ports in self._ports)
+        having = (ports for ports in self._ports if hasattr(ports, "gripper"))
+        readings = ((ports.gripper.latest(), ports.gripper_goal.data) for ports in having)
         return all(r["goal_seq"] == goal["seq"] and not r["gripper_moving"] for r, goal in readings)
+
+    def cue_grips(self, now: int, done: bool) -> None:
+        """Send the gripper goals that the motion's clock has come to."""
+        tracking, goal = self._tracking.latest(), self._goal.data
+        # A unit that brakes short of its goal has no time left either.
+        if tracking["goal_id"] == goal["seq"] and (done or tracking["time_left"] > 0):
+            due = self._grips[:, 0].searchsorted(goal["duration"] - tracking["time_left"], "right")
+            cues, self._grips = self._grips[:due], self._grips[due:]
+            for _, arm, *grip in cues.tolist():
+                self._ports[int(arm)].grip(now, Grip(*grip), self._override)
 
     def missed_grasp(self) -> str:
         """Why a gripper of this unit holds no object, or "" if each holds one."""

@@ -30,6 +30,7 @@ class PreparedGoal:
     goal: Any  # an array of one `aGoal`
     redundancies: list[Redundancy]
     warnings: list[str] = field(default_factory=list)  # to give before anything moves
+    grips: Array = field(default_factory=lambda: np.empty((0, 5)))  # the cues of `gripping`
 
 
 class Draft:

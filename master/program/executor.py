@@ -112,7 +112,10 @@ class Executor:
         commander = self.commanders[step.arm]
         if job.unplanned and job.status == "running":
             return self._await_route(now, job, commander)
-        if (outcome := commander.outcome()) or job.status != "running":
+        outcome = commander.outcome()
+        if commander.replays_grips and job.status == "running":
+            outcome = self._replay_grips(now, commander, outcome)
+        if outcome or job.status != "running":
             return outcome
         while job.changes and job.changes[0][0] <= elapsed:
             change = pickle.loads(job.changes.popleft()[1])
@@ -130,6 +133,15 @@ class Executor:
                 late = f"did not finish in {_GRIP_TIMEOUT:g} s"
                 return Result.FAULT, f"the gripper of {step.arm} {late}"
         return None
+
+    def _replay_grips(
+        self, now: int, commander: Commander, outcome: Ending | None
+    ) -> Ending | None:
+        """A trajectory is done once its fingers have stopped as well."""
+        if outcome and outcome[0] is not Result.DONE:
+            return outcome
+        commander.cue_grips(now, done=outcome is not None)
+        return outcome if commander.gripped() else None
 
     def _await_route(self, now: int, job: Job, commander: Commander) -> Ending | None:
         if job.route is None:

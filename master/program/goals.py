@@ -14,6 +14,7 @@ from ulna.master.program.joint_moves import joint_move, joint_route
 from ulna.master.program.paced_moves import paced_move
 from ulna.master.program.packing import Bytes
 from ulna.master.program.pose_moves import pose_move
+from ulna.master.program.replay import replay
 from ulna.master.program.routes import Route, plan
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import Step
@@ -35,10 +36,13 @@ def find_route(
         return plan(scenario, step, state, obstacles)
     draft = _draft(scenario, step, state)
     draft.goal["kind"] = Kind.ROUTE
-    t, q, qd = (
-        joint_route(draft, step, obstacles) if step.follows_joints else paced_move(draft, step)
-    )
-    _set_duration(draft, step, float(t[-1]), f"the joint limits of {state.unit}")
+    if step.trajectory:
+        t, q, qd = replay(draft, step, obstacles)
+        draft.goal["duration"] = t[-1]
+    else:
+        joints = step.follows_joints
+        t, q, qd = joint_route(draft, step, obstacles) if joints else paced_move(draft, step)
+        _set_duration(draft, step, float(t[-1]), f"the joint limits of {state.unit}")
     return Route(knots=np.column_stack([t, q, qd]), prepared=draft.prepared)
 
 

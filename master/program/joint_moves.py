@@ -44,7 +44,9 @@ def joint_route(draft: Draft, step: Step, obstacles: tuple[Obstacle, ...]) -> Sa
     name, curve = draft.state.unit, _curve(_postures(draft, step.move))
     scene = planning_scene(draft, name, obstacles)
     if found := first_obstruction(scene, curve, leaving=True):
-        hand = ", ".join(f"{x:.3f}" for x in scene.model.fk(curve.at(found[0])[0])[:3, 3])
+        hand = ", ".join(
+            f"{x:.3f}" for x in scene.model.fk(curve.at(np.array(found[:1]))[0])[:3, 3]
+        )
         raise UlnaError(f"the move is stopped by {found[1]}, with the hand at {hand} m")
     if step.tool_speed:
         limits = replace(

@@ -14,7 +14,13 @@ from ulna.common.poses import Array
 from ulna.master.program import advice
 from ulna.master.program.draft import Draft
 from ulna.master.program.pose_moves import advise, lay_out
-from ulna.master.program.rehearsal import OFF_PATH, RehearsalArm, leg_spans, slow_walk
+from ulna.master.program.rehearsal import (
+    OFF_PATH,
+    RehearsalArm,
+    leg_spans,
+    slow_walk,
+    walk_at_speed,
+)
 from ulna.master.scenario.steps import Step
 from ulna.planning.spline import Spline
 from ulna.planning.timing.parameterisation import Samples, thinned
@@ -35,11 +41,23 @@ def paced_move(draft: Draft, step: Step) -> Samples:
     swing = 0.0 if self_motion is None else np.abs(self_motion).max()
     count = max(_SAMPLES_A_BLEND / goal["blend"], _SAMPLES_A_METRE * (metres + radians / 3).sum())
     done = np.linspace(0.0, 1.0, int(np.clip(count, *_SAMPLES)) + 1)
-    least = _LEAST_SHARE * wanted.seconds(metres, radians).sum() * done[1]
+    nominal = wanted.seconds(metres, radians).sum()
     metres, radians = _steps(goal, done)
-    q = np.hstack([_joints(goal, arm, self_motion, metres) for arm in arms])
     limits = [arm.limits(draft.scenario.control.period) for arm in arms]
-    pacing = ToolPacing(q, metres, radians.clip(swing * done[1]), least, limits, wanted)
+
+    def paced(paths: list[Array]) -> ToolPacing:
+        turns, least = radians.clip(swing * done[1]), _LEAST_SHARE * nominal * done[1]
+        return ToolPacing(np.hstack(paths), metres, turns, least, limits, wanted)
+
+    paths = [_joints(goal, arm, self_motion, metres) for arm in arms]
+    pacing = paced(paths)
+    if pacing.slowings() and any(arm.has_choice for arm in arms):
+        # Other joints may take over from one that is at its speed limit, as from a slow rail.
+        quick = [
+            walk_at_speed(goal, a, len(metres), nominal) if a.has_choice else None for a in arms
+        ]
+        shared = paced([old if new is None else new for old, new in zip(paths, quick, strict=True)])
+        pacing = min(pacing, shared, key=lambda each: each.t[-1])
     draft.warn(in_words(pacing.slowings(), wanted))
     advise(draft, arms, float(pacing.t[-1]))
     # In seconds, so that thinning loses as little at any length of move.

@@ -20,6 +20,7 @@ from ulna.master.scenario.moves import Waypoint
 from ulna.master.scenario.paths import HandPath
 from ulna.master.scenario.scene import changed
 from ulna.master.scenario.steps import Parameters, Step
+from ulna.master.scenario.trajectories import Trajectory
 
 Bytes = NDArray[np.uint8]  # unlike `bytes`, it goes to and from a worker without being copied
 Program = tuple[bytes, Bytes]  # a list of `PackedStep` in MessagePack, and their pickles
@@ -38,7 +39,7 @@ class PackedStep(msgspec.Struct, array_like=True, gc=False):
         return self.pickles[self.bounds[index] : self.bounds[index + 1]]
 
     def outline(self) -> Step:
-        """The step without its bulk: no changes, and one point in place of its via or its path."""
+        """The step without its bulk: no changes or samples, and one point for its via or path."""
         return pickle.loads(self._part(0).data)
 
     def changes(self) -> list[tuple[float, bytes]]:
@@ -60,6 +61,8 @@ def _pack_into(pickles: bytearray, step: Step) -> PackedStep:
     outline = whole = replace(step, changes=())
     if step.path:
         outline = replace(whole, path=HandPath(poses=(Waypoint(),)))
+    elif step.trajectory:
+        outline = replace(whole, trajectory=Trajectory(samples=()))
     elif step.move and step.move.via:
         kept = min(step.move.via, key=lambda point: point.arm_angle is None)  # for `places_elbow`
         outline = replace(whole, move=replace(step.move, via=(kept,)))

@@ -120,6 +120,14 @@ def slow_walk(
     return _rehearse(goal, arm, arm.resolver(_DT), self_motion, samples, samples // 5)
 
 
+def walk_at_speed(goal: Record, arm: RehearsalArm, samples: int, duration: float) -> Array | None:
+    """The joints along a line within their speed limits alone, if the hand keeps up that way."""
+    resolver = arm.resolver(_DT)
+    resolver.derate(0.98 * arm.velocity_share * duration / samples / _DT)
+    path, errors = _rehearse(goal, arm, resolver, None, samples, 0)
+    return path if errors.max() < _KEEPING_UP else None
+
+
 def walk_through(goal: Record, arm: RehearsalArm, duration: float = 0.0) -> tuple[Array, bool]:
     """The joints along a line, taken slowly or in `duration`, and whether the hand kept to it."""
     samples = _samples(goal)

@@ -1,10 +1,11 @@
 """What stands around an arm when its step is timed, and whether a joint curve keeps clear of it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from itertools import combinations
 
 import numpy as np
 
-from ulna.collision.obstacles import Obstacle
+from ulna.collision.obstacles import Obstacle, pack_obstacles
 from ulna.common.poses import Array
 from ulna.common.spatial import vec
 from ulna.kinematics.model import Model
@@ -16,6 +17,7 @@ from ulna.planning.scene import PlanningScene
 from ulna.planning.spline import Spline, divided
 
 _CHECKED = 0.005  # rad between the postures that are checked
+_CHECKED_APART = 0.05  # likewise, for two arms that both move
 _GRAZE = 5e-4  # m or rad into a margin: a recording may have ridden along it
 
 
@@ -47,19 +49,47 @@ def planning_scene(draft: Draft, arm: str, obstacles: tuple[Obstacle, ...]) -> P
 
 
 def first_obstruction(
-    scene: PlanningScene, curve: Spline, leaving: bool = False
-) -> tuple[Array, str] | None:
-    """The curve's parameter where it is first blocked, and by what.
+    scene: PlanningScene, curve: Spline, leaving: bool = False, joints: slice = slice(None)
+) -> tuple[float, str] | None:
+    """The curve's parameter where the arm with those of its joints is first blocked, and by what.
 
     An arm that is `leaving` the curve's start may be as near to anything as it is there.
     """
-    travel = np.linalg.norm(np.diff(curve.points, axis=0), axis=1)
-    u = divided(curve.u, np.ceil(travel / _CHECKED).astype(int).clip(2))
-    q = curve.at(u)
+    u = _places(curve, _CHECKED)
+    q = curve.at(u)[:, joints]
     scores = scene.evaluate(q)
     scores["gap"] -= MARGIN * (scores["obstacle"] != FLOOR)  # the floor's is in it already
     slack = scene.slack(q, scores)
     least = np.minimum(slack[0], 0.0) if leaving else 0.0
-    for i in np.flatnonzero((slack < least - _GRAZE).any(axis=1))[:1]:
-        return u[i : i + 1], scene.cause(q[i], scores[i])
+    for i in np.flatnonzero((slack < least - _GRAZE).any(axis=1)):
+        return u[i], scene.cause(q[i], scores[i])
     return None
+
+
+def first_meeting(draft: Draft, curve: Spline) -> tuple[float, str] | None:
+    """Likewise, where two arms of a group overlap more than they do now, as their hands may."""
+    models = {member.arm.name: member.arm.equipped for member in draft.members}
+    cuts = np.cumsum([model.n for model in models.values()])[:-1]
+    scenes = {name: PlanningScene(models[name], PlanOptions(margin=0.0)) for name in models}
+
+    def gap(one: str, other: str, q: Mapping[str, Array]) -> float:
+        scenes[one].obstacles = pack_obstacles(as_obstacles(other, models[other], q[other]))
+        return scenes[one].evaluate(q[one])["gap"][0]
+
+    least = {pair: min(gap(*pair, draft.state.q), 0.0) for pair in combinations(models, 2)}
+    u = _places(curve, _CHECKED_APART)
+    for place, postures in zip(u, curve.at(u), strict=True):
+        q = dict(zip(models, np.split(postures, cuts), strict=True))
+        for pair in least:
+            if gap(*pair, q) < least[pair] - MARGIN:
+                return place, "{} meeting {}".format(*pair)
+    return None
+
+
+def _places(curve: Spline, spacing: float) -> Array:
+    """Values of the curve's parameter, between which its joints travel `spacing`."""
+    chords = np.linalg.norm(np.diff(curve.points, axis=0), axis=1)
+    u = divided(curve.u, np.ceil(chords / spacing).astype(int).clip(4))
+    travel = np.append(0.0, np.linalg.norm(np.diff(curve.at(u), axis=0), axis=1).cumsum())
+    inner = np.interp(np.arange(spacing, travel[-1], spacing), travel, u)
+    return np.concatenate([u[:1], inner, u[-1:]])

@@ -26,6 +26,7 @@ from ulna.master.scenario.moves import Move, Waypoint
 from ulna.master.scenario.paths import FilePath, with_poses
 from ulna.master.scenario.scene import changed
 from ulna.master.scenario.steps import SCENE_ACTIONS, Grip, Parameters, Step
+from ulna.master.scenario.trajectories import Recording, with_samples
 from ulna.shm.goals import MAX_ARMS
 from ulna.shm.layouts import FORCE, JOYSTICK, Layout
 from ulna.shm.process import SECOND, Timing
@@ -118,7 +119,8 @@ class Scenario:
         for member in self.arms.values():
             texts += model_warnings(member.arm.model)
         for step in self.steps:
-            texts += step.path.warnings if isinstance(step.path, FilePath) else ()
+            read = step.path or step.trajectory
+            texts += read.warnings if isinstance(read, FilePath | Recording) else ()
         return list(dict.fromkeys(texts))
 
     def arms_of(self, unit: str) -> list[CellArm]:
@@ -151,8 +153,12 @@ class Scenario:
                 if folder is not None:
                     step = _with_meshes(step, folder)
                 if step.path:
-                    path = with_poses(step.path, bool(step.planning), folder, units)
+                    path = with_poses(step.path, step.arm or "", bool(step.planning), folder, units)
                     step = structs.replace(step, path=path)
+                if step.trajectory and step.arm:
+                    with located("trajectory"):
+                        read = with_samples(step.trajectory, self.arms_of(step.arm), folder, units)
+                    step = structs.replace(step, trajectory=read)
                 steps.append(step)
                 for change in (step, *sorted(step.changes, key=lambda change: change.at)):
                     obstacles = changed(obstacles, change)

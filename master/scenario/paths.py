@@ -49,14 +49,16 @@ class FilePath(HandPath, frozen=True, kw_only=True):
         return poses
 
 
-def with_poses(path: HandPath, planned: bool, folder: Path | None, units: Units) -> HandPath:
+def with_poses(
+    path: HandPath, arm: str, planned: bool, folder: Path | None, units: Units
+) -> HandPath:
     """The path, with its file read and checked."""
     if path.file is not None:
         if folder is None:
             cure = "Send the poses, as Client.follow does."
             raise InputError("is not read for a client", cure, key="path.file")
         try:
-            poses, warnings = poses_and_warnings(beside(folder, path.file), units, _NOT_GIVEN)
+            poses, warnings = poses_and_warnings(beside(folder, path.file), units, _NOT_GIVEN, arm)
         except InputError as error:
             raise InputError(str(error), key="path.file") from None
         turns = not np.allclose(poses[:, :3, :3], _NOT_GIVEN[:3, :3], atol=1e-12, rtol=0)

@@ -10,6 +10,7 @@ from ulna.common.schema import NON_NEGATIVE, POSITIVE, Angle, Length, Positive, 
 from ulna.kinematics.redundancy import Redundancy
 from ulna.master.scenario.moves import Move
 from ulna.master.scenario.paths import HandPath
+from ulna.master.scenario.trajectories import Trajectory
 from ulna.planning.options import PlanOptions
 from ulna.trajectory.behaviours.spec import Behaviours, Bounds, Impedance
 
@@ -61,6 +62,7 @@ class Step(Parameters, frozen=True):
     angular_speed: Annotated[Angle, Meta(ge=1e-3, le=30)] | None = None  # the most, with `speed`
     move: Move | None = None
     path: HandPath | None = None
+    trajectory: Trajectory | None = None
     plan: bool | PlanOptions | None = None  # a path is planned unless this is false
     wait: Seconds | None = None
     sync: bool = False
@@ -125,7 +127,9 @@ class Step(Parameters, frozen=True):
     def follows_joints(self) -> bool:
         """Whether the master works out every joint's position over time, before the step begins."""
         move = self.move
-        return bool(self.planning or (move and move.joints and (move.via or self.speed)))
+        return bool(
+            self.planning or self.trajectory or (move and move.joints and (move.via or self.speed))
+        )
 
     @property
     def routed(self) -> bool:
@@ -151,4 +155,4 @@ class Step(Parameters, frozen=True):
 
 
 SCENE_ACTIONS = ("obstacle", "remove_obstacle", "sync")  # these belong to no arm
-ACTIONS = ("move", "path", "wait", "gripper", *SCENE_ACTIONS)
+ACTIONS = ("move", "path", "trajectory", "wait", "gripper", *SCENE_ACTIONS)

@@ -1,11 +1,7 @@
-"""Reads hand paths from CSV files, as spreadsheets and scripts in any country save them."""
+"""Reads hand paths from CSV files, Ulna's own exports among them."""
 
-import csv
 import re
-import unicodedata
 import warnings
-from collections.abc import Iterator
-from itertools import islice
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,72 +12,59 @@ from numpy.typing import ArrayLike
 from ulna.common import spatial
 from ulna.common.errors import InputError, located, printable
 from ulna.common.poses import Array, matrix, pose
-from ulna.common.schema import MAX_MAGNITUDE, SI, Units, unit_factor
-from ulna.common.text import read_text
+from ulna.common.schema import SI, Units, unit_factor
 from ulna.kinematics.formats.estimates import listed
-from ulna.planning.files import totals
+from ulna.planning.files import table, totals
+from ulna.planning.files.table import Columns, Row
 
 MAX_BYTES = 16 << 20
-MAX_ROWS = 100_000
-_PREAMBLE = 60  # the header must be within this many lines of the top
 _POSITION, _RPY, _QUATERNION = ("x", "y", "z"), ("roll", "pitch", "yaw"), ("qx", "qy", "qz", "qw")
 _COLUMNS = "Name the columns x, y, z and either roll, pitch, yaw or qw, qx, qy, qz."
 _HEADING = re.compile(
     r"(?:(?:hand|tip|tcp|tool|pose)[ ._]*)*(?:(?P<turn>q|quat|quaternion|orientation)[ ._]*"
-    r"|(?:p|pos|position)[ ._]*)?(?P<name>roll|pitch|yaw|[xyzw])"
-    r"(?: ?[(\[](?P<bracketed>[^)\]]*)[)\]]|(?:[ _/,]+|(?=°))(?:in )?(?P<bare>\w+|°))?"
+    r"|(?:p|pos|position)[ ._]*)?(?P<name>roll|pitch|yaw|[xyzw])" + table.UNIT
 )
+_EXPORTED = re.compile(r"(?P<owner>[\w-]+)\.(?P<field>hand|desired)_(?P<name>q?[xyzw])")
 _OTHER_ANGLES = {"rx", "ry", "rz", "q1", "q2", "q3", "q4", "phi", "psi", *"abcrpw"}
-_NUMBER = re.compile(r"[+-]?(?:\d[\d.,]*|[.,]\d+)(?:e[+-]?\d+)?")
-_SHEET_ERROR = re.compile(r"#{3,}|#n[/.]?[a-z]\.?|#\S{1,20}[!?]")
-_GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+"
-_TWO_WAYS = re.compile(f"{_GROUPED.format(',')}|{_GROUPED.format('.')}")
-_NEAR, _FAR = 10.0, 100.0  # m: a plausible path comes this near the origin, and goes no farther
-_SIGNS = str.maketrans("\u2212\u2013\u2019", "--'", "\u200b\u200e\u200f\ufeff")
-
-Row = tuple[int, list[str]]  # a line number and its fields
-Columns = dict[str, tuple[int, str]]  # by name, the index and the unit
 
 
 def read_path(
-    file: str | PathLike[str], units: Units = SI, orientation: ArrayLike | None = None
+    file: str | PathLike[str],
+    units: Units = SI,
+    orientation: ArrayLike | None = None,
+    arm: str = "",
 ) -> Array:
     """The 4x4 poses in a CSV file.
 
     units: for the columns whose headings name none.
     orientation: a rotation or a pose, whose orientation is held if the file has only positions.
+    arm: whose poses to take from an export that has several arms'.
 
     Warns of columns that may hold the orientation but were ignored, and of skipped totals.
     """
-    poses, texts = poses_and_warnings(file, units, orientation)
+    poses, texts = poses_and_warnings(file, units, orientation, arm)
     for text in texts:
         warnings.warn(text, stacklevel=2)
     return poses
 
 
 def poses_and_warnings(
-    file: str | PathLike[str], units: Units, orientation: ArrayLike | None
+    file: str | PathLike[str], units: Units, orientation: ArrayLike | None, arm: str = ""
 ) -> tuple[Array, tuple[str, ...]]:
     """As `read_path`, for a caller that has its own way to warn."""
     with located(file=file):
-        text = unicodedata.normalize("NFKC", read_text(file, MAX_BYTES)).translate(_SIGNS)
-        try:
-            separator, header, columns, found = _table(text.split("\n"))
-        except csv.Error as error:
-            raise InputError(f"is not CSV ({error})", "Save it again as CSV.") from None
-        labelled = {line for line, fields in found if totals.is_labelled(fields)}
-        rows = _fitted([row for row in found if row[0] not in labelled], header)
-        columns = _with_units(columns, rows)
+        separator, header, columns, rows = _table(table.lines_of(file, MAX_BYTES), arm.lower())
+        rows, labelled = table.without_totals(rows, header)
+        columns = table.with_units(columns, rows, (_POSITION, _RPY), "poses")
         factors = {name: _factor(name, unit, units) for name, (_, unit) in columns.items()}
-        numbers = _numbers(rows, columns, separator, factors)
+        numbers = table.numbers(rows, columns, separator, factors)
         positions = numbers[:, [list(columns).index(name) for name in _POSITION]]
         count = totals.count_poses(positions, [fields for _, fields in rows])
         values = dict(zip(columns, numbers[:count].T, strict=True))
         notes = _ignored(header, columns, rows, orientation is not None)
         poses = _orientations(values, rows[:count], columns, orientation)
     poses[:, :3, 3] = positions[:count]
-    if skipped := sorted(labelled | {line for line, _ in rows[count:]}):
-        notes.append(f"Skipped as totals, not poses: line {listed(map(str, skipped))}.")
+    notes += table.note_on_totals(labelled | {line for line, _ in rows[count:]}, "poses")
     return poses, tuple(printable(f"{Path(file).name}: {note}") for note in notes)
 
 
@@ -111,78 +94,52 @@ def _ignored(header: list[str], columns: Columns, rows: list[Row], may_hold: boo
     return [note] if names else []
 
 
-def _rows(lines: list[str], separator: str) -> Iterator[Row]:
-    if separator == " ":  # a unit in brackets belongs to the word before it
-        lines = [
-            re.sub(r" +(?=[(\[])", "", line[:4096].replace("\t", " ").strip()) for line in lines
-        ]
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    for fields in reader:
-        fields = [field.strip().strip("'").lower() for field in fields]
-        while fields and not fields[-1]:
-            fields.pop()
-        if fields:
-            yield reader.line_num, fields
-
-
 def _headings(fields: list[str]) -> list[tuple[str, int, str]]:
     """The name, the index and the unit of each column that is part of a pose."""
     found = []
     for i, field in enumerate(fields):
-        if match := _HEADING.fullmatch(" ".join(field[:80].lstrip("#%").split())):
+        if match := _HEADING.fullmatch(table.heading(field)):
             name = "q" * bool(match["turn"] and len(match["name"]) == 1) + match["name"]
-            found.append((name, i, (match["bracketed"] or match["bare"] or "").strip()))
+            found.append((name, i, table.unit_of(match)))
     return [heading for heading in found if heading[0] != "w"]
 
 
-def _table(lines: list[str]) -> tuple[str, list[str], Columns, list[Row]]:
+def _exported(header: list[str], arm: str) -> list[tuple[str, int, str]]:
+    """As `_headings`, for an export: an arm's measured hand, or else a group's desired pose."""
+    poses: dict[str, dict[str, list[tuple[str, int, str]]]] = {}
+    for i, match in enumerate(map(_EXPORTED.fullmatch, header)):
+        if match:
+            fields = poses.setdefault(match["owner"], {})
+            fields.setdefault(match["field"], []).append((match["name"], i, "m"))
+    if len(poses) > 1 and arm not in poses:
+        cure = f"Export just one, as with -c {min(poses)}.hand."
+        raise InputError(f"has the poses of {listed(poses)}", cure)
+    fields = poses.get(arm) or next(iter(poses.values()), {})
+    return fields.get("hand") or fields.get("desired", [])
+
+
+def _table(lines: list[str], arm: str) -> tuple[str, list[str], Columns, list[Row]]:
     """The separator, the header, the columns that make a pose, and the rows under the header."""
-    top = lines[:_PREAMBLE]
-    for separator in ";\t,| ":
-        for line, header in _rows(top, separator):
-            header = header[1:] if header[0] == "#" and separator == " " else header
-            found = _headings(header)
-            if {name for name, _, _ in found} >= set(_POSITION):
-                rows = _data(lines, separator, line, header)
-                return separator, header, _columns(found, header), rows
+
+    def headings(header: list[str]) -> list[tuple[str, int, str]]:
+        return _exported(header, arm) or _headings(header)
+
+    if found := table.under_header(
+        lines, lambda row: {h[0] for h in headings(row)} >= set(_POSITION)
+    ):
+        separator, header, rows = found
+        return separator, header, _columns(headings(header), header), rows
+    top = lines[: table.PREAMBLE]
     for separator in ";\t| ,":
-        for line, fields in _rows(top, separator):
-            if len(fields) > 2 and all(map(_NUMBER.fullmatch, fields)):
+        for line, fields in table.rows_of(top, separator):
+            if len(fields) > 2 and all(map(table.NUMBER.fullmatch, fields)):
                 names = [*_POSITION, *_RPY][: len(fields)]
                 above = "".join(text for text in top[: line - 1] if not text.startswith("#"))
                 if len(fields) not in (3, 6) or re.search(r"\w", above):
                     raise InputError("has no header row that Ulna can read", _COLUMNS)
                 columns = {name: (i, "") for i, name in enumerate(names)}
-                return separator, names, columns, _data(lines, separator, line - 1, names)
+                return separator, names, columns, table.data(lines, separator, line - 1, names)
     raise InputError("has no poses under a header with x, y and z", _COLUMNS)
-
-
-def _is_comment(fields: list[str]) -> bool:
-    """A row that begins with a spreadsheet's #N/A is a failed pose, not a comment to skip."""
-    failed = len(fields) > 1 and _SHEET_ERROR.fullmatch(fields[0])
-    return fields[0].startswith(("#", "```")) and not failed
-
-
-def _data(lines: list[str], separator: str, after: int, header: list[str]) -> list[Row]:
-    wanted = (
-        (line + after, fields)
-        for line, fields in _rows(lines[after:], separator)
-        if not _is_comment(fields) and fields != header
-    )
-    rows = list(islice(wanted, MAX_ROWS + 2))
-    if len(rows) > MAX_ROWS + 1:
-        raise InputError(f"has more than {MAX_ROWS} rows", "Thin it out or split it.")
-    return rows
-
-
-def _fitted(rows: list[Row], header: list[str]) -> list[Row]:
-    """The rows, each with a field for every column."""
-    for line, fields in rows:
-        if len(fields) > len(header):
-            cure = "With decimal commas, separate the columns by semicolons."
-            problem = f"has {len(fields)} values for {len(header)} columns"
-            raise InputError(problem, cure, key=f"line {line}")
-    return [(line, fields + [""] * (len(header) - len(fields))) for line, fields in rows]
 
 
 def _columns(found: list[tuple[str, int, str]], header: list[str]) -> Columns:
@@ -198,73 +155,6 @@ def _columns(found: list[tuple[str, int, str]], header: list[str]) -> Columns:
     if not turning and len(others) > 2:
         raise InputError(f"the columns {', '.join(others[:4])} could mean several things", _COLUMNS)
     return columns
-
-
-def _with_units(columns: Columns, rows: list[Row]) -> Columns:
-    """Takes a row of units, if there is one, off the top of `rows`."""
-    if rows and not any(re.search(r"\d", rows[0][1][i]) for i, _ in columns.values()):
-        under = rows.pop(0)[1]
-        columns = {
-            name: (i, unit or under[i].strip("()[]- :")) for name, (i, unit) in columns.items()
-        }
-    if not rows:
-        raise InputError("has no poses", "Add a row for each under the header.")
-    for group in (_POSITION, _RPY):  # "x (mm), y, z" means all three
-        named = {columns[name][1] for name in group if name in columns} - {""}
-        if len(named) == 1:
-            columns |= {name: (columns[name][0], min(named)) for name in group}
-    return columns
-
-
-def _numbers(rows: list[Row], columns: Columns, separator: str, factors: dict[str, float]) -> Array:
-    """In SI units."""
-    fields = [
-        (line, name, re.sub(r"(?<=\d)[ '](?=\d{3}(?!\d))", "", row[i]))
-        for line, row in rows
-        for name, (i, _) in columns.items()
-    ]
-    mark = _decimal_mark(fields, separator, factors)
-    group = "," if mark == "." else "."
-    thousands = any(mark in text and group in text for _, _, text in fields)
-    grouped = re.compile(_GROUPED.format(group) + rf"(?:[{mark}]\d*)?")
-    values = np.empty(len(fields))
-    for k, (line, name, text) in enumerate(fields):
-        plain = text.replace(group, "") if thousands and grouped.fullmatch(text) else text
-        readable = _NUMBER.fullmatch(plain) and group not in plain and plain.count(mark) < 2
-        values[k] = float(plain.replace(mark, ".")) if readable else np.nan
-        if not abs(values[k]) <= MAX_MAGNITUDE:
-            problem = f"cannot read '{text[:40]}' as a number" if text else "is empty"
-            cure = f"Write it like -1234{mark}5, with any unit in the header."
-            raise InputError(problem, cure, key=f"line {line}, column {name}")
-    return values.reshape(len(rows), -1) * list(factors.values())
-
-
-def _decimal_mark(
-    fields: list[tuple[int, str, str]], separator: str, factors: dict[str, float]
-) -> str:
-    """Point or comma: that of the first number that reads only one way, else the plausible one."""
-    ambiguous = []
-    for line, name, text in fields:
-        if _TWO_WAYS.fullmatch(text):
-            ambiguous.append((line, name, text))
-        elif marks := re.findall("[.,]", text):
-            return marks[-1]
-    mark = "," if separator == ";" and any("," in text for _, _, text in ambiguous) else "."
-    if not ambiguous or (separator == "," and all("." in text for _, _, text in ambiguous)):
-        return mark  # where points group thousands, commas do not separate columns
-    if any(re.fullmatch(r"[+-]?\d{4,}", text) for _, _, text in fields):
-        return mark  # this file does not mark its thousands
-    as_thousands = [
-        abs(float(re.sub("[.,]", "", text))) * factors[name] if name in _POSITION else np.inf
-        for _, name, text in ambiguous
-    ]
-    if min(as_thousands) < _NEAR and max(as_thousands) < _FAR:
-        line, name, text = ambiguous[0]
-        whole, fraction = re.sub("[.,]", "", text), text.replace(",", mark) + "0"
-        cure = f"Save the file without thousands separators ({whole}), or add a digit ({fraction})."
-        problem = f"'{text}' can be read two ways, as thousands or as a decimal"
-        raise InputError(problem, cure, key=f"line {line}, column {name}")
-    return mark
 
 
 def _orientations(values: dict[str, Array], rows: list[Row], columns: Columns, held: Any) -> Array:

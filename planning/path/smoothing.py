@@ -24,17 +24,17 @@ def smoothed(poses: Array, most: float) -> Array:
     weights, shift = np.ones(len(poses)), np.zeros((len(poses), 6))
     for _ in range(_ROUNDS):
         lengths = np.linalg.norm(chords + np.diff(shift, axis=0), axis=1).clip(reach / 100)
-        shift = _shifts(chords, lengths, weights, reach**4)
+        shift = shifts(chords, lengths, weights, reach**4)
         size = np.linalg.norm(shift, axis=1) / most
         weights *= np.maximum(size / 0.9, 1.0) ** 4
     return displaced(poses, shift * (1 / np.maximum(size, 1.0))[:, None])
 
 
-def _shifts(chords: Array, lengths: Array, weights: Array, stiffness: float) -> Array:
+def shifts(chords: Array, lengths: Array, weights: Array, stiffness: float) -> Array:
     count, spans = len(weights), (lengths[1:] + lengths[:-1]) / 2
     before, after = 1 / lengths[:-1], 1 / lengths[1:]
     stencil, bends = (before, -before - after, after), np.diff(chords / lengths[:, None], axis=0)
-    band, right = np.zeros((count, 3)), np.zeros((count, 6))
+    band, right = np.zeros((count, 3)), np.zeros((count, chords.shape[1]))
     band[:, 0] = weights * np.concatenate([[1e15], spans, [1e15]])
     for i, row in enumerate(stencil):
         right[i : count - 2 + i] -= (stiffness * row / spans)[:, None] * bends

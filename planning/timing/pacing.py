@@ -20,6 +20,7 @@ from ulna.planning.timing.parameterisation import (
 
 SLOWED = 0.99  # of the wanted speed: anything less is reported
 _GRID = 0.01  # s of u between the places at which the rate is capped
+_BRIEF = 0.05  # s
 _APART = 0.5  # s between two slow stretches that are reported as one
 _MOST_NAMED = 3
 
@@ -35,6 +36,8 @@ class Pacing:
         u = self._grid = divided(curve.u, parts.clip(32 // len(parts)))
         most = np.hstack([arm.most for arm in arms])
         slope, bend, jerk = (np.abs(curve.at(u, order)) + 1e-12 for order in (1, 2, 3))
+        # A spline overshoots briefly where the acceleration steps. `time_law` catches the rest.
+        bend, jerk = (np.minimum(now, _mean(curve, u, k)) for k, now in ((2, bend), (3, jerk)))
         by_bend = np.sqrt(most[1] / bend)
         # Where the curve must slow, some of the acceleration is kept for changing the rate.
         by_bend = np.maximum(by_bend**2, 0.85 * by_bend)
@@ -71,6 +74,13 @@ class Pacing:
         index = np.flatnonzero(slow)
         runs = np.split(index, np.flatnonzero(np.diff(self.t[index]) > _APART) + 1)
         return [slice(run[0], run[-1] + 1) for run in runs if len(run)]
+
+
+def _mean(curve: Spline, u: Array, order: int) -> Array:
+    """The size of that derivative's mean over _BRIEF, around each u."""
+    before, after = ((u + side * _BRIEF / 2).clip(0.0, curve.u[-1]) for side in (-1, 1))
+    change = curve.at(after, order - 1) - curve.at(before, order - 1)
+    return np.abs(change) / (after - before)[:, None] + 1e-12
 
 
 def summed_up(slowings: list[tuple[float, str]]) -> str:

@@ -60,14 +60,16 @@ class ToolPacing(Pacing):
         # The ramps last as long as the joints need to reach the speeds that they have after them.
         qd = np.abs(self.along(self.curve)[2])
         ramp = 2 * (qd / most[1]).max() + 2 * window(most)
-        inner = (self.t > ramp) & (self.t < self.t[-1] - ramp)
+        inner = ((self.t > ramp) & (self.t < self.t[-1] - ramp)) | (self.rate > SLOWED)
         if slow.all() and not inner.any():
             top = self._speed.max()
             return [(top, f"to {1e3 * top:.3g} mm/s at most, since the way is too short for more")]
-        return [self._slowing(stretch, before) for stretch in self.stretches(slow & inner)]
+        runs = np.cumsum(~slow)  # the same number throughout each run of slow samples
+        slow &= np.isin(runs, runs[slow & inner])
+        return [self._slowing(stretch, inner, before) for stretch in self.stretches(slow)]
 
-    def _slowing(self, stretch: slice, before: float) -> tuple[float, str]:
-        slowest = stretch.start + self._speed[stretch].argmin()
+    def _slowing(self, stretch: slice, inner: np.ndarray, before: float) -> tuple[float, str]:
+        slowest = stretch.start + np.where(inner, self._speed, np.inf)[stretch].argmin()
         if self.rate[slowest] < SLOWED:
             cause = self.cause(stretch)
         else:

@@ -40,6 +40,11 @@ def lockstep(source, **options):
     return ulna.lockstep(parse_scenario(source) if "\n" in source else source, **options)
 
 
+def cell_of(example):
+    """An example's text, without its steps."""
+    return load_scenario(example).text.split("[[step]]")[0]
+
+
 def assert_within_limits(cmd, model, dt=0.0025):
     assert np.isfinite(cmd).all()
     assert (cmd >= model.lower - 1e-9).all() and (cmd <= model.upper + 1e-9).all()

@@ -231,6 +231,7 @@ class Client:
         joints: ArrayLike | None = None,
         relative: bool | Literal["world", "tool"] = False,
         via: Sequence[Table] | None = None,
+        arc: Table | None = None,
         blend: float | None = None,
         profile: Literal["cycloid", "direct", "spring"] | None = None,
         short_way: bool | None = None,
@@ -244,7 +245,7 @@ class Client:
             pose=pose, position=position, rpy=rpy, quaternion_xyzw=quaternion_xyzw,
             quaternion_wxyz=quaternion_wxyz, arm_angle=arm_angle, self_motion=self_motion,
             joints=joints, relative=relative, via=via, blend=blend, profile=profile,
-            short_way=short_way,
+            short_way=short_way, arc=arc,
         )  # fmt: skip
         return self.step(move=move, duration=duration, arm=arm, block=block, **keys)
 
@@ -255,9 +256,22 @@ class Client:
 
             state = self.state()
             held = state.arms.get(keys.get("arm", ""), None) or state.arm
-            path = read_path(path, orientation=held.pose)
+            path = read_path(path, orientation=held.pose, arm=keys.get("arm") or "")
         poses: Any = path
         return self.step(path={"poses": [{"pose": pose} for pose in poses]}, **keys)
+
+    def trajectory(
+        self,
+        recording: ArrayLike | str | PathLike[str],
+        joints: ArrayLike | None = None,
+        *,
+        gripper: ArrayLike | bool = True,
+        **keys: Any,
+    ) -> Motion:
+        """Replay a file, rows of a time and the joints, or times with `joints` and `gripper`."""
+        from ulna.client.recordings import trajectory_step
+
+        return self.step(**trajectory_step(self.description, recording, joints, gripper, keys))
 
     def gripper(
         self,
