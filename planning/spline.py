@@ -20,6 +20,20 @@ def divided(s: Array, parts: Any) -> Array:
     return np.append(np.repeat(s[:-1], parts) + index * np.repeat(np.diff(s) / parts, parts), s[-1])
 
 
+def smoothing_shifts(chords: Array, lengths: Array, weights: Array, stiffness: float) -> Array:
+    """The shifts of the points that minimise  sum w |shift|^2 + stiffness * integral |bend|^2."""
+    count, spans = len(weights), (lengths[1:] + lengths[:-1]) / 2
+    before, after = 1 / lengths[:-1], 1 / lengths[1:]
+    stencil, bends = (before, -before - after, after), np.diff(chords / lengths[:, None], axis=0)
+    band, right = np.zeros((count, 3)), np.zeros((count, chords.shape[1]))
+    band[:, 0] = weights * np.concatenate([[1e15], spans, [1e15]])
+    for i, row in enumerate(stencil):
+        right[i : count - 2 + i] -= (stiffness * row / spans)[:, None] * bends
+        for j, column in enumerate(stencil[: i + 1]):
+            band[i : count - 2 + i, i - j] += stiffness * row * column / spans
+    return right if solve_banded(band, right) else np.zeros_like(right)
+
+
 class Spline:
     """The natural spline through `points`, cut after each point at which `cuts` is set.
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -95,7 +96,7 @@ def _obstruction(
     return min(filter(None, found), default=None)
 
 
-def _grasps(scenes: Sequence[PlanningScene], q: Array) -> tuple[Array, list[Array]]:
+def _grasps(scenes: Sequence[PlanningScene], q: Array) -> tuple[Array, list[Any]]:
     """The first hand's poses, and each hand's as seen from it."""
     hands = [scene.kinematics(own)[0] for scene, own in zip(scenes, _each(scenes, q), strict=True)]
     return hands[0], [np.linalg.solve(hands[0], each) for each in hands]

@@ -135,7 +135,7 @@ def _stacked(columns: Mapping[str, Array], wanted: Wanted) -> Array:
 
 def _checked(samples: Array, lines: Sequence[int] | None, span: tuple[float, ...]) -> Array:
     t = samples[:, 0]
-    for i in np.flatnonzero(np.diff(t) < 1e-6) + 1:
+    for i in map(int, np.flatnonzero(np.diff(t) < 1e-6) + 1):
         problem = f"its time, {t[i]:.12g} s, is no later than the one before"
         cure = "Sort the rows by time, and remove those that repeat."
         raise InputError(problem, cure, key=f"line {lines[i]}" if lines else f"[{i + 1}]")

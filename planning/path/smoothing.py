@@ -7,8 +7,8 @@ A pose's weight w is raised for as long as its shift is too large.
 import numpy as np
 
 from ulna.common.poses import Array
-from ulna.planning.banded import solve_banded
 from ulna.planning.path.hand_path import displaced, twists
+from ulna.planning.spline import smoothing_shifts
 
 _RADIUS = 0.2  # m: bends gentler than about this are not worth evening out
 _ROUNDS = 12
@@ -24,23 +24,10 @@ def smoothed(poses: Array, most: float) -> Array:
     weights, shift = np.ones(len(poses)), np.zeros((len(poses), 6))
     for _ in range(_ROUNDS):
         lengths = np.linalg.norm(chords + np.diff(shift, axis=0), axis=1).clip(reach / 100)
-        shift = shifts(chords, lengths, weights, reach**4)
+        shift = smoothing_shifts(chords, lengths, weights, reach**4)
         size = np.linalg.norm(shift, axis=1) / most
         weights *= np.maximum(size / 0.9, 1.0) ** 4
     return displaced(poses, shift * (1 / np.maximum(size, 1.0))[:, None])
-
-
-def shifts(chords: Array, lengths: Array, weights: Array, stiffness: float) -> Array:
-    count, spans = len(weights), (lengths[1:] + lengths[:-1]) / 2
-    before, after = 1 / lengths[:-1], 1 / lengths[1:]
-    stencil, bends = (before, -before - after, after), np.diff(chords / lengths[:, None], axis=0)
-    band, right = np.zeros((count, 3)), np.zeros((count, chords.shape[1]))
-    band[:, 0] = weights * np.concatenate([[1e15], spans, [1e15]])
-    for i, row in enumerate(stencil):
-        right[i : count - 2 + i] -= (stiffness * row / spans)[:, None] * bends
-        for j, column in enumerate(stencil[: i + 1]):
-            band[i : count - 2 + i, i - j] += stiffness * row * column / spans
-    return right if solve_banded(band, right) else np.zeros_like(right)
 
 
 def jitter(poses: Array) -> float:

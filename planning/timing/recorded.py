@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ulna.common.poses import Array
-from ulna.planning.path.smoothing import shifts
-from ulna.planning.spline import Spline
+from ulna.planning.spline import Spline, smoothing_shifts
 from ulna.planning.timing.pacing import SLOWED, Pacing, summed_up
 from ulna.planning.timing.parameterisation import Limits, Samples
 
@@ -37,7 +36,7 @@ def _smoothed(t: Array, q: Array, most: float) -> Array:
     """As a hand path is smoothed, but over time."""
     chords, spans, weights = np.diff(q, axis=0), np.diff(t), np.ones(len(t))
     for _ in range(_ROUNDS):
-        shift = shifts(chords, spans, weights, most / _SNAP)
+        shift = smoothing_shifts(chords, spans, weights, most / _SNAP)
         size = np.abs(shift).max(axis=1) / most
         if size.max() <= 1.0:
             break

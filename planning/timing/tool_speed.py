@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ulna.common.poses import Array
-from ulna.planning.path.hand_path import TURN_RADIUS, twists
 from ulna.planning.spline import Spline, divided
 from ulna.planning.timing.pacing import SLOWED, Pacing, summed_up
 from ulna.planning.timing.parameterisation import Limits, Samples, joined, thinned, window
@@ -26,8 +25,9 @@ class ToolSpeed:
 
 def tool_steps(poses: Array) -> tuple[Array, Array]:
     """The metres and the radians from each pose to the next."""
-    metres, turns = np.linalg.norm(twists(poses[:-1], poses[1:]).reshape(-1, 2, 3), axis=2).T
-    return metres, turns / TURN_RADIUS
+    steps = np.diff(poses[:, :3], axis=0)
+    half_chords = np.linalg.norm(steps[:, :, :3], axis=(1, 2)) / np.sqrt(8)
+    return np.linalg.norm(steps[:, :, 3], axis=1), 2 * np.arcsin(half_chords.clip(max=1.0))
 
 
 class ToolPacing(Pacing):

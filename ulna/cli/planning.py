@@ -17,7 +17,7 @@ from ulna.master.planning import request_of
 from ulna.master.program.routes import Request
 from ulna.master.scenario.arms import check_range
 from ulna.master.scenario.loading import load_scenario
-from ulna.master.scenario.paths import with_poses
+from ulna.master.scenario.paths import HandPath, with_poses
 from ulna.planning.files.reader import poses_and_warnings
 from ulna.planning.maps.data import Map
 from ulna.planning.options import PlanOptions
@@ -61,8 +61,9 @@ def request_in_scenario(
     scenario = load_scenario(scenario_file or source)
     units = _units(named, structs.asdict(scenario.file_units))
     if scenario_file:
-        raw = {"arm": arm, "path": {"file": source}}
-        steps = (with_poses(scenario.read_step(raw, units), Path.cwd(), units),)
+        step = scenario.read_step({"arm": arm, "path": {"file": source}}, units)
+        path = with_poses(HandPath(source), step.arm or "", True, Path.cwd(), units)
+        steps = (structs.replace(step, path=path),)
         scenario = replace(scenario, steps=steps)
     request = request_of(scenario, number)
     if start is not None:

@@ -149,10 +149,10 @@ def test_the_fingers_keep_to_the_motions_clock_through_a_pause():
         cell.sleep(1.5)
         arm = cell.state().arm
         reached = np.arccos(1 - 2 * (arm.cmd[0] - START[0]) / SWING[0]) / np.pi
-        assert arm.gripper_width == pytest.approx(0.085 - 0.02 * reached, abs=0.004)
+        assert arm["gripper_width"] == pytest.approx(0.085 - 0.02 * reached, abs=0.004)
         cell.resume()
         motion.wait()
-        assert cell.state().arm.gripper_width == pytest.approx(0.045, abs=0.001)
+        assert cell.state().arm["gripper_width"] == pytest.approx(0.045, abs=0.001)
 
 
 def test_a_client_replays_arrays_and_files_on_a_rail_with_a_behaviour(tmp_path):
