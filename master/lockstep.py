@@ -11,7 +11,12 @@ from ulna.master.scenario.loading import Scenario
 from ulna.master.supervision.cell import MASTER_PERIOD, Cell, warm
 from ulna.master.supervision.loop import Master
 from ulna.master.supervision.supervisor import Supervisor
-from ulna.shm.process import Lockstep
+from ulna.shm.bus import Reader
+from ulna.shm.layouts import FORCE, GRIPPER, JOYSTICK, RANGE
+from ulna.shm.process import SECOND, Lockstep
+
+_READINGS = (FORCE, GRIPPER, JOYSTICK, RANGE)
+_PATIENCE = 3 * SECOND  # for a device whose emulator is told to be silent
 
 
 class LockstepCell:
@@ -32,15 +37,22 @@ class LockstepCell:
             stack.callback(master.close)
             self._loops = stack.enter_context(Lockstep(cell.processes))
             telemetry = Telemetry(master, Supervisor(cell), "lockstep")
-            self._commands = Commands(master, telemetry, serving=True)
+            self._commands = Commands(master, telemetry, True, lambda: self.now)
             self._due = cell.master_offset
             master.begin(1)
             for text in scenario.warnings:
                 master.log.warn(0, text)
-            while master.state == "starting":
-                self.advance(MASTER_PERIOD)
+            self._await_start()
             unless_started.pop_all()
             self._stack = stack.pop_all()
+
+    def _await_start(self) -> None:
+        """Until the arms are enabled, and the first state can show what every device reads."""
+        while self.master.state == "starting":
+            self.advance(MASTER_PERIOD)
+        devices = [Reader(c) for c in self.master.cell.bus if c.layout in _READINGS]
+        while self.now < _PATIENCE and not all(device.latest()["seq"] for device in devices):
+            self.advance(MASTER_PERIOD)
 
     @property
     def now(self) -> int:

@@ -66,17 +66,32 @@ SPEED = layout("speed", Field("rate", "f8"))  # the whole cell's override; 0 pau
 
 OUTCOME = layout("outcome", Field("goal_id", "i8"), Field("result", "i8"), Field("text", "S480"))
 
+POSE_TARGETS, JOINT_TARGETS, WORLD_TWISTS, TOOL_TWISTS = range(4)
+MAX_CHUNK = 100  # targets
+SAME_TIME = 1e-4  # s: the least between two targets
+SPLICE = 0.1  # s: the shortest way from a stream's old targets to a new chunk's first
+
 STREAM = layout(
-    "stream",
-    Field("is_twist", "?"),
-    Field("tool_axes", "?"),  # of the twist
-    Field("pose", "f8", (4, 4)),
-    Field("twist", "f8", (6,)),
-    Field("arm_angle", "f8"),  # or its rate, with a twist; nan leaves it to the solver
-    Field("interval", "f8"),  # s between the most recent targets
-    Field("timeout", "f8"),
+    "stream",  # written after the knots that it announces
+    Field("step", "i8"),  # the goal's that it is for
+    Field("kind", "i8"),  # of target
+    Field("first", "i8"),  # `seq` in `streamKnot` of the stream's first target of this kind,
+    Field("last", "i8"),  # and of its newest
+    Field("chunk", "?"),  # the arm is to stop on the last, rather than expect another
+    Field("steers_elbow", "?"),
+    Field("valid_for", "f8"),  # s, after which the stream has fallen silent
+    Field("smoothing", "f8"),  # s
     Field("speed", "f8"),
     Field("angular_speed", "f8"),
+)
+
+STREAM_KNOT = layout(
+    "streamKnot",  # one target
+    Field("time", "f8"),  # s on the cell's clock at which it is due
+    Field("keep", "f8"),  # the earlier targets hold until this time, and are dropped from it on
+    Field("pose", "f8", (3, 4)),
+    Field("values", "f8", (MAX_JOINTS,)),  # joints, or a twist
+    Field("arm_angle", "f8"),  # nan keeps the last; with a twist, its rate
 )
 
 

@@ -9,12 +9,10 @@ import ruckig
 from ulna.common.jit import Record, kernel
 from ulna.common.poses import Array
 from ulna.kinematics.model import Model
-from ulna.kinematics.tick_resolver import TickResolver
 from ulna.shm.bus import Reader
 from ulna.shm.direct import bind
-from ulna.trajectory import line, records, smoothing
+from ulna.trajectory import line, records
 from ulna.trajectory.arm import ArmControl
-from ulna.trajectory.behaviours.merger import Merger
 from ulna.trajectory.grasp import Grasp
 
 Unit = ArmControl | Grasp
@@ -135,54 +133,3 @@ class JointMove(Motion):
 
     def sample(self, t: float) -> None:
         self._q[:] = self._profile.at_time(min(t, self.duration) * self._stretch)[0]
-
-
-class Stream(Motion):
-    """Follows a client's targets."""
-
-    def __init__(self, targets: Reader, merger: Merger, resolver: TickResolver, dt: float) -> None:
-        super().__init__()
-        self._targets, self._merger, self._dt = targets, merger, dt
-        self._solver = resolver.memory
-        self._smoother = np.zeros(1, smoothing.SMOOTHER)
-        self._silence = 0.0
-        self._steers_elbow = self._by_twist = False
-
-    def start(self, goal: Record, unit: Unit) -> None:
-        super().start(goal, unit)
-        self._unit = unit
-        self._smoother["pose"], self._smoother["rate"] = unit.pose[:3], 0.0
-        self._smoother["stride"] = 0.0
-        self._silence = 0.0
-        self._steers_elbow = False
-
-    @property
-    def dead(self) -> bool:
-        return self._silence > self._targets.data["timeout"]
-
-    def ignore_targets(self) -> None:
-        """In a pause: only listen for silence, and be ready to set off from rest."""
-        self._silence = 0.0 if self._targets.poll() else self._silence + self._dt
-        self._smoother["pose"], self._smoother["stride"] = self._unit.pose[:3], 0.0
-
-    def sample(self, t: float) -> None:
-        self._silence = 0.0 if self._targets.poll() else self._silence + self._dt
-        target, unit = self._targets.data, self._unit
-        pose, angle = unit.pose, unit.arm_angle
-        if self._merger.moves:  # or the behaviours' offset would drag the reference along
-            pose, angle = self._merger.without_offset(pose, angle)
-        if not self._steers_elbow:
-            self._smoother["arm_angle"] = angle
-        # When the client stops steering the elbow, the solver holds it once the filter has settled.
-        stages, asked = self._smoother["arm_angle"][0], target["arm_angle"]
-        steered = not (math.isnan(asked) or (target["is_twist"] and asked == 0.0))
-        self._steers_elbow = steered or abs(stages[0] - stages[-1]) > 1e-6
-        if target["is_twist"] and not self._by_twist:  # a twist cancels the last pose target
-            for key in ("pose", "arm_angle"):
-                self._smoother[key][0, 0] = self._smoother[key][0, 1]
-        self._by_twist = bool(target["is_twist"])
-        self._set_pose(pose)
-        angle = smoothing.smooth(
-            self._smoother, self._targets.array, self._solver, self.pose, angle, self._dt
-        )
-        self.arm_angle = angle if self._steers_elbow else math.nan

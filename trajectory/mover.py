@@ -9,7 +9,7 @@ from enum import Enum
 from ulna.common import spatial
 from ulna.common.poses import Array
 from ulna.shm.bus import Bus
-from ulna.shm.goals import A_GOAL, OUTCOME, SLOWEST, STREAM, Kind, Result
+from ulna.shm.goals import A_GOAL, OUTCOME, SLOWEST, Kind, Result
 from ulna.trajectory import motions, records
 from ulna.trajectory.arm import ArmControl
 from ulna.trajectory.behaviours.merger import Merger
@@ -17,6 +17,7 @@ from ulna.trajectory.behaviours.watchdog import FINE, OVER, OVERDUE
 from ulna.trajectory.grasp import Grasp
 from ulna.trajectory.override import Override
 from ulna.trajectory.routes import timed_motions
+from ulna.trajectory.stream.motion import Stream
 from ulna.trajectory.time_scaling import Clock, Stall
 from ulna.trajectory.windup import MAX_LEAD, MAX_SWING_LEAD
 
@@ -55,7 +56,7 @@ class Mover:
         self._shown = [
             records.numbers(each.tracking.array, "goal_id", "step") for each in {unit, *unit.arms}
         ]
-        self._stream = motions.Stream(bus.reader(unit.name, STREAM), self.merger, resolvers[0], dt)
+        self._stream = Stream(bus, unit, self.merger, dt)
         self._motions: dict[int, motions.Motion] = {
             Kind.HOLD: motions.Motion(),
             Kind.LINE: motions.Line(self._goal),
@@ -144,7 +145,8 @@ class Mover:
         if self.merger.active and self.merger.stand(now) is OVER:
             self.stop(*self.merger.ending)
         elif motion is self._stream:
-            self._stream.ignore_targets()
+            self._stream.prepare(now, 0.0)  # its targets go on, and its reference stands
+            motion.sample(self._clock.t)
             self._judge(now, motion)
 
     def _brake(self) -> None:
@@ -171,6 +173,8 @@ class Mover:
         lag = math.inf if late else self._lag if clock.waits_for_hand else 0.0
         if clock.needs_scaling(lag):
             clock.rescale(lag, self.unit.stopping_time)
+        if motion is self._stream:
+            self._stream.prepare(now, self._rate)
         motion.sample(clock.tick())
         if self.merger.active:
             self._track_with_behaviours(now, motion)

@@ -7,9 +7,10 @@ import numpy as np
 from ulna.kinematics import resolver
 from ulna.kinematics.loading import load_model
 from ulna.kinematics.solver.state import SOLVER
-from ulna.shm.goals import A_GOAL, STREAM
+from ulna.shm.goals import A_GOAL
 from ulna.shm.layouts import RR_GOAL, TRACKING
 from ulna.trajectory import line, motions, override, records, smoothing
+from ulna.trajectory.stream import motion as stream
 
 _model = cache(partial(load_model, "k1207"))
 
@@ -26,13 +27,13 @@ def warm_beside_solver() -> None:
     model = _model()
     pose, q = np.eye(4), np.zeros(model.n)
     pose_view, q_view = (np.broadcast_to(each, each.shape) for each in (pose, q))  # read-only types
-    goal, stream = np.zeros(1, A_GOAL.dtype), np.zeros(1, STREAM.dtype)
+    goal = np.zeros(1, A_GOAL.dtype)
     tracking, solver = np.zeros(1, TRACKING.dtype), np.zeros(1, SOLVER)
     model.link_poses(q)
     motions.JointMove(model, 1.0)
     records.relate(records.ANY_POSE, records.ANY_POSE, pose)
     line.sample(goal, 0.0, pose)
-    smoothing.smooth(np.zeros(1, smoothing.SMOOTHER), stream, solver, np.eye(4), 0.0, 1.0)
+    stream.warm()
     smoothing.displace(pose, *records.pose_gap(pose, pose))
     records.fill_diagnostics(tracking, np.broadcast_to(solver["status"], 1), 0)
     records.forward_kinematics(model)

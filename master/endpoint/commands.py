@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
@@ -11,8 +11,9 @@ import numpy as np
 from ulna.common.endpoints import PROTOCOL
 from ulna.common.errors import InputError, UlnaError, choose_from
 from ulna.common.schema import Spec, decode
-from ulna.master.endpoint.requests import MAX_AT_ONCE, Envelope, Submit, open_envelope, read_program
-from ulna.master.endpoint.streams import Streams, Target
+from ulna.master.endpoint.requests import Envelope, Submit, open_if_short, read_program
+from ulna.master.endpoint.streams import Streams
+from ulna.master.endpoint.targets import Chunk, Target
 from ulna.master.endpoint.telemetry import Telemetry
 from ulna.master.program.override import OPERATOR
 from ulna.master.program.packing import Bytes, PackedStep, Program, obstacles_after, unpack_steps
@@ -25,11 +26,13 @@ from ulna.master.supervision.loop import Master
 from ulna.shm.process import SECOND
 
 LEASE = SECOND // 2  # a commanding client that is silent for this long is taken for dead
+MAX_LEASE = 5 * SECOND  # the longest that it may ask for instead
 WATCHER_LEASE = 3 * SECOND
 MAX_WATCHERS = 64
 _SHORT_PROGRAM = 512  # bytes, about one move: the master checks this much itself, without a worker
 _FEW_SCENE_CHANGES = 16  # waiting; checking a program against more needs a worker
 _MAX_SUBMISSIONS = 16
+_MAX_LEASES = 1024
 
 
 class _Nothing(Spec, frozen=True):
@@ -65,6 +68,10 @@ class _Attend(Spec, frozen=True):
     leaving: bool = False
 
 
+class _Lease(Spec, frozen=True):
+    seconds: Annotated[float, msgspec.Meta(ge=LEASE / SECOND, le=MAX_LEASE / SECOND)]
+
+
 class _VisualTarget(_Unit, frozen=True, kw_only=True):
     pose: Waypoint
 
@@ -95,12 +102,20 @@ def _reply(number: int, work: Callable[[], Any]) -> bytes:
 
 
 class Commands:
-    def __init__(self, master: Master, telemetry: Telemetry, serving: bool) -> None:
+    def __init__(
+        self,
+        master: Master,
+        telemetry: Telemetry,
+        serving: bool,
+        clock: Callable[[], int] | None = None,
+    ) -> None:
         self._master, self._telemetry, self._serving = master, telemetry, serving
         self._scenario, self._sequencer = master.cell.scenario, master.sequencer
         self._commanding: bytes | None = None
         self._silence = 0
-        self._streams = Streams(self._scenario, self._sequencer)
+        self._streams = Streams(master)
+        self._clock = clock or (lambda: master.now)  # finer than the master's ticks
+        self._leases: dict[bytes, int] = {}  # ns, of the peers that have asked for their own
         self._watchers: dict[bytes, tuple[str, int]] = {}  # each one's name, and its silence in ns
         self._peer = b""
         self._submissions: deque[_Submission] = deque()
@@ -123,6 +138,8 @@ class Commands:
             "cancel": (_Unit, self._cancel),
             "set": (_Set, self._set),
             "stream": (Target, self._stream),
+            "chunk": (Chunk, self._stream),
+            "lease": (_Lease, self._lease),
             "target": (_VisualTarget, self._target),
             "release": (_Nothing, self._release),
         }
@@ -135,7 +152,7 @@ class Commands:
     ) -> bytes | None:
         """The reply to any message. None if a worker has to read it: `later` gets that reply."""
         try:
-            envelope = open_envelope(message) if len(message) <= MAX_AT_ONCE else None
+            envelope = open_if_short(message)
         except InputError as error:
             return _refusal(0, error)
         if envelope and not self._needs_worker(peer, envelope, len(message)):
@@ -211,9 +228,10 @@ class Commands:
 
     def tick(self) -> None:
         self._check_submissions()
+        self._streams.tick()
         awaited = any(submission.peer == self._commanding for submission in self._submissions)
         self._silence += MASTER_PERIOD // 10 if awaited else MASTER_PERIOD  # it may be blocked
-        if self._commanding and self._silence > LEASE:
+        if self._commanding and self._silence > self._leases.get(self._commanding, LEASE):
             self._drop_client("the commanding client fell silent")
         for peer, (name, silence) in list(self._watchers.items()):
             self._watchers[peer] = name, silence + MASTER_PERIOD
@@ -231,6 +249,11 @@ class Commands:
             if self._peer not in self._watchers:
                 log.info(now, f"{request.name} is watching")
             self._watchers[self._peer] = request.name, 0
+
+    def _lease(self, request: _Lease) -> None:
+        self._leases[self._peer] = round(request.seconds * SECOND)
+        if len(self._leases) > _MAX_LEASES:  # a client that has gone does not say so
+            del self._leases[next(peer for peer in self._leases if peer != self._commanding)]
 
     def _drop_client(self, reason: str) -> None:
         peer, self._commanding = self._commanding, None
@@ -334,9 +357,10 @@ class Commands:
             units = self._scenario.units_of(unit)
             parameters = decode(request.parameters, Parameters, units)
             self._scenario.check_parameters(unit, parameters)
-            jobs = (*self._sequencer.running, *self._sequencer.starting)
+            jobs = (*self._sequencer.running, *self._sequencer.starting, *self._sequencer.streams)
             if not any(job.packed.arm == unit for job in jobs):
-                raise UlnaError(f"{unit} is not running a step. Give the parameters with the next.")
+                cure = "Give the parameters with the next step or target."
+                raise UlnaError(f"{unit} is not running a step. {cure}")
         self._take_command(to_move=False)
         self._sequencer.change(self._master.now, unit, parameters)
         if unit:
@@ -349,7 +373,7 @@ class Commands:
         target.data["pose"] = request.pose.after(np.eye(4))
         target.publish(self._master.now)
 
-    def _stream(self, request: Target) -> int:
+    def _stream(self, request: Target | Chunk) -> int:
         unit = self._scenario.unit_named(request.arm)
         self._take_command()
-        return self._streams.forward(self._master.now, self._peer, unit, request)
+        return self._streams.forward(self._clock(), self._peer, unit, request)

@@ -11,8 +11,10 @@ from ulna.common.errors import InputError, UlnaError
 from ulna.common.schema import Spec, decode
 from ulna.master.program.packing import Bytes, Program, obstacles_after, pack_steps
 from ulna.master.scenario.loading import Scenario
+from ulna.shm.goals import MAX_CHUNK
 
-MAX_AT_ONCE = 4096  # bytes of a request other than `submit`
+MAX_AT_ONCE = 4096  # bytes of a request other than `submit` and `chunk`
+MAX_CHUNK_BYTES = 32_768
 MAX_BATCH = 1000  # steps in one request
 
 
@@ -35,6 +37,14 @@ def open_envelope(message: Any) -> Envelope:
         raise InputError(f"malformed message ({str(error)[:200]})", cure) from None
 
 
+def open_if_short(message: Any) -> Envelope | None:
+    """None for a message that is too long for the master to read itself."""
+    envelope = open_envelope(message) if len(message) <= MAX_CHUNK_BYTES else None
+    return (
+        envelope if envelope and (len(message) <= MAX_AT_ONCE or envelope.op == "chunk") else None
+    )
+
+
 def read_program(
     scenario: Scenario,
     message: Bytes,
@@ -47,7 +57,12 @@ def read_program(
     With a `refusal`, the steps are not read.
     """
     envelope = open_envelope(message.data)
-    if envelope.op != "submit" or envelope.protocol != PROTOCOL:
+    if envelope.op == "chunk":
+        refusal = InputError(
+            f"the chunk is larger than {MAX_CHUNK_BYTES} bytes",
+            f"Send at most {MAX_CHUNK} targets.",
+        )
+    elif envelope.op != "submit" or envelope.protocol != PROTOCOL:
         refusal = InputError(f"the request is larger than {MAX_AT_ONCE} bytes", "Shorten it.")
     if refusal:
         return envelope.id, refusal

@@ -22,6 +22,7 @@ from ulna.master.endpoint.commands import Commands
 from ulna.master.endpoint.telemetry import Telemetry
 from ulna.master.supervision.loop import Master
 from ulna.master.supervision.supervisor import Supervisor
+from ulna.shm import clock
 from ulna.shm.process import SECOND
 
 _TELEMETRY_PERIOD = SECOND // 50
@@ -60,7 +61,7 @@ class Server:
     ) -> None:
         self._master = master
         self._telemetry = Telemetry(master, supervisor, name_lock.name)
-        self._commands = Commands(master, self._telemetry, serving)
+        self._commands = Commands(master, self._telemetry, serving, lambda: clock.now(master.epoch))
         self._context = zmq.Context()
         self._poller = zmq.Poller()
         self._publishers: list[zmq.Socket] = []

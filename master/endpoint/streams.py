@@ -1,99 +1,132 @@
 """Clients' streams of targets, and the jobs that follow them."""
 
-import math
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import numpy as np
-from msgspec import Meta
 
-from ulna.common.errors import InputError, UlnaError, choose_from
-from ulna.common.schema import Positive, Spec, table
+from ulna.common.errors import UlnaError
+from ulna.common.schema import table
+from ulna.master.endpoint.playout import Playout, Schedule, playout_for
+from ulna.master.endpoint.targets import PARAMETERS, Chunk, Target, Targets
 from ulna.master.program.job import Job
-from ulna.master.program.sequencer import Sequencer
-from ulna.master.scenario.loading import Scenario
-from ulna.master.scenario.moves import Waypoint
-from ulna.master.scenario.steps import Step
+from ulna.master.scenario.steps import Grip, Parameters, Step
+from ulna.master.supervision.loop import Master
+from ulna.shm.goals import JOINT_TARGETS, POSE_TARGETS
 from ulna.shm.process import SECOND
-
-_PARAMETERS = ("redundancy", "behaviours", "impedance", "bounds")
-
-
-class Target(Spec, frozen=True):
-    arm: str | None = None
-    pose: Waypoint | None = None
-    twist: tuple[float, float, float, float, float, float] | None = None
-    axes: Literal["world", "tool"] = "world"
-    arm_angle: float | None = None
-    timeout: Annotated[float, Meta(ge=0.01, le=5)] = 0.3
-    speed: Positive = 0.5
-    angular_speed: Positive = 1.5
-    parameters: Any = None
-
-    def __post_init__(self) -> None:
-        if (self.pose is None) == (self.twist is None):
-            raise InputError("a target is a pose or a twist", "Give one of the two.")
-        if self.pose:
-            self.pose.check_complete()
-        if unknown := set(table(self.parameters or {})) - set(_PARAMETERS):
-            raise InputError("unknown key", choose_from("", _PARAMETERS), key=unknown.pop())
 
 
 @dataclass
 class _Stream:
-    """One unit's stream. It outlasts its job, so that its bounds survive a pause in the targets."""
+    """One unit's stream. It outlasts its job, so that its bounds survive a gap in the targets."""
 
+    peer: bytes
     parameters: dict[str, Any] = field(default_factory=dict)
     given: dict[str, Any] = field(default_factory=dict)  # by the last target; repeats are ignored
-    peer: bytes = b""
     job: Job | None = None
-    last: int = 0  # when the last target came
+    # The rest belongs to the job. Times are in s on the cell's clock.
+    playout: Playout | None = None
+    expires: float = 0.0
+    grips: deque[tuple[float, Grip]] = field(default_factory=deque)  # each with when it is due
+    grip: Grip | None = None  # the last that was sent
+    dropped: bool = False  # a target, which has been said
 
 
 def _parameters_in(given: Any) -> dict[str, Any]:
-    return {k: v for k, v in table(given or {}).items() if k in _PARAMETERS and v is not None}
+    return {k: v for k, v in table(given or {}).items() if k in PARAMETERS and v is not None}
 
 
 class Streams:
-    def __init__(self, scenario: Scenario, sequencer: Sequencer) -> None:
-        self._scenario, self._sequencer = scenario, sequencer
+    def __init__(self, master: Master) -> None:
+        self._master, self._scenario = master, master.cell.scenario
+        self._sequencer = master.sequencer
+        self._lead = (master.cell.timing.trajectory - master.cell.timing.servo) / SECOND
         self._streams: dict[str, _Stream] = {}
 
-    def forward(self, now: int, peer: bytes, unit: str, request: Target) -> int:
-        """Pass on a target, and return the number of the job that follows it."""
+    def forward(self, now: int, peer: bytes, unit: str, request: Target | Chunk) -> int:
+        """Pass on targets that arrived at `now`, and return the number of the job that follows."""
+        targets, t = request.read(self._scenario, unit), now / SECOND
         if unit not in self._streams or self._streams[unit].peer != peer:
-            self._streams[unit] = _Stream(peer=peer)
-        stream, writer = self._streams[unit], self._sequencer.commanders[unit].stream
-        job, target = stream.job, writer.data
-        given = _parameters_in(request.parameters)
-        parameters = stream.parameters | {
-            k: v for k, v in given.items() if v != stream.given.get(k)
-        }
+            self._streams[unit] = _Stream(peer)
+        stream, commander = self._streams[unit], self._sequencer.commanders[unit]
+        job, header = self._job_for(t, unit, stream, request.parameters), commander.stream.data
+        if (header["step"], header["kind"]) != (job.number, targets.kind):
+            header["step"], header["kind"] = job.number, targets.kind
+            header["first"], stream.playout = commander.stream_knots.data["seq"] + 1, None
+        if not isinstance(stream.playout, kind := playout_for(request)):
+            stream.playout = kind(targets.kind not in (POSE_TARGETS, JOINT_TARGETS), self._lead)
+        if schedule := stream.playout.schedule(t, request):
+            stream.expires = schedule.silent_from + request.timeout
+            header["valid_for"], header["smoothing"] = stream.expires - t, schedule.smoothing
+            header["speed"], header["angular_speed"] = request.speed, request.angular_speed
+            header["chunk"] = isinstance(request, Chunk)
+            self._publish(now, unit, targets, schedule)
+            self._queue_grips(t, stream, targets, schedule)
+        elif not stream.dropped:
+            stream.dropped = True
+            text = "targets whose stamps repeat or go back are dropped"
+            self._master.log.warn(self._master.now, f"{job.title}: {text}")
+        return job.number
+
+    def _job_for(self, t: float, unit: str, stream: _Stream, asked: Any) -> Job:
+        """The stream's job, with these parameters in force. It is begun if need be."""
+        job, given = stream.job, _parameters_in(asked)
+        changed = {key: value for key, value in given.items() if value != stream.given.get(key)}
+        parameters = stream.parameters | changed
         if job and job.status == "ended":
             raise UlnaError(f"the stream has ended: {job.reason}. Call cancel() to stream again.")
-        if job is None or job.status not in ("waiting", "running"):
-            job, target["interval"] = self._begin(unit, parameters), 0.1
-        else:
-            if parameters != stream.parameters:
-                step = self._read(unit, parameters)
-                if job.status == "running":
-                    self._sequencer.change(now, unit, step)
-                job.step = step
-            interval = max(now - stream.last, 1) / SECOND
-            target["interval"] += 0.2 * (interval - target["interval"])
-        stream.parameters, stream.job, stream.last = parameters, job, now
-        stream.given = given
-        target["is_twist"], target["tool_axes"] = request.pose is None, request.axes == "tool"
-        if request.pose:
-            target["pose"] = request.pose.after(np.eye(4))
-        else:
-            target["twist"] = request.twist
-        target["arm_angle"] = math.nan if request.arm_angle is None else request.arm_angle
-        for key in ("timeout", "speed", "angular_speed"):
-            target[key] = getattr(request, key)
-        writer.publish(now)
-        return job.number
+        # An arm that has begun to brake for silence would never see these targets.
+        if not job or not (
+            job.status == "waiting" or (job.status == "running" and t < stream.expires)
+        ):
+            job = self._begin(unit, parameters)
+            stream.grips, stream.grip, stream.dropped = deque(), None, False
+        elif parameters != stream.parameters:
+            step = self._read(unit, parameters)
+            if job.status == "running":
+                self._sequencer.change(self._master.now, unit, step)
+            job.step = step
+        stream.parameters, stream.given, stream.job = parameters, given, job
+        return job
+
+    def _publish(self, now: int, unit: str, targets: Targets, schedule: Schedule) -> None:
+        commander = self._sequencer.commanders[unit]
+        knot, header = commander.stream_knots.data, commander.stream.data
+        poses, knot["time"] = targets.kind == POSE_TARGETS, schedule.keep
+        for time, value, angle in zip(
+            schedule.times, targets.values, targets.arm_angles, strict=True
+        ):
+            knot["keep"], knot["time"], knot["arm_angle"] = knot["time"], time, angle
+            if poses:
+                knot["pose"] = value[:3]
+            else:
+                knot["values"][: len(value)] = value
+            commander.stream_knots.publish(now)
+        header["steers_elbow"] = not np.isnan(angle) and (poses or angle != 0)
+        header["last"] = knot["seq"]
+        commander.stream.publish(now)
+
+    def _queue_grips(self, t: float, stream: _Stream, targets: Targets, schedule: Schedule) -> None:
+        while stream.grips and stream.grips[-1][0] > max(schedule.keep + schedule.smoothing, t):
+            stream.grips.pop()
+        for time, grip in zip(schedule.times, targets.grips, strict=False):
+            if not stream.grips or grip != stream.grips[-1][1]:
+                stream.grips.append((time + schedule.smoothing, grip))
+
+    def tick(self) -> None:
+        """Send each gripper the newest width that is due."""
+        now = self._master.now
+        for unit, stream in () if self._sequencer.override.paused else self._streams.items():
+            grip = stream.grip
+            while stream.grips and stream.job and stream.job.status == "running":
+                if stream.grips[0][0] > now / SECOND:
+                    break
+                grip = stream.grips.popleft()[1]
+            if grip != stream.grip:
+                stream.grip = grip
+                self._sequencer.change(now, unit, Parameters(gripper=grip))
 
     def _read(self, unit: str, parameters: dict[str, Any]) -> Step:
         step = {**parameters, "arm": unit, "parallel": True, "duration": 1}
@@ -105,13 +138,17 @@ class Streams:
         arms = self._sequencer.commanders[unit].arms
         if any(job.arms & arms and not job.streaming for job in self._sequencer.unfinished):
             raise UlnaError(f"{unit} is busy with a step. Wait for it, or cancel it.")
-        return self._sequencer.submit(self._read(unit, parameters), streaming=True)
+        job = self._sequencer.submit(self._read(unit, parameters), streaming=True)
+        if self._master.ready:  # so that a `set` that follows at once finds it
+            self._sequencer.rehearse_due(self._master.now)
+        return job
 
     def remember(self, unit: str, given: Any) -> None:
         """Keep what a client has set, if it was for a stream."""
         stream = self._streams.get(unit)
-        if stream and stream.job and stream.job.status == "running":
+        if stream and stream.job and stream.job.status in ("waiting", "running"):
             stream.parameters |= _parameters_in(given)
+            stream.job.step = self._read(unit, stream.parameters)
 
     def end_for_steps(self, now: int, jobs: Sequence[Job]) -> None:
         """End every stream that would keep these jobs from starting."""

@@ -11,7 +11,7 @@ from ulna.master.program.override import Override
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import Grip, Parameters, Step
 from ulna.shm.bus import Bus
-from ulna.shm.goals import A_GOAL, OUTCOME, STREAM, Kind, Result, route_layout
+from ulna.shm.goals import A_GOAL, OUTCOME, STREAM, STREAM_KNOT, Kind, Result, route_layout
 from ulna.shm.layouts import GRIPPER, GRIPPER_GOAL, RR_GOAL, TRACKING
 from ulna.trajectory.behaviours.spec import BEHAVIOURS, TARGET
 from ulna.trajectory.channels import REDUNDANCY
@@ -56,7 +56,7 @@ class Commander:
         self._ports = [ports[member.arm.name] for member in self._members]
         self._goal, self._outcome = bus.writer(name, A_GOAL), bus.reader(name, OUTCOME)
         self._tracking = bus.reader(name, TRACKING)
-        self.stream = bus.writer(name, STREAM)
+        self.stream, self.stream_knots = bus.writer(name, STREAM), bus.writer(name, STREAM_KNOT)
         self.target = bus.writer(name, TARGET)
         self._behaviours = bus.writer(name, BEHAVIOURS)
         self._sent, self._motion = Parameters(), "hold"  # as last sent

@@ -16,7 +16,7 @@ from ulna.master.program import routes
 from ulna.master.scenario.loading import Scenario
 from ulna.shm import bus as shared
 from ulna.shm import clock
-from ulna.shm.goals import A_GOAL, MAX_KNOTS, SPEED, STREAM, route_layout
+from ulna.shm.goals import A_GOAL, MAX_CHUNK, MAX_KNOTS, SPEED, STREAM, STREAM_KNOT, route_layout
 from ulna.shm.layouts import CONTROL, GRIPPER_GOAL, HEARTBEAT, LOG
 from ulna.shm.process import Phase, Process, enlist, history
 from ulna.sim import wiring as sim
@@ -130,6 +130,7 @@ class Cell:
         for name in (*scenario.arms, *scenario.groups):
             bus.create(name, A_GOAL, 3)
             bus.create(name, STREAM)
+            bus.create(name, STREAM_KNOT, MAX_CHUNK + 28)
             bus.create(name, BEHAVIOURS, 3)
             bus.create(name, TARGET)
 

@@ -49,7 +49,7 @@ class Master:
         self.halt: Halt | None = None
         self.black_box: Path | None = None
         self.ready = False  # every arm is enabled, and follows the trajectory
-        self.now = 0
+        self.now = self.epoch = 0
         self.states = {name: bus.reader(name, A_STATE) for name in cell.scenario.arms}
         self._setpoints = {name: bus.reader(name, RR_GOAL) for name in cell.scenario.arms}
         self._control = bus.writer("cell", CONTROL)
@@ -85,7 +85,7 @@ class Master:
     def begin(self, epoch: int) -> None:
         if self._black_box:
             self._black_box.reserve.take()
-        self._control.data["epoch"] = epoch
+        self._control.data["epoch"] = self.epoch = epoch
         self._control.publish(0)
 
     def tick(self, now: int, late: float = 0.0) -> None:

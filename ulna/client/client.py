@@ -4,7 +4,7 @@ import math
 import time
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ulna.client.connection import Connection, LiveConnection
 from ulna.client.link import CellError, KeyFile, given
 from ulna.client.state import State
+from ulna.client.streaming import Streaming
 from ulna.common.errors import InputError
 
 if TYPE_CHECKING:
@@ -74,11 +75,11 @@ class Motion:
             self.wait()
 
 
-class Client:
+class Client(Streaming):
     """A connection to a cell, by its name or its `tcp://host:port`.
 
     The first request to move takes command of the cell, until `release` or `close`. Whatever it
-    started stops when the client closes or dies.
+    started stops when the client closes, or has been silent for `lease` seconds (0.5, up to 5).
     """
 
     def __init__(
@@ -88,18 +89,24 @@ class Client:
         key: KeyFile = None,
         server_key: KeyFile = None,
         timeout: float = 5.0,
+        lease: float | None = None,
     ) -> None:
-        self._use(LiveConnection(cell, key, server_key, timeout))
+        self._use(LiveConnection(cell, key, server_key, timeout), lease)
 
     @classmethod
-    def over(cls, connection: Connection) -> "Client":
+    def over(cls, connection: Connection, lease: float | None = None) -> "Client":
         client = cls.__new__(cls)
-        client._use(connection)
+        client._use(connection, lease)
         return client
 
-    def _use(self, connection: Connection) -> None:
+    def _use(self, connection: Connection, lease: float | None) -> None:
         self._connection, self._command = connection, connection.command
         self._finalizer = weakref.finalize(self, connection.close)
+        if lease is not None:
+            with ExitStack() as unless_granted:
+                unless_granted.callback(self.close)
+                self.request("lease", seconds=lease)
+                unless_granted.pop_all()
 
     def close(self) -> None:
         self._finalizer()
@@ -301,45 +308,6 @@ class Client:
     def remove_obstacle(self, name: str) -> None:
         self.set(remove_obstacle=name)
 
-    def stream_pose(
-        self,
-        pose: ArrayLike,
-        arm_angle: float | None = None,
-        *,
-        arm: str | None = None,
-        timeout: float | None = None,
-        speed: float | None = None,
-        angular_speed: float | None = None,
-        **parameters: Any,
-    ) -> None:
-        """Send the next 4x4 target. The arm stops if none follows within `timeout`."""
-        self._command(
-            "stream", pose={"pose": pose}, arm_angle=arm_angle, arm=arm, timeout=timeout,
-            speed=speed, angular_speed=angular_speed, parameters=parameters,
-        )  # fmt: skip
-
-    def stream_twist(
-        self,
-        twist: ArrayLike,
-        arm_angle_rate: float | None = None,
-        *,
-        axes: Literal["world", "tool"] = "world",
-        arm: str | None = None,
-        timeout: float | None = None,
-        speed: float | None = None,
-        angular_speed: float | None = None,
-        **parameters: Any,
-    ) -> None:
-        """Send the next velocity, linear then angular. The arm stops if none follows in time."""
-        self._command(
-            "stream", twist=twist, arm_angle=arm_angle_rate, axes=axes, arm=arm, timeout=timeout,
-            speed=speed, angular_speed=angular_speed, parameters=parameters,
-        )  # fmt: skip
-
-    def stream_target(self, pose: ArrayLike, *, arm: str | None = None) -> None:
-        """Tell a running `visual` behaviour where its target is now: a 4x4 pose in the world."""
-        self._command("target", pose={"pose": pose}, arm=arm)
-
     def release(self) -> None:
         """Stop what this client started, and let another command."""
         self.request("release")
@@ -351,12 +319,13 @@ def connect(
     key: KeyFile = None,
     server_key: KeyFile = None,
     timeout: float = 5.0,
+    lease: float | None = None,
 ) -> Client:
     """Connect to the named cell, or to the only one. Waits up to `timeout` for it to be up."""
     deadline = time.monotonic() + timeout
     while True:
         try:
-            client = Client(cell, key=key, server_key=server_key, timeout=timeout)
+            client = Client(cell, key=key, server_key=server_key, timeout=timeout, lease=lease)
             break
         except CellError:
             if time.monotonic() > deadline:

@@ -127,7 +127,7 @@ def test_a_twist_past_reach_stops_on_its_line(elbow):
 
 
 def test_a_twist_that_ends_with_a_joint_near_full_speed_stops_on_its_line():
-    speeds = [(t, 0.2 if t < 1.4 else -0.2 if t < 2.1 else 0.0) for t in np.arange(0.1, 3, 0.02)]
+    speeds = [(t, 0.25 if t < 1.15 else -0.25 if t < 2.1 else 0.0) for t in np.arange(0.1, 3, 0.02)]
     cmd = commanded([(t, {"twist": [0, v, 0, 0, 0, 0]}) for t, v in speeds], 3)
     moved = hand_path(MODEL, cmd[::5])[:, :3, 3] - START[:3, 3]
     assert np.abs(np.diff(cmd, axis=0)).max() * 400 > 1.0 and np.ptp(cmd[-50:], axis=0).max() < 1e-4

@@ -1,0 +1,47 @@
+"""The figures of benchmarks/streams.py. They are in simulated time."""
+
+import numpy as np
+import pytest
+
+from benchmarks import streams as bench
+
+
+@pytest.mark.parametrize(
+    ("path", "rate", "stamped", "most"),
+    [
+        (bench.circle, 10, False, 0.13),
+        (bench.circle, 100, False, 0.025),
+        (bench.swing, 10, True, 0.13),
+        (bench.swing, 100, True, 0.025),
+    ],
+)
+def test_single_targets_lag_little(path, rate, stamped, most):
+    trace = bench.follow("fr3", path, bench.steady(rate, 3), 3, stamped=stamped)
+    assert 1 / rate < bench.lag_and_error(trace, trace.measured)[0] <= most
+
+
+@pytest.mark.parametrize("spacing", [0.02, 0.1])
+def test_chunks_are_followed_on_time(spacing):
+    trace = bench.follow("fr3", bench.circle, bench.steady(10, 3), 3, spacing * np.arange(1, 17))
+    lag, error = bench.lag_and_error(trace, trace.measured)
+    assert abs(lag) <= 0.005 and error <= 0.0005
+
+
+@pytest.mark.parametrize("rate", [10, 100])
+@pytest.mark.parametrize("path", [bench.ramp(0.06, 0.5), bench.step], ids=["stop", "step"])
+def test_the_hand_does_not_pass_a_target_that_stops(path, rate):
+    trace = bench.follow("fr3", path, bench.steady(rate, 1.4), 1.4)
+    assert bench.overshoot(trace, trace.commanded) < 1e-5
+
+
+@pytest.mark.parametrize(("seed", "delay"), [(1, 0.35), (2, None), (3, None)])
+def test_stamped_bursts_give_a_steady_speed(seed, delay):
+    sendings = bench.bursts(5, seed)
+    trace = bench.follow("fr3", bench.ramp(0.06, 5), sendings, 5, stamped=True, delay=delay)
+    assert bench.unsteadiness(trace, trace.measured) <= 0.05
+
+
+def test_delay_and_smoothing_steady_bursts_without_stamps():
+    options = {"delay": 0.35, "smoothing": 0.2, "timeout": 0.6}
+    trace = bench.follow("fr3", bench.ramp(0.06, 5), bench.bursts(5), 5, **options)
+    assert bench.unsteadiness(trace, trace.measured) <= 0.05
