@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 from setproctitle import getproctitle, setproctitle
 
-from benchmarks.faults import cases, injecting, scenarios
+from benchmarks.faults import cases, injecting, scenarios, streaming
 from benchmarks.faults.cases import Case
 from benchmarks.faults.judging import Judge, Verdict
 from benchmarks.faults.outside import Broken, Run
@@ -59,22 +59,34 @@ def _try(case: Case, folder: Path, keep: Path | None) -> Verdict:
     if not case.locked:
         injecting.forbid_locking()
     environment = injecting.false_clock(folder) if case.kind == "clock" else {}
-    arguments = [f"{folder}/scenario.toml", "--capture", f"{disk}/run.mcap", "--json"]
-    run = Run(["run", *arguments, "--name", injecting.CELL], folder, environment)
+    arguments = [
+        f"{folder}/scenario.toml",
+        "--capture",
+        f"{disk}/run.mcap",
+        "--name",
+        injecting.CELL,
+    ]
+    served = case.kind == "client"
+    run = Run(
+        ["serve", *arguments] if served else ["run", *arguments, "--json"], folder, environment
+    )
     try:
         run.await_start()
         if case.target == "console":
             run.start_beside("console", ["console", injecting.CELL, "--port", "0"])
+        if served:
+            run.call_beside("client", lambda: streaming.send_chunks(case))
         _schedule(os.SCHED_FIFO, _PRIORITY)
         run.watch_until(scenarios.start_of_move(case))
         if not case.scripted:
             run.await_motion()
             run.watch_until(run.now() + case.at - 0.05)
-        fault = injecting.INJECT[case.kind](run, case)
+        fault = (streaming.lose_client if served else injecting.INJECT[case.kind])(run, case)
         run.await_end()
         _schedule(os.SCHED_OTHER, 0)
         run.end_beside()
-        verdict = Judge(case, run, fault, disk / "run.mcap").verdict()
+        judge = streaming.ClientJudge if served else Judge
+        verdict = judge(case, run, fault, disk / "run.mcap").verdict()
     except Broken as error:
         verdict = Verdict([str(error)])
     finally:

@@ -146,6 +146,10 @@ def _clock(case: Case, rng: random.Random, turn: int) -> Case:
     return replace(case, how=("+3600", "-3600", "+31536000", "-2", "-31536000", "+2")[turn % 6])
 
 
+def _client(case: Case, rng: random.Random, turn: int) -> Case:
+    return replace(case, target="client", how=("SIGKILL", "SIGSTOP")[turn % 2], lead_in=0.0)
+
+
 def _plain(case: Case, rng: random.Random, turn: int) -> Case:
     return case
 
@@ -162,10 +166,12 @@ KINDS: dict[str, tuple[int, Callable[[Case, random.Random, int], Case]]] = {
     "slow-reader": (1, _plain),
     "starve": (2, _starve),
     "clock": (1, _clock),
+    "client": (0, _client),  # these come after the rest
     "none": (0, _plain),
 }
 _DECK = [(kind, i) for kind, (share, _) in KINDS.items() for i in range(share)]
-COUNT = 5 * len(_DECK) * len(MOVES)  # of a whole campaign
+_DEALT = 5 * len(_DECK) * len(MOVES)
+COUNT = _DEALT + 4 * len(MOVES)  # of a whole campaign
 
 
 def make(seed: int, number: int, kind: str, move: str, turn: int) -> Case:
@@ -190,6 +196,9 @@ def make(seed: int, number: int, kind: str, move: str, turn: int) -> Case:
 
 def draw(seed: int, number: int) -> Case:
     """The same seed and number always give the same case."""
+    if _DEALT <= number < COUNT:
+        turn, move = divmod(number - _DEALT, len(MOVES))
+        return make(seed, number, "client", MOVES[move], seed + turn)
     rounds, place = divmod(number, len(_DECK) * len(MOVES))
     (kind, i), move = _DECK[place // len(MOVES)], MOVES[place % len(MOVES)]
     return make(seed, number, kind, move, seed + rounds * KINDS[kind][0] + i)

@@ -54,8 +54,11 @@ class Judge:
         )
         self.orphaned = run.status == -signal.SIGKILL
         self.stopped = run.status != 0
-        self.summary: dict[str, Any] = json.loads(run.output("stdout") or "{}")
+        self.summary = self._summary()
         self.delays: list[float] = []
+
+    def _summary(self) -> dict[str, Any]:
+        return json.loads(self.run.output("stdout") or "{}")
 
     def verdict(self) -> Verdict:
         """Safety is judged whatever happened. The outcome is only if the case went as meant."""
@@ -98,7 +101,7 @@ class Judge:
             excess = min(fault.ended - fault.began, case.duration + 1) - case.duration
             if excess > 0.02 and fault.ended != FOR_GOOD:
                 return f"the fault lasted {excess * 1000:.0f} ms too long"
-        for process in set(self.run.pids) - {*OPTIONAL, "worker"}:  # a worker does not tick
+        for process in set(self.run.pids) - {*OPTIONAL, "worker", "client"}:  # those do not tick
             allowed = MASTER_PATIENCE / 4 if process == "master" else 0.0
             for start, end in self.timeline.stalls(process):
                 meant = process == fault.held and start < fault.began + TICK < end

@@ -6,6 +6,7 @@ import signal
 import sys
 import time
 import traceback
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
@@ -96,6 +97,16 @@ class Run:
         """Start another `ulna` command, which lasts until `end_beside`."""
         if (pid := os.fork()) == 0:
             _be_ulna(arguments, [self.folder / name] * 2, {})
+        self.pids[name] = pid
+        self._beside.append(pid)
+
+    def call_beside(self, name: str, work: Callable[[], None]) -> None:
+        """The same for a function."""
+        if (pid := os.fork()) == 0:
+            try:
+                work()
+            finally:
+                os._exit(1)
         self.pids[name] = pid
         self._beside.append(pid)
 

@@ -54,6 +54,10 @@ def start_of_move(case: Case) -> float:
     return case.lead_in + (0.3 if case.move == "rail" else 0.05)  # a rail must first be found
 
 
+def velocity(case: Case) -> tuple[float, float, float]:
+    return _SPEEDS.get(case.move, (60, -70, 80))
+
+
 def duration(case: Case) -> float:
     """Long enough that the arm is still moving when the fault is due to be noticed."""
     if case.target in OPTIONAL and (case.target == "console" or case.duration == FOR_GOOD):
@@ -92,7 +96,7 @@ def text(case: Case) -> str:
         unit="bar" if case.move == "dual" else "arm",
         wait=start_of_move(case),
         duration=duration(case),
-        shift=[round(reach * speed) for speed in _SPEEDS.get(case.move, (60, -70, 80))],
+        shift=[round(reach * speed) for speed in velocity(case)],
     )
     guard = _GUARD * case.target.startswith("force")
     return result + {"contact": _PRESS, "rail": _STEER}.get(case.move, guard)
