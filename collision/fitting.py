@@ -1,21 +1,64 @@
 """Covers triangles, and URDF's primitives, with convex hulls. Lengths are in metres."""
 
+import hashlib
 import itertools
 import math
+import time
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
-from ulna.collision.polytopes import cover
+from ulna.collision.decomposition import decompose
 from ulna.collision.shapes import MAX_POINTS, Hull
+from ulna.common import cache as disk
+from ulna.common.errors import InputError
 from ulna.common.poses import Array
+
+MAX_TRIANGLES = 1_000_000  # of one mesh
+_WORTH_KEEPING = 0.02  # s: a fit that takes longer is kept on disk
+_STORED = np.dtype([("count", "i8"), ("sizes", "f8", 2), ("points", "f8", (MAX_POINTS, 3))])
 
 
 def hulls(
-    triangles: Array, tolerance: float = 0.001, most: int = 256, part: str = ""
+    triangles: Array,
+    tolerance: float = 0.001,
+    most: int = 256,
+    part: str = "",
+    *,
+    hollow: float = 0.0,
+    solid: bool = False,
 ) -> tuple[Hull, ...]:
-    """Up to `most` hulls that cover k x 3 x 3 `triangles`, and aim to lie within `tolerance`."""
-    return (replace(cover(np.unique(triangles.reshape(-1, 3), axis=0), tolerance), part=part),)
+    """Up to `most` hulls that cover k x 3 x 3 `triangles`, and all that those enclose.
+
+    tolerance: how far the hulls should stand off the mesh. Each one's `error` says how far it does.
+    hollow: a larger error that is not worth a further hull.
+    solid: whether a mesh with wide openings is a solid that lacks some faces, or a thin sheet.
+    """
+    if len(triangles) > MAX_TRIANGLES:
+        cure = "Simplify it: collisions need no fine detail."
+        raise InputError(f"has more than {MAX_TRIANGLES:,} triangles", cure)
+    triangles = np.ascontiguousarray(triangles, dtype=float)
+    settings = tolerance, max(hollow, tolerance), most, solid
+    digest = hashlib.sha256(triangles.tobytes() + repr(settings).encode()).hexdigest()
+    name, start = f"{_method()}-{digest[:32]}", time.thread_time()
+    if stored := disk.read(name):
+        rows = np.frombuffer(stored, _STORED).tolist()
+        return tuple(Hull(points[:n], float(r), part, error=float(e)) for n, (r, e), points in rows)
+    found = decompose(triangles, *settings)
+    if time.thread_time() - start > _WORTH_KEEPING:
+        rows = [
+            (len(h.points), (h.radius, h.error), np.resize(h.points, (MAX_POINTS, 3)))
+            for h in found
+        ]
+        disk.write(name, np.array(rows, _STORED).tobytes())
+    return tuple(replace(hull, part=part) for hull in found)
+
+
+@cache
+def _method() -> str:
+    """A name that changes with the code that fits."""
+    return disk.name_for(decompose, _STORED)
 
 
 def box(x: float, y: float, z: float) -> Hull:

@@ -60,6 +60,7 @@ class Hull:
     radius: float = 0.0
     part: str = ""  # what it is a piece of, such as a finger; by default, its link
     slide: Vec = ZERO  # how far it moves as the gripper opens by one metre
+    error: float = 0.0  # the most that it stands off what it was fitted to
 
     def transformed(self, new_T_old: Array) -> "Hull":
         turn, shift = new_T_old[:3, :3], new_T_old[:3, 3]
