@@ -2,7 +2,7 @@
 
 A piece is the mesh's solid within a convex cell. Its hull is that of its clipped triangles and of
 the cell's corners that lie inside the solid, so the hulls always cover the mesh. The piece whose
-hull stands farthest off is cut next, by the plane that leaves the least volume.
+hull stands farthest off is cut next, by the best of a few planes.
 
 A plane is (x, y, z, d): its unit normal, and its distance from the origin along that.
 """
@@ -112,7 +112,7 @@ def _new_corners(surface: Surface, piece: _Piece, plane: Array) -> Array:
 
 
 def _cuts(piece: _Piece, facing: float, slack: float) -> list[Cut]:
-    """The cuts worth trying: the one that leaves the least volume, and some that halve the piece."""
+    """Those worth trying: the one that leaves the least volume, and some that halve the piece."""
     triangles, points, worst = piece.triangles, piece.hull.points, piece.worst
     if len(triangles) > _TRIAL_TRIANGLES:
         order = np.argsort(-np.linalg.norm(normals(triangles), axis=1), kind="stable")

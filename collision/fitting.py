@@ -72,7 +72,13 @@ def capsule(radius: float, length: float) -> Hull:
 def cylinder(radius: float, length: float, tolerance: float = 0.001) -> Hull:
     """The prism round it with the fewest sides that keep within `tolerance`."""
     needed = math.pi / math.acos(radius / (radius + tolerance))
-    sides = min(4 * math.ceil(needed / 4), MAX_POINTS // 2)
+    rim = ring(radius, min(4 * math.ceil(needed / 4), MAX_POINTS // 2))
+    ends = np.vstack([np.add(rim, (0, 0, z)) for z in (-length / 2, length / 2)])
+    return Hull(ends, error=math.hypot(*rim[0]) - radius)
+
+
+def ring(radius: float, sides: int) -> Array:
+    """The corners of a polygon round a circle in the xy plane."""
     angles = (np.arange(sides) + 0.5) * 2 * math.pi / sides
-    ring = np.stack([np.cos(angles), np.sin(angles)], axis=1) * radius / math.cos(math.pi / sides)
-    return Hull(np.array([(x, y, z) for z in (-length / 2, length / 2) for x, y in ring]))
+    corners = np.column_stack([np.cos(angles), np.sin(angles), np.zeros(sides)])
+    return corners * radius / math.cos(math.pi / sides)

@@ -122,3 +122,18 @@ def normals(triangles: Array) -> Array:
 def volume(triangles: Array) -> float:
     """Inside a closed surface. It is negative if the triangles face inwards."""
     return float((normals(triangles) * (triangles[:, 0] - triangles[0, 0])).sum()) / 3
+
+
+def grown(hull: Hull) -> Array:
+    """Points whose own convex hull holds `hull`, radius and all, with little to spare."""
+    if hull.radius < _JITTER:
+        return hull.points
+    return (hull.points[:, None] + hull.radius * _ball()).reshape(-1, 3)
+
+
+@cache
+def _ball() -> Array:
+    """The corners of a polyhedron round the unit sphere."""
+    sides = faces(corners := directions(128))
+    outward = normals(sides)
+    return corners / ((outward * sides[:, 0]).sum(axis=1) / np.linalg.norm(outward, axis=1)).min()

@@ -2,25 +2,31 @@
 
 import math
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from ulna.collision.shapes import Capsule
+from ulna.collision.polytopes import faces, grown
+from ulna.collision.shapes import SHAPE, Hull, put_hull
+from ulna.common.errors import InputError
 from ulna.common.poses import Array, pose, rpy_of
+from ulna.common.records import blank
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Link
 
 _UNKNOWN_EFFORT = 1000.0  # N m or N; URDF has no way to say that the effort is unknown
+_Shape = tuple[Array, str, dict[str, str]]  # its origin, its tag and its attributes
 
 
-def to_urdf(model: Model, prefix: str = "") -> str:
+def to_urdf(model: Model, prefix: str = "", meshes: Path | None = None) -> str:
     """The chain from a link `world` to a link `tip`, with `shoulder`, `elbow` and `wrist` frames.
 
-    Joints keep their names and order. Capsules become a cylinder and two spheres. `prefix` goes
-    before the name of every link but `world`, and of every joint.
+    Joints keep their names and order. `prefix` goes before the name of every link but `world`, and
+    of every joint. A capsule becomes a cylinder and two spheres. A hull becomes an STL file in the
+    folder `meshes` or, without one, the box round it.
     """
     robot = Element("robot", name=model.name)
     SubElement(robot, "link", name="world")
@@ -41,7 +47,9 @@ def to_urdf(model: Model, prefix: str = "") -> str:
     for link in sorted(model.links[1:], key=lambda link: (link.multiplier, link.offset) != (1, 0)):
         leaders.setdefault(link.joint, link)
     for i, link in enumerate(model.links):
-        _body(SubElement(robot, "link", name=names[i]), link)
+        _body(
+            SubElement(robot, "link", name=names[i]), link, meshes and meshes / f"{prefix}link{i}"
+        )
         if i == 0:
             attach("world", names[0], link.parent_T_link)
             continue
@@ -88,7 +96,7 @@ def _motion(element: Element, model: Model, link: Link, leads: bool) -> None:
         limit.attrib.update(lower=_text([lower]), upper=_text([upper]))
 
 
-def _body(element: Element, link: Link) -> None:
+def _body(element: Element, link: Link, files: Path | None) -> None:
     if link.mass > 0:
         inertial = SubElement(element, "inertial")
         _origin(inertial, pose(link.com))
@@ -96,22 +104,47 @@ def _body(element: Element, link: Link) -> None:
         pairs = [(a, b) for a in range(3) for b in range(a, 3)]
         moments = {f"i{'xyz'[a]}{'xyz'[b]}": _text([link.inertia[a, b]]) for a, b in pairs}
         SubElement(inertial, "inertia", moments)
+    shapes: list[_Shape] = []
+    for k, hull in enumerate(link.shapes):
+        if len(hull.points) <= 2:
+            shapes += _capsule(hull)
+        else:
+            shapes.append(_mesh(hull, Path(f"{files}-{k}.stl")) if files else _box(hull))
     for role in ("visual", "collision"):
-        for capsule in link.capsules:
-            for origin, shape, sizes in _primitives(capsule):
-                part = SubElement(element, role)
-                _origin(part, origin)
-                SubElement(SubElement(part, "geometry"), shape, sizes)
+        for origin, shape, sizes in shapes:
+            part = SubElement(element, role)
+            _origin(part, origin)
+            SubElement(SubElement(part, "geometry"), shape, sizes)
 
 
-def _primitives(capsule: Capsule) -> list[tuple[Array, str, dict[str, str]]]:
-    ball = {"radius": _text([capsule.radius])}
-    x, y, z = span = np.subtract(capsule.end, capsule.start)
+def _capsule(hull: Hull) -> list[_Shape]:
+    ball, (start, end) = {"radius": _text([hull.radius])}, hull.points[[0, -1]]
+    x, y, z = span = end - start
     if (length := math.hypot(x, y, z)) < 1e-9:
-        return [(pose(capsule.start), "sphere", ball)]
+        return [(pose(start), "sphere", ball)]
     upright = (0.0, math.atan2(math.hypot(x, y), z), math.atan2(y, x))
     return [
-        (pose(capsule.start + span / 2, upright), "cylinder", {**ball, "length": _text([length])}),
-        (pose(capsule.start), "sphere", ball),
-        (pose(capsule.end), "sphere", ball),
+        (pose(start + span / 2, upright), "cylinder", {**ball, "length": _text([length])}),
+        (pose(start), "sphere", ball),
+        (pose(end), "sphere", ball),
     ]
+
+
+def _box(hull: Hull) -> _Shape:
+    put_hull(shape := blank(SHAPE), hull)
+    origin = pose(shape["center"])
+    origin[:3, :3] = shape["rotation"]
+    return origin, "box", {"size": _text(2 * (shape["extent"] + hull.radius))}
+
+
+def _mesh(hull: Hull, path: Path) -> _Shape:
+    import trimesh
+
+    triangles = trimesh.triangles.to_kwargs(faces(grown(hull)))
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(trimesh.exchange.stl.export_stl(trimesh.Trimesh(**triangles)))
+    except OSError as error:
+        cure = "Give a folder that you can write to."
+        raise InputError(f"cannot be written ({error.strerror})", cure, file=path) from None
+    return np.eye(4), "mesh", {"filename": str(path.absolute())}

@@ -14,6 +14,7 @@ from ulna.common.markup import as_declared
 from ulna.common.text import code_page_notes, decode_text, read_bytes
 from ulna.kinematics.formats import dh, landmarks
 from ulna.kinematics.formats.estimates import WARNING
+from ulna.kinematics.formats.srdf import with_one_beside, with_srdf
 from ulna.kinematics.model import Model
 
 MAX_BYTES = 16 << 20
@@ -36,6 +37,8 @@ def load_model(
     reference: ArrayLike | None = None,
     args: Mapping[str, str | float | bool] | None = None,
     folder: str | PathLike[str] = "",
+    srdf: str | PathLike[str] | bool | None = None,
+    locked: Mapping[str, float] | None = None,
 ) -> Model:
     """Load a shipped model by name, or a DH (TOML), URDF or xacro file.
 
@@ -44,6 +47,8 @@ def load_model(
     reference: the direction from which the arm angle is measured; by default the base's z.
     args: a xacro file's arguments.
     folder: where a relative path starts; by default the working directory.
+    srdf: the file of link pairs not to watch; by default one beside the URDF; False for none.
+    locked: the positions of a URDF's joints that are off the chain; by default zero.
     """
     path = _find(source, Path(folder))
     with located(file=path):
@@ -53,9 +58,11 @@ def load_model(
             from ulna.kinematics.formats import urdf
 
             with code_page_notes(as_declared(data)) as guessed:
-                model = urdf.read(data, path, base, tip, args or {})
+                model = urdf.read(data, path, base, tip, args or {}, locked)
+            if srdf is None or srdf is True:
+                model = with_one_beside(model, path)
         else:
-            for key, value in (("base", base), ("tip", tip), ("args", args)):
+            for key, value in (("base", base), ("tip", tip), ("args", args), ("locked", locked)):
                 if value:
                     raise InputError("is only for URDF and xacro files", "Remove it.", key=key)
             text = unicodedata.normalize("NFC", decode_text(data))
@@ -63,6 +70,8 @@ def load_model(
                 model = dh.read(text, path.stem)
         model = replace(model, notes=(*model.notes, *(WARNING + note for note in guessed)))
         model = landmarks.with_landmarks(model, shoulder=shoulder, elbow=elbow, wrist=wrist)
+    if not isinstance(srdf, bool | None):
+        model = with_srdf(model, _find_srdf(srdf, Path(folder)), args or {})
     return model if reference is None else landmarks.with_reference(model, reference)
 
 
@@ -81,10 +90,23 @@ def _find(source: str | PathLike[str], folder: Path) -> Path:
             return _SHIPPED / f"{name}.toml"
         if source.lower().startswith(("http://", "https://", "ftp://")):
             raise InputError("Ulna fetches nothing", "Download it and give its path.", file=source)
+    if path := _existing(source, folder):
+        return path
+    cure = "Give the path of a DH, URDF or xacro file, or a shipped model. "
+    cure += choose_from(str(source), shipped_models())
+    raise InputError(f"there is no model '{str(folder / source)[:300]}'", cure)
+
+
+def _find_srdf(source: str | PathLike[str], folder: Path) -> Path:
+    if not isinstance(source, str | PathLike) or not (path := _existing(source, folder)):
+        cure = "Give the path of an SRDF file, or false for none."
+        raise InputError(f"there is no file '{str(source)[:300]}'", cure, key="srdf")
+    return path
+
+
+def _existing(source: str | PathLike[str], folder: Path) -> Path | None:
     with suppress(OSError, RuntimeError):
         for spelling in (str(source), str(source).replace("\\", "/")):
             if (path := folder / Path(spelling).expanduser()).exists():
                 return path
-    cure = "Give the path of a DH, URDF or xacro file, or a shipped model. "
-    cure += choose_from(str(source), shipped_models())
-    raise InputError(f"there is no model '{str(folder / source)[:300]}'", cure)
+    return None

@@ -11,8 +11,6 @@ from numpy.typing import ArrayLike
 
 from ulna.collision import capsules as by_capsules
 from ulna.collision.capsules import MAX_CAPSULES
-from ulna.collision.geometry import pack_geometry
-from ulna.collision.pairs import choose_pairs
 from ulna.common import spatial
 from ulna.common.errors import InputError, choose_from
 from ulna.common.jit import Record
@@ -20,7 +18,8 @@ from ulna.common.poses import Array, checked_pose, pose
 from ulna.common.records import blank
 from ulna.kinematics import batches, chain
 from ulna.kinematics.arm_angle import arm_angle
-from ulna.kinematics.parts import Frame, Joint, Link
+from ulna.kinematics.parts import Frame, Joint, Link, Pair
+from ulna.kinematics.self_collision import paired_geometry
 
 _FLOAT = np.dtype(float)
 
@@ -55,6 +54,7 @@ class Model:
     floor: float | None = None  # its height in the base frame
     home: tuple[float, ...] | None = None  # a bent posture, well away from singularities and limits
     notes: tuple[str, ...] = ()  # what the loader had to assume
+    disabled_pairs: tuple[Pair, ...] = ()  # as an SRDF gives them
     _chains: ClassVar[dict[str | None, np.ndarray]]  # no field: each model caches `chain_to` here
 
     def __post_init__(self) -> None:
@@ -123,14 +123,17 @@ class Model:
     @cached_property
     def geometry(self) -> Record:
         """The links' shapes and self-collision pairs, as kernels take them."""
+        return self._paired[0]
+
+    @property
+    def unwatched_pairs(self) -> tuple[Pair, ...]:
+        """The pairs of parts that are left out of self-collision checks, each with the reason."""
+        return self._paired[1]
+
+    @cached_property
+    def _paired(self) -> tuple[Record, tuple[Pair, ...]]:
         hand = max(self.wrist.link - 1, 1)
-        geometry = pack_geometry([(link.name, link.shapes) for link in self.links], hand)
-        low, high = np.maximum(self.lower, -np.pi), np.minimum(self.upper, np.pi)
-        postures = low + (high - low) * np.random.default_rng(0).random((48, self.n))
-        if self.home:
-            postures[0] = self.home
-        choose_pairs(geometry, [self.placed(q)["link"] for q in postures], bool(self.home))
-        return geometry
+        return paired_geometry(self.links, self.joints, self.home, hand, self.disabled_pairs)
 
     @cached_property
     def capsule_geometry(self) -> Record:

@@ -8,6 +8,8 @@ from ulna.collision.shapes import Capsule, Hull
 from ulna.common.poses import Array
 from ulna.common.spatial import ZERO, Vec, vec
 
+Pair = tuple[str, str, str]  # two parts that are not watched for self-collision, and why not
+
 
 @dataclass(frozen=True)
 class Joint:

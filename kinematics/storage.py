@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ulna.collision.shapes import Capsule, Hull
+from ulna.collision.shapes import MAX_POINTS, Capsule, Hull
 from ulna.common.errors import InputError
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Frame, Joint, Link, Mesh
 
-VERSION = 1
+VERSION = 2
 _UNBOUNDED = {"lower": -math.inf, "upper": math.inf, "effort": math.inf}
 _LISTS = {"joints": Joint, "links": Link, "capsules": Capsule, "meshes": Mesh, "hulls": Hull}
-_LATER = ("hulls", "outline")  # fields that release 0.1 did not store
+_LATER = ("hulls", "outline", "disabled_pairs")  # fields that version 1 lacks
 _PLAIN = {"name": str, "path": str, "link": int, "radius": float, "notes": tuple}
+_PLAIN |= {"part": str, "error": float, "outline": bool}
 
 
 def model_to_dict(model: Model) -> dict[str, Any]:
@@ -32,6 +33,7 @@ def model_from_dict(data: Mapping[str, Any]) -> Model:
             raise InputError(problem, "Upgrade Ulna.")
         model: Model = _read(Model, data)
         _check_indices(model)
+        _check_hulls(model)
     except InputError:
         raise
     except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -49,7 +51,18 @@ def _check_indices(model: Model) -> None:
         raise ValueError("the links do not match the joints")
 
 
+def _check_hulls(model: Model) -> None:
+    for hull in (hull for link in model.links for hull in link.shapes):
+        numbers = np.array([*hull.points.flat, *hull.slide, hull.radius])
+        if not (
+            0 < len(hull.points) <= MAX_POINTS and hull.radius >= 0 and all(abs(numbers) < 1e12)
+        ):
+            raise ValueError("a shape has too many points or none, or an impossible size")
+
+
 def _plain(value: Any) -> Any:
+    if isinstance(value, Hull):  # to the micrometre, which takes less than half the text
+        value = replace(value, points=value.points.round(6))
     if is_dataclass(value):
         return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, np.ndarray | np.generic):
@@ -82,6 +95,8 @@ def _field(name: str, value: Any) -> Any:
         return x, y, z
     if name == "points":
         return np.array(value, dtype=float).reshape(-1, 3)
+    if name == "disabled_pairs":
+        return tuple((str(a), str(b), str(why)) for a, b, why in value)
     if name == "home":
         return value and tuple(map(float, value))
     if name in _PLAIN:

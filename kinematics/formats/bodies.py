@@ -12,6 +12,7 @@ from ulna.common.errors import InputError
 from ulna.common.poses import Array
 from ulna.common.spatial import vec
 from ulna.kinematics.formats import estimates, packages
+from ulna.kinematics.formats.link_hulls import Solid
 from ulna.kinematics.formats.tree import number, numbers, origin
 from ulna.kinematics.parts import Link, Mesh
 
@@ -41,7 +42,8 @@ class MeshFiles:
             return None
         if path not in self._triangles and self._budget > 0:
             self._triangles[path] = meshes.triangles(path)
-        if (corners := self._triangles.get(path)) is None or self._budget <= 0:
+        corners = self._triangles.get(path)
+        if corners is None or self._budget <= 0 or len(corners) > fitting.MAX_TRIANGLES:
             self.unusable.append(path.name)
             return None
         self._budget -= len(corners)
@@ -52,26 +54,27 @@ class MeshFiles:
 class Body:
     files: MeshFiles
     masses: list[estimates.Mass] = field(default_factory=list)
-    pieces: list[Array] = field(default_factory=list)
-    hulls: list[Hull] = field(default_factory=list)
+    pieces: list[Array] = field(default_factory=list)  # for its outline
+    solids: dict[str, list[Solid]] = field(default_factory=dict)  # by the name of the URDF's link
     meshes: list[Mesh] = field(default_factory=list)
     lost_shape: bool = False  # a collision mesh could not be used
 
-    def add(self, link: Element, body_T_link: Array) -> None:
+    def add(self, link: Element, body_T_link: Array, limb: bool = False) -> None:
+        """Another `limb` is no part of the outline: a capsule round it would hold half the room."""
         if (inertial := link.find("inertial")) is not None:
             self.masses.append(_mass(inertial, body_T_link))
         for collision in link.findall("collision"):
             for shape in collision.findall("geometry/*"):
                 if (pieces := self._pieces(shape)) is None:
                     self.lost_shape = True
-                else:
-                    self.pieces.append(
-                        outlines.moved(pieces, at := body_T_link @ origin(collision))
-                    )
-                    self.hulls += [
-                        replace(hull.transformed(at), part=link.get("name", "").strip())
-                        for hull in self._hulls(shape, pieces)
-                    ]
+                    continue
+                solid = (
+                    origin(collision),
+                    pieces[..., :3] if shape.tag == "mesh" else _primitive(shape),
+                )
+                self.solids.setdefault(link.get("name", "").strip(), []).append(solid)
+                if not limb:
+                    self.pieces.append(outlines.moved(pieces, body_T_link @ solid[0]))
         for role in ("visual", "collision"):
             drawn = [
                 Mesh(str(path), body_T_link @ origin(part), vec(_scale(mesh)))
@@ -92,7 +95,6 @@ class Body:
             com=vec(com.tolist()),
             inertia=inertia,
             capsules=tuple(replace(capsule, outline=True) for capsule in outline),
-            hulls=tuple(self.hulls),
             meshes=tuple(self.meshes),
         )
 
@@ -111,13 +113,12 @@ class Body:
             return ball
         return None
 
-    def _hulls(self, shape: Element, pieces: Array) -> tuple[Hull, ...]:
-        if shape.tag == "mesh":
-            return fitting.hulls(pieces[..., :3])
-        if shape.tag == "box":
-            return (fitting.box(*numbers(shape, "size", (0.0, 0.0, 0.0))),)
-        radius, length = abs(number(shape, "radius", 0.0)), number(shape, "length", 0.0)
-        return ((fitting.cylinder if shape.tag == "cylinder" else fitting.capsule)(radius, length),)
+
+def _primitive(shape: Element) -> Hull:
+    if shape.tag == "box":
+        return fitting.box(*numbers(shape, "size", (0.0, 0.0, 0.0)))
+    radius, length = abs(number(shape, "radius", 0.0)), number(shape, "length", 0.0)
+    return (fitting.cylinder if shape.tag == "cylinder" else fitting.capsule)(radius, length)
 
 
 def _scale(mesh: Element) -> tuple[float, ...]:

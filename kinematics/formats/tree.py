@@ -34,6 +34,15 @@ class Edge:
     after: Array
     element: Element
 
+    def at(self, travel: float) -> Array:
+        """parent_T_child."""
+        along_z = (0.0, 0.0, travel)
+        return (
+            self.before
+            @ (pose(along_z) if self.kind == "prismatic" else pose(rpy=along_z))
+            @ self.after
+        )
+
     def reversed(self) -> "Edge":
         flip = np.diag([1.0, -1.0, -1.0, 1.0])
         before, after = inverse(self.after) @ flip, flip @ inverse(self.before)
@@ -109,6 +118,22 @@ class Tree:
                 x, y, z = unit(axis)
             turn = pose(rpy=(0.0, math.atan2(math.hypot(x, y), z), math.atan2(y, x)))
         return Edge(name, kind, ends[0], ends[1], origin(element) @ turn, turn.T, element)
+
+    def leader(self, edge: Edge) -> tuple[str, float, float]:
+        """The joint that `edge` follows in the end, with the multiplier and the offset."""
+        multiplier, offset, seen = 1.0, 0.0, {edge.name}
+        while (mimic := edge.element.find("mimic")) is not None:
+            offset += multiplier * number(mimic, "offset", 0.0)
+            multiplier *= number(mimic, "multiplier", 1.0)
+            name = mimic.get("joint", "").strip()
+            if name not in self.edges or name in seen:
+                problem = f"'{name[:80]}' " + (
+                    "leads back to it" if name in seen else "is no joint"
+                )
+                raise InputError(problem, "Name the joint that drives it.", key="mimic")
+            seen.add(name)
+            edge = self.edges[name]
+        return edge.name, multiplier, offset
 
     def below(self, link: str) -> list[Edge]:
         """Every joint under `link`, parents first."""

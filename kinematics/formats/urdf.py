@@ -1,7 +1,7 @@
 """One serial chain out of a URDF or xacro file.
 
-Links that are fixed to a link of the chain, and side branches at their zero positions, become
-part of it. Of the rest of the robot, only what is bolted to the base is kept.
+Every other link, on a side branch or another limb too, becomes part of the chain's link that
+carries it.
 """
 
 import math
@@ -13,11 +13,13 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from ulna.collision.shapes import Hull
 from ulna.common import markup
 from ulna.common.errors import InputError, located
 from ulna.kinematics.chain import MAX_LINKS
-from ulna.kinematics.formats import estimates, landmarks, macros
+from ulna.kinematics.formats import estimates, landmarks, link_hulls, macros
 from ulna.kinematics.formats.bodies import Body, MeshFiles
+from ulna.kinematics.formats.branches import Branches
 from ulna.kinematics.formats.tree import MOVING, Edge, Tree, number
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Frame, Joint, Link
@@ -28,7 +30,12 @@ _SHORT_LINK = 0.05  # m; a shorter link that has no shape is taken for a mere fr
 
 
 def read(
-    data: bytes, path: Path, base: str | None, tip: str | None, args: Mapping[str, Any]
+    data: bytes,
+    path: Path,
+    base: str | None,
+    tip: str | None,
+    args: Mapping[str, Any],
+    locked: Mapping[str, float] | None = None,
 ) -> Model:
     robot = _document(data, path, args)
     tree, notes = Tree(robot), list[str]()
@@ -38,40 +45,45 @@ def read(
     joints, links = _joints(tree, chain, notes)
     links.insert(0, Link(base, np.eye(4)))
 
-    frames, bolted = {base: Frame(0)}, {base}
-    for edge in edges:
-        parent = frames[edge.parent]
-        if edge in chain:
-            i = chain.index(edge) + 1
-            links[i] = replace(links[i], parent_T_link=parent.link_T_frame @ edge.before)
-            frames[edge.child] = Frame(i, edge.after)
-        else:
-            frames[edge.child] = Frame(parent.link, parent.link_T_frame @ edge.before @ edge.after)
-            if edge.kind == "fixed" and edge.parent in bolted:
-                bolted.add(edge.child)
+    branches = Branches(tree, edges, chain, locked or {})
+    frames, files = branches.frames, MeshFiles(path)
+    for i, edge in enumerate(chain, 1):
+        links[i] = replace(links[i], parent_T_link=frames[edge.parent].link_T_frame @ edge.before)
 
-    files = MeshFiles(path)
     bodies = [Body(files) for _ in links]
-    for name, frame in frames.items():
-        if frame.link or name in bolted:
-            with located(f"link '{name[:80]}'"):
-                bodies[frame.link].add(tree.links[name], frame.link_T_frame)
-    aside = (edge for edge in edges if edge.kind in MOVING and edge not in chain)
-    if folded := [edge.name for edge in aside if frames[edge.parent].link]:
-        notes.append(f"Held at zero, off the chain: {estimates.listed(folded)}.")
+    limbs = {name for name, joints in branches.behind.items() if joints and not frames[name].link}
+    for name in sorted(
+        branches.behind, key=limbs.__contains__
+    ):  # limbs get what triangles are left
+        with located(f"link '{name[:80]}'"):
+            bodies[frames[name].link].add(
+                tree.links[name], frames[name].link_T_frame, name in limbs
+            )
+    hulls = branches.placed_hulls(_fitted(bodies, branches), notes)
+    for i, body in enumerate(bodies):
+        own = tuple(hull for name in body.solids for hull in hulls[name])
+        links[i] = replace(body.on(links[i]), hulls=own)
     if files.unusable:
         notes.append(f"Meshes not found or not readable: {estimates.listed(files.unusable)}.")
 
     model = Model(
         robot.get("name", "").strip() or path.stem,
         estimates.limits(joints, notes),
-        tuple(body.on(link) for body, link in zip(bodies, links, strict=True)),
+        tuple(links),
         frames[tip].link_T_frame,
         *(Frame(0),) * 3,
         frames={landmarks.SHADOWED * (name in _OWN_FRAMES) + name: f for name, f in frames.items()},
     )
-    model = _completed(model, bodies, notes)
+    model = link_hulls.within_limits(_completed(model, bodies, notes), notes)
     return landmarks.with_defaults(replace(model, notes=tuple(notes)))
+
+
+def _fitted(bodies: list[Body], branches: Branches) -> dict[str, list[Hull]]:
+    """Each link's hulls, in its own frame. The hand's are the closest."""
+    arm = {n: s for body in bodies[1:-1] for n, s in body.solids.items() if not branches.behind[n]}
+    rest = {n: s for body in bodies[:-1] for n, s in body.solids.items() if n not in arm}
+    hulls = link_hulls.fitted(bodies[-1].solids, link_hulls.HAND)
+    return hulls | link_hulls.fitted(arm, link_hulls.ARM) | link_hulls.fitted(rest, link_hulls.REST)
 
 
 def _document(data: bytes, path: Path, args: Mapping[str, Any]) -> Element:
@@ -123,27 +135,12 @@ def _chain(edges: list[Edge], base: str, tip: str) -> list[Edge]:
     return chain[::-1]
 
 
-def _leader(tree: Tree, edge: Edge) -> tuple[str, float, float]:
-    """The joint that `edge` follows in the end, with the multiplier and the offset."""
-    multiplier, offset, seen = 1.0, 0.0, {edge.name}
-    while (mimic := edge.element.find("mimic")) is not None:
-        offset += multiplier * number(mimic, "offset", 0.0)
-        multiplier *= number(mimic, "multiplier", 1.0)
-        name = mimic.get("joint", "").strip()
-        if name not in tree.edges or name in seen:
-            problem = f"'{name[:80]}' " + ("leads back to it" if name in seen else "is no joint")
-            raise InputError(problem, "Name the joint that drives it.", key="mimic")
-        seen.add(name)
-        edge = tree.edges[name]
-    return edge.name, multiplier, offset
-
-
 def _joints(tree: Tree, chain: list[Edge], notes: list[str]) -> tuple[list[Joint], list[Link]]:
     """A joint for each independent coordinate, and a link, not yet placed, for each of `chain`."""
     leaders, own = {}, {}
     for edge in chain:
         with located(f"joint '{edge.name[:80]}'"):
-            leaders[edge.name], own[edge.name] = _leader(tree, edge), _joint(edge, notes)
+            leaders[edge.name], own[edge.name] = tree.leader(edge), _joint(edge, notes)
     # Where a leader is off the chain, its first follower takes its place.
     driven = {name: name for name in own if leaders[name][0] == name}
     for name, (leader, multiplier, _) in leaders.items():

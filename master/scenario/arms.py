@@ -23,7 +23,19 @@ from ulna.trajectory.arm import ArmSetup
 
 _RESERVED = {"cell", "master", "trajectory", "driver", "sim", "capture", "world"}
 _LANDMARKS = ("shoulder", "elbow", "wrist")
-_MODEL_KEYS = ("model", "base", "tip", *_LANDMARKS, "args", "rail", "mount", "tool", "floor")
+_MODEL_KEYS = (
+    "model",
+    "base",
+    "tip",
+    *_LANDMARKS,
+    "args",
+    "srdf",
+    "locked",
+    "rail",
+    "mount",
+    "tool",
+    "floor",
+)
 _OUTSIDE_LIMIT = 0.1  # rad or m past a limit that a start may lie; more is taken for a mistake
 
 
@@ -46,6 +58,8 @@ class ArmSpec(Devices, frozen=True, kw_only=True):
     elbow: str | int | None = None
     wrist: str | int | None = None
     args: dict[str, str | bool | float] | None = None  # for xacro
+    srdf: str | bool = True  # true: one beside the model, if there is one
+    locked: dict[str, float] | None = None  # rad or m, as in the URDF
     start: Joints | None = None
     mount: Placement = Placement()
     tool: Tool = Tool()
@@ -88,11 +102,9 @@ def read_arm(raw: Any, units: Units, folder: Path, known: Mapping[str, Model]) -
 
 
 def _mounted_model(spec: ArmSpec, folder: Path) -> Model:
-    landmarks = {key: getattr(spec, key) for key in _LANDMARKS}
+    options = {key: getattr(spec, key) for key in (*_LANDMARKS, "args", "srdf", "locked")}
     try:
-        model = load_model(
-            spec.model, spec.base, spec.tip, args=spec.args, folder=folder, **landmarks
-        )
+        model = load_model(spec.model, spec.base, spec.tip, folder=folder, **options)
     except InputError as error:
         raise InputError(str(error), key="model") from None
     model = model.mounted(spec.mount.matrix()).with_tool(spec.tool.matrix())

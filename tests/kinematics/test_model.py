@@ -179,7 +179,7 @@ def test_a_model_survives_json(model):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"version": 2}, "Upgrade"),
+        ({"version": 3}, "Upgrade"),
         ({"links": None}, "damaged"),
         ({"elbow": {"link": 99, "link_T_frame": np.eye(4).tolist()}}, "damaged"),
     ],

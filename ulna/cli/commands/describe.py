@@ -2,6 +2,7 @@
 
 import json
 import math
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -27,8 +28,15 @@ def describe(
     elbow: _Link = None,
     wrist: _Link = None,
     arg: Annotated[list[str] | None, option("A xacro argument.", "NAME=VALUE")] = None,
+    srdf: Annotated[str | None, option("The link pairs not to watch.", "FILE")] = None,
+    lock: Annotated[
+        list[str] | None, option("Where a joint off the chain is held.", "JOINT=VALUE")
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the model, in SI units.")] = False,
     as_urdf: Annotated[bool, typer.Option("--urdf", help="Print the model as URDF.")] = False,
+    meshes: Annotated[
+        Path | None, option("With --urdf: where to write hulls as STL.", "FOLDER")
+    ] = None,
 ) -> None:
     """Show a model's joints, limits and assumptions. With none, list the shipped models."""
     from ulna.kinematics.export import to_urdf
@@ -37,22 +45,48 @@ def describe(
 
     if as_json and as_urdf:
         raise InputError("--json and --urdf are both given", "Keep one of them.")
+    if meshes and not as_urdf:
+        raise InputError("is only for --urdf", "Add that, or remove it.", key="--meshes")
     if model is None:
         print(json.dumps(shipped_models()) if as_json else "\n".join(shipped_models()))
         return
-    args = dict(map(_argument, arg or ()))
-    arm = load_model(model, base, tip, shoulder=shoulder, elbow=elbow, wrist=wrist, args=args)
+    args, locked = (
+        dict(_argument(text, "--arg") for text in arg or ()),
+        dict(map(_position, lock or ())),
+    )
+    arm = load_model(
+        model,
+        base,
+        tip,
+        shoulder=shoulder,
+        elbow=elbow,
+        wrist=wrist,
+        args=args,
+        srdf=srdf,
+        locked=locked,
+    )
     if as_json:
         print(json.dumps(model_to_dict(arm)))
     else:
-        print(to_urdf(arm).rstrip() if as_urdf else printable("\n".join(_lines(arm))))
+        print(
+            to_urdf(arm, meshes=meshes).rstrip() if as_urdf else printable("\n".join(_lines(arm)))
+        )
 
 
-def _argument(text: str) -> tuple[str, str]:
+def _argument(text: str, key: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not equals:
-        raise InputError(f"'{text[:60]}' has no value", "Write NAME=VALUE.", key="--arg")
+        raise InputError(f"'{text[:60]}' has no value", "Write NAME=VALUE.", key=key)
     return name.removesuffix(":"), value
+
+
+def _position(text: str) -> tuple[str, float]:
+    name, value = _argument(text, "--lock")
+    try:
+        return name, float(value)
+    except ValueError:
+        cure = "Give a number, in radians or metres."
+        raise InputError(f"cannot read '{value[:60]}'", cure, key="--lock") from None
 
 
 def _lines(model: "Model") -> list[str]:
@@ -66,13 +100,14 @@ def _lines(model: "Model") -> list[str]:
         values = joint.lower, joint.upper, rest, joint.velocity, joint.acceleration, joint.jerk
         joints.append([joint.name, kind, unit, *(_number(k * v) for v in values)])
         joints[-1].append(_number(joint.effort))
-    links = [["link", "moved by", "kg", "capsule radii (m)", "meshes"]]
+    links = [["link", "moved by", "kg", "shapes", "stand off (mm)", "meshes"]]
     for link in model.links:
         driver = model.joints[link.joint].name if link.joint >= 0 else "-"
         if (link.multiplier, link.offset) != (1, 0):
             driver = f"{link.multiplier:g} * {driver} + {link.offset:g}"
-        radii = " ".join(f"{capsule.radius:.3f}" for capsule in link.capsules) or "-"
-        links.append([link.name, driver, _number(link.mass), radii, str(len(link.meshes))])
+        error = max((shape.error for shape in link.shapes), default=0.0)
+        shapes = str(len(link.shapes)), f"{1e3 * error:.1f}" if error else "-"
+        links.append([link.name, driver, _number(link.mass), *shapes, str(len(link.meshes))])
     places = [["at home", "on link", "x (m)", "y (m)", "z (m)"]]
     for name in ("shoulder", "elbow", "wrist", "tip"):
         position = model.fk(home, name)[:3, 3]
@@ -88,7 +123,20 @@ def _lines(model: "Model") -> list[str]:
         f"Floor: {'none' if model.floor is None else f'z = {model.floor:g} m'}",
         f"Frames: {', '.join(model.frames)}",
         *model.notes,
+        "",
+        *_pairs(model),
     ]
+
+
+def _pairs(model: "Model") -> list[str]:
+    reasons: dict[str, dict[str, list[str]]] = {}
+    for a, b, why in model.unwatched_pairs:
+        reasons.setdefault(why, {}).setdefault(a, []).append(b)
+    watched, left_out = model.geometry["pairs"], len(model.unwatched_pairs)
+    lines = [f"Self-collision: {watched} pairs are watched, and {left_out} are left out."]
+    for why, parts in reasons.items():
+        lines += [f"  {why}", *(f"    {a} with {', '.join(others)}" for a, others in parts.items())]
+    return lines
 
 
 def _number(value: Any) -> str:
