@@ -26,8 +26,13 @@ from ulna.kinematics.export import to_urdf
 __all__ = ["Peer", "Task", "placo_step", "standard_task", "step_time"]
 
 _CHECKOUT = Path(__file__).absolute().parents[1]
-_PACKAGES = {"placo": ["placo>=0.10"], "pink": ["pin-pink", "mink", "daqp"], "tracik": ["pytracik"]}
-_ENVIRONMENT = {"placo": "placo", "pink": "pink", "mink": "pink", "tracik": "tracik"}
+_PACKAGES = {
+    "placo": ["placo>=0.10"],
+    "pink": ["pin-pink", "mink", "daqp"],
+    "tracik": ["pytracik"],
+    "roboplan": ["roboplan==0.7.0"],
+}
+_ENVIRONMENT = {"mink": "pink"}  # the others are named for their peer
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,7 @@ def standard_task(model_name="iiwa14", seconds=5.0, dt=0.0025):
 
 def interpreter(peer):
     """The Python of a peer's environment, which is made if there is none."""
-    name = _ENVIRONMENT[peer]
+    name = _ENVIRONMENT.get(peer, peer)
     variable = f"ULNA_VENV_{name.upper()}"
     folder = Path(os.environ.get(variable) or _CHECKOUT / f".venv-{name}")
     python, ready = folder / "bin" / "python", folder / ".ready"

@@ -108,7 +108,7 @@ def core_gap(a: Record, at: Pose, b: Record, bt: Pose, beyond: float, tolerance:
 
     It stops within `tolerance` of the truth, or as soon as the gap is known to exceed `beyond`.
     """
-    v = rotate(bt[0], _outward(b, unrotate(bt[0], sub(at[1], bt[1]))))
+    v = rotate(bt[0], outward(b, unrotate(bt[0], sub(at[1], bt[1]))))
     # The simplex: up to three differences, and the point of `a` in each.
     size, corners, on_a = 0, (ZERO, ZERO, ZERO), (ZERO, ZERO, ZERO)
     upper, lower, point, normal = math.inf, -math.inf, at[1], (0.0, 0.0, 1.0)
@@ -146,7 +146,7 @@ def core_gap(a: Record, at: Pose, b: Record, bt: Pose, beyond: float, tolerance:
 
 
 @inline
-def _outward(shape: Record, p: Vec) -> Vec:
+def outward(shape: Record, p: Vec) -> Vec:
     """A first guess at the direction from a shape to the point p, both in its own frame."""
     x, y, z = vec(shape.extent)
     out = sub(p, (clamp(p[0], -x, x), clamp(p[1], -y, y), clamp(p[2], -z, z)))

@@ -29,8 +29,8 @@ _MOVES = {
         "collision": "fitting>outlines meshes",
     },
     "kinematics.planning": {
-        "planning": "cell>scene postures options banded spline moves>rrt_connect",
-        "planning.path": "planner path>result course>hand_path fairing>smoothing beam search"
+        "planning": "cell>scene postures options banded spline",
+        "planning.path": "moves>joint_moves planner path>result course>hand_path fairing>smoothing beam search"
         " lattice legs local manifolds tracing refine sweep failure survey>map_building",
         "planning.timing": "timing>parameterisation urgency>closing_rate",
         "planning.maps": "maps>data drawing",

@@ -25,8 +25,9 @@ def aligned_record(*fields: Any) -> np.dtype:
     return np.dtype(layout, align=True)
 
 
-def aligned_blank(dtype: np.dtype) -> Any:
-    """An array of one zeroed record, which starts on a cache line."""
-    raw = np.zeros(dtype.itemsize + CACHE_LINE, np.uint8)
+def aligned_blank(dtype: np.dtype, zeroed: int | None = None) -> Any:
+    """An array of one record, which starts on a cache line. It is zero, or its first bytes are."""
+    raw = (np.zeros if zeroed is None else np.empty)(dtype.itemsize + CACHE_LINE, np.uint8)
+    raw[: CACHE_LINE + (zeroed or 0)] = 0
     start = -raw.ctypes.data % CACHE_LINE
     return raw[start : start + dtype.itemsize].view(dtype)

@@ -22,6 +22,18 @@ TOUCH = 2e-5  # how far into a limit or a margin rounding may take a posture
 TURN = 2 * np.pi
 
 
+def obstacle_name(obstacles: Any, index: int) -> str:
+    name = obstacles["name"][index].decode(errors="ignore")
+    return f"obstacle '{name}'" if name else f"obstacle {index + 1}"
+
+
+def check_still(obstacles: Any) -> None:
+    if obstacles["velocity"].any():
+        key = obstacle_name(obstacles, int(obstacles["velocity"].any(axis=1).argmax()))
+        cure = "Plan around a capsule that covers its whole travel."
+        raise InputError("moves, and a plan is made for still obstacles", cure, key=key)
+
+
 class PlanningScene:
     def __init__(
         self,
@@ -42,10 +54,7 @@ class PlanningScene:
         self.local["link_T_point"] = model.link_T_tip[:3]
         self.lower, self.upper, self.periodic = model.lower, model.upper, model.periodic
         self.obstacles = pack_obstacles(obstacles)
-        for i in np.flatnonzero(self.obstacles["velocity"].any(axis=1)):
-            cure = "Plan around a capsule that covers its whole travel."
-            key = self._name(int(i))
-            raise InputError("moves, and a plan is made for still obstacles", cure, key=key)
+        check_still(self.obstacles)
         self.endless = ~np.isfinite(self.upper - self.lower)
         self.middle = np.where(self.endless, 0.0, [self.lower, self.upper]).mean(axis=0)
         self.home = np.array(model.home or self.middle)
@@ -100,14 +109,14 @@ class PlanningScene:
             end = "" if brief else ("lower ", "upper ")[column // self.n]
             return f"the {end}limit of {self.model.joints[column % self.n].name}"
         if column == 2 * self.n:
-            thing = "the floor" if score["obstacle"] == FLOOR else self._name(score["obstacle"])
+            thing = (
+                "the floor"
+                if score["obstacle"] == FLOOR
+                else obstacle_name(self.obstacles, score["obstacle"])
+            )
             return thing if brief else f"{thing} (met by {part_name(geometry, score['part'])})"
         outer, inner = (part_name(geometry, p) for p in geometry["pair"][score["pair"]])
         return "self-collision" if brief else f"self-collision of {outer} and {inner}"
-
-    def _name(self, obstacle: int) -> str:
-        name = self.obstacles["name"][obstacle].decode(errors="ignore")
-        return f"obstacle '{name}'" if name else f"obstacle {obstacle + 1}"
 
     def random(self, count: int, rng: np.random.Generator) -> Array:
         """Postures inside the limits, within a turn of mid-range."""

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from ulna.master.identification import identify_tool as identify_tool
     from ulna.master.running import run as run
     from ulna.planning.files.reader import read_path as read_path
+    from ulna.planning.free.scene import Scene as Scene
     from ulna.planning.options import PlanOptions as PlanOptions
     from ulna.planning.path.failure import PlanError as PlanError
     from ulna.planning.path.manifolds import self_motions as self_motions
@@ -52,6 +53,7 @@ _NAMES = {
     "master.identification": "identify_tool",
     "master.running": "run",
     "planning.files.reader": "read_path",
+    "planning.free.scene": "Scene",
     "planning.options": "PlanOptions",
     "planning.path.failure": "PlanError",
     "planning.path.manifolds": "self_motions",

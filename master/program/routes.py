@@ -123,7 +123,9 @@ def warm() -> None:
     """Load the planner's kernels, those for more than one spare joint included."""
     from ulna.kinematics.loading import load_model
     from ulna.kinematics.parts import Joint
+    from ulna.planning.free import scene
 
+    scene.warm()
     arm = load_model("k1207")
     for model in (arm, arm.on_rail(Joint("rail", -1, 1, 1, 1, 1, prismatic=True), (1, 0, 0))):
         start = np.array(model.home)

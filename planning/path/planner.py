@@ -21,13 +21,13 @@ from ulna.planning.options import PlanOptions
 from ulna.planning.path.beam import BeamSearch
 from ulna.planning.path.failure import PlanError, dead_end, place, stopped
 from ulna.planning.path.hand_path import MAX_LENGTH, TOLERANCE, HandPath, checked_poses, twists
+from ulna.planning.path.joint_moves import joint_move
 from ulna.planning.path.legs import Leg, leg_from
 from ulna.planning.path.map_building import build_map
 from ulna.planning.path.result import Path, Reconfiguration
 from ulna.planning.path.search import ManifoldSearch
 from ulna.planning.path.smoothing import jitter, smoothed
 from ulna.planning.path.sweep import Origin, Sweep
-from ulna.planning.rrt_connect import joint_move
 from ulna.planning.scene import ON_POSE, PlanningScene
 from ulna.planning.spline import interpolated
 

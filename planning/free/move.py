@@ -1,0 +1,52 @@
+"""The result of planning from place to place."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ulna.common.errors import located
+from ulna.common.poses import Array
+from ulna.common.schema import Positive, decode
+from ulna.planning.timing.parameterisation import Samples
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Move:
+    q: Array  # waypoints, one a row; the straight joint lines between them are free
+    notes: tuple[str, ...]
+    _blend: Callable[[], Array]
+    _time: Callable[[Array], Samples]
+
+    def __repr__(self) -> str:
+        return f"<Move: {len(self.q)} waypoints, {self.length:.2f} rad>"
+
+    @property
+    def length(self) -> float:
+        """Of the straight lines, in joint space."""
+        return float(np.linalg.norm(np.diff(self.q, axis=0), axis=1).sum())
+
+    @cached_property
+    def curve(self) -> Array:
+        """Closely spaced postures along the way with its corners rounded. It is free too."""
+        return self._blend() if self.length > 1e-9 else self.q
+
+    @cached_property
+    def _fastest(self) -> Samples:
+        return self._time(self.curve)
+
+    @property
+    def duration(self) -> float:
+        """The least time that it takes, in seconds."""
+        return float(self._fastest[0][-1])
+
+    def timed(self, duration: float | None = None) -> Samples:
+        """Times, joints and joint speeds along `curve`, for cubic Hermite interpolation.
+
+        It is at rest only at its ends. It takes `duration`, or `self.duration` if that is longer.
+        """
+        with located("duration"):
+            stretch = max(1.0, (decode(duration, Positive | None) or 0.0) / self.duration)
+        t, q, qd = self._fastest
+        return t * stretch, q.copy(), qd / stretch

@@ -1,0 +1,182 @@
+"""Plans a move for one arm or for several at once: check its ends, search, and shorten."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ulna.collision.obstacles import pack_obstacles
+from ulna.common.jit import Record
+from ulna.common.poses import Array
+from ulna.kinematics.model import Model
+from ulna.planning.free import goals as goal_postures
+from ulna.planning.free.blending import blended
+from ulna.planning.free.failure import NoWay, first_obstruction, how_near, tightest
+from ulna.planning.free.gaps import sides, slacks, way_out
+from ulna.planning.free.lines import is_free
+from ulna.planning.free.move import Move
+from ulna.planning.free.search import find_way
+from ulna.planning.free.space import pack_space
+from ulna.planning.options import PlanOptions
+from ulna.planning.postures import FLOOR_MARGIN
+from ulna.planning.scene import PlanningScene
+from ulna.planning.timing.parameterisation import Samples, timed
+
+LEAST_MARGIN = 0.002  # m: with less, the solver would not let a route pass as it was planned
+_NEAREST_GOAL = 0.0012  # m from what it may not touch: the solver stops the arm at 1 mm
+_DEEPEST_START = 0.002  # m inside something that it may not touch
+_DEEPEST_TOUCH = 0.015  # m inside something that it may
+_UPRIGHT = 0.02  # rad that a goal may tilt
+_POSTURES = 12, 100  # of a pose, for each arm: at first, and if none of those will do
+_COMBINATIONS = 400
+
+
+@dataclass(frozen=True)
+class Robot:
+    """An arm that the planner may move."""
+
+    name: str
+    model: Model
+    geometry: Record  # the model's, with the fingers opened and whatever the hand holds
+
+
+class MovePlanner:
+    def __init__(
+        self,
+        robots: Sequence[Robot],
+        obstacles: Any,
+        floor: float | None = None,
+        carrying: bool = False,
+    ) -> None:
+        """`obstacles` are packed. Hands that are `carrying` keep their relative poses."""
+        self._robots, self._obstacles, self._floor = robots, obstacles, floor
+        self._names, self._models = [r.name for r in robots], [r.model for r in robots]
+        if floor is not None:
+            plane = {"center": [0, 0, floor], "normal": [0, 0, 1], "radius": FLOOR_MARGIN}
+            obstacles = np.concatenate([obstacles, pack_obstacles([plane])], dtype=obstacles.dtype)
+        arms = [(robot.model, robot.geometry) for robot in robots]
+        self._space: Record = pack_space(arms, obstacles, carrying)
+        self._space["floor"] = -1 if floor is None else len(obstacles) - 1
+        self._carrying = carrying
+
+    def plan(
+        self,
+        start: Array,
+        goals: Sequence[Array],
+        margin: float,
+        upright: bool = False,
+        free: Sequence[str] = (),
+    ) -> Move:
+        """`start` has every arm's joints. Each arm's goal is its joints or its hand's 4x4 pose."""
+        leaving = start = np.array(start, float)
+        space, notes = self._prepared(start, margin, upright), list[str]()
+        if not is_free.direct(space, start, start):
+            leaving, note = self._way_out(start, "start")
+            notes.append(note)
+        way = failure = None
+        for ends in self._ends(start, goals, free):
+            try:
+                way = self._way(leaving, ends, notes)
+                break
+            except NoWay as error:
+                failure = error
+        if way is None:
+            raise failure or NoWay("the goal is out of reach", "No posture has the hand there.")
+        sharp = leaving is not start, len(notes) > (leaving is not start)
+        way = np.vstack([start, way]) if sharp[0] else way
+
+        def blend() -> Array:
+            return blended(self._prepared(start, margin, upright), way, sharp)
+
+        return Move(way, tuple(notes), blend, self._time)
+
+    def _time(self, curve: Array) -> Samples:
+        (robot,) = self._robots
+        given = self._obstacles, self._floor, None, robot.geometry
+        return timed(PlanningScene(robot.model, PlanOptions(), *given), [curve])
+
+    def _prepared(self, start: Array, margin: float, upright: bool) -> Record:
+        space = self._space
+        space["margin"], space["self_margin"] = margin, LEAST_MARGIN
+        space["upright"], space["constrained"] = upright, upright or self._carrying
+        if upright or self._carrying:
+            for arm, (model, q) in enumerate(zip(self._models, self._each(start), strict=True)):
+                space["hands"][arm] = model.fk(q)[:3]
+        return space
+
+    def _each(self, q: Array) -> list[Array]:
+        return np.split(q, self._space["first_joint"][1 : len(self._models)])
+
+    def _ends(self, start: Array, goals: Sequence[Array], free: Sequence[str]) -> Iterator[Array]:
+        """Postures that meet the goals, the nearest first: a few, and then many."""
+        if all(goal.ndim == 1 for goal in goals):
+            yield np.concatenate(goals)[None]
+            return
+        for count in _POSTURES:
+            each_arm = [
+                goal[None] if goal.ndim == 1 else goal_postures.candidates(m, q, goal, count, free)
+                for m, q, goal in zip(self._models, self._each(start), goals, strict=True)
+            ]
+            if all(len(found) for found in each_arm):
+                yield goal_postures.combined(each_arm, start, _COMBINATIONS)
+
+    def _way(self, start: Array, ends: Array, notes: list[str]) -> Array:
+        space, last = self._space, None
+        if space["upright"]:
+            ends = self._upright(ends)
+        if not (clear := [end for end in ends if is_free.direct(space, end, end)]):
+            last = max(ends, key=lambda end: slacks(space, end).min().round(4))
+            arriving, note = self._way_out(last, "goal")
+            clear = [arriving]
+        way = find_way.direct(space, start, np.array(clear))
+        if not len(way):
+            thing = first_obstruction(space, start, clear[0], self._names)
+            kept = " that keeps the tool upright" * int(space["upright"])
+            problem = f"no collision-free way{kept} was found" + f" round {thing}" * bool(thing)
+            advice = "The goal may be walled in, or the way narrower than the margin allows."
+            raise NoWay(problem, advice, (thing,) * bool(thing))
+        if last is None:
+            return way
+        notes.append(note)
+        return np.vstack([way, last])
+
+    def _upright(self, ends: Array) -> Array:
+        """Those of `ends` in which the first hand is upright."""
+        model, up = self._models[0], self._space["hands"][0, 2, :3]
+        tilts = np.arccos((model.fk(ends[:, : model.n])[:, 2, :3] @ up).clip(-1, 1))
+        if tilts.min() > _UPRIGHT:
+            problem = f"the goal tilts the tool by {math.degrees(tilts.min()):.1f} deg"
+            raise NoWay(problem, "An upright tool may only turn about the vertical.")
+        return ends[tilts <= _UPRIGHT]
+
+    def _way_out(self, q: Array, which: str) -> tuple[Array, str]:
+        """For an end that is inside a margin: a posture just outside, and a note that says so."""
+        space = self._space
+        gap, part, other = tightest(space, q, self._names)
+        problem = f"at the {which}, {how_near(gap, part, other)}"
+        least = -_DEEPEST_START if which == "start" else _NEAREST_GOAL
+        if not all(map(partial(self._tolerable, least), *_inside(slacks(space, q)))):
+            cure = "Move it out first, by a plain move." if which == "start" else "Move the goal."
+            raise NoWay(problem, cure, (other,))
+        if (outside := way_out(space, self._models, q)) is None:
+            cure = f"No short move from there leaves {1e3 * space['margin']:g} mm all round."
+            raise NoWay(problem, f"{cure} Lower the margin.", (other,))
+        return outside, f"{problem[0].upper()}{problem[1:]}, which is inside the margin."
+
+    def _tolerable(self, least: float, index: int, slack: float) -> bool:
+        space = self._space
+        part, _, obstacle = sides(space, index)
+        if obstacle is None:
+            return bool(slack + space["self_margin"] >= least)
+        if obstacle == space["floor"]:
+            least = min(least, 0.0) - 1e-4  # the solver's own margin is the plane's radius
+        elif space["part"]["in_hand"][part] and space["obstacle"]["touchable"][obstacle]:
+            least = -_DEEPEST_TOUCH
+        return bool(slack + space["margin"] >= least)
+
+
+def _inside(all_slacks: Array) -> tuple[Any, Array]:
+    return np.flatnonzero(all_slacks < 0), all_slacks[all_slacks < 0]
