@@ -128,7 +128,7 @@ def main():
     problems = [*map(json.loads, (folder / "problems.jsonl").read_text().splitlines())][
         :: args.every
     ]
-    model = ulna.load_model(folder / "panda.urdf")  # SRDF
+    model = ulna.load_model(folder / "panda.urdf", srdf=folder / "panda.srdf")
     ours(model, problems[0])  # loads the kernels
     mine, others, peer = [], [], None
     if not args.no_peer:

@@ -30,7 +30,8 @@ _MOVES = {
     },
     "kinematics.planning": {
         "planning": "cell>scene postures options banded spline",
-        "planning.path": "moves>joint_moves planner path>result course>hand_path fairing>smoothing beam search"
+        "planning.path": "planner path>result course>hand_path fairing>smoothing beam search"
+        " moves>joint_moves"
         " lattice legs local manifolds tracing refine sweep failure survey>map_building",
         "planning.timing": "timing>parameterisation urgency>closing_rate",
         "planning.maps": "maps>data drawing",

@@ -29,10 +29,10 @@ if TYPE_CHECKING:
     from ulna.kinematics.resolver import Resolver as Resolver
     from ulna.master.identification import identify_tool as identify_tool
     from ulna.master.running import run as run
+    from ulna.planning.errors import PlanError as PlanError
     from ulna.planning.files.reader import read_path as read_path
     from ulna.planning.free.scene import Scene as Scene
     from ulna.planning.options import PlanOptions as PlanOptions
-    from ulna.planning.path.failure import PlanError as PlanError
     from ulna.planning.path.manifolds import self_motions as self_motions
     from ulna.planning.path.planner import plan as plan
 
@@ -55,7 +55,7 @@ _NAMES = {
     "planning.files.reader": "read_path",
     "planning.free.scene": "Scene",
     "planning.options": "PlanOptions",
-    "planning.path.failure": "PlanError",
+    "planning.errors": "PlanError",
     "planning.path.manifolds": "self_motions",
     "planning.path.planner": "plan",
 }

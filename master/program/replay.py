@@ -15,7 +15,7 @@ from ulna.master.program.gripping import grip_cues
 from ulna.master.program.surroundings import first_meeting, first_obstruction, planning_scene
 from ulna.master.scenario.steps import Step
 from ulna.planning.path.hand_path import displaced, twists
-from ulna.planning.rrt_connect import joint_move
+from ulna.planning.path.joint_moves import joint_move
 from ulna.planning.scene import ON_POSE, PlanningScene
 from ulna.planning.spline import Spline
 from ulna.planning.timing.pacing import Pacing

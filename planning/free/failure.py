@@ -2,23 +2,11 @@
 
 import numpy as np
 
-from ulna.common.errors import UlnaError
 from ulna.common.jit import Record
 from ulna.common.poses import Array
 from ulna.kinematics.chain import MAX_LINKS
 from ulna.planning.free.gaps import sides, slacks
-from ulna.planning.path.failure import PlanError
 from ulna.planning.scene import obstacle_name
-
-
-class NoWay(PlanError):
-    """A `PlanError` of a move from place to place, which has no hand path and so no map."""
-
-    def __init__(self, problem: str, advice: str = "", causes: tuple[str, ...] = ()) -> None:
-        UlnaError.__init__(self, problem)
-        self.problem, self.advice, self.causes = problem, advice, causes
-        self.index = self.progress = 0.0
-        self.reconfigurations = vars(self)["map"] = None
 
 
 def part_name(space: Record, p: int, arms: list[str]) -> str:

@@ -12,9 +12,10 @@ from ulna.collision.obstacles import pack_obstacles
 from ulna.common.jit import Record
 from ulna.common.poses import Array
 from ulna.kinematics.model import Model
+from ulna.planning.errors import NoWay
 from ulna.planning.free import goals as goal_postures
 from ulna.planning.free.blending import blended
-from ulna.planning.free.failure import NoWay, first_obstruction, how_near, tightest
+from ulna.planning.free.failure import first_obstruction, how_near, tightest
 from ulna.planning.free.gaps import sides, slacks, way_out
 from ulna.planning.free.lines import is_free
 from ulna.planning.free.move import Move

@@ -22,7 +22,7 @@ from ulna.kinematics.chain import forward
 from ulna.kinematics.checks import checked_model, checked_number
 from ulna.kinematics.loading import load_model
 from ulna.kinematics.model import Model
-from ulna.planning.free.failure import NoWay
+from ulna.planning.errors import NoWay
 from ulna.planning.free.move import Move
 from ulna.planning.free.planner import LEAST_MARGIN, MovePlanner, Robot
 from ulna.planning.scene import check_still

@@ -1,13 +1,11 @@
 """Says where a path cannot be followed, and why."""
 
 from collections import Counter
-from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
-from ulna.common.errors import UlnaError
 from ulna.common.poses import Array
+from ulna.planning.errors import PlanError as PlanError
 from ulna.planning.maps.data import Map
 from ulna.planning.path.hand_path import HandPath
 from ulna.planning.path.map_building import build_map
@@ -16,35 +14,6 @@ from ulna.planning.scene import ON_POSE, PlanningScene
 
 OUT_OF_REACH = "the pose is out of reach"
 SINGULARITY = "a singularity"
-
-
-class PlanError(UlnaError):
-    """No route was found."""
-
-    def __init__(
-        self,
-        problem: str,
-        course: HandPath,
-        s: float,
-        causes: tuple[str, ...],
-        draw: Callable[[], Map],
-    ) -> None:
-        super().__init__(problem)
-        self.problem = problem
-        self.index = course.index(s)  # among the poses: 2.5 is halfway from poses[2] to poses[3]
-        self.progress = s / course.length if course.length else 0.0
-        self.causes = causes
-        self.reconfigurations: int | None = None  # the fewest that would get through, if any would
-        self.advice = ""
-        self._draw = draw
-
-    def __str__(self) -> str:
-        return f"{self.problem}. {self.advice}".strip()
-
-    @cached_property
-    def map(self) -> Map:
-        """The map, with the route as far as it got."""
-        return self._draw()
 
 
 def place(hand_path: HandPath, s: float) -> str:

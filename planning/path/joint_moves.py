@@ -1,7 +1,7 @@
 """The joint moves that lead to a hand path, and between its legs."""
 
 from ulna.common.poses import Array
-from ulna.planning.free.failure import NoWay
+from ulna.planning.errors import NoWay
 from ulna.planning.free.planner import MovePlanner, Robot
 from ulna.planning.scene import PlanningScene
 
