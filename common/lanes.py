@@ -97,11 +97,11 @@ _CODE: dict[str, tuple[str, Callable[..., Any]]] = {
 
 def _typed(name: str, *given: Any) -> Any:
     """The signature of an operation, and the function that generates its code."""
-    (result, *letters), code = _CODE[name]
+    kinds, code = _CODE[name]
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         values = []
-        for letter, kind, value in zip(letters, signature.args, args, strict=True):
+        for letter, kind, value in zip(kinds[1:], signature.args, args, strict=True):
             if kind != _LANES:
                 wanted = types.float32 if letter == "v" else types.int64
                 value = context.cast(builder, value, kind, wanted)
@@ -111,7 +111,7 @@ def _typed(name: str, *given: Any) -> Any:
             values.append(value)
         return code(builder, *values)
 
-    returned = {"v": _LANES, "f": types.float64, "i": types.int64}[result]
+    returned = {"v": _LANES, "f": types.float64, "i": types.int64}[kinds[0]]
     return returned(*map(types.unliteral, given)), generate
 
 
