@@ -9,17 +9,35 @@ import functools
 import gc
 import pickle
 import sys
+from importlib import import_module
 from typing import Any
 
 from llvmlite import binding as llvm
+from llvmlite import ir
 from numba import _dynfunc, types  # type: ignore[attr-defined]
-from numba.core import codegen, compiler
+from numba.core import cgutils, codegen, compiler, pythonapi
 from numba.core.environment import Environment
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
 # Each compiler pass spells out its arguments' types, and a record's can run to pages.
 types.Record.__repr__ = functools.cache(types.Record.__repr__)  # type: ignore[method-assign]
+
+
+def _unbox_record(record_type: Any, value: Any, c: Any) -> Any:
+    """Numba's own also asks NumPy to spell out the record's format, which takes 15 us a call."""
+    buffer, flags = c.pyapi.alloca_buffer(), ir.IntType(32)(0)
+    kind = ir.FunctionType(flags.type, [value.type, buffer.type, flags.type])
+    get = cgutils.get_or_insert_function(c.builder.module, kind, "PyObject_GetBuffer")
+    failed = cgutils.is_not_null(c.builder, c.builder.call(get, [value, buffer, flags]))
+    address = c.context.get_value_type(record_type).as_pointer()  # the buffer's first field
+    record = c.builder.load(c.builder.bitcast(buffer, address))
+    return pythonapi.NativeValue(record, failed, lambda: c.pyapi.release_buffer(buffer))
+
+
+def unbox_records_quickly() -> None:
+    import_module("numba.core.boxing")  # it registers Numba's own, which must come first
+    vars(pythonapi)["_unboxers"].functions[types.Record] = _unbox_record
 
 
 class _Translation(codegen.CPUCodeLibrary):

@@ -66,14 +66,6 @@ class Kernel(CPUDispatcher):
     def _numba_type_(self) -> Any:
         return _as_callee(self.py_func, self.targetoptions)
 
-    def direct(self, *args: Any) -> Any:
-        """Call it without Numba's dispatch, which takes 15 us for each record.
-
-        Nothing checks the arguments: they must be of the very types that the first call had.
-        """
-        self.direct = self.compile(map(self.typeof_pyval, args))  # type: ignore[method-assign]
-        return self.direct(*args)
-
     def _compilation_chain_init_hook(self) -> None:
         """Numba would search every installed package for extensions. Compiling does so itself."""
 
@@ -84,6 +76,7 @@ class Kernel(CPUDispatcher):
             function, options = self.py_func, self.targetoptions
             name = cache.name_for(function, args, options, codegen.compile_kernel)
             if not (code := cache.read(name)):
+                codegen.unbox_records_quickly()
                 with event.trigger_event("ulna:compile", data=function):
                     code = codegen.compile_kernel(function, args, options, name)
                 if function.__module__.startswith("ulna."):

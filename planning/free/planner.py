@@ -74,7 +74,7 @@ class MovePlanner:
         """`start` has every arm's joints. Each arm's goal is its joints or its hand's 4x4 pose."""
         leaving = start = np.array(start, float)
         space, notes = self._prepared(start, margin, upright), list[str]()
-        if not is_free.direct(space, start, start):
+        if not is_free(space, start, start):
             leaving, note = self._way_out(start, "start")
             notes.append(note)
         way = failure = None
@@ -128,11 +128,11 @@ class MovePlanner:
         space, last = self._space, None
         if space["upright"]:
             ends = self._upright(ends)
-        if not (clear := [end for end in ends if is_free.direct(space, end, end)]):
+        if not (clear := [end for end in ends if is_free(space, end, end)]):
             last = max(ends, key=lambda end: slacks(space, end).min().round(4))
             arriving, note = self._way_out(last, "goal")
             clear = [arriving]
-        way = find_way.direct(space, start, np.array(clear))
+        way = find_way(space, start, np.array(clear))
         if not len(way):
             thing = first_obstruction(space, start, clear[0], self._names)
             kept = " that keeps the tool upright" * int(space["upright"])

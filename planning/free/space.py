@@ -8,8 +8,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from ulna.collision.convex import own_pose, support
 from ulna.collision.geometry import MAX_PARTS, MAX_SHAPES, PART
 from ulna.collision.shapes import PLANE, SHAPE
@@ -128,6 +126,6 @@ def pack_space(arms: Sequence[tuple[Model, Record]], obstacles: Any, carrying: b
     space = aligned_blank(SPACE, _COUNTS)
     space["carrying"], space["constrained"], space["floor"] = carrying, carrying, -1
     for model, geometry in arms:
-        _add_arm.direct(space[0], model.chain, geometry, model.ranges)
-    _add_obstacles.direct(space[0], np.ascontiguousarray(obstacles))
+        _add_arm(space[0], model.chain, geometry, model.ranges)
+    _add_obstacles(space[0], obstacles)
     return space[0]
