@@ -2,3 +2,4 @@
 
 MAX_JOINTS = 32
 MAX_SPARE = MAX_JOINTS - 6  # joints beyond the six that a pose needs
+MAX_ARMS = 32

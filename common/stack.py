@@ -47,6 +47,16 @@ def stack_record(dtype: np.dtype) -> Any:
     return intrinsic(lambda _: (kind(), lambda _, builder, *__: _reserve(builder, dtype.itemsize)))
 
 
+def record_at(dtype: np.dtype) -> Any:
+    """A function that gives a kernel the record of `dtype` at an address. Keep it alive."""
+    kind = numba.from_dtype(dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(kind))
+
+    return intrinsic(lambda _, address: (kind(types.int64), generate))
+
+
 zero_twist = _array(8)  # six values, padded for `simd`
 zero_vector = _array(MAX_JOINTS)
 zero_jacobian = _array(6, MAX_JOINTS)

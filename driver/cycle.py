@@ -6,7 +6,7 @@ from ulna.common.jit import Record, inline, kernel
 from ulna.common.spatial import position_of, put, quaternion, rotation_of
 from ulna.driver import checks
 from ulna.driver.curve import restart, sample
-from ulna.driver.floor import end_exemptions, endangered_link, exempt_low_points
+from ulna.driver.floor import end_exemptions, endangered_link, exempt_low_shapes
 from ulna.driver.modes import MODES, POSITION, apply_law
 from ulna.driver.motion import advance, brake, clip, follow, slow_down
 from ulna.driver.records import FAULT, FOLLOWING, HOLDING, STALE, STARTING, Fault
@@ -32,7 +32,7 @@ def _begin_generation(driver: Record, chain: Record, frames: Record, state: Reco
             checks.latch(watch, Fault.OUT_OF_RANGE, j, state.q[j])
     restart(driver.curve, motion)
     forward(chain, motion.q, frames)
-    exempt_low_points(driver.floor, frames)
+    exempt_low_shapes(driver.floor, frames)
     watch.goal_silence = watch.error_ticks = 0
     state.generation += 1
 

@@ -4,11 +4,13 @@ from enum import IntEnum
 
 import numpy as np
 
+from ulna.collision.geometry import HELD_SHAPES, MAX_SHAPES
+from ulna.collision.shapes import SHAPE
 from ulna.common.sizes import MAX_JOINTS
 from ulna.shm.layouts import DriverState
 
 STARTING, HOLDING, FOLLOWING, STALE, FAULT = map(int, DriverState)
-MAX_POINTS = 512  # capsule ends that are kept above the floor
+_MAX_SHAPES = MAX_SHAPES - HELD_SHAPES + 1  # the arm's own, and its tip
 
 
 class Fault(IntEnum):
@@ -64,11 +66,11 @@ CURVE = np.dtype(
 
 FLOOR = np.dtype(
     [
-        ("points", "i8"),
-        ("link", "i8", MAX_POINTS),
-        ("local", "f8", (MAX_POINTS, 3)),
-        ("touching", "f8", MAX_POINTS),  # the point's height when its capsule is on the floor
-        ("lowest", "f8", MAX_POINTS),  # the same, or less for a point that began lower
+        ("height", "f8"),
+        ("count", "i8"),  # of the shapes that are kept above it
+        ("link", "i8", _MAX_SHAPES),
+        ("shapes", SHAPE, _MAX_SHAPES),
+        ("lowest", "f8", _MAX_SHAPES),  # the floor's height, or less for a shape that began lower
         *_each_joint("rest"),  # where the arm would come to rest
     ],
     align=True,

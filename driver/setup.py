@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from ulna.common.errors import InputError
+from ulna.collision.shapes import Hull, put_hull
 from ulna.common.jit import Record
 from ulna.common.records import blank
-from ulna.common.spatial import Vec, position_of
-from ulna.driver.records import DRIVER, MAX_POINTS
+from ulna.driver.records import DRIVER
 from ulna.driver.spec import DriverSpec
 from ulna.kinematics.arm import Arm
+from ulna.kinematics.model import Model
 from ulna.shm.layouts import ServoMode
 from ulna.shm.process import SECOND, Timing
 
@@ -35,9 +35,8 @@ def driver_record(arm: Arm, spec: DriverSpec, timing: Timing, rail_period: float
     curve["servo"], curve["steps"] = timing.servo, timing.trajectory // timing.servo
     curve["stamp"] = -1
 
-    for i, (link, point, height) in enumerate(floor_points(arm)):
-        floor["link"][i], floor["local"][i], floor["touching"][i] = link, point, height
-        floor["points"] = i + 1
+    if model.floor is not None:
+        _fill_floor(floor, arm.equipped)
 
     stop = model.max_velocity / model.max_acceleration + model.max_acceleration / model.max_jerk
     watch["on_rail"], watch["mode"] = arm.on_rail, ServoMode[spec.mode.upper()]
@@ -53,19 +52,13 @@ def driver_record(arm: Arm, spec: DriverSpec, timing: Timing, rail_period: float
     return driver
 
 
-def floor_points(arm: Arm) -> list[tuple[int, Vec, float]]:
-    """The tip and each moving capsule's ends: the link, the point, and its least height."""
-    model = arm.equipped
-    if model.floor is None:
-        return []
-    radii = {(len(model.links) - 1, position_of(model.link_T_tip)): 0.0}
-    for index, link in enumerate(model.links[1:], start=1):
-        for capsule in link.capsules:
-            for end in (capsule.start, capsule.end):
-                radii[index, end] = max(capsule.radius, radii.get((index, end), 0.0))
-    if len(radii) > MAX_POINTS:
-        cure = f"Give it at most {MAX_POINTS // 2 - 1} collision shapes."
-        raise InputError(
-            f"{model.name} has too many shapes to keep off the floor", cure, key="model"
-        )
-    return [(link, point, model.floor + radius) for (link, point), radius in radii.items()]
+def _fill_floor(floor: Record, model: Model) -> None:
+    """The tip and every moving shape. The fingers are shut: open ones never stand higher."""
+    geometry, count = model.geometry, 1
+    put_hull(floor["shapes"][0], Hull(model.link_T_tip[None, :3, 3]))
+    floor["link"][0] = len(model.links) - 1
+    for part in geometry["part"][: geometry["parts"]]:
+        for shape in geometry["shapes"][part["first"] : part["end"]] if part["link"] else ():
+            floor["link"][count], floor["shapes"][count] = part["link"], shape
+            count += 1
+    floor["height"], floor["count"] = model.floor, count

@@ -7,7 +7,6 @@ from ulna.driver.backends.sim import Sim
 from ulna.driver.cycle import cycle
 from ulna.driver.process import Driver
 from ulna.driver.records import DRIVER
-from ulna.driver.setup import floor_points
 from ulna.driver.spec import DriverSpec
 from ulna.kinematics.arm import Arm
 from ulna.kinematics.chain import CHAIN, FRAMES
@@ -20,7 +19,6 @@ def wire(bus: Bus, arm: Arm, spec: DriverSpec, timing: Timing, name: str = "") -
     """Call it after the devices' `wire`: a wrist sensor takes the place of the arm's estimate."""
     name = name or f"driver-{arm.name}"
     spec.backend_class.check(arm, spec, timing)
-    floor_points(arm)
     backend = Sim if timing.preview else spec.backend_class
     force = spec.provides_force and not bus.has(arm.name, FORCE)
     bus.create(arm.name, A_STATE, history(timing.servo))

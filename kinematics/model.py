@@ -132,7 +132,7 @@ class Model:
 
     @cached_property
     def _paired(self) -> tuple[Record, tuple[Pair, ...]]:
-        hand = max(self.wrist.link - 1, 1)
+        hand = max(self.wrist.link - 1, len(self.links) - 2, 1)
         return paired_geometry(self.links, self.joints, self.home, hand, self.disabled_pairs)
 
     @cached_property

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ulna.collision.obstacles import Obstacle, pack_obstacles
-from ulna.collision.shapes import OBSTACLE
 from ulna.common.errors import InputError, located
 from ulna.common.poses import Array, checked_pose
 from ulna.kinematics.checks import checked_model, checked_number, far_outside
@@ -63,7 +62,7 @@ class Resolver(TickResolver):
         posture: ArrayLike | None = None,
     ) -> Array:
         """The next joint setpoint on the way to `pose`. Bad input raises and changes nothing."""
-        if self_motion is None and posture is None and not self._watching:
+        if self_motion is None and posture is None:
             try:
                 self.target[...] = pose
                 angle = math.nan if arm_angle is None else arm_angle
@@ -93,9 +92,11 @@ class Resolver(TickResolver):
 
     def set_obstacles(self, obstacles: Any) -> None:
         """Replace the obstacles, by a list or a packed array. They then move at their velocity."""
-        if not (isinstance(obstacles, np.ndarray) and obstacles.dtype == OBSTACLE):
-            obstacles = pack_obstacles(obstacles)
-        super().set_obstacles(obstacles)
+        super().set_obstacles(pack_obstacles(obstacles))
+
+    def set_gripper_width(self, width: float) -> None:
+        """Move the model's fingers to an opening of `width` m."""
+        super().set_gripper_width(checked_number(width, "width"))
 
     def fail(self, joint: int, position: float | None = None) -> None:
         """Joint `joint` (an index into q) is stuck, at `position`. The others take over."""

@@ -9,30 +9,33 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ulna.collision.shapes import OBSTACLE
 from ulna.common.errors import InputError
 from ulna.common.jit import Record
 from ulna.common.poses import Array
 from ulna.common.records import aligned_blank
 from ulna.kinematics.model import Model
 from ulna.kinematics.solver import interface, step
-from ulna.kinematics.solver.collisions import MAX_NEIGHBOURS
 from ulna.kinematics.solver.explain import explain, out_of_reach
 from ulna.kinematics.solver.extension import find_elbow
+from ulna.kinematics.solver.scene import MARGIN, MAX_NEIGHBOURS
 from ulna.kinematics.solver.self_motion import UNANCHORED
 from ulna.kinematics.solver.settings import SELF_MOTION, SETTINGS
 from ulna.kinematics.solver.state import CHANGING, SOLVER
 
 _INSIDE = 1.0 - 1e-9  # keeps rounding from carrying a command over a limit
+_IDENTITY = np.eye(4)
 
 
 @cache
 def _kernels() -> Any:
     """The compiled entry points. Calling them directly saves Numba's dispatch on every tick."""
     solver = numba.from_dtype(SOLVER)[::1]
+    obstacles, pose = numba.from_dtype(OBSTACLE)[::1], numba.float64[:, ::1]
     return SimpleNamespace(
         step=step.step.compile((solver, numba.int64, numba.float64)),
-        watch=interface.watch.compile((solver, solver, numba.int64, numba.boolean)),
-        place_capsules=interface.place_capsules_afresh.compile((solver,)),
+        set_obstacles=interface.set_obstacles.compile((solver, obstacles, pose)),
+        set_gripper_width=interface.set_gripper_width.compile((solver, numba.float64)),
         diagnose=interface.diagnose.compile((solver,)),
     )
 
@@ -71,7 +74,8 @@ class TickResolver:
             arm[f"max_{kind}"][:n] = np.minimum(limit * _INSIDE, 1e6)
             arm[f"per_{kind}"][:n] = 1 / arm[f"max_{kind}"][:n]
         arm["velocity_fraction"] = arm["acceleration_fraction"] = arm["pose"][3, 3] = 1.0
-        scene["geometry"], scene["self_collision"] = model.capsule_geometry, bool(self_collision)
+        scene["geometry"], scene["self_collision"] = model.geometry, bool(self_collision)
+        scene["margin"], scene["bit"] = MARGIN, -1
         scene["floor"], s["goals"]["joint_weights"] = -math.inf if floor is None else floor, 1.0
         find_elbow(model, s["elbow"])
 
@@ -81,7 +85,7 @@ class TickResolver:
         self._bytes, self._angle = self.memory.view(np.uint8).data, self.memory["arm"]["angle"].data
         self._changing = self._bytes[CHANGING]
         self._saved = memoryview(bytearray(self._changing))
-        self._watching: list[tuple[TickResolver, bool]] = []
+        self._watching: list[TickResolver] = []  # which keeps their memory alive
         self.q, self.qd, self.pose = map(_read_only, (self._q, arm["qd"][:n], arm["pose"]))
         self.self_motion = _read_only(s["status"]["p"][: len(self._p)])
         self.raw_status: Record = s["status"]  # the same memory, by key only, and much faster
@@ -92,6 +96,7 @@ class TickResolver:
         self._q[:] = q0
         self.apply(settings, at_once=True)
         self.reset(q0)
+        self.set_scene(np.zeros(0, OBSTACLE), _IDENTITY)
         self.diagnose()
         self.save()
 
@@ -112,8 +117,6 @@ class TickResolver:
             self._p[:], mode = self_motion[: len(self._p)], step.POSE_AND_P
         if posture is not None:
             self._joints[:], mode = posture[: len(self._q)], step.POSE_AND_JOINTS
-        if self._watching:
-            self._watch_others()
         self._step(self.memory, mode, arm_angle)
 
     def follow(self, q: Any) -> None:
@@ -121,8 +124,6 @@ class TickResolver:
         if len(q) < len(self._q):  # a single number would be taken for every joint
             self.model.checked(q)
         self._joints[:] = q[: len(self._q)]
-        if self._watching:
-            self._watch_others()
         self._do(step.JOINTS)
 
     def brake(self) -> None:
@@ -138,10 +139,34 @@ class TickResolver:
 
     def set_obstacles(self, obstacles: Any) -> None:
         """Replace the obstacles by an array of OBSTACLE. They then move at their velocity."""
-        self._scene["obstacle_count"], self._scene["age"] = len(obstacles), 0.0
-        if len(obstacles):
-            self._scene["obstacles"][: len(obstacles)] = obstacles
-            self._keep_capsules_placed()
+        self.set_scene(np.ascontiguousarray(obstacles), _IDENTITY)
+
+    def set_scene(self, obstacles: Any, link_T_world: Array) -> None:
+        """The same. Those that this arm holds go with its last link, as if that had this pose."""
+        self._kernels.set_obstacles(self.memory, obstacles, link_T_world)
+
+    @property
+    def holds(self) -> bool:
+        geometry = self._scene["geometry"]
+        return geometry["parts"] > geometry["own_parts"]
+
+    def set_index(self, index: int) -> None:
+        """Which bit of an obstacle's `touchable` and `holders` is this arm's. By default, all."""
+        self._scene["bit"] = 1 << index
+
+    def set_margin(self, margin: float) -> None:
+        self._scene["margin"] = margin
+
+    def set_gripper_width(self, width: float) -> None:
+        """Move the model's fingers to an opening of `width` m."""
+        self._kernels.set_gripper_width(self.memory, width)
+
+    def set_payload(self, mass: float, com: Array) -> None:
+        """What the hand holds, for the goals that weigh gravity. `com` is in the last link."""
+        chain, last = self._arm["chain"], self.model.links[-1]
+        index, total = len(self.model.links) - 1, last.mass + mass
+        chain["mass"][index] = total
+        chain["com"][index] = last.com + (com - last.com) * (mass and mass / total)
 
     def reset(self, q: ArrayLike, qd: ArrayLike | None = None) -> None:
         """Start again from `q`, at rest or moving at `qd`. Failed joints work again."""
@@ -172,19 +197,21 @@ class TickResolver:
         arm["failed"][joint], arm["step"][joint], arm["qd"][joint] = 1, 0.0, 0.0
         arm["failures"] = arm["failed"].sum()
         self._do(step.REFRESH)
-        self._kernels.place_capsules(self.memory)
 
     def watch(self, other: "TickResolver", *, carrying: bool = False) -> None:
         """Keep clear of another arm in the same frame. `carrying` exempts the two hands."""
         if other is self:
             raise InputError("an arm cannot watch itself", "Use self_collision=True.")
-        watching = {**dict(self._watching), other: carrying}
-        if sum(arm._scene["geometry"]["capsules"] for arm in watching) > MAX_NEIGHBOURS:
-            cure = f"Watch arms with at most {MAX_NEIGHBOURS} capsules in all."
-            raise InputError("too many arms are watched", cure)
-        self._watching = list(watching.items())
-        self._keep_capsules_placed()
-        other._keep_capsules_placed()
+        if other not in self._watching:
+            if len(self._watching) == MAX_NEIGHBOURS:
+                raise InputError("too many arms are watched", f"Watch at most {MAX_NEIGHBOURS}.")
+            self._watching.append(other)
+        addresses = (other.memory[part].ctypes.data for part in ("arm", "scene"))
+        self._scene["neighbours"][self._watching.index(other)] = (*addresses, carrying)
+        self._scene["neighbour_count"] = len(self._watching)
+
+    def watches(self, other: "TickResolver") -> bool:
+        return other in self._watching
 
     def derate(self, velocity_fraction: float = 1.0, acceleration_fraction: float = 1.0) -> None:
         """Use only these shares of the limits. Joints still brake in time for their ends."""
@@ -222,15 +249,6 @@ class TickResolver:
 
     def _do(self, mode: int) -> None:
         self._step(self.memory, mode, math.nan)
-
-    def _keep_capsules_placed(self) -> None:
-        if not self._scene["watched"]:
-            self._scene["watched"] = 1
-            self._kernels.place_capsules(self.memory)
-
-    def _watch_others(self) -> None:
-        for index, (other, carrying) in enumerate(self._watching):
-            self._kernels.watch(self.memory, other.memory, index, carrying)
 
     def _enter_self_motion(self) -> None:
         settings = self._s["settings"]

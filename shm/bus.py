@@ -152,6 +152,10 @@ class Bus:
         except (OSError, posix_ipc.Error) as error:
             raise UlnaError(f"cannot create {name} ({error}). Free space in /dev/shm.") from None
         words[ring.VERSION], words[ring.SLOTS], words[ring.WIDTH] = layout.version, slots, width
+        if layout.counted:
+            last = layout.fields[-1]
+            words[ring.ITEM] = item = np.dtype(last.kind).itemsize // 8
+            words[ring.ARRAY] = width - item * last.shape[0]
         channel = self._channels[name] = Channel(owner, layout, words)
         return channel
 

@@ -56,6 +56,7 @@ class Layout:
     name: str
     fields: tuple[Field, ...]
     revision: int = 1  # raise it when a field changes its meaning but not its type
+    counted: bool = False  # its first field is the length in use of its last, an array
 
     @cached_property
     def dtype(self) -> np.dtype:

@@ -4,6 +4,8 @@ The ring is an array of 64-bit words: a header, then the slots. Record k (from 1
 k % slots, and its first word is k. The writer zeroes that word, fills the slot, sets it to k, and
 only then announces k in the header. A reader copies a slot and keeps the copy if the word was k
 both before and after. A writer killed in mid-write leaves the announced record whole.
+
+A record may end in a long array whose length in use is its third word. Only that much is copied.
 """
 
 from typing import Any
@@ -13,7 +15,7 @@ from numba.extending import intrinsic
 
 from ulna.common.jit import inline, kernel
 
-VERSION, SLOTS, WIDTH, HEAD = range(4)
+VERSION, SLOTS, WIDTH, HEAD, ARRAY, ITEM = range(6)  # ARRAY: where that array starts, in words
 HEADER = 8  # words: one cache line
 
 
@@ -67,6 +69,14 @@ def _slot(ring: Any, seq: int) -> int:
     return HEADER + seq % ring[SLOTS] * ring[WIDTH]
 
 
+@inline
+def _used(ring: Any, words: Any, start: int) -> int:
+    """The words in use in the record at `words[start]`."""
+    if ring[ITEM] == 0:
+        return ring[WIDTH]
+    return min(ring[ARRAY] + ring[ITEM] * max(load_relaxed(words, start + 2), 0), ring[WIDTH])
+
+
 @kernel
 def publish(ring: Any, record: Any, stamp: int) -> None:
     """Number and stamp `record`, and append it."""
@@ -75,7 +85,7 @@ def publish(ring: Any, record: Any, stamp: int) -> None:
     slot = _slot(ring, seq)
     store_relaxed(ring, slot, 0)
     fence_release()
-    for i in range(1, ring[WIDTH]):
+    for i in range(1, _used(ring, record, 0)):
         store_relaxed(ring, slot + i, record[i])
     store_release(ring, slot, seq)
     store_release(ring, HEAD, seq)
@@ -86,7 +96,7 @@ def _copy(ring: Any, seq: int, out: Any) -> bool:
     slot = _slot(ring, seq)
     if load_acquire(ring, slot) != seq:
         return False
-    for i in range(ring[WIDTH]):
+    for i in range(_used(ring, ring, slot)):
         out[i] = load_relaxed(ring, slot + i)
     fence_acquire()
     return load_relaxed(ring, slot) == seq
@@ -100,7 +110,7 @@ def read_latest(ring: Any, record: Any, scratch: Any) -> bool:
         if head == record[0]:
             return False
         if _copy(ring, head, scratch):
-            for i in range(ring[WIDTH]):
+            for i in range(_used(ring, scratch, 0)):
                 record[i] = scratch[i]
             return True
     return False

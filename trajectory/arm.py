@@ -1,6 +1,7 @@
 """One arm in the trajectory process: reads the driver's `aState`, solves, and writes `rrGoal`."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from ulna.common.poses import Array
 from ulna.kinematics.arm import Arm
 from ulna.kinematics.model import Model
 from ulna.kinematics.redundancy import pack
+from ulna.kinematics.solver.scene import MARGIN, ROUTE_MARGIN
 from ulna.kinematics.tick_resolver import TickResolver
 from ulna.shm.bus import Bus, Log
 from ulna.shm.direct import bind
-from ulna.shm.layouts import A_STATE, RR_GOAL, TRACKING, DriverState, ServoMode
+from ulna.shm.goals import Kind
+from ulna.shm.layouts import A_STATE, GRIPPER, RR_GOAL, TRACKING, DriverState, ServoMode
 from ulna.shm.process import SECOND, Timing
 from ulna.trajectory import records
 from ulna.trajectory.channels import REDUNDANCY
@@ -50,9 +53,9 @@ def envelope(model: Model) -> tuple[Array, float]:
             stroke = max(abs(model.lower[link.joint]), abs(model.upper[link.joint]))
             along += abs(link.multiplier) * stroke + abs(link.offset)
         origin = np.zeros(3) if index else base_T_first[:3, 3]
-        for capsule in link.capsules:
-            ends = np.linalg.norm(np.array([capsule.start, capsule.end]) - origin, axis=1)
-            radius = max(radius, along + ends.max() + capsule.radius)
+        for hull in link.shapes:
+            farthest = np.linalg.norm(hull.points - origin, axis=1).max()
+            radius = max(radius, along + farthest + hull.radius)
     return (model.links[0].parent_T_link @ base_T_first)[:3, 3], radius
 
 
@@ -84,6 +87,8 @@ class ArmControl:
         (self._valid_for,) = records.numbers(self._setpoint.array, "valid_for")
         self._redundancy = bus.reader(arm.name, REDUNDANCY)
         self._settings = records.raw(self._redundancy.array["settings"])
+        self._gripper = bus.reader(arm.name, GRIPPER) if bus.has(arm.name, GRIPPER) else None
+        self._link_T_world, self._held_com = np.eye(4), np.ones(4)
         self._rail = RailCompensator(arm, resolver, dt) if arm.on_rail else None
         self._patience = timing.servo + _OVERDUE
         self._max_velocity = arm.model.max_velocity
@@ -131,6 +136,8 @@ class ArmControl:
 
     def sense(self, now: int) -> bool:
         """Read the driver's state, and say whether the driver is overdue."""
+        if self._gripper and self._gripper.poll():
+            self.resolver.set_gripper_width(self._gripper.data["gripper_width"])
         if not self.state.poll():
             return now - self.state.header[1] > self._patience
         self.faulted = self._driver_state[0] == _FAULT
@@ -165,7 +172,16 @@ class ArmControl:
         if self._redundancy.poll():
             self.resolver.apply(self._settings)
 
+    def take_scene(self, obstacles: Any, hand: Record) -> None:
+        """Take the obstacles, and this arm's entry in their record's `hands`."""
+        link_T_tip = self.arm.model.link_T_tip
+        np.dot(link_T_tip, hand["tip_T_world"], self._link_T_world)
+        self.resolver.set_scene(obstacles, self._link_T_world)
+        self._held_com[:3] = hand["com"]
+        self.resolver.set_payload(hand["mass"], link_T_tip[:3] @ self._held_com)
+
     def begin(self, goal: Record) -> None:
+        self.resolver.set_margin(ROUTE_MARGIN if goal["kind"] == Kind.ROUTE else MARGIN)
         self.resolver.hold()
 
     def advance(self, pose: Array, angle: float, p: Array | None, posture: Array | None) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from itertools import permutations
 
+from ulna.common.jit import Record
 from ulna.shm.bus import Bus
 from ulna.shm.goals import Result
 from ulna.shm.layouts import CONTROL, HEARTBEAT
@@ -34,6 +35,8 @@ class Trajectory:
         dt = timing.trajectory / SECOND
         arms = {setup.arm.name: ArmControl(bus, setup, timing, self._log) for setup in setups}
         self._arms = list(arms.values())
+        for index, arm in enumerate(self._arms):
+            arm.resolver.set_index(index)
         for one, other in permutations(setups, 2):
             if one.can_meet(other):
                 arms[one.arm.name].resolver.watch(arms[other.arm.name].resolver)
@@ -82,14 +85,24 @@ class Trajectory:
     def _take_orders(self) -> None:
         self._halted = bool(self._control.data["halt"])
         if self._obstacles.poll():
-            scene = self._obstacles.data
-            for arm in self._arms:
-                arm.resolver.set_obstacles(scene["all"][: scene["count"]])
+            self._take_scene(self._obstacles.data)
         for arm in self._arms:
             arm.take_settings()
         for mover in self._movers:
             if mover.take_orders() and mover not in self._active:
                 self._hand_over(mover)
+
+    def _take_scene(self, scene: Record) -> None:
+        obstacles, hands = scene["all"][: scene["count"]], scene["hands"]
+        for index, arm in enumerate(self._arms):
+            arm.take_scene(obstacles, hands[index])
+            if arm.resolver.holds:  # which may reach arms that the arm itself never could
+                for other in self._arms:
+                    if other is not arm and not arm.resolver.watches(other.resolver):
+                        arm.resolver.watch(other.resolver)
+                        other.resolver.watch(arm.resolver)
+        for mover in self._movers:
+            mover.merger.carry([hands[self._arms.index(arm)] for arm in mover.unit.arms])
 
     def _hand_over(self, mover: Mover) -> None:
         """Give the mover its arms. If one is taken from a group, that whole group lets go."""

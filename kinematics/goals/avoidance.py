@@ -7,7 +7,7 @@ The row's stiffness includes the slope of w, without which it would overshoot cl
 """
 
 from ulna.collision.distance import Gap
-from ulna.common.jit import Record, kernel
+from ulna.common.jit import Record, inline, kernel
 from ulna.common.spatial import ZERO, add, dot, norm, scale
 from ulna.common.stack import zero_vector
 from ulna.kinematics.chain import link_twist
@@ -15,6 +15,12 @@ from ulna.kinematics.goals.problem import add_row, soften
 
 _STRENGTH = 50.0  # against a goal of weight 1, which then gives way well before the inner radius
 _CLOSEST = 0.005  # m; the weight grows no further
+
+
+@inline
+def can_give_way(arm: Record, link: int) -> bool:
+    """The hand's task may leave the last link no freedom."""
+    return link < arm.chain.links - 1 or arm.spare > arm.n - 6
 
 
 @kernel
@@ -27,9 +33,7 @@ def avoid(
         return
     weight = 1e-3 / gap**2 - 1e-3 / band**2
     problem.obstacle_weight = max(problem.obstacle_weight, strength * weight)
-    if (
-        link == arm.chain.links - 1 and arm.spare <= arm.n - 6
-    ):  # the hand's task leaves it no freedom
+    if not can_give_way(arm, link):
         return
     swing, row = ZERO, zero_vector()
     for i in range(1, link + 1):

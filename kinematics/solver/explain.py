@@ -2,11 +2,12 @@
 
 from typing import TYPE_CHECKING
 
+from ulna.collision.geometry import part_name
 from ulna.common.jit import Record
-from ulna.kinematics.solver.collisions import AT_FLOOR, AT_OBSTACLE, AT_SELF
 from ulna.kinematics.solver.extension import NEARLY_STRAIGHT
 from ulna.kinematics.solver.hand import SINGULAR
 from ulna.kinematics.solver.limits import at_limit
+from ulna.kinematics.solver.scene import AT_FLOOR, AT_OBSTACLE, AT_SELF
 
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model
@@ -26,7 +27,7 @@ def _singular(s: Record) -> bool:
 def explain(s: Record, model: "Model") -> str:
     arm, constraints = s["arm"], s["constraints"]
     active = [c for c in range(constraints["count"]) if constraints["active"][c]]
-    reasons = [_collision(s["scene"], constraints["cause"][c], model) for c in active]
+    reasons = [_collision(s["scene"], constraints["cause"][c]) for c in active]
     saturated = []
     for j, joint in enumerate(model.joints):
         name, side = f"joint {j + 1} ({joint.name})", constraints["side"][j]
@@ -60,13 +61,14 @@ def _beyond_reach(axes: int, joints: int) -> str:
     )
 
 
-def _collision(scene: Record, cause: Record, model: "Model") -> str:
-    kind, link, other = cause
+def _collision(scene: Record, cause: Record) -> str:
+    (kind, part, other), geometry = cause, scene["geometry"]
     if kind == AT_OBSTACLE:
         name = scene["obstacles"][other]["name"].decode(errors="ignore")
         what = f"obstacle '{name}'" if name else f"obstacle {other + 1}"
     elif kind == AT_SELF:
-        what = f"a self-collision with {model.links[other].name}"
+        what = f"a self-collision with {part_name(geometry, other)}"
     else:
         what = "the floor" if kind == AT_FLOOR else "the other arm"
-    return f"{model.links[link].name} is stopping short of {what}"
+    held = "the held " * bool(part >= geometry["own_parts"])
+    return f"{held}{part_name(geometry, part)} is stopping short of {what}"

@@ -3,15 +3,16 @@
 import math
 from typing import Any
 
+from ulna.collision.geometry import hold, let_go, open_fingers
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.linear import least_eigenvalue
 from ulna.common.simd import inner
-from ulna.common.spatial import Vec, scale, unrotate
+from ulna.common.spatial import Vec, norm, scale, unrotate, vec
 from ulna.common.stack import empty_matrix, zero_twist, zero_vector
 from ulna.kinematics.arm_state import empty_frames
 from ulna.kinematics.chain import forward
-from ulna.kinematics.solver.collisions import add_neighbour, start_capsules
 from ulna.kinematics.solver.hand import hand_error, least_norm, task_axes
+from ulna.kinematics.solver.scene import forget_gaps
 from ulna.kinematics.solver.self_motion import cos_mu
 from ulna.kinematics.solver.settings import SELF_MOTION
 
@@ -26,7 +27,7 @@ def arm_of(solver: Any) -> Record:
 
 @inline
 def scene_of(solver: Any) -> Record:
-    """Its SCENE record (`collisions.py`), to read."""
+    """Its SCENE record (`scene.py`), to read."""
     return solver[0].scene
 
 
@@ -84,15 +85,25 @@ def look_ahead(solver: Any, motion: Any, way: Any) -> float:
 
 
 @kernel
-def watch(solver: Any, other: Any, index: int, carrying: bool) -> None:
-    """Add the capsules of arm number `index` to the scene. Number 0 starts the list afresh."""
-    solver[0].scene.neighbour_count *= index > 0
-    add_neighbour(solver[0].scene, other[0].scene, other[0].arm, index, carrying)
+def set_obstacles(solver: Any, obstacles: Any, link_T_world: Any) -> None:
+    """Take an array of OBSTACLE. Those that this arm holds are fixed to its last link."""
+    scene, link, first = solver[0].scene, solver[0].arm.chain.links - 1, 0
+    scene.obstacle_count, scene.age, scene.fastest = len(obstacles), 0.0, 0.0
+    forget_gaps(scene)
+    let_go(scene.geometry)
+    for i in range(len(obstacles)):
+        scene.obstacles[i] = obstacles[i]
+        scene.fastest = max(scene.fastest, norm(vec(obstacles[i].velocity)))
+        if not obstacles[i].holders & scene.bit:
+            first = i + 1
+        elif i + 1 == len(obstacles) or obstacles[i + 1].name != obstacles[i].name:
+            hold(scene.geometry, obstacles[first : i + 1], link, link_T_world)
+            first = i + 1
 
 
 @kernel
-def place_capsules_afresh(solver: Any) -> None:
-    start_capsules(solver[0].scene, solver[0].arm)
+def set_gripper_width(solver: Any, width: float) -> None:
+    open_fingers(solver[0].scene.geometry, width)
 
 
 @kernel

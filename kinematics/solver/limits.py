@@ -25,7 +25,7 @@ CONSTRAINTS = aligned_record(
     ("rows", "f8", (MAX_COLLISIONS, MAX_JOINTS)),
     ("least", "f8", MAX_COLLISIONS),
     ("active", "i8", MAX_COLLISIONS),  # in the last solve
-    ("cause", "i8", (MAX_COLLISIONS, 3)),  # the kind of thing, our link, and the thing's index
+    ("cause", "i8", (MAX_COLLISIONS, 3)),  # the kind of thing, our part, and the thing's index
     ("keep_slack", "i8"),  # keep even those that no step between `low` and `high` would break
     ("stopping_ticks", "f8"),  # that the arm needs from its present speed
 )

@@ -8,11 +8,11 @@ from ulna.kinematics.arm_state import ARM
 from ulna.kinematics.goals.arm_angle import ANGLE
 from ulna.kinematics.goals.problem import PROBLEM
 from ulna.kinematics.solver.active_goals import ACTIVE_GOALS
-from ulna.kinematics.solver.collisions import SCENE
 from ulna.kinematics.solver.extension import ELBOW
 from ulna.kinematics.solver.hand import HAND
 from ulna.kinematics.solver.limits import CONSTRAINTS
 from ulna.kinematics.solver.restart import RESTART
+from ulna.kinematics.solver.scene import SCENE
 from ulna.kinematics.solver.self_motion import CHART
 from ulna.kinematics.solver.settings import SETTINGS
 

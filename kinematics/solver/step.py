@@ -17,7 +17,7 @@ from ulna.kinematics.goals.arm_angle import follow_angle, hold_angle, settle_ang
 from ulna.kinematics.goals.problem import TO_HAND, add_joint, clear_goals
 from ulna.kinematics.solver.active_goals import add_goals, adopt_goals, blend
 from ulna.kinematics.solver.approach import approach_joints, approach_targets, decelerate
-from ulna.kinematics.solver.collisions import add_collisions, move_capsules, start_capsules
+from ulna.kinematics.solver.collisions import add_collisions
 from ulna.kinematics.solver.extension import place_elbow_stop
 from ulna.kinematics.solver.hand import add_hand_rows, hand_error, solve_hand, split_jacobian
 from ulna.kinematics.solver.limits import BRAKING, at_limit, bound_step, usage
@@ -111,7 +111,7 @@ def _take(s: Record, step: Any, tracking: bool) -> None:
     for a in range(min(arm.spare, len(s.status.path_q))):
         s.status.path_q[a] += inner(arm.null[a], arm.step, arm.n)
     _measure(s, tracking, tracking)
-    move_capsules(s.scene, arm)
+    s.scene.age += arm.dt
 
 
 @inline
@@ -263,7 +263,6 @@ def _reset(s: Record) -> None:
     s.hand.blocked, s.elbow.room, s.chart.size = 0.0, math.inf, UNANCHORED
     status.clearance, status.goal_time, status.usage = math.inf, 0.0, usage(arm, arm.step)
     _hold(s)
-    start_capsules(s.scene, arm)
 
 
 @kernel

@@ -17,6 +17,7 @@ from ulna.collision.shapes import MAX_OBSTACLES
 from ulna.common.errors import InputError, choose_from, located
 from ulna.common.poses import Array, Placement, pose
 from ulna.common.schema import SI, Spec, UnitNames, Units, decode, table
+from ulna.common.sizes import MAX_ARMS
 from ulna.common.text import code_page_notes, decode_text, parse_toml, read_bytes
 from ulna.kinematics.loading import model_warnings
 from ulna.kinematics.model import Model

@@ -1,59 +1,73 @@
-"""How quickly a route narrows its gaps to obstacles, to the floor and between its own links.
+"""How quickly a route narrows its gaps to obstacles, to the floor and between its own parts.
 
 The solver that runs a route slows the arm so that it could always stop within a gap. A route timed
-without regard to that would be pushed aside just where it has least room.
+without regard to that would be pushed aside just where it has least room. So the rates come from
+the solver's own search for contacts.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
-from ulna.collision.convex import carried_pose, own_pose, support
-from ulna.collision.geometry import pair_gap, part_gap
-from ulna.common.jit import Record, inline, kernel
-from ulna.kinematics.arm_state import empty_frames
+from ulna.common.jit import Record, kernel
+from ulna.common.records import aligned_blank
 from ulna.kinematics.chain import forward
-from ulna.planning.postures import FLOOR_MARGIN, SELF_MARGIN
+from ulna.kinematics.solver.contacts import find_contacts
+from ulna.kinematics.solver.scene import AT_FLOOR, ROUTE_MARGIN, empty_motion, forget_gaps
+from ulna.kinematics.solver.state import SOLVER
 
-NUDGE = 1e-4  # rad, for finite differences
 _LEAST_GAP = 3e-4  # m: a route that starts inside a margin must still get under way
-_FAR = 1.0  # m: obstacles beyond this are skipped
+_FARTHEST = 2.0  # rad of any joint: no arm needs to look further ahead
 
 
-@inline
-def _closing_rate(gap: float, later: float, margin: float) -> float:
-    return (gap - later) / (NUDGE * max(gap - margin, _LEAST_GAP))
+@kernel
+def _search(s: Record, heading: Any, ahead: Any, rates: Any) -> None:
+    """Raise `rates` to those of the contacts that lie within `ahead` steps of `heading`."""
+    motion = empty_motion()
+    motion.ticks, motion.floor_ticks, motion.spurt, motion.sag = ahead[0], ahead[1], 0.0, 0.0
+    for j in range(s.arm.n):
+        s.arm.step[j] = heading[j]
+    find_contacts(s.scene, s.arm, motion, s.problem, 0.0)
+    for c in range(s.scene.contact_count):
+        contact = s.scene.contacts[c]
+        row = int(contact.cause[0] == AT_FLOOR)
+        rates[row] = max(rates[row], -contact.opening / max(contact.room, _LEAST_GAP))
 
 
 @kernel(nogil=True)
-def _fill(scene: Record, obstacles: Any, q: Any, nudged: Any, out: Any) -> None:
-    geometry, now, then = scene.geometry, empty_frames(), empty_frames()
+def _fill(solver: Any, q: Any, heading: Any, ahead: Any, out: Any) -> None:
+    s = solver[0]
+    forget_gaps(s.scene)
     for i in range(len(q)):
-        forward(scene.chain, q[i], now)
-        forward(scene.chain, nudged[i], then)
-        for p in range(geometry.parts):
-            part = geometry.part[p]
-            for s in range(part.first, part.end if scene.floor > -np.inf else 0):
-                shape, down = geometry.shapes[s], (0.0, 0.0, -1.0)
-                gap = support(shape, carried_pose(shape, now.link[part.link]), down)[2]
-                later = support(shape, carried_pose(shape, then.link[part.link]), down)[2]
-                margin = scene.floor + shape.radius + FLOOR_MARGIN
-                out[i, 1] = max(out[i, 1], _closing_rate(gap, later, margin))
-            for obstacle in obstacles:
-                gap = part_gap(geometry, now.link, p, obstacle, own_pose(obstacle), _FAR)
-                later = part_gap(geometry, then.link, p, obstacle, own_pose(obstacle), _FAR)
-                out[i, 0] = max(out[i, 0], _closing_rate(gap, later, SELF_MARGIN))
-        for pair in range(geometry.pairs):
-            gap = pair_gap(geometry, now.link, pair, _FAR)
-            later = pair_gap(geometry, then.link, pair, _FAR)
-            out[i, 0] = max(out[i, 0], _closing_rate(gap, later, SELF_MARGIN))
+        fastest = 1e-9
+        for j in range(s.arm.n):
+            s.arm.q[j], fastest = q[i, j], max(fastest, abs(heading[i, j]))
+        forward(s.arm.chain, s.arm.q, s.arm.frames)
+        # Which corners count depends on how far one looks. It should be just as far as the first
+        # contact, and that is near where it was for the last sample.
+        for _ in range(8):
+            _search(s, heading[i], ahead, out[i])
+            settled = True
+            for row in range(2):
+                free = min(1.0 / out[i, row], _FARTHEST / fastest)
+                settled &= free <= ahead[row] <= 2.0 * free
+                ahead[row] = min(1.3 * free, 4.0 * ahead[row] if free > ahead[row] else math.inf)
+            if settled:
+                break
 
 
 def closing_rates(scene: Record, obstacles: Any, q: Any, heading: Any) -> Any:
     """The greatest share of a gap that a joint step of `heading` closes, at each row of `q`.
 
-    Row 0 of the result is for obstacles and the arm itself, and row 1 for the floor.
+    `scene` has a `chain`, a `geometry` and a `floor`. Row 0 of the result is for obstacles and the
+    arm itself, and row 1 for the floor.
     """
-    out = np.full((len(q), 2), 1e-9)
-    _fill(scene, obstacles, q, q + NUDGE * heading, out)
+    solver, out = aligned_blank(SOLVER), np.full((len(q), 2), 1e-9)
+    arm, own = solver["arm"][0], solver["scene"][0]
+    arm["n"], arm["chain"] = q.shape[1], scene["chain"]
+    own["geometry"], own["floor"], own["self_collision"] = scene["geometry"], scene["floor"], True
+    own["obstacles"][: len(obstacles)], own["obstacle_count"] = obstacles, len(obstacles)
+    own["margin"], own["bit"] = ROUTE_MARGIN, -1
+    _fill(solver, np.ascontiguousarray(q), np.ascontiguousarray(heading), np.full(2, 0.1), out)
     return out.T

@@ -9,6 +9,7 @@ from typing import Any
 import numba
 import numpy as np
 
+from ulna.common.jit import Record
 from ulna.common.poses import Array, inverse
 from ulna.kinematics.arm import Arm
 from ulna.kinematics.solver.state import SOLVER
@@ -164,12 +165,18 @@ class Merger:
             self._old_bytes[:] = self._bytes
         self._bytes[:] = parameters
         self._changed = True
+        self._m["weighs_held"] = not self._p["impedance"]["payload"]
         self._wanted, self._wants_motion, self._per_arm, self.in_joints, self.spring = self._flags
         if not self.active:  # it has not been following the reference
             self.restart(spring=False)
             self._changed = self._wants_motion
         self.moves |= self._wants_motion  # an offset stays until the step ends
         self.watchdog.update()
+
+    def carry(self, loads: Sequence[Record]) -> None:
+        """Take the `mass` and `com` of what each hand holds, whose weight is not contact."""
+        for hand, load in zip(self._m["hands"], loads, strict=False):
+            hand["held_mass"], hand["held_com"] = load["mass"], load["com"]
 
     def restart(self, spring: bool = True) -> None:
         """Begin a step from the pose that was reached."""

@@ -30,6 +30,7 @@ def floats(name: str, *shape: int) -> tuple[str, str, tuple[int, ...]]:
 HAND = record(
     floats("tip_T_flange", 3, 4),
     *("mass", floats("com", 3), floats("bias", 6)),  # of the tool, and of the sensor's readings
+    *("held_mass", floats("held_com", 3)),  # of what it holds, in the tip's frame
     # While taring: the number of samples, their mean and summed squares about it, and the old bias
     *("tared", *(floats(name, 6) for name in ("mean", "squares", "old_bias"))),
     # The contact at the last sample, in world axes, and the tip's position, about which it is taken
@@ -48,6 +49,7 @@ MERGE = record(
     "taring",  # s left of a tare
     ("hand_count", "i8"),
     ("hands", HAND, MAX_HANDS),
+    ("weighs_held", "i8"),  # 0 while the impedance's own `payload` stands for what they hold
     floats("stick", 7),
     ("dead_man", "i8"),
     floats("deflection", 7),  # the stick after its dead band and its ramp

@@ -3,7 +3,8 @@
     f = R (f_sensor - f_bias) - m g,    t = R (t_sensor - t_bias) - R c x m g
     F = sum f,                          T = sum (t + (flange - origin) x f)
 
-R is the flange's orientation when the sample came, m the tool's mass and c its centre.
+R is the flange's orientation when the sample came, m the tool's mass and c its centre. An object
+that the hand holds is taken out likewise.
 """
 
 import math
@@ -57,6 +58,10 @@ def take_force(ms: Any, index: int, samples: Any, states: Any) -> bool:
     flange = spatial.compose(tip_axes, rotation_of(hand.tip_T_flange))
     weight = unrotate(flange, (0.0, 0.0, 0.0 if sample.compensated else -GRAVITY * hand.mass))
     force, torque = sub(vec(raw), weight), sub(angular(raw), cross(vec(hand.com), weight))
+    held = unrotate(flange, (0.0, 0.0, -GRAVITY * hand.held_mass * m.weighs_held))
+    from_flange = sub(vec(hand.held_com), spatial.position_of(hand.tip_T_flange))
+    held_torque = cross(unrotate(rotation_of(hand.tip_T_flange), from_flange), held)
+    force, torque = sub(force, held), sub(torque, held_torque)
     if m.taring > 0.0:
         _tare(hand, (*force, *torque))
     force = rotate(flange, sub(force, vec(hand.bias)))
