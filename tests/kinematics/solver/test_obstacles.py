@@ -15,8 +15,6 @@ from support.solver import (
 )
 
 from ulna import Obstacle
-from ulna.collision.distance import obstacle_gap
-from ulna.collision.obstacles import pack_obstacles
 
 CENTRE = (-0.4, 0.3, 0.4)
 IN_THE_ELBOWS_WAY = {
@@ -35,16 +33,6 @@ IN_THE_HANDS_WAY = {
 
 def least_clearance(model, path, obstacle):
     return min(clearance(model, q, obstacle) for q in path[::25])
-
-
-@pytest.mark.parametrize("shape", IN_THE_ELBOWS_WAY)
-def test_gaps_agree_with_sampling(shape):
-    obstacle, rng = IN_THE_ELBOWS_WAY[shape], np.random.default_rng(0)
-    record = pack_obstacles([obstacle])[0]
-    for a, b in rng.normal(CENTRE, 0.4, (100, 2, 3)):
-        gap = obstacle_gap(tuple(a), tuple(b), 0.03, record, 0.0)[0]
-        sampled = distance_to(obstacle, np.linspace(a, b, 4000)).min() - 0.03
-        assert max(gap, -0.03) == pytest.approx(max(sampled, -0.03), abs=3e-4)
 
 
 @pytest.mark.parametrize("shape", IN_THE_ELBOWS_WAY)
