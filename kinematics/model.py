@@ -9,8 +9,6 @@ import numpy as np
 from numpy import empty
 from numpy.typing import ArrayLike
 
-from ulna.collision import capsules as by_capsules
-from ulna.collision.capsules import MAX_CAPSULES
 from ulna.common import spatial
 from ulna.common.errors import InputError, choose_from
 from ulna.common.jit import Record
@@ -134,20 +132,6 @@ class Model:
     def _paired(self) -> tuple[Record, tuple[Pair, ...]]:
         hand = max(self.wrist.link - 1, len(self.links) - 2, 1)
         return paired_geometry(self.links, self.joints, self.home, hand, self.disabled_pairs)
-
-    @cached_property
-    def capsule_geometry(self) -> Record:
-        """The links' capsules and self-collision pairs, as kernels take them."""
-        capsules = [(i, capsule) for i, link in enumerate(self.links) for capsule in link.capsules]
-        if len(capsules) > MAX_CAPSULES:
-            problem = f"{self.name} has {len(capsules)} collision shapes"
-            raise InputError(problem, f"Simplify it to at most {MAX_CAPSULES}.")
-        low, high = np.maximum(self.lower, -np.pi), np.minimum(self.upper, np.pi)
-        postures = low + (high - low) * np.random.default_rng(0).random((48, self.n))
-        if self.home:
-            postures[0] = self.home
-        samples = [self.placed(q)["link"] for q in postures]
-        return by_capsules.pack_geometry(capsules, samples, bool(self.home))
 
     def frame(self, name: str) -> Frame:
         """A named frame: a link of the file, or tip, flange, shoulder, elbow or wrist."""

@@ -13,9 +13,9 @@ from ulna.kinematics.arm_angle import arm_angle
 from ulna.kinematics.chain import CHAIN, FRAMES, MAX_JOINTS, forward, gravity_torque, jacobian
 from ulna.kinematics.ik_search import linearise
 from ulna.kinematics.least_squares import damped_step, factorise
+from ulna.kinematics.solver.scene import FLOOR_MARGIN, MARGIN
 
 ZONE, SELF_ZONE = 0.15, 0.05  # m; wider gaps, to the surroundings and itself, cost nothing
-SELF_MARGIN, FLOOR_MARGIN = 0.003, 0.01  # m: the gaps at which the solver stops the arm
 FLOOR = -1  # in place of an obstacle's index
 _LONGEST_STEP = 0.6  # rad, in one iteration of `project`
 _NO_LOWER, _NO_UPPER = np.full(MAX_JOINTS, -np.inf), np.full(MAX_JOINTS, np.inf)
@@ -96,8 +96,8 @@ def _measure_gaps(scene: Record, obstacles: Any, score: Record) -> None:
             gap = lowest[2] - shape.radius - scene.floor - FLOOR_MARGIN
             if gap < least:
                 least, score.obstacle, score.part = gap, FLOOR, p
-    own, score.pair = nearest_pair(geometry, links, SELF_ZONE + SELF_MARGIN)
-    score.gap, score.self_gap = least - scene.margin, own - SELF_MARGIN
+    own, score.pair = nearest_pair(geometry, links, SELF_ZONE + MARGIN)
+    score.gap, score.self_gap = least - scene.margin, own - MARGIN
 
 
 @kernel

@@ -9,7 +9,7 @@ from ulna.collision.obstacles import Obstacle, pack_obstacles
 from ulna.common.poses import Array
 from ulna.common.spatial import vec
 from ulna.kinematics.model import Model
-from ulna.kinematics.solver.collisions import MARGIN
+from ulna.kinematics.solver.scene import MARGIN
 from ulna.master.program.draft import Draft
 from ulna.planning.options import PlanOptions
 from ulna.planning.postures import FLOOR
