@@ -1,8 +1,8 @@
 """The distance from a capsule to another capsule.
 
-Every distance is given as `(gap, point, normal)`: the distance between the two surfaces (in m, negative
-where they overlap), the nearest point on the first shape's core, and the unit direction in which
-moving that point widens the gap.
+Every distance is given as `(gap, point, normal)`: the distance between the two surfaces (in m,
+negative where they overlap), the nearest point on the first shape's core, and the unit direction in
+which moving that point widens the gap.
 """
 
 from ulna.common.jit import inline, kernel

@@ -7,10 +7,9 @@ written together take effect on the same tick.
 
 from enum import IntEnum
 
-from ulna.common.sizes import MAX_JOINTS, MAX_SPARE
+from ulna.common.sizes import MAX_ARMS, MAX_JOINTS, MAX_SPARE
 from ulna.shm.layouts import Field, Layout, layout
 
-MAX_ARMS = 32
 MAX_WAYPOINTS = 256
 MAX_KNOTS = 16_384
 SLOWEST = 0.01  # the least speed override, other than a pause

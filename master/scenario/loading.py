@@ -28,7 +28,6 @@ from ulna.master.scenario.paths import FilePath, with_poses
 from ulna.master.scenario.scene import changed
 from ulna.master.scenario.steps import SCENE_ACTIONS, Grip, Parameters, Step
 from ulna.master.scenario.trajectories import Recording, with_samples
-from ulna.shm.goals import MAX_ARMS
 from ulna.shm.layouts import FORCE, JOYSTICK, Layout
 from ulna.shm.process import SECOND, Timing
 from ulna.shm.realtime import RealtimeSpec
