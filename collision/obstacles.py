@@ -16,7 +16,7 @@ from ulna.collision import fitting, meshes, shapes
 from ulna.collision.shapes import MAX_OBSTACLES, MAX_POINTS, OBSTACLE, Hull, axes_along, put_hull
 from ulna.common import spatial
 from ulna.common.errors import InputError, located
-from ulna.common.poses import Array, Placement, Quaternion
+from ulna.common.poses import Array, Placement, Quaternion, matrix
 from ulna.common.schema import (
     MAX_MAGNITUDE,
     NON_NEGATIVE,
@@ -36,6 +36,10 @@ DEFAULT_THICKNESS = 0.01  # m, of a bin's walls
 MAX_MESH_BYTES, MAX_TRIANGLES = 10 << 20, 200_000
 MAX_PIECES = 64  # of one mesh
 _WIDEST_MESH = 20.0  # m; a wider one is taken for millimetres
+
+# What the simulator needs to know of each OBSTACLE. It is solid if it has stiffness.
+MATTER = np.dtype([(key, "f4") for key in ("mass", "stiffness", "damping", "friction")])
+_PHYSICAL = ("mass", "friction", "stiffness", "damping")
 
 _TURNS = ("rpy", "quaternion_wxyz", "quaternion_xyzw")
 _KEYS = {  # those that each shape needs, and those that it may have
@@ -145,6 +149,22 @@ class Obstacle(Spec, frozen=True):
         """Whether it is a mesh whose file has yet to be read."""
         return self.file is not None and self.pieces is None
 
+    @property
+    def matter(self) -> tuple[float, float, float, float]:
+        """The values of its MATTER."""
+        if not self.solid and self.mass is None:
+            return 0.0, 0.0, 0.0, 0.0
+        friction = (1.0 if self.mass else 0.3) if self.friction is None else self.friction
+        damping = 20.0 if self.damping is None else self.damping
+        return self.mass or 0.0, self.stiffness or 10_000.0, damping, friction
+
+    def replacing(self, old: "Obstacle") -> "Obstacle":
+        """In the place of `old`, it stays solid, and keeps whatever matter it does not give."""
+        kept = {key: getattr(old, key) for key in _PHYSICAL if getattr(self, key) is None}
+        new = structs.replace(self, solid=self.solid or old.solid, **kept)
+        new.__post_init__()
+        return new
+
     def after(self, seconds: float) -> "Obstacle":
         """The same obstacle, where its velocity will have taken it."""
         if not any(self.velocity):
@@ -155,6 +175,11 @@ class Obstacle(Spec, frozen=True):
             if (point := getattr(self, key)) is not None
         }
         return structs.replace(self, **moved)
+
+    def frame(self) -> Array:
+        """Its 4x4 pose. A capsule's is at its middle, with the world's axes."""
+        points = [point for point in (self.center, self.start, self.end) if point is not None]
+        return matrix(self._axes(), np.mean(points, axis=0))
 
     def rotation(self) -> Any:
         """A box's axes, as the columns of a 3x3 matrix."""
@@ -228,6 +253,11 @@ def check_count(obstacles: Iterable[Obstacle]) -> None:
         raise InputError(f"there are {len(counts)} obstacles{pieces}", cure)
 
 
+def pack_matter(obstacles: Iterable[Obstacle]) -> Any:
+    """A MATTER for each of the records that `pack_obstacles` makes."""
+    return np.array([each.matter for each in obstacles for _ in range(each.count)], MATTER)
+
+
 def pack_obstacles(specs: Iterable[Obstacle | Mapping[str, Any]]) -> Any:
     """Check obstacles, or tables of their keys in SI units, and make an array of OBSTACLE.
 
@@ -266,7 +296,8 @@ def _listed(value: Any) -> Any:
 
 
 def _pack(obstacles: list[Obstacle], largest: float = MAX_MAGNITUDE) -> Any:
-    rows, names, compound = [], [], []
+    rows: list[tuple[float, ...]] = []
+    names, compound = [], []
     for obstacle in obstacles:
         row, name = _row(obstacle), obstacle.name.encode(errors="replace")[:40]
         if row[0] == shapes.HULL:

@@ -87,7 +87,7 @@ def identify_tool(
     )
     if not summary.ok:
         cure = "Start where the tool is free to tilt every way, or tilt it less."
-        hint = f" {cure}" if summary.status in ("unreachable", "bound") else ""
+        hint = f" {cure}" if summary.status in ("unreachable", "bound") or summary.contacts else ""
         raise UlnaError(f"the tool was not identified: {summary.reason}.{hint}")
     model = scenario.arms[name].arm.model
     flange = model.frame("flange")

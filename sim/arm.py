@@ -1,15 +1,21 @@
 """A simulated arm: its true mount and tool, which may differ from what the controller is told."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ulna.common.poses import Array
+from ulna.collision.distance import capsule_gap
+from ulna.collision.geometry import pack_geometry, set_pairs
+from ulna.collision.shapes import Hull
+from ulna.common.jit import Record
+from ulna.common.poses import Array, inverse
+from ulna.common.spatial import ZERO, vec
 from ulna.kinematics.arm import Arm
 from ulna.sim.spec import ArmSimSpec
 
-FINGER = (0.008, 0.02, 0.06)  # thickness, breadth and length; fingers close along the tip's x
-FINGER_REACH = 0.015  # how far their ends stand out beyond the tip
+_NEAR = 0.001  # m
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +24,63 @@ class SimArm:
     spec: ArmSimSpec
     gripper_stroke: float | None = None  # the widest opening, if it has a gripper
     range_sensor: bool = False
+    self_collision: bool = True
+    bit: int = 0  # its place among all the cell's arms, as obstacles' `touchable` bits count them
+
+    @cached_property
+    def geometry(self) -> Record:
+        """The controller's parts and pairs, less whatever would keep the tip from touching things.
+
+        A tool's rounded end stands beyond the tip, and a bare arm's tip may lie inside its wrist.
+        """
+        model, watched = self.arm.equipped, self.arm.equipped.geometry
+        world_T_tip, links = model.fk(self.arm.start), []
+        for link, world_T_link in zip(model.links, model.link_poses(self.arm.start), strict=True):
+            tip = inverse(world_T_link) @ world_T_tip
+            is_tool = link is model.links[-1] and self.gripper_stroke is None
+            cut = _ending_at if is_tool else _clear_of
+            hulls = [cut(hull, tip) if _holds(hull, tip) else hull for hull in link.shapes]
+            links.append((link.name, kept := [hull for hull in hulls if hull]))
+        if self.gripper_stroke is None and not any(_holds(hull, tip) for hull in kept):
+            radius = max(self.arm.tool.radius, 0.002)  # so that the tip can push things
+            kept.append(Hull((tip @ (0, 0, -radius, 1))[None, :3], radius, "tool"))
+        in_hand = watched["part"]["link"][watched["part"]["in_hand"] > 0]
+        geometry = pack_geometry(links, in_hand.min(initial=len(links) - 1))
+        known, own = _keys(watched), {key: p for p, key in enumerate(_keys(geometry))}
+        pairs = [
+            [own.get(known[p]) for p in pair] for pair in watched["pair"][: watched["own_pairs"]]
+        ]
+        set_pairs(geometry, [pair for pair in pairs if self.self_collision and None not in pair])
+        return geometry
+
+    @cached_property
+    def opening(self) -> Array:
+        """The direction, in the last link's frame, in which finger 0 opens. Finger 1 mirrors it."""
+        slides = self.geometry["part"]["slide"]
+        widest = slides[np.linalg.norm(slides, axis=1).argmax()]
+        return widest / np.linalg.norm(widest) if widest.any() else self.arm.model.link_T_tip[:3, 0]
+
+    def finger_of(self, part: Record) -> int | None:
+        """The finger, 0 or 1, that one of its parts moves with."""
+        if self.gripper_stroke is None or not part["slide"].any():
+            return None
+        return int(part["slide"] @ self.opening < 0)
+
+    def slide_of(self, part: Record) -> Array:
+        """How a part moves against its finger, per metre that the gripper opens."""
+        if (finger := self.finger_of(part)) is None:
+            return np.zeros(3)
+        return part["slide"] - (0.5 - finger) * self.opening
+
+    def point(self, finger: int | None) -> Array:
+        """The middle of a finger's end, or else the tip, in the last link's frame."""
+        link_T_tip, side = self.arm.model.link_T_tip, 0 if finger is None else 1 - 2 * finger
+        hulls = [h for h in self.arm.equipped.links[-1].shapes if side * self.opening @ h.slide > 0]
+        if not hulls:
+            return link_T_tip[:3, 3]
+        points = np.concatenate([hull.points for hull in hulls])
+        ahead = points @ link_T_tip[:3, 2]
+        return points[ahead > ahead.max() - _NEAR].mean(axis=0)
 
     @property
     def world_T_base(self) -> Array:
@@ -60,3 +123,39 @@ class SimArm:
                 travel = min(max(abs(joint.lower), abs(joint.upper)), 10.0)
                 reaches += abs(link.multiplier) * travel + abs(link.offset)
         return np.array(result[::-1])
+
+
+def _keys(geometry: Record) -> list[Any]:
+    parts = geometry["part"][: geometry["own_parts"]]
+    return [(part["link"], part["name"], *part["slide"]) for part in parts]
+
+
+def _holds(hull: Hull, link_T_tip: Array) -> bool:
+    """Whether the tip is in a capsule, or in the box round a hull that is not a finger's."""
+    points = (hull.points - link_T_tip[:3, 3]) @ link_T_tip[:3, :3]
+    if len(points) <= 2:
+        gap = capsule_gap.py_func(vec(points[0]), vec(points[-1]), ZERO, ZERO, hull.radius)[0]
+    else:
+        gap = max(*points.min(axis=0), *-points.max(axis=0)) - hull.radius
+    return bool(gap < _NEAR) and not any(hull.slide)
+
+
+def _ending_at(hull: Hull, link_T_tip: Array) -> Hull:
+    """A capsule is shortened, so that its rounded end touches the tip."""
+    offsets = hull.points - link_T_tip[:3, 3]
+    if len(offsets) > 2:
+        return hull
+    far = max(offsets, key=np.linalg.norm)
+    ahead = -far / length if (length := np.linalg.norm(far)) > _NEAR else link_T_tip[:3, 2]
+    beyond = (offsets @ ahead + hull.radius).clip(min=0.0)
+    return replace(hull, points=hull.points - np.outer(beyond, ahead))
+
+
+def _clear_of(hull: Hull, link_T_tip: Array) -> Hull | None:
+    """A long capsule ends well short of the tip. Anything else is left out."""
+    distances = np.linalg.norm(hull.points - link_T_tip[:3, 3], axis=1)
+    near, far = hull.points[distances.argmin()], hull.points[distances.argmax()]
+    length = np.linalg.norm(far - near)
+    if len(hull.points) > 2 or length < 3 * hull.radius:
+        return None
+    return replace(hull, points=np.array([far, near + (far - near) * 2 * hull.radius / length]))

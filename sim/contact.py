@@ -18,7 +18,7 @@ from ulna.common.jit import Record, inline, kernel
 from ulna.common.spatial import Vec, add, position_of, put, rotate, rotation_of, scale, sub, vec
 
 RELAXATION = 0.001  # s
-_SHEAR = 100_000.0  # N/m, of a contact that sticks
+SHEAR = 100_000.0  # N/m, of a contact that sticks
 
 # One point of a tool against one surface
 TOUCH = np.dtype(
@@ -35,6 +35,10 @@ TOUCH = np.dtype(
         ("side", "f8"),  # and its sign
         ("depth", "f8"),
         ("rate", "f8"),
+        ("part", "i8"),  # the numbers of the two, among all solid things
+        ("thing", "i8"),
+        ("peak", "f8"),  # N, the greatest normal force since this was last read
+        ("where", "f8", 3),  # in the world, on the face
         ("at", "f8", 3),  # where the point is, and
         ("anchor", "f8", 3),  # where it sticks, in the slab's frame
     ],
@@ -54,13 +58,13 @@ BAR = np.dtype(
 
 
 @inline
-def _axes(xmat: Any, body: int) -> spatial.Rot:
+def axes_of(xmat: Any, body: int) -> spatial.Rot:
     m = xmat[body]
     return ((m[0], m[3], m[6]), (m[1], m[4], m[7]), (m[2], m[5], m[8]))
 
 
 @inline
-def _push(applied: Any, xipos: Any, body: int, point: Vec, force: Vec, torque: Vec) -> None:
+def push(applied: Any, xipos: Any, body: int, point: Vec, force: Vec, torque: Vec) -> None:
     torque = add(torque, spatial.cross(sub(point, vec(xipos[body])), force))
     for i in range(3):
         applied[body, i] += force[i]
@@ -89,14 +93,15 @@ def _sink(touch: Record, point: Vec, step: float) -> None:
 @inline
 def _reaction(touch: Record, share: float) -> Vec:
     normal = share * max(0.0, touch.stiffness * touch.depth + touch.damping * touch.rate)
+    touch.peak = max(touch.peak, normal)
     touch.anchor[touch.axis] = touch.at[touch.axis]
     slip = sub(vec(touch.anchor), vec(touch.at))
-    most = touch.friction * normal / _SHEAR
+    most = touch.friction * normal / SHEAR
     if spatial.norm(slip) > most:
         slip = scale(slip, most / spatial.norm(slip))
         put(touch.anchor, add(vec(touch.at), slip))
     axes = rotation_of(touch.world_T_slab)
-    return add(rotate(axes, scale(slip, _SHEAR)), scale(axes[touch.axis], touch.side * normal))
+    return add(rotate(axes, scale(slip, SHEAR)), scale(axes[touch.axis], touch.side * normal))
 
 
 @kernel
@@ -108,7 +113,7 @@ def springs(
         for i in range(6):
             applied[body, i] = 0.0
     for t in touches:
-        _sink(t, add(vec(xpos[t.body]), rotate(_axes(xmat, t.body), vec(t.point))), step)
+        _sink(t, add(vec(xpos[t.body]), rotate(axes_of(xmat, t.body), vec(t.point))), step)
     for k in range(len(touches)):
         t = touches[k]
         if t.depth > 0.0:
@@ -116,10 +121,11 @@ def springs(
             for other in range(max(0, k - 1), min(len(touches), k + 2)):
                 total += touches[other].depth if touches[other].group == t.group else 0.0
             point = add(position_of(t.world_T_slab), rotate(rotation_of(t.world_T_slab), vec(t.at)))
-            _push(applied, xipos, t.body, point, _reaction(t, t.depth / total), spatial.ZERO)
+            put(t.where, add(point, scale(rotation_of(t.world_T_slab)[t.axis], t.side * t.depth)))
+            push(applied, xipos, t.body, point, _reaction(t, t.depth / total), spatial.ZERO)
     for bar in bars:
         a, b = bar.body[0], bar.body[1]
-        ra, rb = _axes(xmat, a), _axes(xmat, b)
+        ra, rb = axes_of(xmat, a), axes_of(xmat, b)
         pa = add(vec(xpos[a]), rotate(ra, position_of(bar.hand_T_middle[0])))
         pb = add(vec(xpos[b]), rotate(rb, position_of(bar.hand_T_middle[1])))
         ra = spatial.compose(ra, rotation_of(bar.hand_T_middle[0]))
@@ -131,5 +137,5 @@ def springs(
         torque = scale(add(twist, scale(sub(twist, vec(bar.twist)), lead)), bar.angular_stiffness)
         put(bar.stretch, stretch)
         put(bar.twist, twist)
-        _push(applied, xipos, a, pa, force, torque)
-        _push(applied, xipos, b, pa, scale(force, -1.0), scale(torque, -1.0))
+        push(applied, xipos, a, pa, force, torque)
+        push(applied, xipos, b, pa, scale(force, -1.0), scale(torque, -1.0))

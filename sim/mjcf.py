@@ -6,49 +6,73 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 
+from ulna.collision.obstacles import Obstacle, pack_obstacles
 from ulna.common import spatial
-from ulna.common.poses import Array, inverse
+from ulna.common.poses import Array, inverse, pose
 from ulna.kinematics.chain import GRAVITY
-from ulna.sim.arm import FINGER, FINGER_REACH, SimArm
+from ulna.sim import geoms
+from ulna.sim.arm import SimArm
 from ulna.sim.gripper import FINGER_INERTIA
-from ulna.sim.spec import Door, Object, SimSpec
+from ulna.sim.spec import LEAF_THICKNESS, Door, Object, SimSpec
+from ulna.sim.things import HAND, Things
 
-LEAF_THICKNESS = 0.02
 VISIBLE = 1  # the geom group that range sensors see
 
-# Who collides with whom. Tools meet surfaces in `contact`, where the stiffness is exact.
-_TOOL = {"contype": 1, "conaffinity": 0}
+# Who collides with whom. MuJoCo has the contacts of whatever is loose or hinged. Arms meet fixed
+# things and each other in `contact` and `collisions`, where the stiffness is exact.
+_HAND = {"contype": geoms.HAND_BIT, "conaffinity": 0}
+_LINK = {"contype": 16, "conaffinity": 0}
 _FIXED = {"contype": 2, "conaffinity": 0, "group": VISIBLE, "friction": 0}
-_DOOR = {"contype": 4, "conaffinity": 1, "group": VISIBLE}
-_LOOSE = {"contype": 8, "conaffinity": 15, "group": VISIBLE, "priority": 1}
+_DOOR = {"contype": 4, "conaffinity": 17, "group": VISIBLE}
+_LOOSE = {"contype": 8, "conaffinity": 31, "group": VISIBLE, "priority": 1}
 _FIRM = {"solref": (0.006, 1), "solimp": (0.99, 0.99, 0.001)}
 
 
-def describe(spec: SimSpec, arms: Sequence[SimArm], step: float) -> str:
+def describe(
+    spec: SimSpec, arms: Sequence[SimArm], declared: geoms.Declared, things: Things, step: float
+) -> str:
+    """Each geom's `user` is its number among `things`."""
     root = Element("mujoco")
     _add(root, "compiler", angle="radian", inertiafromgeom="auto", balanceinertia="true")
+    _add(root, "size", nuser_geom=1)
     option = _add(root, "option", timestep=step, gravity=(0, 0, -GRAVITY), cone="elliptic")
     option.set("impratio", "20")  # or a held object creeps through the fingers
-    if not spec.object and not spec.door:
+    loose = bool(spec.object or declared.loose)
+    if not loose and not spec.door:
         _add(option, "flag", constraint="disable")
     _add(_add(root, "default"), "geom", **_FIRM)
-    world, sensors = _add(root, "worldbody"), _add(root, "sensor")
+    assets, world, sensors, welds = (
+        _add(root, tag) for tag in ("asset", "worldbody", "sensor", "equality")
+    )
     for i, arm in enumerate(arms):
         load = sum(bar.mass / 2 for bar in spec.bar if arm.arm.name in bar.arms)
-        _tool(_links(world, arm, i), arm, i, load)
+        links = _links(world, arm, i)
+        links[-1], fingers = _tool(links[-1], arm, i, load)
+        for k, body in enumerate(links):
+            body.set("name", f"link{i}_{k}")
+        if loose or spec.door:
+            _arm_geoms(assets, links, fingers, arm, things, things.first_part[i])
         _add(sensors, "force", name=f"force{i}", site=f"flange{i}")
         _add(sensors, "torque", site=f"flange{i}")
-    for surface in spec.surface:
-        half = np.array(surface.size) / 2
-        slab = _add(world, "body", **_placed(surface.matrix()))
-        _add(slab, "geom", type="box", size=half, pos=(0, 0, -half[2]), **_FIXED)
+    for surface, number in zip(spec.surface, things.surfaces, strict=True):
+        slab = _add(world, "body", **_placed(surface.middle()))
+        _add(slab, "geom", type="box", size=np.divide(surface.size, 2), user=number, **_FIXED)
     for i, door in enumerate(spec.door):
-        _door(world, door, i)
+        _door(world, door, i, things.doors[i])
     for i, thing in enumerate(spec.object):
-        _object(world, thing, i)
+        _object(world, thing, i, things.objects[i])
+    for i, obstacle in enumerate(declared.loose):
+        _loose(assets, world, obstacle, i, things.loose[i])
+        for k in range(len(arms)):
+            bodies = {"body1": f"tip{k}", "body2": f"loose{i}"}
+            _add(welds, "weld", name=f"weld{i}_{k}", active="false", **bodies, **_FIRM)
+    if loose or any(arm.range_sensor for arm in arms):
+        for i, shape in enumerate(declared.stand_ins):
+            _stand_in(assets, world, shape, i)
     floors = [arm.arm.model.floor for arm in arms if arm.arm.model.floor is not None]
     if floors:
-        _add(world, "geom", type="plane", size=(0, 0, 1), pos=(0, 0, min(floors)), **_FIXED)
+        plane = {"type": "plane", "size": (0, 0, 1), "pos": (0, 0, min(floors))}
+        _add(world, "geom", user=things.floor, **plane, **_FIXED)
     return tostring(root, "unicode")
 
 
@@ -71,42 +95,84 @@ def _inertial(body: Element, mass: float, com: Any = spatial.ZERO, inertia: Any 
     _add(body, "inertial", mass=max(mass, 1e-7), diaginertia=moments, **_placed(frame))
 
 
-def _links(world: Element, arm: SimArm, index: int) -> Element:
-    body = _add(world, "body", **_placed(arm.world_T_base))
-    rotors = arm.rotor_inertias()
+def _geom(assets: Element, body: Element, shape: Any, at: Array, **attributes: Any) -> None:
+    if (points := geoms.vertices(shape)) is None:
+        attributes["type"], attributes["size"] = geoms.primitive(shape)
+    else:
+        attributes |= {"type": "mesh", "mesh": f"hull{len(assets)}"}
+        _add(assets, "mesh", name=attributes["mesh"], vertex=points)
+    _add(body, "geom", **_placed(at), **attributes)
+
+
+def _links(world: Element, arm: SimArm, index: int) -> list[Element]:
+    bodies, rotors = [_add(world, "body", **_placed(arm.world_T_base))], arm.rotor_inertias()
     for i, link in enumerate(arm.arm.model.links[1:]):
-        body = _add(body, "body", **_placed(link.parent_T_link))
+        bodies.append(body := _add(bodies[-1], "body", **_placed(link.parent_T_link)))
         kind = "slide" if link.prismatic else "hinge"
         _add(body, "joint", name=f"joint{index}_{i}", type=kind, armature=rotors[i])
         _inertial(body, link.mass, link.com, link.inertia)
-    return body
+    return bodies
 
 
-def _tool(last_link: Element, arm: SimArm, index: int, load: float) -> None:
+def _tool(
+    last_link: Element, arm: SimArm, index: int, load: float
+) -> tuple[Element, list[Element]]:
+    """The hand and its fingers. They have the last link's frame, beyond the wrist sensor."""
     model = arm.arm.model
     link_T_flange = model.frame("flange").link_T_frame
-    flange_T_tip = inverse(link_T_flange) @ model.link_T_tip
     tool = _add(last_link, "body", **_placed(link_T_flange))
     _add(tool, "site", name=f"flange{index}")
     _inertial(tool, arm.tool_mass, arm.tool_com, np.eye(3) * arm.tool_mass * 1e-3)
-    tip = _add(tool, "body", name=f"tip{index}", **_placed(flange_T_tip))
-    _inertial(tip, load)
-    if arm.gripper_stroke is None:
-        radius = max(arm.arm.tool.radius, 0.002)
-        _add(tip, "geom", type="sphere", size=radius, pos=(0, 0, -radius), **_TOOL)
-        return
-    half = np.array(FINGER) / 2
-    palm = (arm.gripper_stroke / 2 + FINGER[0], half[1], 0.005)
-    _add(tip, "geom", type="box", size=palm, pos=(0, 0, FINGER_REACH - FINGER[2]), **_TOOL)
-    for side, sign in enumerate((1, -1)):
-        finger = _add(tip, "body", pos=(sign * half[0], 0, FINGER_REACH - half[2]))
-        slide = {"type": "slide", "axis": (sign, 0, 0), "armature": FINGER_INERTIA}
+    hand, fingers = _add(tool, "body", **_placed(inverse(link_T_flange))), []
+    _inertial(hand, 0.0)
+    _inertial(_add(hand, "body", name=f"tip{index}", **_placed(model.link_T_tip)), load)
+    for side, sign in enumerate(() if arm.gripper_stroke is None else (1, -1)):
+        fingers.append(finger := _add(hand, "body", name=f"finger{index}_{side}"))
+        slide = {"type": "slide", "axis": sign * arm.opening, "armature": FINGER_INERTIA}
         _add(finger, "joint", name=f"finger{index}_{side}", **slide)
         _inertial(finger, 0.0)
-        _add(finger, "geom", type="box", size=half, **_TOOL)
+    return hand, fingers
 
 
-def _door(world: Element, door: Door, index: int) -> None:
+def _arm_geoms(
+    assets: Element,
+    links: list[Element],
+    fingers: list[Element],
+    arm: SimArm,
+    things: Things,
+    first: int,
+) -> None:
+    for number, part in enumerate(arm.geometry["part"][: arm.geometry["parts"]], first):
+        finger, kind = things[number].finger, _HAND if things[number].kind in HAND else _LINK
+        body = links[part["link"]] if finger is None else fingers[finger]
+        half_open = pose(arm.slide_of(part) * (arm.gripper_stroke or 0.0) / 2)  # for a linkage
+        for shape in arm.geometry["shapes"][part["first"] : part["end"]]:
+            _geom(assets, body, shape, half_open @ geoms.pose_of(shape), user=number, **kind)
+
+
+def _stand_in(assets: Element, world: Element, shape: Any, index: int) -> None:
+    body, named = _add(world, "body", mocap="true", pos=geoms.AWAY), {"name": f"stand_in{index}"}
+    if shape is None:  # large, since the boxes that MuJoCo puts round it stay as they are made
+        _add(body, "geom", type="box", size=(50, 50, 50), **named, **_FIXED)
+    else:
+        _geom(assets, body, shape, np.eye(4), **named, **_FIXED)
+
+
+def _loose(assets: Element, world: Element, obstacle: Obstacle, index: int, number: int) -> None:
+    body = _add(world, "body", name=f"loose{index}", **_placed(obstacle.frame()))
+    _add(body, "freejoint", name=f"loose{index}")
+    shapes, (mass, _, _, friction) = pack_obstacles([obstacle]), obstacle.matter
+    volumes = np.prod(shapes["extent"] + shapes["radius"][:, None] + 1e-4, axis=1)
+    for shape, share in zip(shapes, volumes / volumes.sum(), strict=True):
+        at = inverse(obstacle.frame()) @ geoms.pose_of(shape)
+        _geom(assets, body, shape, at, mass=share * mass, user=number, **_gripped(friction))
+
+
+def _gripped(friction: float) -> dict[str, Any]:
+    return {"friction": (friction, 0.005 * friction), "condim": 4, **_LOOSE}
+
+
+def _door(world: Element, door: Door, index: int, number: int) -> None:
     body = _add(world, "body", **_placed(door.matrix()))
     stops = {"range": door.swing, **{f"{key}limit": value for key, value in _FIRM.items()}}
     losses = {"damping": door.damping, "frictionloss": door.friction}
@@ -114,20 +180,36 @@ def _door(world: Element, door: Door, index: int) -> None:
     closer = {"stiffness": door.spring, "armature": door.spring * 1e-4}
     _add(body, "joint", name=f"door{index}", **stops, **losses, **closer)
     half = (door.width / 2, LEAF_THICKNESS / 2, door.height / 2)
-    _add(body, "geom", type="box", size=half, pos=(half[0], 0, 0), mass=door.mass, **_DOOR)
+    _add(
+        body,
+        "geom",
+        type="box",
+        size=half,
+        pos=(half[0], 0, 0),
+        mass=door.mass,
+        user=number,
+        **_DOOR,
+    )
     bar = (door.handle_radius, door.handle_length / 2)
     handle = _add(body, "body", pos=door.handle)
-    _add(handle, "geom", type="capsule", size=bar, mass=1e-4, **_DOOR)
+    _add(handle, "geom", type="capsule", size=bar, mass=1e-4, user=number, **_DOOR)
     k = door.handle_stiffness
     for axis in np.eye(3):  # it rings at 150 rad/s whatever its stiffness, so it is always stable
         spring = {"stiffness": k, "armature": k / 150**2, "damping": k / 300}
         _add(handle, "joint", type="slide", axis=axis, **spring)
 
 
-def _object(world: Element, thing: Object, index: int) -> None:
+def _object(world: Element, thing: Object, index: int, number: int) -> None:
     body = _add(world, "body", **_placed(thing.matrix()))
     _add(body, "freejoint", name=f"object{index}")
     x, y, z = np.array(thing.size) / 2
     size = {"box": (x, y, z), "cylinder": (x, z), "sphere": (x,)}[thing.shape]
-    grip = {"friction": (thing.friction, 0.005 * thing.friction), "condim": 4}
-    _add(body, "geom", type=thing.shape, size=size, mass=thing.mass, **grip, **_LOOSE)
+    _add(
+        body,
+        "geom",
+        type=thing.shape,
+        size=size,
+        mass=thing.mass,
+        user=number,
+        **_gripped(thing.friction),
+    )

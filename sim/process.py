@@ -10,10 +10,13 @@ from ulna.common.errors import InputError
 from ulna.shm import layouts
 from ulna.shm.bus import Bus, Reader
 from ulna.shm.process import SECOND
-from ulna.sim import contact, gripper, mjcf, records, servo
+from ulna.sim import gripper, mjcf, records, servo
 from ulna.sim.arm import SimArm
-from ulna.sim.layouts import DOOR, OBJECT
+from ulna.sim.geoms import Declared
+from ulna.sim.layouts import DOOR, OBJECT, owner_name
 from ulna.sim.spec import SimSpec
+from ulna.sim.things import Things
+from ulna.sim.world import World
 
 _XYZW = np.array([0, 1, 2, 4, 5, 6, 3])  # from MuJoCo's position and w, x, y, z
 _BEHIND = 0.04  # m behind the tip where the range sensor's ray starts, as a tip can sink in
@@ -54,15 +57,20 @@ class _Arm:
 
 
 class Simulator:
-    def __init__(self, bus: Bus, arms: Sequence[SimArm], spec: SimSpec, period: int) -> None:
-        steps = records.steps_per_tick(spec, period)
+    def __init__(
+        self, bus: Bus, arms: Sequence[SimArm], spec: SimSpec, period: int, declared: Declared
+    ) -> None:
+        steps = records.steps_per_tick(spec, declared.objects, period)
         self._period = period / SECOND
         self._step = self._period / steps
         self._remaining = [self._step * k for k in range(steps, 0, -1)]
+        things = Things(spec, arms, [each.name for each in declared.loose])
         try:
-            physics = mujoco.MjModel.from_xml_string(mjcf.describe(spec, arms, self._step))
+            physics = mujoco.MjModel.from_xml_string(
+                mjcf.describe(spec, arms, declared, things, self._step)
+            )
         except ValueError as error:
-            cure = "Check the models' masses and the sizes under [sim]."
+            cure = "Check the models' masses and the sizes of the objects."
             raise InputError(f"MuJoCo refuses this world ({error})", cure, key="sim") from None
         data = mujoco.MjData(physics)
         self.physics, self.data = physics, data
@@ -77,11 +85,10 @@ class Simulator:
             (bus.writer(thing.name, OBJECT), data.joint(f"object{i}").qpos)
             for i, thing in enumerate(spec.object)
         ]
-        self._springs = None
-        if spec.surface or spec.bar:
-            springs = records.touches(physics, spec, arms), records.bars(physics, spec, arms)
-            bodies = data.xpos, data.xmat, data.xipos, data.xfrc_applied
-            self._springs = (*springs, self._step, *bodies)
+        self._objects += [
+            (bus.writer(owner_name(each.name), OBJECT), data.joint(f"loose{i}").qpos)
+            for i, each in enumerate(declared.loose)
+        ]
         self._random, self._noise = np.random.default_rng(spec.seed), np.zeros(6)
         self._motion, self._torque = (data.qpos, data.qvel), data.qfrc_applied
         self._bias = data.qfrc_bias
@@ -95,6 +102,10 @@ class Simulator:
         for arm in self._arms:
             arm.place(data.qpos)
         mujoco.mj_step1(physics, data)
+        self._world = World(
+            bus, self._log, physics, data, arms, spec, declared, things, self._closing
+        )
+        mujoco.mj_step1(physics, data)
 
     def tick(self, now: int) -> None:
         for reader in self._inputs:
@@ -103,8 +114,9 @@ class Simulator:
             return
         for arm in self._arms:
             servo.command(arm.unit, arm.servo, arm.rail, now)
+        self._world.follow_scene(now)
         for remaining in self._remaining:
-            self._advance(remaining)
+            self._advance(now, remaining)
         if self._trouble:  # MuJoCo has reset the world, so its state must not be published
             self._log.fault(now, f"the simulation broke down: {self._trouble}")
             self._trouble, self._arms = "", []
@@ -124,17 +136,26 @@ class Simulator:
                 return False
         return self._heartbeat.latest()["late"] > self._period
 
-    def _advance(self, remaining: float) -> None:
+    def _advance(self, now: int, remaining: float) -> None:
         for arm in self._arms:
             servo.drive(arm.unit, remaining, *self._motion, self._bias, self._torque)
             if arm.fingers is not None:
                 goal, state = arm.grip, arm.state.array
                 gripper.drive(arm.fingers, goal, self._step, *self._motion, self._torque, state)
-        if self._springs:
-            contact.springs(*self._springs)
+        self._world.push()
         # In this order, so that poses and gravity belong to the state that the next step starts in
         mujoco.mj_step2(self.physics, self.data)
+        self._world.look(now)
         mujoco.mj_step1(self.physics, self.data)
+
+    def _closing(self, index: int) -> bool:
+        """Whether an arm's fingers are on their way in, and have not yet stalled."""
+        goal, state = self._arms[index].grip[0], self._arms[index].state.data
+        return (
+            goal["seq"]
+            and goal["width"] < state["gripper_width"] - 1e-4
+            and not state["gripper_contact"]
+        )
 
     def _look(self, arm: _Arm, reading: Any) -> None:
         axes = self.data.xmat[arm.tip].reshape(3, 3)

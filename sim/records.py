@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 
+from ulna.collision.obstacles import Obstacle
+from ulna.collision.shapes import BOX, SHAPE
 from ulna.common.poses import inverse, pose
 from ulna.common.records import blank
 from ulna.shm.process import SECOND
-from ulna.sim import contact, gripper, servo
-from ulna.sim.arm import FINGER, SimArm
+from ulna.sim import collisions, contact, gripper, servo
+from ulna.sim.arm import SimArm
 from ulna.sim.spec import SimSpec
+from ulna.sim.things import Things
 
 
 def control_unit(physics: Any, simulated: SimArm, index: int, period: int) -> Any:
@@ -46,20 +50,72 @@ def open_fingers(physics: Any, stroke: float, index: int) -> Any:
     return fingers
 
 
-def touches(physics: Any, spec: SimSpec, arms: Sequence[SimArm]) -> Any:
+def parts(physics: Any, arms: Sequence[SimArm]) -> tuple[Any, Any]:
+    """The parts of all arms, and their shapes."""
+    rows: list[Any] = []
+    shapes: list[Any] = []
+    for i, arm in enumerate(arms):
+        last = len(arm.arm.model.links) - 1
+        for part in arm.geometry["part"][: arm.geometry["parts"]]:
+            row, finger = blank(collisions.PART), arm.finger_of(part)
+            body = f"link{i}_{part['link']}" if finger is None else f"finger{i}_{finger}"
+            row["arm"], row["body"], row["moves"] = i, physics.body(body).id, part["link"] > 0
+            row["center"], row["bound"], row["first"] = part["center"], part["bound"], len(shapes)
+            shapes += list(arm.geometry["shapes"][part["first"] : part["end"]])
+            row["end"], row["point"] = len(shapes), arm.point(finger)
+            row["pointed"] = part["link"] == last and (finger is None) == (
+                arm.gripper_stroke is None
+            )
+            if finger is not None:
+                row["finger"] = physics.joint(f"finger{i}_0").qposadr[0]
+                row["slide"] = arm.slide_of(part)
+            rows.append(row)
+    return np.array(rows, collisions.PART), np.array(shapes, SHAPE)
+
+
+def pairs(arms: Sequence[SimArm], things: Things) -> Any:
+    """Each arm's watched pairs, and its parts against those of every other arm."""
+    rows: list[Any] = []
+    links = np.concatenate([arm.geometry["part"]["link"][: arm.geometry["parts"]] for arm in arms])
+    numbers = []
+    for arm, first in zip(arms, things.first_part, strict=True):
+        rows += (arm.geometry["pair"][: arm.geometry["pairs"]].astype(int) + first).tolist()
+        numbers.append(range(first, first + arm.geometry["parts"]))
+    for one, other in combinations(numbers, 2):
+        rows += [(a, b) for a, b in product(one, other) if links[a] or links[b]]
+    return np.array([(a, b, 0.0) for a, b in rows], collisions.PAIR)
+
+
+def slabs(spec: SimSpec, things: Things) -> tuple[Any, Any]:
+    """The surfaces, as fixed shapes."""
+    shapes, fixed = np.zeros(len(spec.surface), SHAPE), []
+    for shape, surface, number in zip(shapes, spec.surface, things.surfaces, strict=True):
+        shape["shape"], shape["extent"] = BOX, np.divide(surface.size, 2)
+        shape["rotation"], shape["center"] = surface.middle()[:3, :3], surface.middle()[:3, 3]
+        fixed.append((number, True, surface.stiffness, surface.damping, surface.friction))
+    return shapes, np.array(fixed, collisions.FIXED)
+
+
+def touches(physics: Any, spec: SimSpec, arms: Sequence[SimArm], things: Things) -> Any:
     """Each tool's tip, or the ends of its fingers, against each surface."""
     rows: list[Any] = []
     for i, arm in enumerate(arms):
-        points = [(physics.body(f"tip{i}").id, 0.0)]
-        if arm.gripper_stroke is not None:
-            points = [(physics.joint(f"finger{i}_{k}").bodyid[0], FINGER[2] / 2) for k in (0, 1)]
-        for surface in spec.surface:
+        last, own = len(arm.arm.model.links) - 1, arm.geometry["part"][: arm.geometry["parts"]]
+        points = []
+        for finger in (None,) if arm.gripper_stroke is None else (0, 1):
+            body, point = (
+                f"link{i}_{last}" if finger is None else f"finger{i}_{finger}",
+                arm.point(finger),
+            )
+            nearest = np.linalg.norm(own["center"] - point, axis=1) + (own["link"] < last) * 1e3
+            points.append((body, things.first_part[i] + nearest.argmin(), point))
+        for surface, number in zip(spec.surface, things.surfaces, strict=True):
             group = len(rows)
-            for body, height in points:
+            for body, part, point in points:
                 row = blank(contact.TOUCH)
-                row["body"], row["point"], row["group"] = body, (0, 0, height), group
-                row["half"] = np.array(surface.size) / 2
-                row["world_T_slab"] = (surface.matrix() @ pose((0, 0, -row["half"][2])))[:3]
+                row["body"], row["point"], row["group"] = physics.body(body).id, point, group
+                row["part"], row["thing"] = part, number
+                row["half"], row["world_T_slab"] = np.divide(surface.size, 2), surface.middle()[:3]
                 for name in ("stiffness", "damping", "friction"):
                     row[name] = getattr(surface, name)
                 rows.append(row)
@@ -79,9 +135,10 @@ def bars(physics: Any, spec: SimSpec, arms: Sequence[SimArm]) -> Any:
     return rows
 
 
-def steps_per_tick(spec: SimSpec, period: int) -> int:
+def steps_per_tick(spec: SimSpec, objects: Sequence[Obstacle], period: int) -> int:
     """Enough physics steps to keep the stiffest spring stable on the lightest tip, of 1 kg."""
     springs = [surface.stiffness for surface in spec.surface]
+    springs += [each.stiffness or 1.0 for each in objects if not each.mass]
     springs += [4 * max(bar.stiffness, 10 * bar.angular_stiffness) for bar in spec.bar]
     step = min(servo.MAX_STEP, max(springs, default=1.0) ** -0.5)
     return math.ceil(period / SECOND / step - 1e-9)

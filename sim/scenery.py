@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ulna.collision.obstacles import Obstacle
 from ulna.common.poses import Array, pose
-from ulna.sim.arm import FINGER, FINGER_REACH, SimArm
-from ulna.sim.mjcf import LEAF_THICKNESS
-from ulna.sim.spec import SimSpec
+from ulna.kinematics.arm import Arm
+from ulna.sim.layouts import owner_name
+from ulna.sim.spec import LEAF_THICKNESS, SimSpec
 
 
-def scenery(spec: SimSpec, arms: Sequence[SimArm]) -> list[dict[str, Any]]:
+def scenery(
+    spec: SimSpec, arms: Sequence[Arm], loose: Sequence[Obstacle] = ()
+) -> list[dict[str, Any]]:
     """One JSON-safe table for each thing: `kind`, `name`, a 4x4 `pose`, and `shapes` in its frame.
 
     A shape has `shape` (box, cylinder along z, or sphere), its overall `size` and a 4x4 `pose`.
@@ -17,8 +20,10 @@ def scenery(spec: SimSpec, arms: Sequence[SimArm]) -> list[dict[str, Any]]:
 
     - door: the column of its angle about its own z axis;
     - object: the prefix of its pose's columns;
-    - fingers: the column of the gripper's width. `pose` is in the frame of `arm`'s tip, and the two
-      shapes, given closed, part along +x and -x by half the width each;
+    - loose: the same, for a declared object. Its shape is that of the obstacle of its name;
+    - hand: the column of the gripper's width. It is what `arm` has on its last link beyond its
+      model, and in place of shapes it has `hulls`: `points`, a `radius`, and a `slide` per
+      metre of that width;
     - bar: the two arms between whose tips it lies. It has a `radius` and no shapes.
     """
     things = []
@@ -31,16 +36,26 @@ def scenery(spec: SimSpec, arms: Sequence[SimArm]) -> list[dict[str, Any]]:
         handle = _shape("cylinder", (across, across, door.handle_length + across), door.handle)
         follows = f"{door.name}.door_angle"
         things.append(_thing("door", door.name, door.matrix(), [leaf, handle], follows=follows))
-    for loose in spec.object:
-        shapes, follows = [_shape(loose.shape, loose.size, (0, 0, 0))], f"{loose.name}.pose"
-        things.append(_thing("object", loose.name, loose.matrix(), shapes, follows=follows))
+    for body in spec.object:
+        shapes, follows = [_shape(body.shape, body.size, (0, 0, 0))], f"{body.name}.pose"
+        things.append(_thing("object", body.name, body.matrix(), shapes, follows=follows))
     for i, bar in enumerate(spec.bar):
         things.append(_thing("bar", f"bar{i + 1}", pose(), [], follows=[*bar.arms], radius=0.015))
-    for name in (arm.arm.name for arm in arms if arm.gripper_stroke is not None):
-        height = FINGER_REACH - FINGER[2] / 2
-        pair = [_shape("box", FINGER, (side * FINGER[0] / 2, 0, height)) for side in (1, -1)]
-        follows = f"{name}.gripper_width"
-        things.append(_thing("fingers", f"{name}_fingers", pose(), pair, follows=follows, arm=name))
+    for each in loose:
+        things.append(
+            _thing("loose", each.name, each.frame(), [], follows=f"{owner_name(each.name)}.pose")
+        )
+    for arm in arms:
+        hulls = [
+            {"points": hull.points.round(5).tolist(), "radius": hull.radius, "slide": [*hull.slide]}
+            for hull in arm.equipped.links[-1].hulls[len(arm.model.links[-1].hulls) :]
+        ]
+        follows = f"{arm.name}.gripper_width"
+        things.append(
+            _thing(
+                "hand", f"{arm.name}_hand", pose(), [], follows=follows, arm=arm.name, hulls=hulls
+            )
+        )
     return things
 
 

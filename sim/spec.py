@@ -7,10 +7,11 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from ulna.common.errors import InputError
-from ulna.common.poses import Placement
+from ulna.common.poses import Array, Placement, pose
 from ulna.common.schema import Angle, Length, Point, Spec, Vector
 
 MAX_THINGS = 64  # of each kind
+LEAF_THICKNESS = 0.02  # m, of a door
 
 Size = Annotated[Length, Meta(ge=0.001, le=100)]
 Mass = Annotated[float, Meta(ge=0.001, le=1000)]
@@ -49,6 +50,10 @@ class Surface(Placement, frozen=True):
     stiffness: Stiffness = 10_000.0  # N/m
     damping: Amount = 20.0  # N s/m
     friction: Friction = 0.3
+
+    def middle(self) -> Array:
+        """The pose of the slab's centre."""
+        return self.matrix() @ pose((0, 0, -self.size[2] / 2))
 
 
 class Object(Placement, frozen=True):

@@ -1,5 +1,6 @@
 """The shared structures in which the master sends the solver its settings and obstacles."""
 
+from ulna.collision.obstacles import MATTER
 from ulna.collision.shapes import MAX_OBSTACLES, OBSTACLE
 from ulna.common.records import aligned_record
 from ulna.common.sizes import MAX_ARMS
@@ -15,6 +16,7 @@ OBSTACLES = Layout(
     (
         Field("count", "i8"),
         Field("hands", _HAND, (MAX_ARMS,)),  # `com` is in the tip's frame
+        Field("matter", MATTER, (MAX_OBSTACLES,)),  # of each of `all`, for the simulator
         Field("all", OBSTACLE, (MAX_OBSTACLES,)),  # in the world; held ones go on with their hands
     ),
     counted=True,

@@ -123,6 +123,12 @@ class Scenario:
             texts += read.warnings if isinstance(read, FilePath | Recording) else ()
         return list(dict.fromkeys(texts))
 
+    @property
+    def solid_objects(self) -> list[Obstacle]:
+        """Those that it starts with, and those that its steps add."""
+        added = [each.obstacle for step in self.steps for each in (step, *step.changes)]
+        return [each for each in (*self.obstacles, *added) if each and (each.solid or each.mass)]
+
     def arms_of(self, unit: str) -> list[CellArm]:
         names = self.groups[unit].arms if unit in self.groups else (unit,)
         return [self.arms[name] for name in names]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from ulna.collision.obstacles import Obstacle, check_count, pack_obstacles
+from ulna.collision.obstacles import Obstacle, check_count, pack_matter, pack_obstacles
 from ulna.common.errors import InputError, choose_from, located
 from ulna.master.scenario.steps import Parameters
 from ulna.shm.bus import Bus
@@ -32,7 +32,9 @@ def changed(obstacles: tuple[Obstacle, ...], step: Parameters) -> tuple[Obstacle
             cure = "Send its pieces, as Client.set_obstacle does."
             raise InputError("is not read for a client", cure, key="file")
         if new.name and any(obstacle.name == new.name for obstacle in obstacles):
-            obstacles = tuple(new if old.name == new.name else old for old in obstacles)
+            obstacles = tuple(
+                new.replacing(old) if old.name == new.name else old for old in obstacles
+            )
         else:
             obstacles = (*obstacles, new)
         check_count(obstacles)
@@ -62,6 +64,7 @@ class ObstacleWriter:
 
     def _put(self, now: int, obstacles: tuple[Obstacle, ...]) -> None:
         self._packed = pack_obstacles(obstacles)
+        self._writer.data["matter"][: len(self._packed)] = pack_matter(obstacles)
         self._obstacles, self._since = obstacles, now
         self._publish(now)
 

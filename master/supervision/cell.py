@@ -86,13 +86,16 @@ class Cell:
                 m.spec.sim,
                 m.spec.gripper.stroke if m.spec.gripper else None,
                 m.spec.range_sensor,
+                m.self_collision,
+                bit,
             )
-            for m in members
+            for bit, m in enumerate(members)
             if timing.preview or m.spec.driver.simulated
         ]
-        if simulated:
-            self.processes += sim.wire(bus, simulated, scenario.sim, timing)
-        self.scenery = sim.scenery(scenario.sim, simulated)
+        declared = sim.Declared(bus.reader("cell", OBSTACLES).channel, scenario.solid_objects)
+        self.processes += sim.wire(bus, simulated, scenario.sim, timing, declared)
+        loose = declared.loose if simulated else ()
+        self.scenery = sim.scenery(scenario.sim, [m.arm for m in members], loose)
         for index, member in enumerate(members):
             arm, spec = member.arm, member.spec
             suffix = f"-{arm.name}" if len(members) > 1 else ""

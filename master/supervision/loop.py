@@ -13,6 +13,7 @@ from ulna.capture.recording.notes import Notes
 from ulna.common.errors import UlnaError
 from ulna.master.program.sequencer import Sequencer
 from ulna.master.supervision.cell import MASTER_PERIOD, Cell
+from ulna.master.supervision.contacts import Contacts
 from ulna.shm.layouts import A_STATE, CONTROL, HEARTBEAT, LOG, RR_GOAL, DriverState, Level
 from ulna.shm.process import SECOND
 
@@ -45,6 +46,7 @@ class Master:
         self.log = bus.log("master")
         self._notes = Notes(bus) if cell.recording else None
         self.sequencer = Sequencer(bus, cell.scenario, self.log, self.note)
+        self.contacts = Contacts(bus, cell.scenario, self.log)
         self.events: deque[Event] = deque(maxlen=1000)
         self.halt: Halt | None = None
         self.black_box: Path | None = None
@@ -94,6 +96,7 @@ class Master:
         self._heartbeat.data["ticks"] += 1
         self._heartbeat.data["worst"] = max(late, self._heartbeat.data["worst"])
         self._heartbeat.publish(now)
+        self.contacts.tick(now, bool(self.halt))
         self.gather_events()
         if self.ready or self._became_ready(now):
             self.sequencer.tick(now)

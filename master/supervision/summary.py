@@ -23,6 +23,8 @@ class Summary:
     processes: dict[str, dict[str, Any]] = field(default_factory=dict)
     startup: float = 0.0  # s of wall time until the first tick
     elapsed: float = 0.0  # s of wall time from then on
+    # In the simulator: `arm`, `part`, `other`, `allowed`, the first `t`, and the greatest `force`
+    contacts: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
@@ -41,6 +43,7 @@ def summarise(master: Master) -> Summary:
         status, reason = failure.status, f"{failure.title}: {failure.reason}"
     else:
         remarks = [f"{job.title}: {job.reason}" for job in jobs if job.reason]
+        remarks = [*master.contacts.remarks(), *remarks]
         done = f"{len(jobs)} step{'' if len(jobs) == 1 else 's'} done"
         status, reason = "done", "; ".join([done, *remarks[:10]])
     arms = {}
@@ -73,4 +76,5 @@ def summarise(master: Master) -> Summary:
         capture=str(cell.recording.path) if cell.recording else None,
         black_box=str(master.black_box) if master.black_box else None,
         processes=processes,
+        contacts=list(master.contacts.listed.values()),
     )

@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from support.sim import DOWN, simulated, world
+from support.sim import DOWN, below, simulated, world
 
 from ulna.common.errors import InputError
 from ulna.common.poses import pose
@@ -14,10 +14,6 @@ from ulna.sim.spec import SimSpec
 from ulna.sim.wiring import scenery
 
 TOOL = {"position": [0, 0, 0.15]}
-
-
-def below(arm, depth, x=0.0, y=0.0):
-    return list(arm.arm.model.fk(arm.arm.start)[:3, 3] + (x, y, -depth))
 
 
 def grip(rig, width, force=50.0):
@@ -56,6 +52,14 @@ def test_a_surface_measures_as_stiff_as_declared(stiffness, stroke):
         depth = face[2] - rig.hand()[2, 3] + (0.015 if stroke else 0)
         assert rig.load()[2] / depth == pytest.approx(stiffness, rel=0.01)
         assert rig.load()[2] / 0.002 > min(0.95 * stiffness, 2e5)  # the servos give little
+
+
+@pytest.mark.parametrize("stroke", [None, 0.08])
+def test_a_tip_that_lies_inside_a_bare_wrist_still_touches_first(stroke):
+    arm = simulated(stroke=stroke)
+    with world(arm, surface=[{"position": below(arm, 0.016 if stroke else 0.001)}]) as rig:
+        rig.shift((0, 0, -0.003), 0.3)
+        assert rig.load()[2] == pytest.approx(20, rel=0.03)
 
 
 def test_a_sliding_tool_feels_steady_coulomb_friction():
@@ -164,8 +168,8 @@ def test_bad_settings_are_refused(arm, spec, words):
 def test_scenery_is_plain_data_that_matches_the_physics():
     tables = {"surface": [{"position": [1, 0, 0]}], "door": [{"rpy": [0, 0, 1]}], "object": [{}]}
     arm = simulated(stroke=0.085)
-    things = json.loads(json.dumps(scenery(decode(tables, SimSpec), [arm])))
-    assert [thing["kind"] for thing in things] == ["surface", "door", "object", "fingers"]
+    things = json.loads(json.dumps(scenery(decode(tables, SimSpec), [arm.arm])))
+    assert [thing["kind"] for thing in things] == ["surface", "door", "object", "hand"]
     with world(arm, **tables) as rig:
         centres = rig.clock.loops["sim"].data.geom_xpos
         for thing in things[:3]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ulna.collision.obstacles import pack_matter, pack_obstacles
 from ulna.common.schema import decode
 from ulna.common.spatial import rotation_of, turn_between
 from ulna.kinematics.arm import Arm, Tool
@@ -12,18 +13,39 @@ from ulna.kinematics.loading import load_model
 from ulna.shm import layouts
 from ulna.shm.bus import Bus
 from ulna.shm.process import Lockstep, Timing, enlist
+from ulna.sim.layouts import CONTACT
 from ulna.sim.spec import ArmSimSpec, SimSpec
-from ulna.sim.wiring import SimArm, wire
+from ulna.sim.wiring import Declared, SimArm, wire
+from ulna.trajectory.channels import OBSTACLES
 
 DT = 0.0025
 DOWN = np.radians([0, -45, 0, -90, 0, -45, 0])  # the K-1207's hand points at the floor
 
 
-def simulated(name="arm", model=None, start=DOWN, tool=None, stroke=None, sees=False, **spec):
+def simulated(
+    name="arm",
+    model=None,
+    start=DOWN,
+    tool=None,
+    stroke=None,
+    sees=False,
+    self_collision=True,
+    **spec,
+):
     tool = decode(tool or {}, Tool)
     model = (model or load_model("k1207")).with_tool(tool.matrix())
     spec = decode({"force_noise": 0, "torque_noise": 0, **spec}, ArmSimSpec)
-    return SimArm(Arm(name, model, np.array(start, float), tool), spec, stroke, sees)
+    return SimArm(
+        Arm(name, model, np.array(start, float), tool, False, stroke),
+        spec,
+        stroke,
+        sees,
+        self_collision,
+    )
+
+
+def below(arm, depth, x=0.0, y=0.0):
+    return list(arm.arm.model.fk(arm.arm.start)[:3, 3] + (x, y, -depth))
 
 
 def on_rail(arm):
@@ -82,6 +104,19 @@ class Rig:
             writer.data[key] = value
         writer.publish(self.clock.now)
 
+    def declare(self, *objects, **bits):
+        declare(self.bus, self.clock.now, objects, **bits)
+
+    def contacts(self):
+        return self.bus.reader("sim", CONTACT).drain()
+
+    def turn(self, joint, angle, seconds=0.5):
+        start = self.commanded["arm"]
+        for share in cycloid(seconds):
+            self.send(start + share * angle * (np.arange(len(start)) == joint))
+            self.tick()
+        self.hold(0.1)
+
     def tick(self, count=1):
         self.clock.run_until(self.clock.now + count * self.period)
 
@@ -103,10 +138,24 @@ class Rig:
         self.hold(0.2)
 
 
+def declare(bus, now, objects, **bits):
+    """Publish the scene, as the master does."""
+    writer, shapes = bus.writer("cell", OBSTACLES), pack_obstacles(objects)
+    for key, value in bits.items():
+        shapes[key] = value
+    writer.data["count"], writer.data["all"][: len(shapes)] = len(shapes), shapes
+    writer.data["matter"][: len(shapes)] = pack_matter(objects)
+    writer.publish(now)
+
+
 @contextmanager
-def world(*arms, period=2_500_000, **spec):
+def world(*arms, period=2_500_000, objects=None, **spec):
     with Bus() as bus:
-        processes = wire(bus, arms, decode(spec, SimSpec), Timing(period, period, True))
+        declared = Declared()
+        if objects is not None:
+            declared = Declared(bus.create("cell", OBSTACLES, 3), objects)
+            declare(bus, 0, objects)
+        processes = wire(bus, arms, decode(spec, SimSpec), Timing(period, period, True), declared)
         enlist(bus, processes)
         for arm in arms:
             for layout in (layouts.SERVO, layouts.SIM_RAIL, layouts.SIM_GRIPPER):
