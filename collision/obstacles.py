@@ -1,10 +1,8 @@
 """Obstacles as users write them. The shape follows from which keys are given."""
 
 import math
-from base64 import b64decode, b64encode
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -12,11 +10,12 @@ import msgspec
 import numpy as np
 from msgspec import Meta, structs
 
-from ulna.collision import fitting, meshes, shapes
-from ulna.collision.shapes import MAX_OBSTACLES, MAX_POINTS, OBSTACLE, Hull, axes_along, put_hull
+from ulna.collision import shapes
+from ulna.collision.pieces import MAX_PIECES, MAX_TEXT, pack_pieces, read_pieces
+from ulna.collision.shapes import MAX_OBSTACLES, OBSTACLE, axes_along
 from ulna.common import spatial
 from ulna.common.errors import InputError, located
-from ulna.common.poses import Array, Placement, Quaternion, matrix
+from ulna.common.poses import Array, Placement, Quaternion, matrix, rpy_of
 from ulna.common.schema import (
     MAX_MAGNITUDE,
     NON_NEGATIVE,
@@ -29,13 +28,9 @@ from ulna.common.schema import (
     Vector,
     decode,
 )
-from ulna.common.text import read_bytes
 
 DEFAULT_BAND = 0.15  # m
 DEFAULT_THICKNESS = 0.01  # m, of a bin's walls
-MAX_MESH_BYTES, MAX_TRIANGLES = 10 << 20, 200_000
-MAX_PIECES = 64  # of one mesh
-_WIDEST_MESH = 20.0  # m; a wider one is taken for millimetres
 
 # What the simulator needs to know of each OBSTACLE. It is solid if it has stiffness.
 MATTER = np.dtype([(key, "f4") for key in ("mass", "stiffness", "damping", "friction")])
@@ -58,7 +53,7 @@ _FOREIGN = {
     for shape, (needs, others) in _KEYS.items()
 }
 Size = Annotated[Length, NON_NEGATIVE]
-Piece = Annotated[str, Meta(max_length=16 * MAX_POINTS + 8)]
+Piece = Annotated[str, Meta(max_length=MAX_TEXT)]
 
 
 class Obstacle(Spec, frozen=True):
@@ -81,8 +76,7 @@ class Obstacle(Spec, frozen=True):
     thickness: Annotated[Length, POSITIVE] | None = None  # of a bin, which is open along its own z
     file: str | None = None  # a mesh's STL, OBJ or COLLADA
     scale: Positive | None = None  # metres in one unit of that file
-    # The convex pieces that stand for that file, once it has been read. Each is base64 of
-    # little-endian float32s: a radius, then x, y and z of each point.
+    # The convex pieces that stand for that file, once it has been read
     pieces: Annotated[tuple[Piece, ...], Meta(min_length=1, max_length=MAX_PIECES)] | None = None
     solid: bool = False  # the simulator has it too
     mass: Annotated[float, Meta(ge=0.001, le=1000)] | None = None  # makes it loose
@@ -123,7 +117,7 @@ class Obstacle(Spec, frozen=True):
     def _check_mesh(self) -> None:
         if self.file is None and self.pieces is None:
             raise InputError("is missing", _given_by("mesh"), key="file")
-        _packed_pieces(self.pieces or ())
+        pack_pieces(self.pieces or ())
 
     @property
     def shape(self) -> str:
@@ -177,9 +171,26 @@ class Obstacle(Spec, frozen=True):
         return structs.replace(self, **moved)
 
     def frame(self) -> Array:
-        """Its 4x4 pose. A capsule's is at its middle, with the world's axes."""
-        points = [point for point in (self.center, self.start, self.end) if point is not None]
-        return matrix(self._axes(), np.mean(points, axis=0))
+        """Its 4x4 pose. A capsule lies along z, about the origin, and a plane faces along z."""
+        if self.start is not None and self.end is not None:
+            half = np.subtract(self.end, self.start) / 2
+            return matrix(spatial.rotation_of(axes_along(half)), self.start + half)
+        axes = spatial.rotation_of(axes_along(self.normal)) if self.normal else self._axes()
+        return matrix(axes, self.center or spatial.ZERO)
+
+    def at(self, pose: Array) -> "Obstacle":
+        """The same obstacle, with its `frame` at `pose`."""
+        center, z = pose[:3, 3], pose[:3, 2]
+        keys: dict[str, Any] = {"center": center}
+        if self.start is not None and self.end is not None:
+            half = z * round(math.dist(self.start, self.end) / 2, 9)
+            keys = {"start": center - half, "end": center + half}
+        elif self.normal is not None:
+            keys["normal"] = z
+        elif self.shape != "sphere" and not np.array_equal(pose[:3, :3], np.eye(3)):
+            keys["rpy"] = np.array(rpy_of(pose))
+        placed = {key: tuple(values.tolist()) for key, values in keys.items()}
+        return structs.replace(self, **{**dict.fromkeys(_TURNS), **placed})
 
     def rotation(self) -> Any:
         """A box's axes, as the columns of a 3x3 matrix."""
@@ -206,42 +217,7 @@ def _given_by(shape: str) -> str:
 
 def with_pieces(mesh: Obstacle, path: Path) -> Obstacle:
     """A mesh with its file, at `path`, read and fitted. It never needs that file again."""
-    try:
-        hulls = fitting.hulls(_triangles(path, mesh.scale or 1.0), most=MAX_PIECES)
-    except InputError as error:
-        raise InputError(f"{path.name}: {error.problem}", error.cure, key="file") from None
-    numbers = (np.append(hull.radius, hull.points).astype("<f4") for hull in hulls)
-    return structs.replace(mesh, pieces=tuple(b64encode(n.tobytes()).decode() for n in numbers))
-
-
-def _triangles(path: Path, scale: float) -> Array:
-    simplify = "Simplify it: collisions need no fine detail."
-    if path.is_file() and path.stat().st_size > MAX_MESH_BYTES:
-        raise InputError(f"is larger than {MAX_MESH_BYTES >> 20} MiB", simplify)
-    read_bytes(path, MAX_MESH_BYTES)  # says why, if it cannot be read
-    if (corners := meshes.triangles(path)) is None:
-        raise InputError("holds no triangles", "Give an STL, OBJ or COLLADA (.dae) file.")
-    if len(corners) > MAX_TRIANGLES:
-        raise InputError(f"has more than {MAX_TRIANGLES:,} triangles", simplify)
-    if (width := scale * np.ptp(corners, axis=(0, 1)).max()) > _WIDEST_MESH:
-        raise InputError(f"is {width:.4g} m wide", "If it is in millimetres, add scale = 0.001.")
-    return corners * scale
-
-
-@lru_cache(maxsize=256)
-def _packed_pieces(pieces: tuple[str, ...]) -> Any:
-    """A mesh's shapes in its own frame."""
-    packed = np.zeros(len(pieces), OBSTACLE)
-    for record, piece in zip(packed, pieces, strict=True):
-        try:
-            numbers = np.frombuffer(b64decode(piece, validate=True), "<f4")
-            hull = Hull(numbers[1:].reshape(-1, 3), float(numbers[0]))
-            if not (len(hull.points) and hull.radius >= 0 and (np.abs(numbers) < 1e6).all()):
-                raise ValueError
-        except (ValueError, IndexError):
-            raise InputError("are damaged", "Give the mesh's file.", key="pieces") from None
-        put_hull(record, hull)
-    return packed
+    return structs.replace(mesh, pieces=read_pieces(path, mesh.scale or 1.0))
 
 
 def check_count(obstacles: Iterable[Obstacle]) -> None:
@@ -347,7 +323,7 @@ def _row(spec: Obstacle) -> tuple[float, ...]:
 
 def _put_pieces(records: Any, spec: Obstacle) -> None:
     """Turn `records`, which each have the frame of a bin or a mesh, into its pieces."""
-    pieces = _packed_pieces(spec.pieces) if spec.pieces else _walls(spec)
+    pieces = pack_pieces(spec.pieces) if spec.pieces else _walls(spec)
     axes = records["rotation"][0].copy()
     records["center"] += pieces["center"] @ axes.T
     records["rotation"] = axes @ pieces["rotation"]

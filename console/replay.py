@@ -105,7 +105,7 @@ def run(web: WebServer, recording: Recording, ready: Callable[[], None]) -> None
                 title = f"{note.value['arm']}, step {note.value['step']}"
                 page.chart.draw(note.value, title, recording.route(note))
         page.chart.tick()
-        if (t, arm.value) != shown:
+        if (t, arm.value) != shown or page.view.objects.outdated:
             shown, state = (t, arm.value), recording.state(t)
             page.view.show(state, recording.obstacles(t))
             page.show_arm(arm.value, state)

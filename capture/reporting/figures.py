@@ -26,6 +26,8 @@ def key_figures(capture: Capture) -> dict[str, str]:
             value = pick(values)
             figures[name] = f"{value:{'.0f' if abs(value) >= 100 else '.3g'}} {unit}"
 
+    if isinstance(contacts := summary.get("contacts"), list) and contacts:
+        figures["Contacts"] = "; ".join(map(_contact, contacts[:20]))
     add("Duration", capture.t[-1:] - capture.t[:1], "s")
     for info in capture.manifest.channels:
         owner, table = info.owner, capture.channels[info.name]
@@ -49,3 +51,8 @@ def key_figures(capture: Capture) -> dict[str, str]:
             add(f"{owner}: worst lateness", table[f"{owner}.worst_late"] * 1000, "ms")
             add(f"{owner}: missed", table[f"{owner}.missed"], "ticks")
     return {name: text for name, text in figures.items() if text}
+
+
+def _contact(contact: dict[str, Any]) -> str:
+    words = f"{contact['part']} on {contact['other']}, {contact['force']:.0f} N"
+    return words if contact["allowed"] else f"{words}, NOT ALLOWED"

@@ -1,4 +1,4 @@
-"""The cell from above: the path of each hand and carried object, in the world's x and y."""
+"""The cell from above: its scene, and the path of each hand and carried object."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from ulna.capture.reading.loading import Capture
 from ulna.capture.reporting import drawing
 from ulna.capture.reporting.panels import MM, Track, tracks
+from ulna.capture.reporting.plan_scene import draw_scene
 from ulna.common.errors import printable
 
 _LEAST_SPAN = 20.0  # mm: a hand that only goes up and down should look like a point
@@ -19,6 +20,7 @@ def has_plan_view(captures: Sequence[Capture]) -> bool:
 
 def draw_plan_view(axes: Axes, captures: Sequence[Capture]) -> None:
     """The axes are in mm. Whatever stands in the cell goes under the paths, at a lower zorder."""
+    draw_scene(axes, captures[0])
     for run, capture in enumerate(captures):
         asked_colour = drawing.COLOURS[run] if len(captures) > 1 else "#222222"
         for owner in _owners(capture):

@@ -100,7 +100,12 @@ class OperatorPanel:
             }
         with tabs.add_tab("Scene"):
             self._obstacle_controls = ObstacleControls(
-                self._server, self._inbox, self._client, self._free_spot
+                self._server,
+                self._inbox,
+                self._client,
+                self._view.objects,
+                self._free_spot,
+                self.say,
             )
             button("Clear the trace", self._view.clear_traces, color="gray")
 

@@ -21,7 +21,7 @@ from ulna.kinematics.model import Model
 
 Step = dict[str, Any]
 _POINTS = ("position", "center", "start", "end")
-_LENGTHS = (*_POINTS, "size", "radius", "influence", "velocity", "width")
+_LENGTHS = (*_POINTS, "size", "radius", "influence", "velocity", "width", "length", "thickness")
 _ANGLES = ("rpy", "arm_angle", "self_motion")
 
 
@@ -111,10 +111,16 @@ class Program:
         given |= {
             "description": f"Waypoints taught on the cell {description['name']}",
             "arm": list(arms.values()),
-            "obstacle": [_in_units(msgspec.to_builtins(o), units) for o in obstacles],
+            "obstacle": [_declared(o, units) for o in obstacles if not o.solid],
+            "object": [_declared(o, units) for o in obstacles if o.solid],
             "step": steps,
         }
         return toml({"version": 1, **given})
+
+
+def _declared(obstacle: Obstacle, units: Units) -> dict[str, Any]:
+    """A mesh goes with its pieces, so the saved file does not need the mesh's."""
+    return _in_units(msgspec.to_builtins(msgspec.structs.replace(obstacle, solid=False)), units)
 
 
 def _make_absolute(keys: dict[str, Any], key: str, folder: Path) -> None:

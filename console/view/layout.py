@@ -55,10 +55,12 @@ class Page:
             self._arm, self._more = gui.add_html(""), gui.add_html("")
         with self._panel.add_tab("Legend"):
             gui.add_html(readout.LEGEND)
+            self._zones = gui.add_checkbox("All influence", False, hint="Every obstacle's zone")
         self._panel.dock_left()
         self._panel.set_width(270)
         self.view = SceneView(server, models, scenery, _tools(scenario), state)
         self.chart = Chart(gui)
+        self._zones.on_update(lambda _: self.view.objects.show_zones(self._zones.value))
 
     def show_arm(self, name: str, state: State) -> None:
         arm = state.arms[name]

@@ -20,7 +20,9 @@ LEGEND = """<div class="ulna legend">
 <p><i style="background:#f09614"></i>The ghost: the target, or the preview and its hand's path
 <p><i style="background:#1c6fd1"></i>Where the hand has been
 <p><i style="background:#14965a"></i>The force on the hand: 10 mm for each newton
-<p><i style="background:#d63c32"></i>An obstacle, inside its pale sphere of influence
+<p><i style="background:#d63c32"></i>An obstacle. The chosen one shows its pale zone of influence.
+<p><i style="background:#c4b294"></i>A solid object
+<p><i style="background:#5a96be"></i>A loose one
 <h4>The mouse</h4>
 <p>Drag to turn the view, right-drag to shift it, and scroll to zoom.
 <p>At the hand, an arrow moves the target along its own axis, and an arc turns it.

@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import msgspec
 import numpy as np
 from viser import ViserServer
 
@@ -13,6 +12,7 @@ from ulna.collision.obstacles import Obstacle
 from ulna.common.poses import Array, matrix
 from ulna.console.view import nodes, shapes
 from ulna.console.view.nodes import ArmNode, Line, SceneryNode, add_shape, place
+from ulna.console.view.objects import ObjectsView
 from ulna.kinematics.arm import Tool
 from ulna.kinematics.chain import GRAVITY
 from ulna.kinematics.model import Model
@@ -20,22 +20,6 @@ from ulna.kinematics.model import Model
 TRACE_STEP, TRACE_POINTS = 0.004, 1500  # m between points, and how many are kept
 METRES_PER_NEWTON, LONGEST_ARROW = 0.01, 0.6
 SMALLEST_FORCE = 3.0  # N: below this it is bias
-
-
-class _Obstacle:
-    def __init__(self, server: ViserServer, name: str, obstacle: Obstacle) -> None:
-        self.form = _form(obstacle)
-        self.root = server.scene.add_frame(name, show_axes=False)
-        inner, outer = shapes.obstacle_shapes(obstacle)
-        add_shape(server.scene, f"{name}/solid", inner, nodes.RED, 0.4 if obstacle.normal else None)
-        add_shape(server.scene, f"{name}/influence", outer, nodes.RED, 0.1)
-
-
-def _form(obstacle: Obstacle) -> Any:
-    """All that stays the same when it moves."""
-    span = obstacle.end and obstacle.start and np.subtract(obstacle.end, obstacle.start).round(6)
-    moving = {"center": None, "start": None, "end": None, "velocity": None}
-    return {**msgspec.structs.asdict(obstacle), **moving, "span": str(span)}
 
 
 class SceneView:
@@ -50,9 +34,10 @@ class SceneView:
         self._server, self._models, self._tools = server, models, tools
         scene = server.scene
         self._arms, self.ghosts, self.traces, self.routes, self._arrows = {}, {}, {}, {}, {}
+        hands = {thing["arm"]: thing for thing in scenery if thing["kind"] == "hand"}
         arrow = np.array([[[0, 0, 0], [0, 0, 1.0]]])
         for i, (name, model) in enumerate(models.items()):
-            links = nodes.arm_shapes(model)
+            links = nodes.arm_shapes(model, hands.get(name))
             self._arms[name] = ArmNode(scene, f"/arm{i}", model, links, ghost=False)
             self.ghosts[name] = ArmNode(scene, f"/ghost{i}", model, links, ghost=True)
             self.traces[name] = Line(scene, f"/trace{i}", nodes.BLUE)
@@ -62,8 +47,9 @@ class SceneView:
                 head_length=0.2, visible=False,
             )  # fmt: skip
         self._trails: dict[str, deque[Array]] = {n: deque(maxlen=TRACE_POINTS) for n in models}
-        self._scenery = [SceneryNode(scene, f"/node{i}", thing) for i, thing in enumerate(scenery)]
-        self._obstacles: list[_Obstacle] = []
+        own = [thing for thing in scenery if thing["kind"] not in ("hand", "loose")]
+        self._scenery = [SceneryNode(scene, f"/node{i}", thing) for i, thing in enumerate(own)]
+        self.objects = ObjectsView(scene, scenery)
         self._frame_the_cell(state)
         self.show(state, ())
 
@@ -92,9 +78,12 @@ class SceneView:
             for name, node in self._arms.items():
                 node.show(state.arms[name].q)
                 self._show_force(name, state.arms[name])
+                if np.isfinite(width := state.arms[name].values.get("gripper_width", np.nan)):
+                    node.open_fingers(width)
+                    self.ghosts[name].open_fingers(width)
             for thing in self._scenery:
                 thing.show(state)
-            self._show_obstacles(obstacles)
+            self.objects.show(state, obstacles)
 
     def force(self, name: str, arm: ArmState) -> Array | None:
         """The wrist sensor's force in N and world axes, minus its bias and the tool's weight."""
@@ -123,14 +112,3 @@ class SceneView:
         for name, trail in self._trails.items():
             trail.clear()
             self.traces[name].show(trail)
-
-    def _show_obstacles(self, obstacles: Sequence[Obstacle]) -> None:
-        drawn = self._obstacles
-        while len(drawn) > len(obstacles):
-            drawn.pop().root.remove()
-        for i, obstacle in enumerate(obstacles):
-            if i == len(drawn) or drawn[i].form != _form(obstacle):
-                for old in drawn[i : i + 1]:
-                    old.root.remove()
-                drawn[i : i + 1] = [_Obstacle(self._server, f"/obstacle{i}", obstacle)]
-            place(drawn[i].root, matrix(position=shapes.obstacle_centre(obstacle)))

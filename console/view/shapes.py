@@ -7,13 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from trimesh import creation, geometry
 
+from ulna.collision import polytopes
 from ulna.collision.meshes import triangles
-from ulna.collision.obstacles import DEFAULT_BAND, Obstacle
+from ulna.collision.obstacles import Obstacle, pack_obstacles
+from ulna.collision.shapes import CYLINDER, HULL, PLANE, Hull
+from ulna.common.jit import Record
 from ulna.common.poses import Array, matrix
 from ulna.kinematics.parts import Link
 
 PLANE_SIZE = 2.0  # m of an endless plane that are drawn
 _THINNEST = 0.004  # m
+_CREASE = 0.8  # the cosine of the least angle between faces that is drawn as an edge
+_AROUND = polytopes.directions(200)
 
 
 class Shape(NamedTuple):
@@ -73,39 +78,67 @@ def solid(kind: str, size: Sequence[float]) -> Shape:
     """One of the simulator's shapes, by its overall size."""
     if kind == "cylinder":
         mesh = creation.cylinder(size[0] / 2, size[2], sections=24)
-        return _faceted(mesh.triangles)
+        return _creased(mesh.triangles)
     return rounded_box(size, 0.0) if kind == "box" else rounded_box((0, 0, 0), size[0] / 2)
 
 
-def link_shape(link: Link) -> Shape:
-    """The link's meshes if all can be read here, and else its capsules."""
+def convex(hull: Hull) -> Shape:
+    """All points within a hull's radius of it."""
+    points = np.asarray(hull.points, float)
+    if len(points) <= 2:
+        return capsule(points[0], points[-1], hull.radius)
+    if hull.radius > _THINNEST:
+        points = points[(_AROUND @ points.T).argmax(axis=1)] + hull.radius * _AROUND
+    return _creased(polytopes.faces(points))
+
+
+def _creased(corners: Array) -> Shape:
+    """Triangles share a vertex if they face much the same way, so that only true edges show."""
+    normals = polytopes.normals(corners)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+    vertices, facing = corners.reshape(-1, 3), np.repeat(normals, 3, axis=0)
+    place = polytopes.distinct(vertices)[1]
+    alike = (place[:, None] == place) & (facing @ facing.T > _CREASE)
+    np.fill_diagonal(alike, True)
+    return Shape(vertices, alike.argmax(axis=1).reshape(-1, 3))
+
+
+def link_shape(link: Link) -> Shape | None:
+    """The link's meshes, if it has any and all can be read here."""
     parts = []
     for mesh in link.meshes:
         if (corners := triangles(Path(mesh.path))) is None:
-            break
+            return None
         parts.append(_faceted(corners * mesh.scale).moved(mesh.link_T_mesh))
-    if parts and len(parts) == len(link.meshes):
-        return merged(parts)
-    return merged(capsule(c.start, c.end, c.radius) for c in link.capsules)
+    return merged(parts) if parts else None
 
 
-def obstacle_centre(obstacle: Obstacle) -> Array:
-    return np.mean([p for p in (obstacle.center, obstacle.start, obstacle.end) if p], axis=0)
+def obstacle_shape(obstacle: Obstacle) -> Shape:
+    """What is never entered, in the obstacle's own frame."""
+    return merged(_piece(piece, 0.0) for piece in pack_obstacles([obstacle.at(np.eye(4))]))
 
 
-def obstacle_shapes(obstacle: Obstacle) -> tuple[Shape, Shape]:
-    """What is never entered, and where avoidance fades in, about the obstacle's centre."""
-    inner = obstacle.radius or 0.0
-    outer = inner + DEFAULT_BAND if obstacle.influence is None else obstacle.influence
+def influence_shape(obstacle: Obstacle) -> Shape:
+    """Where avoidance fades in. For something concave, that round its convex hull."""
+    pieces = pack_obstacles([obstacle.at(np.eye(4))])
+    if len(pieces) == 1:
+        return _piece(pieces[0], pieces["band"][0])
+    return convex(Hull(obstacle_shape(obstacle).vertices, pieces["band"][0]))
 
-    def within(reach: float) -> Shape:
-        if obstacle.normal:
-            normal = np.divide(obstacle.normal, np.linalg.norm(obstacle.normal))
-            slab = rounded_box((PLANE_SIZE, PLANE_SIZE, _THINNEST), 0.0)
-            return slab.moved(along(normal, normal * reach))
-        if obstacle.start and obstacle.end:
-            half = np.subtract(obstacle.end, obstacle.start) / 2
-            return capsule(-half, half, reach)
-        return rounded_box(obstacle.size or (0, 0, 0), reach).moved(matrix(obstacle.rotation().T))
 
-    return within(inner), within(outer)
+def _piece(piece: Record, margin: float) -> Shape:
+    radius, size = piece["radius"] + margin, 2 * piece["extent"]
+    if piece["shape"] == PLANE:
+        slab = rounded_box((PLANE_SIZE, PLANE_SIZE, _THINNEST), 0.0)
+        shape = slab.moved(matrix(position=(0, 0, radius - _THINNEST / 2)))
+    elif piece["shape"] == HULL:
+        shape = convex(Hull(piece["points"].T[: piece["count"]], radius))
+    elif piece["shape"] == CYLINDER:
+        shape = (
+            convex(Hull(solid("cylinder", size).vertices, radius))
+            if radius
+            else solid("cylinder", size)
+        )
+    else:
+        shape = rounded_box(size, radius)
+    return shape.moved(matrix(piece["rotation"].T, piece["center"]))

@@ -38,6 +38,15 @@ class Inbox:
         """The handler gets the handle's 4x4 pose."""
         self._listen(handle.on_update, handle, lambda: partial(handler, pose_of(handle)))
 
+    def on_upload(self, button: Any, handler: Callable[[str, bytes], object]) -> None:
+        """The handler gets the file's name and content."""
+        button.on_upload(
+            lambda _: self.post(partial(handler, button.value.name, button.value.content))
+        )
+
+    def post(self, action: Action) -> None:
+        self._waiting.put((None, action))
+
     def _listen(self, subscribe: Handler, source: Any, capture: Callable[[], Action]) -> None:
         async def post(event: Any) -> None:
             if event.client_id is not None:  # else the console itself set the value

@@ -6,6 +6,7 @@ import msgspec
 from msgspec import Meta
 
 from ulna.collision.obstacles import Obstacle
+from ulna.collision.pieces import MAX_PIECES, MAX_TEXT
 from ulna.common.endpoints import PROTOCOL
 from ulna.common.errors import InputError, UlnaError
 from ulna.common.schema import Spec, decode
@@ -39,10 +40,20 @@ def open_envelope(message: Any) -> Envelope:
 
 def open_if_short(message: Any) -> Envelope | None:
     """None for a message that is too long for the master to read itself."""
-    envelope = open_envelope(message) if len(message) <= MAX_CHUNK_BYTES else None
-    return (
-        envelope if envelope and (len(message) <= MAX_AT_ONCE or envelope.op == "chunk") else None
-    )
+    if len(message) > MAX_AT_ONCE + MAX_PIECES * MAX_TEXT:
+        return None
+    envelope = open_envelope(message)
+    most = MAX_CHUNK_BYTES if envelope.op == "chunk" else MAX_AT_ONCE + _mesh_size(envelope)
+    return envelope if len(message) <= most else None
+
+
+def _mesh_size(envelope: Envelope) -> int:
+    """The bytes of the pieces of a mesh that a client sets. They are quick to read."""
+    try:
+        pieces = envelope.args["parameters"]["obstacle"]["pieces"][:MAX_PIECES]
+    except (KeyError, TypeError):
+        return 0
+    return sum(len(piece) for piece in pieces if isinstance(piece, str)) * (envelope.op == "set")
 
 
 def read_program(

@@ -135,6 +135,19 @@ class Operator:
     def press(self, label, force=False):
         self.set(label, True, force)
 
+    def upload(self, label, name, content):
+        def button():
+            with self._lock:
+                return next(
+                    (c for c in self.controls.values() if c.get("label") == label and c["visible"]),
+                    None,
+                )
+
+        ids = {"source_component_uuid": until(button, PATIENCE)["uuid"], "transfer_uuid": name}
+        sizes = {"part_count": 1, "size_bytes": len(content)}
+        self.send("FileTransferStartUpload", filename=name, mime_type="", **ids, **sizes)
+        self.send("FileTransferPart", part_index=0, content=content, **ids)
+
     def drag(self, name, by):
         until(lambda: "position" in self.nodes.get(name, ()))
         node = self.nodes[name]

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import cached_property
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
@@ -16,6 +17,7 @@ from ulna.client.link import CellError, KeyFile, given
 from ulna.client.state import State
 from ulna.client.streaming import Streaming
 from ulna.common.errors import InputError
+from ulna.common.schema import decode, table
 
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model
@@ -302,7 +304,12 @@ class Client(Streaming):
         self._command("set", arm=arm, parameters=parameters)
 
     def set_obstacle(self, name: str, **shape: Any) -> None:
-        """Add an obstacle at once, or replace the one of that name."""
+        """Add an obstacle at once, or replace the one of that name. A mesh's file is read here."""
+        if "file" in shape and "pieces" not in shape:
+            from ulna.collision.obstacles import Obstacle, with_pieces
+
+            mesh = decode({**shape, "file": str(shape["file"])}, Obstacle)
+            shape = table(with_pieces(mesh, Path(shape["file"]).expanduser()))
         self.set(obstacle={"name": name, **shape})
 
     def remove_obstacle(self, name: str) -> None:

@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import trimesh
 from support.console import Operator, console
 from support.runs import preview, started, until
 
 import ulna
+from ulna.collision.obstacles import pack_obstacles
 
 MODEL = ulna.load_model("k1207")
 CELL = """
@@ -124,6 +126,44 @@ def test_jogs_schemes_obstacles_and_following(opened):
     operator.press("Reset")
     until(lambda: cell.state().state == "idle")
     assert not operator.control("Follow live")["value"]
+
+
+def test_every_shape_can_be_added_and_edited(opened):
+    cell, operator, _ = opened
+
+    def becomes(name, key, value):
+        def its():
+            return next((each.get(key) for each in cell.obstacles() if each["name"] == name), None)
+
+        until(lambda: its() == pytest.approx(value, abs=1e-6))
+
+    for shape, label, typed, key, value in (
+        ("box", "Size, mm", [100, 50, 20], "size", [0.1, 0.05, 0.02]),
+        ("cylinder", "Roll, pitch, yaw", [90, 0, 0], "rpy", [np.pi / 2, 0, 0]),
+        ("bin", "Walls, mm", 4, "thickness", 0.004),
+        ("plane", "Roll, pitch, yaw", [0, 180 - 1e-9, 0], "normal", [0, 0, -1]),
+        ("capsule", "Radius, mm", 10, "radius", 0.01),
+    ):
+        operator.set("New shape", shape)
+        operator.press(f"Add a {shape}")
+        until(lambda name=f"{shape}1": operator.control("Obstacle")["value"] == name)
+        operator.set(label, typed)
+        becomes(f"{shape}1", key, value)
+    operator.set("Solid", True)
+    becomes("capsule1", "solid", True)
+
+    operator.set("New shape", "mesh")
+    operator.upload(
+        "Add a mesh", "part.STL", trimesh.creation.box((40, 20, 10)).export(file_type="stl")
+    )
+    becomes("mesh1", "scale", 0.001)
+    operator.set("File's unit, mm", 2)
+    becomes("mesh1", "scale", 0.002)
+    assert sorted(pack_obstacles(cell.obstacles())[-1]["extent"]) == pytest.approx(
+        [0.01, 0.02, 0.04]
+    )
+    operator.upload("Add a mesh", "notes.stl", b"no mesh")
+    operator.sees("holds no triangles")
 
 
 def test_planned_moves_show_their_map_and_a_failed_preview_cannot_run(opened):

@@ -40,8 +40,8 @@ def test_an_examples_steps_can_be_sent_and_its_cell_saved(file):
     assert saved.steps[0].move.joints == pytest.approx(q)
     assert saved.arms[name].arm.start == pytest.approx(starts[name])
     for ours, theirs in zip(saved.obstacles, scenario.obstacles, strict=True):
-        assert np.allclose(*(shapes.obstacle_shapes(o)[1].vertices for o in (ours, theirs)))
-        assert np.allclose(shapes.obstacle_centre(ours), shapes.obstacle_centre(theirs))
+        assert np.allclose(*(shapes.influence_shape(o).vertices for o in (ours, theirs)))
+        assert np.allclose(ours.frame(), theirs.frame(), atol=1e-5)
 
 
 @pytest.mark.parametrize("row", ["0,0.8,0.1", "0,0.8,0.1,-90,0,10"])
