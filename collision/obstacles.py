@@ -262,7 +262,10 @@ class _Strict(Obstacle, frozen=True, forbid_unknown_fields=True):
 
 
 def _quickly_checked(specs: list[Any]) -> list[Any]:
-    return msgspec.convert(msgspec.to_builtins(specs, enc_hook=_listed), list[_Strict])
+    checked = msgspec.convert(msgspec.to_builtins(specs, enc_hook=_listed), list[_Strict])
+    if any(each.rpy and max(map(abs, each.rpy)) > MAX_MAGNITUDE for each in checked):
+        raise ValueError("out of range")  # `_pack` checks the other numbers
+    return checked
 
 
 def _listed(value: Any) -> Any:

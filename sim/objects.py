@@ -169,7 +169,11 @@ class Objects:
     def name_at(self, point: Any) -> str | None:
         """The obstacle at a point. One that doubles a `[[sim.surface]]` gives it its name."""
         index = collisions.shape_at(self.shapes, len(self.shapes), tuple(point))
-        return None if index < 0 else self.shapes["name"][index].decode(errors="ignore")
+        return (
+            None
+            if index < 0 or self.shapes["holders"][index]
+            else self.shapes["name"][index].decode(errors="ignore")
+        )
 
     def _take_up(self, now: int, gripping: Callable[[int], set[int]]) -> None:
         assert self._reader

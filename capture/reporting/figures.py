@@ -54,5 +54,5 @@ def key_figures(capture: Capture) -> dict[str, str]:
 
 
 def _contact(contact: dict[str, Any]) -> str:
-    words = f"{contact['part']} on {contact['other']}, {contact['force']:.0f} N"
+    words = f"{contact['part']} on {contact['other']}, {round(contact['force'], 1):g} N"
     return words if contact["allowed"] else f"{words}, NOT ALLOWED"

@@ -21,6 +21,7 @@ _ANGLES = np.radians(np.arange(0.01, 360, 5))
 _AROUND = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES), 0 * _ANGLES])
 _OBSTACLE, _FIXED, _LOOSE, _UNDECLARED = "#c8281e", "#8a7348", "#3a7ca5", "#6f8f6f"
 _MAX_LABELS = 30
+_BELOW_PATHS = 1.8  # and above the grid
 _VAST = 3.0  # m: something as wide as this, such as a floor, does not widen the view
 
 Drawn = tuple[Obstacle, str]  # with its colour
@@ -84,8 +85,9 @@ def _draw(axes: Axes, obstacle: Obstacle, colour: str, labels: set[str], **style
     outlines = [_outline(piece) * MM for piece in pieces]
     corners = np.concatenate(outlines)
     add = axes.add_artist if np.ptp(corners, axis=0).max() > _VAST * MM else axes.add_patch
+    width = 0.0 if obstacle.pieces and "fill" not in style else 0.8  # a mesh's cuts are no edges
     for outline in outlines:
-        add(Polygon(outline, color=colour, linewidth=0.8, zorder=0.8, **style))
+        add(Polygon(outline, color=colour, linewidth=width, zorder=_BELOW_PATHS, **style))
     if obstacle.name in labels:
         labels.remove(obstacle.name)
         corner = corners[(corners @ (-1, 1)).argmax()]
@@ -100,7 +102,12 @@ def _draw_wall(axes: Axes, plane: Record, colour: str) -> None:
     if abs(z) < 0.5:
         point = (plane["center"][:2] + plane["radius"] * np.array([x, y])) * MM
         axes.axline(
-            point, point + np.array([-y, x]), color=colour, linewidth=2, alpha=0.5, zorder=0.8
+            point,
+            point + np.array([-y, x]),
+            color=colour,
+            linewidth=2,
+            alpha=0.5,
+            zorder=_BELOW_PATHS,
         )
 
 

@@ -20,7 +20,7 @@ class _Node:
         self._scene, self._name = scene, name
         self._zone: Any = None
         colour = nodes.LOOSE if form.mass else nodes.WOOD if form.solid else nodes.RED
-        opacity = 0.4 if form.normal and not form.solid else None
+        opacity = 0.2 if form.normal and not form.solid else None
         nodes.add_shape(scene, f"{name}/solid", shapes.obstacle_shape(form), colour, opacity)
 
     def show_zone(self, shown: bool) -> None:

@@ -80,6 +80,30 @@ def test_a_comparison_is_self_contained_and_users_text_stays_text(plain, rich, t
     assert [joints[0].count(colour) for colour in drawing.COLOURS[:3]] == [14, 14, 0]
 
 
+def test_the_plan_view_shows_the_scene_and_where_a_loose_object_ended(tmp_path):
+    scene = """
+    [[object]]
+    name = "ramp"
+    center = [1, 0, 0]
+    size = [0.4, 0.2, 0.02]
+    rpy = [0, 30, 0]
+    [[object]]
+    name = "ball"
+    center = [1, 0, 0.05]
+    radius = 0.03
+    mass = 0.1
+    [[step]]
+    wait = 0.1
+    """
+    _, capture = preview(K1207 + scene, tmp_path, 50)
+    draw_plan_view(axes := Figure().subplots(), [capture])
+    ramp, ball, rolled = (patch.get_xy() for patch in axes.patches)
+    assert np.ptp(ramp, axis=0) == pytest.approx([400 * np.cos(np.pi / 6) + 20 / 2, 200])
+    assert ball.min(axis=0) == pytest.approx([970, -30], abs=0.1)
+    assert rolled[:, 0].min() == pytest.approx(capture["ball.pose"][-1, 0] * 1000 - 30, abs=0.1)
+    assert key_figures(capture)["Contacts"].startswith("ball on ramp, ")
+
+
 def test_a_plans_map_is_drawn_with_the_route_that_the_arm_took(tmp_path):
     step = "[[step]]\nmove = { position = [0.2, -0.1, 0.2], relative = true }\nplan = true\n"
     _, capture = preview(K1207 + step, tmp_path, rate=20)

@@ -85,3 +85,11 @@ def test_an_object_that_a_step_moves_onto_the_arm_stays_solid_and_is_reported():
     move = f"[[step]]\nobstacle = {up}"
     summary = run(ARM + TABLE + "[[step]]\nwait = 0.1\n" + move)
     assert summary.status == "fault" and summary.reason.startswith("tool hit table at ")
+
+
+def test_force_control_presses_on_a_declared_table():
+    press = 'behaviours = [{ type = "force", force = [0, 0, -20], axes = ["z"] }]'
+    table = TABLE.replace("-0.05]", "-0.02]")
+    summary = run(ARM + table + f'[[step]]\nduration = 1.5\ntouch = ["table"]\n{press}')
+    assert summary.ok and pairs(summary) == {("tool", "table", True)}
+    assert summary.arms["arm"]["position"][2] == pytest.approx(0.005 - 20 / 10_000, abs=1e-4)
