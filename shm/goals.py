@@ -34,6 +34,7 @@ A_GOAL = layout(
     Field("settle", "f8"),  # s to wait after that for the unit to come to rest
     Field("hand_matters", "?"),  # missing the pose is a failure
     Field("arm_angle_matters", "?"),
+    Field("timing_matters", "?"),  # a delay is worth a warning
     # LINE, PACED and DIRECT. Waypoint 0 is where the master saw the unit.
     Field("waypoints", "i8"),
     Field("pose", "f8", (MAX_WAYPOINTS + 1, 3, 4)),

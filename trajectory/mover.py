@@ -24,6 +24,7 @@ from ulna.trajectory.windup import MAX_LEAD, MAX_SWING_LEAD
 _ARRIVED = 2e-5  # m
 _CLOSE_ENOUGH = 2e-4  # m, for a hand that gets no nearer
 _ANGLE_ARRIVED = 1e-3  # rad, of the arm angle or of the self-motion coordinates
+_NOTICED = 0.05  # s of delay
 _SLACK = 1e-3  # m of a spring that count as none
 _LONGEST_SPRING = 60.0  # s that a spring without a duration is given to come to rest
 
@@ -275,6 +276,8 @@ class Mover:
         """A warning for a goal that is done, if it may not have done what the user meant."""
         if self.merger.awaits_target:
             return "no visual target came from a client"
+        if self._clock.waited > _NOTICED and self._goal.data["timing_matters"]:
+            return f"the hand was held back on the way, and lost {self._clock.waited:.2f} s"
         if motion.duration or not self.merger.spring:
             return ""
         metres, radians = records.pose_distance(motion.pose, self.unit.pose)

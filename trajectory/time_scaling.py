@@ -29,6 +29,7 @@ class Clock:
 
     def restart(self, waits_for_hand: bool) -> None:
         self.t, self.rate = 0.0, 1.0
+        self.waited = 0.0  # s for a hand that was behind
         self.waits_for_hand = waits_for_hand  # it slows when the hand falls behind the reference
 
     def needs_scaling(self, lag: float) -> bool:
@@ -41,6 +42,8 @@ class Clock:
         fall = self._dt / max(full_stop, self._dt)
         rise = self._dt / max(2.0 * full_stop, _RESTART)
         self.rate = min(max(wanted, self.rate - fall), self.rate + rise)
+        if _NEAR < lag < math.inf:
+            self.waited += (1.0 - self.rate) * self.period
 
     def tick(self) -> float:
         self.t += self.rate * self.period

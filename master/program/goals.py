@@ -82,6 +82,7 @@ def _draft(scenario: Scenario, step: Step, state: StartState) -> Draft:
         draft.take_hold()
     draft.goal["settle"] = 0.0 if step.behaviours else _SETTLE
     draft.goal["hand_matters"] = all(r.hand_priority for r in state.redundancies)
+    draft.goal["timing_matters"] = bool(step.speed or step.trajectory)
     return draft
 
 

@@ -43,7 +43,7 @@ def joint_route(draft: Draft, step: Step, obstacles: tuple[Obstacle, ...]) -> Sa
     assert step.move
     name, curve = draft.state.unit, _curve(_postures(draft, step.move))
     scene = planning_scene(draft, name, obstacles)
-    if found := first_obstruction(scene, curve, leaving=True):
+    if found := first_obstruction(scene, curve, curve.points[0]):
         hand = ", ".join(
             f"{x:.3f}" for x in scene.model.fk(curve.at(np.array(found[:1]))[0])[:3, 3]
         )

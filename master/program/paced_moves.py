@@ -4,8 +4,6 @@ The trajectory process still solves each pose as it comes, so redundancy goals a
 on any other line.
 """
 
-import math
-
 import numpy as np
 
 from ulna.common.errors import UlnaError
@@ -29,6 +27,8 @@ from ulna.shm.goals import Kind
 from ulna.trajectory import line
 
 _SAMPLES, _SAMPLES_A_BLEND, _SAMPLES_A_METRE = (150, 20_000), 12, 300
+_JOINT_STEP = 0.01  # rad between samples
+_CAREFUL = 8  # steps of the solver for each sample, where its damping would leave the hand behind
 _LEAST_SHARE = 0.25  # of its nominal time that a blend takes, even if the tool turns back in it
 
 
@@ -40,8 +40,8 @@ def paced_move(draft: Draft, step: Step) -> Samples:
     metres, radians = leg_spans(goal)
     swing = 0.0 if self_motion is None else np.abs(self_motion).max()
     count = max(_SAMPLES_A_BLEND / goal["blend"], _SAMPLES_A_METRE * (metres + radians / 3).sum())
-    done = np.linspace(0.0, 1.0, int(np.clip(count, *_SAMPLES)) + 1)
-    nominal = wanted.seconds(metres, radians).sum()
+    paths = _joint_paths(goal, arms, self_motion, int(np.clip(count, *_SAMPLES)))
+    done, nominal = np.linspace(0.0, 1.0, len(paths[0])), wanted.seconds(metres, radians).sum()
     metres, radians = _steps(goal, done)
     limits = [arm.limits(draft.scenario.control.period) for arm in arms]
 
@@ -49,7 +49,6 @@ def paced_move(draft: Draft, step: Step) -> Samples:
         turns, least = radians.clip(swing * done[1]), _LEAST_SHARE * nominal * done[1]
         return ToolPacing(np.hstack(paths), metres, turns, least, limits, wanted)
 
-    paths = [_joints(goal, arm, self_motion, metres) for arm in arms]
     pacing = paced(paths)
     if pacing.slowings() and any(arm.has_choice for arm in arms):
         # Other joints may take over from one that is at its speed limit, as from a slow rail.
@@ -73,11 +72,18 @@ def _steps(goal: Record, done: Array) -> tuple[Array, Array]:
     return metres, np.fmax(radians, np.abs(np.diff(angles)))
 
 
-def _joints(goal: Record, arm: RehearsalArm, self_motion: Array | None, metres: Array) -> Array:
-    """The joints at each sample. A speed means nothing off the path, so that is refused."""
-    q, errors = slow_walk(goal, arm, self_motion, len(metres))
-    if goal["hand_matters"] and errors.max() > OFF_PATH:
-        along = math.fsum(metres[: (errors > OFF_PATH).argmax()])
-        cure = advice.axes_to_free(goal, arm) or "Change the move, or try plan = true"
-        raise UlnaError(f"{arm.name} cannot follow the path beyond {1e3 * along:.0f} mm. {cure}")
-    return q
+def _joint_paths(
+    goal: Record, arms: list[RehearsalArm], self_motion: Array | None, count: int, steps: int = 1
+) -> list[Array]:
+    """Each arm's joints at `count` even steps, or at more if a singularity makes those long."""
+    walks = [slow_walk(goal, arm, self_motion, count, steps) for arm in arms]
+    longest = max(np.abs(np.diff(q, axis=0)).max() for q, _ in walks)
+    finer = min(int(count * longest / _JOINT_STEP), _SAMPLES[1])
+    if finer > 2 * count:
+        return _joint_paths(goal, arms, self_motion, finer, _CAREFUL)
+    for arm, (_, errors) in zip(arms, walks, strict=True):
+        if goal["hand_matters"] and errors.max() > OFF_PATH:  # where a speed would mean nothing
+            along = _steps(goal, np.arange((errors > OFF_PATH).argmax() + 1) / count)[0].sum()
+            cure = advice.axes_to_free(goal, arm) or "Change the move, or try plan = true"
+            raise UlnaError(f"{arm.name} leaves the path after {1e3 * along:.0f} mm. {cure}")
+    return [q for q, _ in walks]

@@ -113,11 +113,11 @@ def shortest_duration(
 
 
 def slow_walk(
-    goal: Record, arm: RehearsalArm, self_motion: Array | None, samples: int
+    goal: Record, arm: RehearsalArm, self_motion: Array | None, samples: int, steps: int = 1
 ) -> tuple[Array, Array]:
     """The joints along a line with no speed limit in the way, and the hand's errors in m."""
     # The samples before the start let the spare joints settle on their goals.
-    return _rehearse(goal, arm, arm.resolver(_DT), self_motion, samples, samples // 5)
+    return _rehearse(goal, arm, arm.resolver(_DT), self_motion, samples, samples // 5, steps)
 
 
 def walk_at_speed(goal: Record, arm: RehearsalArm, samples: int, duration: float) -> Array | None:
@@ -151,14 +151,16 @@ def _rehearse(
     self_motion: Array | None,
     samples: int,
     lead: int,
+    steps: int = 1,
 ) -> tuple[Array, Array]:
-    """The joints at each sample, and how far the hand was from its reference."""
+    """The joints at each sample, after `steps` of the solver, and the hand's error there."""
     pose, goals, status = np.eye(4), np.array([goal]), resolver.raw_status
     path, errors = np.empty((samples + 1, arm.model.n)), np.empty(samples + 1)
     for i in range(-lead, samples + 1):
         angle, done = line.sample(goals, i / samples, pose)
         p = None if self_motion is None else self_motion * done
-        resolver.advance(pose @ arm.object_T_hand, angle, p, None)
+        for _ in range(steps):
+            resolver.advance(pose @ arm.object_T_hand, angle, p, None)
         path[max(i, 0)] = resolver.q
         errors[max(i, 0)] = max(status["position_error"], LEVER * status["orientation_error"])
     return path, errors

@@ -52,7 +52,7 @@ def replay(draft: Draft, step: Step, obstacles: tuple[Obstacle, ...]) -> Samples
     if slowed := timing.slowings(ends):
         rough = math.degrees(noise(curve))
         cure = f". The samples are noisy: try a smoothing of {5 * rough:.1g} deg"
-        draft.warn(slowed + cure * (rough > 0))
+        draft.warn(slowed + cure * (rough > 1e-3))
     when = sum(part[0][-1] for part in lead) + timing.when(t)
     draft.prepared.grips = grip_cues(when, widths, given.grip_force)
     return thinned(in_turn([*lead, timing.samples()]))
@@ -84,12 +84,12 @@ def _unwound(scenes: Sequence[PlanningScene], t: Array, q: Array, here: Array) -
 
 
 def _obstruction(
-    draft: Draft, scenes: Sequence[PlanningScene], curve: Spline, here: Array, leaving: bool = False
+    draft: Draft, scenes: Sequence[PlanningScene], curve: Spline, here: Array
 ) -> tuple[float, str] | None:
     """The curve's parameter where it first cannot be followed, and what is in the way."""
     found, first = [], 0
     for scene in scenes:
-        found.append(first_obstruction(scene, curve, leaving, slice(first, first + scene.n)))
+        found.append(first_obstruction(scene, curve, here, slice(first, first + scene.n)))
         first += scene.n
     if len(scenes) > 1:
         found += [_strain(scenes, curve, here), first_meeting(draft, curve)]
@@ -130,7 +130,7 @@ def _lead_in(
     times = np.array([_gentle_time(arms, scenes, way) for way in ways])
     times *= (seconds or times.sum()) / times.sum()
     curves = [Spline(way, u=_TIMES * time) for way, time in zip(ways, times, strict=True)]
-    if len(arms) > 1 and (found := _obstruction(draft, scenes, curves[0], ends[0], leaving=True)):
+    if len(arms) > 1 and (found := _obstruction(draft, scenes, curves[0], ends[0])):
         raise UlnaError(f"the way to the trajectory's start is stopped by {found[1]}")
     parts = [Pacing(curve, arms).along(curve) for curve in curves]
     if farthest > _NOTICEABLE:

@@ -49,18 +49,18 @@ def planning_scene(draft: Draft, arm: str, obstacles: tuple[Obstacle, ...]) -> P
 
 
 def first_obstruction(
-    scene: PlanningScene, curve: Spline, leaving: bool = False, joints: slice = slice(None)
+    scene: PlanningScene, curve: Spline, here: Array, joints: slice = slice(None)
 ) -> tuple[float, str] | None:
     """The curve's parameter where the arm with those of its joints is first blocked, and by what.
 
-    An arm that is `leaving` the curve's start may be as near to anything as it is there.
+    It may be as near to anything as it is in its present posture, `here`.
     """
     u = _places(curve, _CHECKED)
-    q = curve.at(u)[:, joints]
+    q = np.vstack([curve.at(u), here])[:, joints]
     scores = scene.evaluate(q)
     scores["gap"] -= MARGIN * (scores["obstacle"] != FLOOR)  # the floor's is in it already
     slack = scene.slack(q, scores)
-    least = np.minimum(slack[0], 0.0) if leaving else 0.0
+    least = np.minimum(slack[-1], 0.0)
     for i in np.flatnonzero((slack < least - _GRAZE).any(axis=1)):
         return u[i], scene.cause(q[i], scores[i])
     return None

@@ -87,5 +87,5 @@ def summed_up(slowings: list[tuple[float, str]]) -> str:
     """The slowest few of those (speed, text), in their order, and how many more there are."""
     worst = sorted(sorted(range(len(slowings)), key=slowings.__getitem__)[:_MOST_NAMED])
     more = len(slowings) - len(worst)
-    rest = [f"and less so in {more} more place{'s' * (more > 1)}"] * (more > 0)
+    rest = [f"and in {more} more place{'s' * (more > 1)}"] * (more > 0)
     return ", ".join([*(slowings[i][1] for i in worst), *rest])

@@ -67,10 +67,10 @@ class Replay(Pacing):
     def slowings(self, recorded: Array) -> str:
         """Where and why it is stretched, or "". `recorded` is its first and last time as given."""
         length = self.curve.u[-1] - 2 * REST
-        lost = float(np.ptp(self.when(np.array([0.0, length])))) - length
+        inside = (self.u > REST / 2) & (self.u < length + 1.5 * REST)  # the ramps lie beyond
+        lost, slowings = float(np.ptp(self.t[inside]) - np.ptp(self.u[inside])), []
         if lost * np.abs(self.curve.slopes).max() < _UNNOTICED:
             return ""
-        inside, slowings = (self.u >= REST) & (self.u <= REST + length), []
         for stretch in self.stretches(inside & (self.rate < max(SLOWED, self.rate.min() + 1e-9))):
             first, last = np.interp(self.u[stretch][[0, -1]] - REST, [0.0, length], recorded)
             rate, place = self.rate[stretch].min(), f"from t = {first:.2f} to {last:.2f} s"

@@ -155,6 +155,23 @@ def test_the_fingers_keep_to_the_motions_clock_through_a_pause():
         assert cell.state().arm["gripper_width"] == pytest.approx(0.045, abs=0.001)
 
 
+def test_a_replayed_grasp_holds_its_object(tmp_path):
+    cell = cell_of("compliant-grasp").replace("[8, 858.4", "[0, 858.4").replace("1.5\n", "0.5\n")
+    steps = """[[step]]
+move = { position = [0, 858.4, -45] }
+duration = 0.8
+[[step]]
+gripper = { width = 0 }
+[[step]]
+move = { position = [0, 0, 50], relative = true }
+duration = 0.8
+"""
+    _, recorded = preview(cell + steps, tmp_path, rate=20)
+    summary, capture = preview(cell + from_file(recorded.path), tmp_path, rate=20)
+    assert summary.status == "done" and capture["arm.gripper_holding"][-1]
+    assert capture["block.pose_z"][-1] == pytest.approx(0.005, abs=0.003)
+
+
 def test_a_client_replays_arrays_and_files_on_a_rail_with_a_behaviour(tmp_path):
     q = np.column_stack([0.02 * (1 - np.cos(np.pi * T)), wave(T)])
     header = "t," + ",".join(f"q{j}" for j in range(1, 9))

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from support.models import ROBOTS
 from support.runs import K1207, assert_within_limits, cell_of, lockstep, preview
 
 import ulna
@@ -105,9 +106,44 @@ def test_other_slowing_is_said(step, said, tmp_path):
     assert summary.status == "done" and said in summary.warnings[0]
 
 
+def test_it_slows_for_a_wrist_singularity_and_keeps_to_its_line(tmp_path):
+    urdf = ROBOTS / "ur_description/urdf/ur5_robot.urdf"
+    cell = f"[[arm]]\nmodel = '{urdf}'\nstart = [0, -1.2, 1.5, -0.45, 0.3, 0]\n"
+    move = "move = { position = [0, 0.1, 0], rpy = [0, 0, 0.6], relative = true }"
+    summary, capture = run(cell, move + "\nspeed = 0.1", tmp_path)
+    assert summary.status == "done" and "limit of arm's joint 4" in summary.reason
+    points, along, speed = travel(capture)
+    assert speed[(along > 10) & (along < 20)] == pytest.approx(100, rel=0.01)
+    assert 5 < speed[(along > 40) & (along < 80)].min() < 35
+    assert np.abs(points[:, [0, 2]]).max() < 0.3
+
+
+def test_a_delay_that_was_not_foreseen_is_said_at_the_end(tmp_path):
+    tip = (1e3 * ulna.load_model("k1207").fk(np.radians(START))[:3, 3]).tolist()
+    cell = f'{K}[[obstacle]]\nname = "o"\ncenter = {[tip[0] + 150, *tip[1:]]}\nradius = 10\n'
+    step = "move = { position = [150, 0, 0], relative = true }\nspeed = 200\n"
+    summary, _ = run(cell, step + 'changes = [{ at = 1, remove_obstacle = "o" }]', tmp_path)
+    assert summary.status == "done" and "held back on the way, and lost 0." in summary.reason
+
+
+def test_random_moves_never_exceed_the_speed_and_are_slower_only_with_a_word(tmp_path):
+    rng = np.random.default_rng(5)
+    for _ in range(4):
+        legs = [f"{{ position = {rng.uniform(-60, 60, 3).tolist()} }}" for _ in range(2)]
+        center, axis = rng.uniform(-30, 30, (2, 3)).tolist()
+        arc, wanted = f"center = {center}, axis = {axis}, angle = 200", rng.uniform(80, 250)
+        move = f"via = [{', '.join(legs)}], arc = {{ {arc} }}, relative = true"
+        summary, capture = run(K, f"move = {{ {move} }}\nspeed = {wanted}", tmp_path)
+        _, along, speed = travel(capture)
+        inner = speed[(along > 40) & (along < along[-1] - 40)]
+        assert summary.status == "done" and speed.max() < 1.01 * wanted
+        assert "held back" not in summary.reason
+        assert inner.min() > 0.985 * wanted or "slowed" in summary.reason
+
+
 def test_a_path_that_leaves_the_arms_reach_is_not_begun(tmp_path):
     summary, capture = run(K, "move = { position = [0, 3000, 0] }\nspeed = 50", tmp_path)
-    assert summary.status == "unreachable" and "cannot follow the path beyond" in summary.reason
+    assert summary.status == "unreachable" and "leaves the path after" in summary.reason
     assert not np.ptp(capture["arm.cmd"], axis=0).any()
 
 
