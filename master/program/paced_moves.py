@@ -9,6 +9,7 @@ import numpy as np
 from ulna.common.errors import UlnaError
 from ulna.common.jit import Record
 from ulna.common.poses import Array
+from ulna.kinematics.redundancy import Redundancy
 from ulna.master.program import advice
 from ulna.master.program.draft import Draft
 from ulna.master.program.pose_moves import advise, lay_out
@@ -33,14 +34,15 @@ _LEAST_SHARE = 0.25  # of its nominal time that a blend takes, even if the tool 
 
 
 def paced_move(draft: Draft, step: Step) -> Samples:
-    """Fill in the goal. Returns times, the share of the move that is done, and its rate."""
+    """Fill in the goal. Returns its knots: those of the share that is done, or of a route."""
     assert step.tool_speed
     goal, wanted = draft.goal, ToolSpeed(*step.tool_speed)
     arms, self_motion = lay_out(draft, step, Kind.PACED)
     metres, radians = leg_spans(goal)
     swing = 0.0 if self_motion is None else np.abs(self_motion).max()
     count = max(_SAMPLES_A_BLEND / goal["blend"], _SAMPLES_A_METRE * (metres + radians / 3).sum())
-    paths = _joint_paths(goal, arms, self_motion, int(np.clip(count, *_SAMPLES)))
+    count = int(np.clip(count, *_SAMPLES))
+    paths = _joint_paths(goal, arms, self_motion, count)
     done, nominal = np.linspace(0.0, 1.0, len(paths[0])), wanted.seconds(metres, radians).sum()
     metres, radians = _steps(goal, done)
     limits = [arm.limits(draft.scenario.control.period) for arm in arms]
@@ -59,9 +61,18 @@ def paced_move(draft: Draft, step: Step) -> Samples:
         pacing = min(pacing, shared, key=lambda each: each.t[-1])
     draft.warn(in_words(pacing.slowings(), wanted))
     advise(draft, arms, float(pacing.t[-1]))
+    if len(done) > count + 1 and _solves_one_way(draft, arms) and not step.changes:
+        # Near a singularity the solver's damping would hold the hand back. A route is exact.
+        goal["kind"], goal["arm_angle_matters"] = Kind.ROUTE, False
+        return thinned(pacing.along(pacing.curve))
     # In seconds, so that thinning loses as little at any length of move.
     t, seconds, rate = thinned(pacing.along(Spline(done[:, None] * pacing.t[-1], u=pacing.curve.u)))
     return t, seconds / t[-1], rate / t[-1]
+
+
+def _solves_one_way(draft: Draft, arms: list[RehearsalArm]) -> bool:
+    """Whether the solver would come to the very joints that were rehearsed."""
+    return draft.state.redundancies == [Redundancy()] and not arms[0].has_choice
 
 
 def _steps(goal: Record, done: Array) -> tuple[Array, Array]:

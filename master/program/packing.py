@@ -39,7 +39,7 @@ class PackedStep(msgspec.Struct, array_like=True, gc=False):
         return self.pickles[self.bounds[index] : self.bounds[index + 1]]
 
     def outline(self) -> Step:
-        """The step without its bulk: no changes or samples, and one point for its via or path."""
+        """The step without its bulk: no samples, and at most one change, via point or pose."""
         return pickle.loads(self._part(0).data)
 
     def changes(self) -> list[tuple[float, bytes]]:
@@ -48,7 +48,7 @@ class PackedStep(msgspec.Struct, array_like=True, gc=False):
 
     @property
     def whole(self) -> Bytes:
-        """The pickle of the whole step, less its changes."""
+        """The pickle of the whole step. Of its changes it has just one of redundancy, if any."""
         return self._part(2)
 
 
@@ -58,7 +58,7 @@ def pack_step(step: Step) -> PackedStep:
 
 def _pack_into(pickles: bytearray, step: Step) -> PackedStep:
     changes = [(c.at, pickle.dumps(c)) for c in sorted(step.changes, key=lambda c: c.at)]
-    outline = whole = replace(step, changes=())
+    outline = whole = replace(step, changes=tuple(c for c in step.changes if c.redundancy)[:1])
     if step.path:
         outline = replace(whole, path=HandPath(poses=(Waypoint(),)))
     elif step.trajectory:

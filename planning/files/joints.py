@@ -18,7 +18,7 @@ _CURE = "Name the columns t, q1, q2 and so on, and gripper if there is one."
 _HEADING = re.compile(
     r"(?:(?P<exported>[\w-]+)\.|(?P<prefix>[\w-]+)_(?=joint))?"
     r"(?:(?P<kind>q|cmd|j|joint)[ _]?(?P<number>\d\d?)(?:[ _.]pos(?:ition)?)?"
-    r"|(?P<name>t|time(?:[ _]?stamp)?|gripper(?:[ _]width)?|gripper_holding))" + table.UNIT
+    r"|(?P<name>time(?:[ _]?stamp)?|t|gripper(?:[ _]width|_holding)?))" + table.UNIT
 )
 _SECONDS = {
     **dict.fromkeys(("", "s", "sec", "secs", "second", "seconds"), 1.0),
