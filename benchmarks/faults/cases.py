@@ -44,7 +44,7 @@ class Case:
     def __str__(self) -> str:
         length = "for good" if self.duration == FOR_GOOD else f"{self.duration * 1000:.0f} ms"
         words = (self.kind, self.target, self.how, length if self.duration else "")
-        return f"#{self.number} {self.move}: {' '.join(filter(None, words))}"
+        return f"#{self.number} {self.move}: {' '.join(filter(None, dict.fromkeys(words)))}"
 
 
 def _blamed(process: str, move: str) -> str:

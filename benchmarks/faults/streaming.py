@@ -14,7 +14,7 @@ from benchmarks.faults.outside import END_TIMEOUT, Run
 
 _TIMES = np.arange(1, 41) / 10  # s: each chunk far outlasts the lease
 _PRESS = [{"type": "force", "force": [0, 0, -10], "axes": ["z"]}]
-_NOTICED = 0.05  # s after the lease, for the master's tick and the trajectory's
+_NOTICED = 0.05  # s after the lease by which braking must have begun
 
 
 def lease(case: Case) -> float:
@@ -60,13 +60,15 @@ class ClientJudge(Judge):
             yield f"exit status {self.run.status}: {self.run.output('stderr')[-300:]}"
         if not self.run.said("the commanding client fell silent"):
             yield "the loss of the client was not reported"
-        due = self.fault.began + lease(self.case) + _NOTICED
+        # The master counts the lease in its own ticks, from when it reads the last request.
+        woke = self.timeline.ticks("master")[1]
+        due = woke[woke > self.fault.began][: round(lease(self.case) / 0.01) + 2][-1]
         for arm in self.models:
             t, speed = self._speed(arm)
             before_end = t < self.fault.ended
             if speed[before_end][-1] > motion.MOVING:
                 yield f"{arm} went on with the chunk"
-            elif (delay := motion.braking_delay(t, speed, due)) > motion.TICK * 2:
-                yield f"{arm} began to brake {(delay + _NOTICED) * 1000:.0f} ms after the lease"
+            elif (delay := motion.braking_delay(t, speed, due)) > _NOTICED:
+                yield f"{arm} began to brake {delay * 1000:.0f} ms after the lease"
             if motion.moves_again(t, speed, due):
                 yield f"{arm} moved again after the client was lost"

@@ -37,13 +37,13 @@ class Timeline:
     def times(self, channel: str) -> tuple[Any, Any]:
         """For each record, when the tick that wrote it began and ended."""
         stamps = self._run.records(channel)["stamp"]
-        beats, woke = self._ticks(self.writer(channel))
+        beats, woke = self.ticks(self.writer(channel))
         tick = np.searchsorted(beats["stamp"], stamps, "right") - 1
         own = beats["stamp"][tick] == stamps  # not if it was killed first, or the campaign wrote it
         began = np.where(own, woke[tick], stamps / 1e9)
         return began, began + own * beats["busy"][tick]
 
-    def _ticks(self, process: str) -> tuple[Any, Any]:
+    def ticks(self, process: str) -> tuple[Any, Any]:
         """Its heartbeats, and when each tick began. `late` counts from the first tick it missed."""
         beats = self._run.records(f"{process}.heartbeat")
         beats = beats[beats["ticks"] > 0]
@@ -68,7 +68,7 @@ class Timeline:
         )
         due, over = ended + (0.01 if slow else TICK), np.append(began[1:], np.inf)
         # The simulator's ring is short. Where a record was overwritten unseen, its tick stands in.
-        beats, woke = self._ticks(self.writer(channel))
+        beats, woke = self.ticks(self.writer(channel))
         unseen, stamps = np.append(np.diff(records["seq"]) > 1, False)[good], records["stamp"][good]
         following = np.searchsorted(beats["stamp"], stamps[unseen], "right")
         over[unseen] = np.append(woke, np.inf)[following]
@@ -77,5 +77,5 @@ class Timeline:
 
     def stalls(self, process: str) -> list[tuple[float, float]]:
         """From when to when a process did not run, wherever that was 50 ms or more."""
-        t = self._ticks(process)[1]
+        t = self.ticks(process)[1]
         return [(t[i], t[i + 1]) for i in np.flatnonzero(np.diff(t) >= 0.05)]
