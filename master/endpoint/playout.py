@@ -16,6 +16,8 @@ _SMOOTHING = 0.02  # s, for chunks, and until the interval between targets is kn
 _JOINING = 0.3  # s that even the shortest chunk is given, for the arm to join it
 _SLEW = 0.02  # by this share, stamped targets may play fast or slow while their delay changes
 _HEADROOM, _BURST = 5.0, 0.32  # a hold-up makes it allow for so many times as much, up to so many s
+_FIRST_BURST = 0.05  # s after a stream's start in which its delay may leap up
+_HOPELESS = 2.0  # s of backlog that are skipped
 _DRIFT = 1e-3  # the most by which two clocks' rates differ
 
 
@@ -87,7 +89,8 @@ class ByArrival(Playout):
             self._interval = gap
         self._jitter += 0.2 * (min(abs(gap - self._interval), self._interval) - self._jitter)
         self._interval += 0.2 * (gap - self._interval)
-        self._delay = max(gap, self._delay - min(0.1 * (self._delay - gap), 0.25 * gap))
+        needed = gap + min(self._jitter, 0.1 * gap)
+        self._delay = max(needed, self._delay - min(0.1 * (self._delay - needed), 0.25 * gap))
         self._smoothing = _smoothing(self._interval, self._jitter)
 
 
@@ -98,25 +101,28 @@ class ByStamp(Playout):
     _slowest = -math.inf  # the greatest recent transit
     _began = math.inf
     _asked: float | None = None
-    _smoothing = _SMOOTHING
 
     def _schedule(self, now: float, request: Options) -> Schedule:
         assert request.stamp is not None
         interval = request.stamp - self._stamp if math.isfinite(self._stamp) else 0.0
-        slew, self._began = _SLEW * interval, min(self._began, now)
-        self._slowest = max(now - request.stamp, self._slowest - slew)
-        late = self._slowest - self._transit
-        needed = min(interval + max(min(_HEADROOM * late, _BURST), late), _LONGEST_STAMPED)
-        self._smoothing = _smoothing(min(interval, _LONGEST)) if interval else _SMOOTHING
+        needed = self._needed_delay(now - request.stamp, interval)
         wanted = self._transit + (needed if request.delay is None else request.delay)
+        excess, self._began = self._shift - wanted, min(self._began, now)
         starved = request.delay is None and self._due < now
-        if starved or request.delay != self._asked or abs(self._shift - wanted) > _LONGEST_STAMPED:
+        first_burst = excess < 0 and now - self._began < _FIRST_BURST
+        if starved or first_burst or request.delay != self._asked or abs(excess) > _HOPELESS:
             self._shift, self._asked = wanted, request.delay
-        elif now - self._began < _SMOOTHING:  # the first burst shows what is to be expected
-            self._shift = max(self._shift, wanted)
-        self._shift += min(max(wanted - self._shift, -slew), slew)
+        else:  # a long backlog is worked off faster, but without a lunge
+            slew = interval * min(_SLEW + max(excess - _LONGEST_STAMPED, 0.0), 0.5)
+            self._shift -= min(max(excess, -slew), slew)
         due = request.stamp + self._shift
-        return Schedule([due], self._after_last(now, due), self._smoothing, max(due, now))
+        smoothing = _smoothing(min(interval, _LONGEST)) if interval else _SMOOTHING
+        return Schedule([due], self._after_last(now, due), smoothing, max(due, now))
+
+    def _needed_delay(self, transit: float, interval: float) -> float:
+        self._slowest = max(transit, self._slowest - _SLEW * interval)
+        late = self._slowest - self._transit
+        return min(interval + max(min(_HEADROOM * late, _BURST), late), _LONGEST_STAMPED)
 
 
 class ByChunk(Playout):

@@ -19,6 +19,21 @@ from ulna.shm.process import SECOND
 
 
 @dataclass
+class _Grips:
+    coming: deque[tuple[float, Grip]] = field(default_factory=deque)  # each with when it is due
+    due: Grip | None = None
+    sent: Grip | None = None
+
+    def drop_after(self, t: float) -> None:
+        while self.coming and self.coming[-1][0] > t:
+            self.coming.pop()
+
+    def add(self, grips: list[Grip], schedule: Schedule) -> None:
+        times = (time + schedule.smoothing for time in schedule.times)
+        self.coming += zip(times, grips, strict=False)
+
+
+@dataclass
 class _Stream:
     """One unit's stream. It outlasts its job, so that its bounds survive a gap in the targets."""
 
@@ -29,8 +44,7 @@ class _Stream:
     # The rest belongs to the job. Times are in s on the cell's clock.
     playout: Playout | None = None
     expires: float = 0.0
-    grips: deque[tuple[float, Grip]] = field(default_factory=deque)  # each with when it is due
-    grip: Grip | None = None  # the last that was sent
+    grips: _Grips = field(default_factory=_Grips)
     dropped: bool = False  # a target, which has been said
 
 
@@ -61,9 +75,11 @@ class Streams:
             stream.expires = schedule.silent_from + request.timeout
             header["valid_for"], header["smoothing"] = stream.expires - t, schedule.smoothing
             header["speed"], header["angular_speed"] = request.speed, request.angular_speed
+            if header["chunk"] or isinstance(request, Chunk):
+                stream.grips.drop_after(t)
             header["chunk"] = isinstance(request, Chunk)
             self._publish(now, unit, targets, schedule)
-            self._queue_grips(t, stream, targets, schedule)
+            stream.grips.add(targets.grips, schedule)
         elif not stream.dropped:
             stream.dropped = True
             text = "targets whose stamps repeat or go back are dropped"
@@ -82,7 +98,7 @@ class Streams:
             job.status == "waiting" or (job.status == "running" and t < stream.expires)
         ):
             job = self._begin(unit, parameters)
-            stream.grips, stream.grip, stream.dropped = deque(), None, False
+            stream.grips, stream.dropped = _Grips(), False
         elif parameters != stream.parameters:
             step = self._read(unit, parameters)
             if job.status == "running":
@@ -108,25 +124,16 @@ class Streams:
         header["last"] = knot["seq"]
         commander.stream.publish(now)
 
-    def _queue_grips(self, t: float, stream: _Stream, targets: Targets, schedule: Schedule) -> None:
-        while stream.grips and stream.grips[-1][0] > max(schedule.keep + schedule.smoothing, t):
-            stream.grips.pop()
-        for time, grip in zip(schedule.times, targets.grips, strict=False):
-            if not stream.grips or grip != stream.grips[-1][1]:
-                stream.grips.append((time + schedule.smoothing, grip))
-
     def tick(self) -> None:
         """Send each gripper the newest width that is due."""
-        now = self._master.now
-        for unit, stream in () if self._sequencer.override.paused else self._streams.items():
-            grip = stream.grip
-            while stream.grips and stream.job and stream.job.status == "running":
-                if stream.grips[0][0] > now / SECOND:
-                    break
-                grip = stream.grips.popleft()[1]
-            if grip != stream.grip:
-                stream.grip = grip
-                self._sequencer.change(now, unit, Parameters(gripper=grip))
+        now, paused = self._master.now, self._sequencer.override.paused
+        for unit, stream in self._streams.items():
+            grips, running = stream.grips, stream.job and stream.job.status == "running"
+            while grips.coming and grips.coming[0][0] <= now / SECOND:
+                grips.due = grips.coming.popleft()[1]
+            if grips.due != grips.sent and running and not paused:
+                grips.sent = grips.due
+                self._sequencer.change(now, unit, Parameters(gripper=grips.due))
 
     def _read(self, unit: str, parameters: dict[str, Any]) -> Step:
         step = {**parameters, "arm": unit, "parallel": True, "duration": 1}

@@ -65,7 +65,7 @@ class Target(Options, frozen=True):
     def read(self, scenario: Scenario, unit: str) -> Targets:
         if [self.pose, self.twist, self.joints].count(None) != 2:
             raise InputError("a target is a pose, a twist or joints", "Give one of the three.")
-        grips = _grips(scenario, unit, [] if self.gripper is None else [self.gripper])
+        grips = _grips(scenario, unit, self.gripper)
         angle = np.array([math.nan if self.arm_angle is None else self.arm_angle])
         if self.pose:
             self.pose.check_complete()
@@ -96,11 +96,7 @@ class Chunk(Options, frozen=True, kw_only=True):
             raise InputError("do not increase", cure, key="times")
         if (self.poses is None) == (self.joints is None):
             raise InputError("a chunk has poses or joints", "Give one of the two.")
-        if isinstance(self.gripper, list) and len(self.gripper) != count:
-            cure = f"Give one width, or one for each of the {count} times."
-            raise InputError(f"has {len(self.gripper)} values", cure, key="gripper")
-        widths = self.gripper if isinstance(self.gripper, list) else [self.gripper]
-        grips = _grips(scenario, unit, [] if self.gripper is None else widths)
+        grips = self._grips(scenario, unit)
         angles = np.full(count, math.nan)
         if self.joints is not None:
             _refuse_arm_angle(self.arm_angles)
@@ -110,6 +106,14 @@ class Chunk(Options, frozen=True, kw_only=True):
             angles = _array(self.arm_angles, (count,), "arm_angles")
         poses = checked_poses(_array(self.poses, (count, 4, 4), "poses"))
         return Targets(POSE_TARGETS, poses, angles, grips)
+
+    def _grips(self, scenario: Scenario, unit: str) -> list[Grip]:
+        if not isinstance(self.gripper, list):
+            return _grips(scenario, unit, self.gripper)
+        widths = _array(self.gripper, (len(self.times),), "gripper").tolist()
+        for extreme in (min(widths), max(widths)):
+            _grips(scenario, unit, extreme)
+        return [Grip(width) for width in widths]
 
 
 def _at_most(vector: tuple[float, ...], most: float) -> list[float]:
@@ -145,14 +149,11 @@ def _joints(scenario: Scenario, unit: str, given: Any, rows: tuple[int, ...]) ->
     return np.clip(joints, model.lower, model.upper)
 
 
-def _grips(scenario: Scenario, unit: str, given: list[Any]) -> list[Grip]:
-    """Each is a width, or a step's `gripper` table."""
-    grips: list[Grip] = []
-    for index, each in enumerate(given):
-        if index and each == given[index - 1]:
-            grips.append(grips[-1])
-            continue
-        with located("gripper"):
-            grips.append(decode(each if isinstance(each, dict) else {"width": each}, Grip))
-        scenario.check_parameters(unit, Parameters(gripper=grips[-1]))
-    return grips
+def _grips(scenario: Scenario, unit: str, given: Any) -> list[Grip]:
+    """Of a width, or of a step's `gripper` table."""
+    if given is None:
+        return []
+    with located("gripper"):
+        grip = decode(given if isinstance(given, dict) else {"width": given}, Grip)
+    scenario.check_parameters(unit, Parameters(gripper=grip))
+    return [grip]

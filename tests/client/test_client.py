@@ -119,6 +119,8 @@ def test_streams_become_motion_and_stop_when_they_end(cell):
         time.sleep(random.uniform(0.005, 0.1))
         return np.abs(cell.state().arm.pose - goal).max() < 1e-3
 
+    with pytest.raises(ulna.InputError, match="at most 5"):
+        ulna.connect(cell.description["name"], timeout=60, lease=60)
     until(arrived)
     until(lambda: cell.stream_twist([-0.1, 0, 0, 0, 0, 0]) or cell.state().arm.position[0] < 0.05)
     until(lambda: at_rest(cell))

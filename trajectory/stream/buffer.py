@@ -102,8 +102,8 @@ def forget(buffer: Record, now: float) -> None:
 
 
 @inline
-def last_speed(buffer: Record, n: int) -> float:
-    i = buffer.count - 1
+def speed_to(buffer: Record, i: int, n: int) -> float:
+    """The mean speed on the way to target i, of the first n components."""
     span = buffer.time[i] - buffer.time[i - 1] if i else math.inf
     return distance(buffer.value[i], buffer.value[max(i - 1, 0)], n) / span
 
@@ -114,21 +114,21 @@ def step_limit(
 ) -> float:
     """The longest step from `at` that leaves room to slow to the curve's speed, all along it.
 
-    A step may shrink by `braking` each tick. The first n components count.
+    A step may shrink by `braking` each tick. After the last target the speed is `end_speed`.
     """
-    here, before = zero_vector(), zero_vector()
+    here, before, first = zero_vector(), zero_vector(), _next(buffer, t)
     sample(buffer, t, here)
     sample(buffer, t - dt, before)
-    room = distance(here, at, n)
-    limit = math.sqrt(distance(here, before, n) ** 2 + stopping_step(room, braking) ** 2)
-    for i in range(_next(buffer, t), buffer.count):
-        room += distance(buffer.value[i], here, n)
-        copy(here, buffer.value[i], n)
+    room, limit = distance(here, at, n), math.inf
+    for i in range(first, buffer.count + 1):
         stopping = stopping_step(room, braking)
         if stopping > limit:
             break
-        speed = end_speed
-        if i + 1 < buffer.count:
-            speed = distance(buffer.value[i + 1], here, n) / (buffer.time[i + 1] - buffer.time[i])
-        limit = min(limit, math.sqrt((speed * dt) ** 2 + stopping**2))
+        step = dt * (speed_to(buffer, i, n) if i < buffer.count else end_speed)
+        if i == first and i < buffer.count:
+            step = max(step, distance(here, before, n))
+        limit = min(limit, math.sqrt(step**2 + stopping**2))
+        if i < buffer.count:
+            room += distance(buffer.value[i], here, n)
+            copy(here, buffer.value[i], n)
     return limit

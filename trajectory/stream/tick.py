@@ -109,7 +109,7 @@ def take(
         smoothing.fade_in(f.smoother, j, new[j] - old[j])
     # Targets are expected to keep up a speed only if the arm has it already: a step is no ramp.
     n = f.buffer.width if stream.kind == JOINT_TARGETS else HAND
-    speed = min(buffer.last_speed(f.buffer, n), values.length(f.step, n) / f.dt)
+    speed = min(buffer.speed_to(f.buffer, f.buffer.count - 1, n), values.length(f.step, n) / f.dt)
     f.end_speed = 0.0 if stream.chunk else speed
 
 
@@ -124,6 +124,8 @@ def _elbow_rests(f: Record, stream: Record) -> bool:
 def advance(fs: Any, streams: Any, solver: Any, hand: Any, angle: float, joints: Any) -> float:
     """Write the new reference to `hand`, and to `joints` if it has any. Return its arm angle."""
     f, stream, arm, target = fs[0], streams[0], arm_of(solver), zero_vector()
+    if f.now > f.buffer.time[f.buffer.count - 1] + 0.5 * f.smoother.delay:
+        f.end_speed = 0.0  # the next target is more than a little late
     buffer.sample(f.buffer, f.now, target)
     smoothing.smooth(f.smoother, target, f.buffer.width, stream.smoothing, f.dt)
     if stream.kind == JOINT_TARGETS:

@@ -27,7 +27,7 @@ _PLANNED, _HARDEST = 0.6, 0.95  # of the joints' limits: as a rule, and for an u
 _CLOSING = 60.0  # 1/s, at which a small gap shrinks
 # What the hand is given where the Jacobian promises less, as at a singularity, or far more
 _SLOWEST, _GENTLEST, _SHARPEST = 0.05, 0.3, 15.0  # m/s, m/s^2, m/s^2
-_SWINGING = 2.5  # rad/s^2, of the arm angle
+_SWINGING = 1.5  # rad/s^2, of the arm angle
 # How far the reference may run ahead of an arm that cannot follow
 _MAX_LEAD, _MAX_TURN_LEAD, MAX_SWING_LEAD = 0.02, 0.06, 0.2  # m, rad, rad
 

@@ -96,9 +96,9 @@ class Client(Streaming):
         self._use(LiveConnection(cell, key, server_key, timeout), lease)
 
     @classmethod
-    def over(cls, connection: Connection, lease: float | None = None) -> "Client":
+    def over(cls, connection: Connection) -> "Client":
         client = cls.__new__(cls)
-        client._use(connection, lease)
+        client._use(connection, None)
         return client
 
     def _use(self, connection: Connection, lease: float | None) -> None:

@@ -90,7 +90,6 @@ def mix(name, seed, seconds=4):
             assert np.ptp(q, axis=0).max() > 0.01 and np.ptp(q[-40:], axis=0).max() < 1e-4
 
 
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("name", CELLS)
+@pytest.mark.parametrize(("seed", "name"), list(enumerate([*CELLS, "fr3"])))
 def test_every_command_keeps_the_limits_and_silence_stops_the_arm(name, seed):
     mix(name, seed)

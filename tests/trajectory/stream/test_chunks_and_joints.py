@@ -169,6 +169,15 @@ def test_the_gripper_rides_with_targets_and_keeps_a_chunks_times():
             assert width() == pytest.approx(0.03, abs=0.001)
 
 
+def test_a_width_that_is_given_once_in_a_burst_is_kept():
+    with checked(FR3 + "gripper = {}\n") as cell:
+        pose = cell.state().arm.pose
+        repeat(cell, 0.3, lambda _: cell.stream_pose(pose))
+        cell.stream_pose(pose, gripper=0.07)
+        repeat(cell, 0.7, lambda _: cell.stream_pose(pose))
+        assert cell.state().arm["gripper_width"] == pytest.approx(0.07, abs=0.001)
+
+
 def test_set_may_follow_the_first_target_at_once():
     with checked(FR3 + "gripper = {}\n") as cell:
         for width in (0.07, 0.06):
@@ -223,7 +232,7 @@ def test_bad_targets_are_refused_before_anything_moves():
             "poses or joints": lambda: cell.stream_chunk([1]),
             "Give 2 x 4 x 4": lambda: cell.stream_chunk([1, 2], [pose]),
             "transposed": lambda: cell.stream_chunk([1], [pose.T]),
-            "gripper: has 1 values": lambda: cell.stream_chunk([1, 2], [pose] * 2, gripper=[0]),
+            "gripper: has the shape": lambda: cell.stream_chunk([1, 2], [pose] * 2, gripper=[0]),
             "place the elbow": lambda: cell.stream_chunk([1], joints=[q], arm_angles=[0]),
             "times.*100": lambda: cell.stream_chunk(np.arange(101) / 50, [pose] * 101),
             "at most 100 targets": lambda: cell.stream_chunk(np.arange(400) / 50, [pose] * 400),

@@ -41,6 +41,13 @@ def test_stamped_bursts_give_a_steady_speed(seed, delay):
     assert bench.unsteadiness(trace, trace.measured) <= 0.05
 
 
+def test_a_backlog_at_the_start_is_worked_off_without_a_lunge():
+    sendings = [(max(arrival, 1.5), t) for arrival, t in bench.bursts(4)]
+    trace = bench.follow("fr3", bench.ramp(0.06, 4), sendings, 4, stamped=True)
+    assert np.gradient(trace.commanded[:, 1], trace.t).max() < 0.06 * 2.5
+    assert trace.commanded[-1, 1] - trace.commanded[0, 1] > 0.06 * (4 - 1.2)
+
+
 def test_delay_and_smoothing_steady_bursts_without_stamps():
     options = {"delay": 0.35, "smoothing": 0.2, "timeout": 0.6}
     trace = bench.follow("fr3", bench.ramp(0.06, 5), bench.bursts(5), 5, **options)
