@@ -13,9 +13,9 @@ from ulna.common.jit import Record
 from ulna.common.poses import Array, matrix
 from ulna.shm.bus import Channel
 
-SPARE_STAND_INS = 32  # for the shapes that steps and clients add
+SPARE_STAND_INS = 16  # for the shapes that steps and clients add
 AWAY = (0.0, 0.0, -1000.0)  # where a body waits while it is not in the scene
-HAND_BIT = 1  # of a geom's `contype`
+HAND_BIT, FIXED_BIT = 1, 2  # of a geom's `contype`
 _SLAB = (10.0, 10.0, 0.5)  # half the size of the box that stands for a plane
 _THINNEST = 1e-4  # m, halved
 _TYPES = {SPHERE: "sphere", CAPSULE: "capsule", CYLINDER: "cylinder"}

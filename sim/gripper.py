@@ -4,7 +4,7 @@ The drive moves the fingers' rest position towards the goal, and stalls when the
 force asked for. Nothing pushes it back, so a load on the fingers does not open them.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,22 @@ _STALL_TIME = 0.02  # s before a stall counts as contact
 FINGERS = np.dtype(
     [("first", "i8"), ("stroke", "f8"), ("rest", "f8"), ("stalled", "f8")], align=True
 )
+
+
+class Gripper(NamedTuple):
+    """An arm's newest goal and state. They stay blank if it has no gripper."""
+
+    goal: Any
+    state: Any
+
+    @property
+    def stalled(self) -> bool:
+        return bool(self.state["gripper_contact"])
+
+    @property
+    def closing(self) -> bool:
+        inward = self.goal["seq"] and self.goal["width"] < self.state["gripper_width"] - 1e-4
+        return bool(inward) and not self.stalled
 
 
 @kernel

@@ -22,7 +22,7 @@ VISIBLE = 1  # the geom group that range sensors see
 # things and each other in `contact` and `collisions`, where the stiffness is exact.
 _HAND = {"contype": geoms.HAND_BIT, "conaffinity": 0}
 _LINK = {"contype": 16, "conaffinity": 0}
-_FIXED = {"contype": 2, "conaffinity": 0, "group": VISIBLE, "friction": 0}
+_FIXED = {"contype": geoms.FIXED_BIT, "conaffinity": 0, "group": VISIBLE, "friction": 0}
 _DOOR = {"contype": 4, "conaffinity": 17, "group": VISIBLE}
 _LOOSE = {"contype": 8, "conaffinity": 31, "group": VISIBLE, "priority": 1}
 _FIRM = {"solref": (0.006, 1), "solimp": (0.99, 0.99, 0.001)}

@@ -18,7 +18,7 @@ from ulna.common.poses import Array, inverse
 from ulna.shm.bus import Log, Reader
 from ulna.shm.process import SECOND
 from ulna.sim import collisions, geoms
-from ulna.sim.geoms import AWAY, HAND_BIT, SPARE_STAND_INS, Declared
+from ulna.sim.geoms import AWAY, FIXED_BIT, HAND_BIT, SPARE_STAND_INS, Declared
 from ulna.sim.things import Kind, Things
 
 
@@ -45,15 +45,16 @@ class _Loose:
     def is_made_of(self, shapes: Any, mass: float) -> bool:
         return self._form == ([geoms.form(shape) for shape in shapes], mass)
 
-    def update(self, shapes: Any, holders: set[int], gripping: set[int]) -> None:
+    def update(self, shapes: Any, holders: set[int], gripping: Callable[[int], bool]) -> None:
         believed = geoms.pose_of(shapes[0]) @ self._first_T_body
         moved = self._believed is None or not np.allclose(believed, self._believed, atol=1e-9)
         if not self.present or (moved and not holders and not self._holders):
             _put(self._joint.qpos[:3], self._joint.qpos[3:], believed)
             self._joint.qvel[:] = 0.0
             mujoco.mj_kinematics(self._physics, self._data)
-        for arm in holders - self._holders - gripping:
-            self._weld(self._welds[arm])
+        for arm in holders - self._holders:
+            if not gripping(arm):  # fingers hold by friction alone, and may lose what they hold
+                self._weld(self._welds[arm])
         self.present, self._believed = True, believed
         self._hold(holders)
 
@@ -97,6 +98,8 @@ class _StandIns:
         for index, form in enumerate(self._forms):
             free.setdefault(form, []).append(index)
         self._data.mocap_pos[:], self.velocities[:], left = np.multiply(AWAY, 2), 0.0, 0
+        bodies = self._physics.geom_bodyid[self._geoms]
+        self._physics.body_contype[bodies] = 0  # so that spare ones cost less
         for shape, thing in zip(shapes, things, strict=True):
             if not (fitting := free.get(geoms.form(shape)) or free[None]):
                 left += 1
@@ -104,6 +107,7 @@ class _StandIns:
             index = fitting.pop()
             if self._forms[index] is None:
                 self._reshape(self._geoms[index], *geoms.primitive(shape))
+            self._physics.body_contype[bodies[index]] = FIXED_BIT
             self._physics.geom_user[self._geoms[index]] = thing
             _put(self._data.mocap_pos[index], self._data.mocap_quat[index], geoms.pose_of(shape))
             self.velocities[index] = shape["velocity"]
@@ -144,8 +148,8 @@ class Objects:
         self.shapes = self.solids[:0]  # the whole scene, solid or not
         self._warned: set[str] = set()
 
-    def follow(self, now: int, gripping: Callable[[int], set[int]]) -> bool:
-        """Take up any change of the scene. `gripping` gives the arms that grip a thing."""
+    def follow(self, now: int, gripping: Callable[[int], bool]) -> bool:
+        """Take up any change of the scene. `gripping` says if an arm's fingers have stalled."""
         if changed := bool(self._reader and self._reader.poll()):
             self._take_up(now, gripping)
         for loose in self._loose.values():
@@ -175,7 +179,7 @@ class Objects:
             else self.shapes["name"][index].decode(errors="ignore")
         )
 
-    def _take_up(self, now: int, gripping: Callable[[int], set[int]]) -> None:
+    def _take_up(self, now: int, gripping: Callable[[int], bool]) -> None:
         assert self._reader
         scene = self._reader.data
         self.shapes, matter = scene["all"][: scene["count"]], scene["matter"][: scene["count"]]
@@ -183,9 +187,7 @@ class Objects:
         for name, loose in self._loose.items():
             its = (self.shapes["name"] == name) & (matter["mass"] > 0)
             if its.any() and loose.is_made_of(self.shapes[its], matter["mass"][its][0]):
-                text = name.decode(errors="ignore")
-                thing = self._things.number(Kind.OBJECT, text)
-                loose.update(self.shapes[its], self.holders(text), gripping(thing))
+                loose.update(self.shapes[its], self.holders(name.decode(errors="ignore")), gripping)
                 fixed &= ~its
             else:
                 loose.remove()

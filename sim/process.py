@@ -102,9 +102,8 @@ class Simulator:
         for arm in self._arms:
             arm.place(data.qpos)
         mujoco.mj_step1(physics, data)
-        self._world = World(
-            bus, self._log, physics, data, arms, spec, declared, things, self._closing
-        )
+        grippers = [gripper.Gripper(arm.grip[0], arm.state.data) for arm in self._arms]
+        self._world = World(bus, self._log, physics, data, arms, spec, declared, things, grippers)
         mujoco.mj_step1(physics, data)
 
     def tick(self, now: int) -> None:
@@ -147,15 +146,6 @@ class Simulator:
         mujoco.mj_step2(self.physics, self.data)
         self._world.look(now)
         mujoco.mj_step1(self.physics, self.data)
-
-    def _closing(self, index: int) -> bool:
-        """Whether an arm's fingers are on their way in, and have not yet stalled."""
-        goal, state = self._arms[index].grip[0], self._arms[index].state.data
-        return (
-            goal["seq"]
-            and goal["width"] < state["gripper_width"] - 1e-4
-            and not state["gripper_contact"]
-        )
 
     def _look(self, arm: _Arm, reading: Any) -> None:
         axes = self.data.xmat[arm.tip].reshape(3, 3)

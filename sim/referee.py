@@ -4,12 +4,13 @@ A contact keeps the verdict that it got as it began. So a tool that was allowed 
 stay there, and leave it, in steps that do not name the table.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from ulna.shm.bus import Writer
 from ulna.shm.process import SECOND
+from ulna.sim.gripper import Gripper
 from ulna.sim.layouts import Verdict
 from ulna.sim.objects import Objects
 from ulna.sim.things import HAND, Kind, Things
@@ -35,10 +36,10 @@ class _Contact:
 class Referee:
     def __init__(
         self, writer: Writer, things: Things, objects: Objects, arms: Sequence[str],
-        closing: Callable[[int], bool],
+        grippers: Sequence[Gripper],
     ) -> None:  # fmt: skip
         self._writer, self._things, self._objects, self._arms = writer, things, objects, arms
-        self._closing = closing  # whether an arm's fingers are on their way in
+        self._grippers = grippers
         self._contacts: dict[tuple[int, int], _Contact] = {}
         self._start: int | None = None
 
@@ -56,7 +57,7 @@ class Referee:
             if now - contact.seen > _BOUNCE:
                 del self._contacts[key]
 
-    def gripping(self, thing: int) -> set[int]:
+    def _gripping(self, thing: int) -> set[int]:
         """The arms that have both fingers on a thing."""
         touching = [self._things[a] for a, b in self._contacts if b == thing]
         sides = {(part.arm, part.finger) for part in touching}
@@ -85,8 +86,8 @@ class Referee:
 
     def _carriers(self, number: int) -> set[int]:
         if number in self._things.loose:
-            return self._objects.holders(self._things[number].name) | self.gripping(number)
-        return self.gripping(number) if number in self._things.objects else set()
+            return self._objects.holders(self._things[number].name) | self._gripping(number)
+        return self._gripping(number) if number in self._things.objects else set()
 
     def _of_part(self, a: int, b: int, twin: str | None) -> Verdict:
         part, thing = self._things[a], self._things[b]
@@ -94,7 +95,7 @@ class Referee:
             return Verdict.FORBIDDEN
         if thing.kind in (Kind.DOOR, Kind.SIM_OBJECT) or part.arm in self._carriers(b):
             return Verdict.ALLOWED
-        if part.kind is Kind.FINGER and self._closing(part.arm):
+        if part.kind is Kind.FINGER and self._grippers[part.arm].closing:
             return Verdict.ALLOWED
         if thing.kind is Kind.OBJECT or twin:
             return self._by_touch(twin or thing.name, {part.arm})

@@ -1,6 +1,6 @@
 """All that touches in the simulated world: the springs' forces, and who is told of contacts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from ulna.shm.process import SECOND
 from ulna.sim import collisions, contact, records, referee
 from ulna.sim.arm import SimArm
 from ulna.sim.geoms import Declared
+from ulna.sim.gripper import Gripper
 from ulna.sim.layouts import CONTACT
 from ulna.sim.objects import Objects
 from ulna.sim.spec import SimSpec
@@ -22,7 +23,7 @@ _RESTING = 50.0  # N: a hand that starts against something harder than this star
 class World:
     def __init__(
         self, bus: Bus, log: Log, physics: Any, data: Any, arms: Sequence[SimArm], spec: SimSpec,
-        declared: Declared, things: Things, closing: Callable[[int], bool],
+        declared: Declared, things: Things, grippers: Sequence[Gripper],
     ) -> None:  # fmt: skip
         self._physics, self._data, self._things, step = physics, data, things, physics.opt.timestep
         states = np.zeros(1, collisions.STATE)
@@ -31,7 +32,8 @@ class World:
         self._objects = Objects(physics, data, declared, things, bits, surfaces, self._state, log)
         names = [arm.arm.name for arm in arms]
         writer = bus.writer("sim", CONTACT)
-        self._referee = referee.Referee(writer, things, self._objects, names, closing)
+        self._referee = referee.Referee(writer, things, self._objects, names, grippers)
+        self._gripping = lambda arm: grippers[arm].stalled
         self._parts, shapes = records.parts(physics, arms)
         self._touches, bars = (
             records.touches(physics, spec, arms, things),
@@ -53,7 +55,7 @@ class World:
         self._excuse_overlaps(log, names)
 
     def follow_scene(self, now: int) -> None:
-        if self._objects.follow(now, self._referee.gripping):
+        if self._objects.follow(now, self._gripping):
             self._parts["due"] = 0.0
 
     def push(self) -> None:
