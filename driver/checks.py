@@ -51,9 +51,12 @@ def read_arm(watch: Record, motion: Record, measured: Record, fresh: bool, state
 def read_rail(watch: Record, dt: float, rail: Record, state: Record, now: int) -> None:
     watch.rail_silence += 1
     if rail.ready and math.isfinite(rail.rail_position + rail.rail_speed):
-        if rail.seq != watch.rail_seq:
-            watch.rail_seq, watch.rail_silence = rail.seq, 0
         age = clip((now - rail.stamp) * 1e-9, 0.0, _RAIL_HORIZON)
+        if rail.seq != watch.rail_seq:
+            # After a lost tick the sample is already old. At most one of the rail's periods counts,
+            # so that a pause of the whole machine is no silence.
+            watch.rail_seq = rail.seq
+            watch.rail_silence = min(int(age / dt), watch.rail_interval // 2)
         state.q[0], state.qd[0] = rail.rail_position + rail.rail_speed * age, rail.rail_speed
     if state.driver_state != STARTING and watch.rail_silence > watch.rail_interval + watch.timeout:
         latch(watch, Fault.NO_RAIL, 0, watch.rail_silence * dt)

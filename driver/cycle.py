@@ -103,7 +103,7 @@ def cycle(
     ready = watch.arm_silence == 0
     if watch.on_rail:
         checks.read_rail(watch, motion.dt, rail, state, now)
-        ready = ready and watch.rail_silence == 0
+        ready = ready and watch.rail_silence < watch.rail_interval
     if was == STARTING and ready and not watch.fault:
         _begin_generation(driver, chain, frames, state)
     elif was != STARTING and was != FAULT:

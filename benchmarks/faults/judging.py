@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.faults import motion
 from benchmarks.faults.cases import FOR_GOOD, MASTER_PATIENCE, OPTIONAL, Case
 from benchmarks.faults.injecting import Injection
-from benchmarks.faults.motion import MOVING, TICK
+from benchmarks.faults.motion import MOVING, SETTLING, TICK
 from benchmarks.faults.outside import Run
 from benchmarks.faults.timeline import Timeline
 from ulna.capture.format.files import black_boxes
@@ -26,7 +26,6 @@ BRAKING_DELAY = 0.010 + 1e-6
 BLACK_BOX = 5.0
 _NOTICED = {"rail": 0.2}  # s in which a device must see that its hardware fails; otherwise 0.05
 _TOUCHING = 2.0  # N
-_SETTLING = 0.3  # s
 
 
 @dataclass
@@ -166,14 +165,18 @@ class Judge:
                 yield f"{arm} was still commanded to move at the end"
             if self.faults and motion.moves_again(t, speed, self.faults[0][0]):
                 yield f"{arm} moved again after the fault"
-            world = self.run.records(f"{arm}.simState")
-            if self._simulated_to_the_end() and abs(world["qd"][-1]).max() > 0.02:
+            if self._simulated_to_the_end() and not self._ends_at_rest(arm):
                 yield f"{arm} was still moving at the end"
+
+    def _ends_at_rest(self, arm: str) -> bool:
+        world, t = self.run.records(f"{arm}.simState"), self.timeline.times(f"{arm}.simState")[1]
+        stalls = self.timeline.stalls("emulator") if self.case.move == "rail" else []
+        return motion.ends_at_rest(t, world["qd"], [until for _, until in stalls])
 
     def _simulated_to_the_end(self) -> bool:
         """A world that stood still keeps the speeds that it had."""
         end = self.run.records("master.heartbeat")["stamp"][-1] / 1e9
-        stalled = any(until > end - _SETTLING for _, until in self.timeline.stalls("sim"))
+        stalled = any(until > end - SETTLING for _, until in self.timeline.stalls("sim"))
         return self.case.target != "sim" and not stalled
 
     def _braking(self) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """What must hold of an arm's commands, judged from its records and its model alone."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ from ulna.kinematics.model import Model
 
 TICK = 0.0025
 MOVING = 0.004  # s that it would take to stop; anything slower stops within two ticks
+SETTLING = 0.3  # s in which the simulated world comes to rest
+_STILL = 0.02  # rad/s or m/s
 _SLACK = 1 + 1e-6
 _BRAKING = 0.1  # the least share of the acceleration limit that counts as braking
 
@@ -46,6 +48,16 @@ def braking_delay(t: Any, speed: Any, overdue: float) -> float:
         if (speed[tick : tick + 4] <= ahead).all():
             return min(t[tick] - overdue, (tick - first + 1) * TICK)
     return np.inf
+
+
+def ends_at_rest(t: Any, qd: Any, rail_thawed: Sequence[float] = ()) -> bool:
+    """Whether a simulated arm stands still in the last of its states.
+
+    An emulated rail that thaws first makes up the motion that it had queued, whatever the cell
+    does. If it did so in the last moments, the state just before that stands for the end.
+    """
+    ends = [np.inf, *(when for when in rail_thawed if when > t[-1] - SETTLING)]
+    return any(abs(qd[t < end][-1]).max() <= _STILL for end in ends)
 
 
 def moves_again(t: Any, speed: Any, since: float) -> bool:
