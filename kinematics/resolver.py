@@ -37,6 +37,7 @@ class Resolver(TickResolver):
         self_collision: bool = False,
         floor: float | None = None,
         functions: Iterable[Any] | Mapping[str, Any] = (),
+        detours: bool = True,
     ) -> None:
         model = checked_model(model)
         if not 1e-6 <= checked_number(dt, "dt") <= 10.0:
@@ -50,6 +51,7 @@ class Resolver(TickResolver):
         packed = pack_obstacles(obstacles)
         floor = None if floor is None else checked_number(floor, "floor")
         super().__init__(model, start, float(dt), settings, self_collision, floor)
+        self._s["restart"]["may_detour"] = bool(detours)
         self.set_obstacles(packed)
         self.save()
 

@@ -36,7 +36,7 @@ class Target:
         """Also call this after changing `arm_angle` or `self_motion`."""
         self.pose, self.kind = pose, "pose"
         model, by = self.model, self.elbow
-        solver = Resolver(model, np.clip(self.origin, model.lower, model.upper), _DT)
+        solver = Resolver(model, np.clip(self.origin, model.lower, model.upper), _DT, detours=False)
         start, angle = solver.pose.copy(), float(np.nan_to_num(solver.arm_angle))
         turn = spatial.turn_between(spatial.rotation_of(start), spatial.rotation_of(pose))
         swing = spatial.wrap(self.arm_angle - angle)

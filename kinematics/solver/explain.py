@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from ulna.collision.geometry import part_name
 from ulna.common.jit import Record
+from ulna.kinematics.solver.detour import DETOUR
 from ulna.kinematics.solver.extension import NEARLY_STRAIGHT
 from ulna.kinematics.solver.hand import SINGULAR
 from ulna.kinematics.solver.limits import at_limit
@@ -25,6 +26,8 @@ def _singular(s: Record) -> bool:
 
 
 def explain(s: Record, model: "Model") -> str:
+    if s["restart"]["leading"] == DETOUR:
+        return "the straight way ends at a joint limit or a singularity, so the arm is going round"
     arm, constraints = s["arm"], s["constraints"]
     active = [c for c in range(constraints["count"]) if constraints["active"][c]]
     reasons = [_collision(s["scene"], constraints["cause"][c]) for c in active]

@@ -165,4 +165,5 @@ def descend(
     if hand.sigma < _SADDLE or (singular and idle):
         least = min(0.03 * size, 1.0 if stretched else 0.1 * cost)
         _leave_saddle(way, arm, settings, hand, elbow, least)
+    restart.obstructed = 1
     restart.stalled = restart.wanted and not restart.given_up and near_limit and gain < 0.02 * cost

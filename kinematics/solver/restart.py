@@ -35,6 +35,13 @@ RESTART = aligned_record(
     ("leading", "i8"),  # the arm is on its way to `q`
     ("count", "i8"),  # iterations so far
     ("allowed", "f8"),  # the hand's error at which the arm stops following
+    # For `detour.py`
+    ("may_detour", "i8"),
+    ("leeway", "f8"),  # how far a goal that came in one jump may still move, and count as such
+    ("searches", "i8"),  # for a posture at that goal, so far
+    ("obstructed", "i8"),  # in this step, by a joint limit or a singularity and no obstacle
+    ("best", "f8"),  # the hand's error when it last made progress,
+    ("waited", "f8"),  # and the seconds since
 )
 
 
@@ -46,11 +53,12 @@ def note_singularity(restart: Record, hand: Record) -> None:
     elif inner(hand.lag, hand.lag, 6) < 1e-8 and hand.sigma > SINGULAR:
         restart.on_branch, restart.wanted = 1, restart.wanted and hand.sigma < 2.0 * SINGULAR
     restart.wanted |= hand.sigma < SINGULAR and not restart.on_branch
-    restart.stalled, restart.given_up = 0, restart.given_up and hand.still
+    restart.stalled = restart.obstructed = 0
+    restart.given_up = restart.given_up and hand.still
 
 
 @kernel
-def _iterate(q: Any, arm: Record, settings: Record, target: Any) -> float:
+def iterate(q: Any, arm: Record, settings: Record, target: Any, longest: float) -> float:
     """Move q by one Levenberg-Marquardt step. Returns its error before that step."""
     n, frames, rows, error = arm.n, empty_frames(), zero_jacobian(), zero_twist()
     forward(arm.chain, q, frames)
@@ -59,8 +67,17 @@ def _iterate(q: Any, arm: Record, settings: Record, target: Any) -> float:
     jacobian(arm.chain, frames, arm.chain.links - 1, position_of(frames.tip), rows)
     task_rows(arm, settings, frames.tip, rows, rows)
     damping = 0.2 * miss * miss + 1e-3 * miss + 1e-12
-    damped_step(rows, error, 6, q[:n], arm.lower, arm.upper, damping, math.inf, empty_matrix())
+    damped_step(rows, error, 6, q[:n], arm.lower, arm.upper, damping, longest, empty_matrix())
     return miss
+
+
+@inline
+def target_motion(hand: Record) -> float:
+    """Since the last step, in reaches and rad."""
+    moved2 = 0.0
+    for r in range(6):
+        moved2 += (hand.error[r] - hand.lag[r]) ** 2
+    return math.sqrt(moved2)
 
 
 @inline
@@ -85,10 +102,8 @@ def _unwind(q: Any, arm: Record, hand: Record) -> None:
 @inline
 def _review(restart: Record, hand: Record, standing: bool) -> None:
     """End the lead once it has done its work, or cannot."""
-    moved2, lag = 0.0, math.sqrt(inner(hand.lag, hand.lag, 6))
-    for r in range(6):
-        moved2 += (hand.error[r] - hand.lag[r]) ** 2
-    restart.allowed += math.sqrt(moved2)
+    lag = math.sqrt(inner(hand.lag, hand.lag, 6))
+    restart.allowed += target_motion(hand)
     if lag > restart.allowed or (standing and lag > _LOST):
         restart.leading, restart.given_up = 0, 1
     elif standing or (lag < 10.0 * _FOUND and hand.sigma > SINGULAR):
@@ -114,7 +129,7 @@ def search(restart: Record, hand: Record, arm: Record, settings: Record, way: An
                 q = clamp(arm.q[j] + noise, arm.lower[j] + inwards, arm.upper[j] - inwards)
                 restart.q[j] = arm.q[j] if arm.failed[j] else q
         restart.count += 1
-        miss = _iterate(restart.q, arm, settings, hand.target)
+        miss = iterate(restart.q, arm, settings, hand.target, math.inf)
         if restart.leading:
             restart.leading = miss < _LOST
         elif miss < _FOUND:

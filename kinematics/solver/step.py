@@ -18,6 +18,7 @@ from ulna.kinematics.goals.problem import TO_HAND, add_joint, clear_goals
 from ulna.kinematics.solver.active_goals import add_goals, adopt_goals, blend
 from ulna.kinematics.solver.approach import approach_joints, approach_targets, decelerate
 from ulna.kinematics.solver.collisions import add_collisions
+from ulna.kinematics.solver.detour import hand_travel, take_detour
 from ulna.kinematics.solver.extension import place_elbow_stop
 from ulna.kinematics.solver.hand import add_hand_rows, hand_error, solve_hand, split_jacobian
 from ulna.kinematics.solver.limits import BRAKING, at_limit, bound_step, usage
@@ -151,14 +152,15 @@ def _finish_pose(s: Record, mode: int, resting: bool) -> None:
     note_singularity(restart, hand)
     if hand.damping > 1e-7 and settings.hand_priority:
         descend(problem, hand, s.constraints, restart, arm, settings, s.elbow)
-    if search(restart, hand, arm, settings, problem.part[TO_HAND]):
+    way, may_detour = problem.part[TO_HAND], restart.may_detour and settings.hand_priority
+    detour = may_detour != 0 and mode == POSE and take_detour(restart, hand, arm, settings, way)
+    if detour or search(restart, hand, arm, settings, way):
         s.angle.active = s.goals.resting = 0  # what was held belongs to the posture that is left
 
     step, status = zero_vector(), s.status
-    ticks = max(
-        status.position_error / (settings.speed * arm.dt),
-        status.orientation_error / (settings.angular_speed * arm.dt),
-    )
+    errors = status.position_error, status.orientation_error
+    shift, turn = hand_travel(arm, way) if detour else errors
+    ticks = max(shift / (settings.speed * arm.dt), turn / (settings.angular_speed * arm.dt))
     ticks = approach_targets(step, problem, arm, settings, hand, restart.leading != 0, ticks, most)
     status.goal_time = arm.dt * ticks
     status.far = status.goal_time > _NEAR and settings.scheme in (RESOLVED_RATE, SELF_MOTION)

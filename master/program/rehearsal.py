@@ -46,7 +46,7 @@ class RehearsalArm:
         self.pose, self.arm_angle = resolver.pose.copy(), resolver.arm_angle
 
     def resolver(self, dt: float) -> Resolver:
-        resolver = Resolver(self.model, self.q, dt)
+        resolver = Resolver(self.model, self.q, dt, detours=False)
         resolver.apply(self.settings)
         return resolver
 

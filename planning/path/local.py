@@ -32,7 +32,9 @@ def follow_locally(
 ) -> tuple[Array, Array, str]:
     """Distances and joints for as far as the scheme gets, and what stops it, if anything does."""
     self_collision = scene.options.self_collision is not False
-    resolver = Resolver(scene.model, start, DT, self_collision=self_collision, floor=scene.floor)
+    resolver = Resolver(
+        scene.model, start, DT, self_collision=self_collision, floor=scene.floor, detours=False
+    )
     resolver.apply(scene.local, at_once=True)
     resolver.set_obstacles(scene.obstacles)
     s, route, status = places(hand_path), [start], resolver.raw_status
