@@ -202,3 +202,14 @@ def nearest_obstacle(
 def pair_gaps(geometry: Record, base_T_link: Any, out: Any) -> None:
     for pair in range(geometry.pairs):
         out[pair] = pair_gap(geometry, base_T_link, pair, math.inf)
+
+
+def placed_shapes(geometry: Record, base_T_links: Any, parts: Any = True) -> Any:
+    """The shapes of the parts, or of those in a mask, as obstacles in the base frame."""
+    part = geometry["part"][: geometry["parts"]]
+    counts = part["end"] - part["first"]
+    poses = base_T_links[np.repeat(part["link"], counts)]
+    shapes = geometry["shapes"][: len(poses)].copy()
+    shapes["center"] = np.einsum("kij,kj->ki", poses[:, :3, :3], shapes["center"]) + poses[:, :3, 3]
+    shapes["rotation"] = poses[:, :3, :3] @ shapes["rotation"]
+    return shapes[np.repeat(np.broadcast_to(parts, len(part)), counts)]

@@ -26,7 +26,12 @@ class _AtLastStep(Observer):
 
 def request_of(scenario: Scenario, number: int | None = None) -> Request:
     """The request of that step, or of the first planned one, after previewing those before it."""
-    planned = [i for i, step in enumerate(scenario.steps, start=1) if step.planning]
+    steps = dict(enumerate(scenario.steps, start=1))
+    planned = [i for i, s in steps.items() if s.planning and not s.free and s.arm in scenario.arms]
+    asked = steps.get(number or 0) or next((s for s in scenario.steps if s.planning), None)
+    if asked and asked.planning and (number not in planned if number else not planned):
+        problem = "plans only one arm's hand path, not a free move or a group's path"
+        raise InputError(problem, "Try those with `ulna run --preview`.", key="ulna plan")
     if not planned:
         cure = "Give a step a `path` or `plan = true`, or plan a CSV file with --scenario."
         raise InputError("has no planned step", cure, file=scenario.file)

@@ -6,6 +6,7 @@ from msgspec import Meta
 
 from ulna.common.schema import NON_NEGATIVE, Angle, Length, Spec
 
+LEAST_MARGIN = 0.002  # m from place to place: with less, the solver would not let a route pass
 Weight = Annotated[float, Meta(ge=0, le=1e4)]
 
 
@@ -29,3 +30,4 @@ class PlanOptions(Spec, frozen=True):
     rounding: Annotated[Length, NON_NEGATIVE] = 0.001  # how far the path may bow between poses
     smoothing: Annotated[Length, Meta(ge=0, le=0.05)] = 0.0  # how far noisy poses may be moved
     resolution: Annotated[Angle, Meta(ge=0.02, le=0.3)] = 0.15  # between sampled postures
+    upright: bool = False  # from place to place only: the tool may only turn about the vertical

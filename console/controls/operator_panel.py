@@ -73,10 +73,14 @@ class OperatorPanel:
             self._duration = gui.add_number(
                 "Duration, s", 0.0, min=0.0, step=0.1, hint="0: as fast as the limits allow"
             )
+            self._free = gui.add_checkbox(
+                "Any free way", False, hint="Plan round the obstacles, to a pose or to joints"
+            )
             self._follow = gui.add_checkbox(
                 "Follow live", False, hint="The arm moves as you drag, with no preview"
             )
             on(self._duration, lambda _: self._target_changed())
+            on(self._free, self._toggle_free)
             on(self._follow, self._toggle_following)
             self._discard = button("Discard the target", self._forget_targets, color="gray")
             self._waypoint_controls = WaypointControls(
@@ -178,6 +182,8 @@ class OperatorPanel:
         if self._following and target.kind:
             if target.kind == "joints" or target.elbow not in ("arm_angle", "free"):
                 raise UlnaError("The arm follows only the hand and the arm angle live.")
+            if target.free:
+                raise UlnaError("A free way is planned, so the arm cannot follow it live.")
             self._commanding = True
             self._client.stream_pose(
                 target.pose, target.arm_angle if target.elbow == "arm_angle" else None,
@@ -273,11 +279,18 @@ class OperatorPanel:
 
     # Waypoints
 
+    def _toggle_free(self, free: bool) -> None:
+        for controls in self._target_controls.values():
+            controls.go_freely(free)
+        self._target_changed()
+
     def _waypoint(self, name: str) -> Step:
         target = self._target_controls[name].target
         step: Step = {"arm": name, "move": target.move()}
         if self._duration.value > 0:
             step["duration"] = self._duration.value
+        if target.free:
+            return step
         if target.kind == "pose" and target.elbow == "planned":
             step["plan"] = True
         elif "self_motion" not in step["move"] and (table := self._redundancies[name].table()):

@@ -61,7 +61,8 @@ def summary(step: Step) -> str:
         for key, label in (("arm_angle", "arm angle"), ("self_motion", "p"))
         if key in move
     )
-    return f"{step['arm']}: {where}{elbow}" + ", planned" * ("plan" in step)
+    way = ", by any free way" if "profile" in move else ", planned" * ("plan" in step)
+    return f"{step['arm']}: {where}{elbow}{way}"
 
 
 @dataclass

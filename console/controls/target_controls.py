@@ -97,6 +97,12 @@ class TargetControls:
                 target.set_pose(target.pose)
             self.refresh()
 
+    def go_freely(self, free: bool) -> None:
+        self.target.free = free
+        if self.target.kind == "pose":
+            self.target.set_pose(self.target.pose)
+        self.refresh()
+
     def _fields(self) -> Array:
         return np.array([self.target.pose[:3, 3] * MM, np.multiply(rpy_of(self.target.pose), DEG)])
 
@@ -148,7 +154,8 @@ class TargetControls:
                 control.value = value
         for control in (self._handle, self._position, self._rpy, *self._joints):
             control.visible = chosen
+        places_elbow = chosen and not target.free
         for slider in self._spare:
-            slider.visible = chosen and target.elbow == "self_motion"
-        self._elbow.visible = chosen and bool(self._spare)
-        self._angle.visible = chosen and target.elbow == "arm_angle"
+            slider.visible = places_elbow and target.elbow == "self_motion"
+        self._elbow.visible = places_elbow and bool(self._spare)
+        self._angle.visible = places_elbow and target.elbow == "arm_angle"

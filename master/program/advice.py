@@ -4,6 +4,7 @@ Each function that returns text returns "" if there is nothing to say.
 """
 
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -17,12 +18,14 @@ from ulna.kinematics.ik import unwound
 from ulna.kinematics.model import Model
 from ulna.kinematics.redundancy import Redundancy, pack
 from ulna.master.program.rehearsal import RehearsalArm, walk_through
+from ulna.master.scenario.steps import Step
 
 # A joint swings if it travels farther than the sum of these three.
 _OF_FREE_TRAVEL = 1.5  # times its travel with the elbow free
 _OF_ASKED_CHANGE = 2.0  # times the change of arm angle that was asked for
 _SLACK = math.radians(45)
 _SAME_WAY = 1e-3  # rad within which both ways are equally short, and the given one is kept
+_IN_THE_WAY = re.compile("(short of|stopped by) (obstacle|the other arm|(a )?self-collision)")
 
 
 def _listed(items: list[str]) -> str:
@@ -65,6 +68,13 @@ def swing(goal: Record, arm: RehearsalArm, duration: float) -> str:
 
 def _travel(goal: Record, arm: RehearsalArm, duration: float = 0.0) -> Array:
     return np.abs(np.diff([arm.q, *walk_through(goal, arm, duration)[0]], axis=0)).sum(axis=0)
+
+
+def with_way_round(step: Step, problem: str) -> str:
+    """A step's failure, with advice if it is a move that something stood in the way of."""
+    if step.move and not step.free and _IN_THE_WAY.search(problem):
+        return f'{problem.rstrip(".")}. If the goal is clear, profile = "free" finds a way round'
+    return problem
 
 
 def short_way(model: Model, q: Array, target: Array) -> Array:

@@ -12,8 +12,9 @@ from typing import Any
 import msgspec
 
 from ulna.common.errors import UlnaError
+from ulna.master.program.advice import with_way_round
 from ulna.master.program.commander import ArmPorts, Commander
-from ulna.master.program.goals import find_route, prepare_goal, rehearse
+from ulna.master.program.goals import find_routes, prepare_goal, rehearse
 from ulna.master.program.job import Job
 from ulna.master.program.override import Override
 from ulna.master.program.routes import Route
@@ -115,6 +116,8 @@ class Executor:
         outcome = commander.outcome()
         if commander.replays_grips and job.status == "running":
             outcome = self._replay_grips(now, commander, outcome)
+        if outcome and outcome[0] is Result.UNREACHABLE:
+            return outcome[0], with_way_round(step, outcome[1])
         if outcome or job.status != "running":
             return outcome
         while job.changes and job.changes[0][0] <= elapsed:
@@ -144,29 +147,40 @@ class Executor:
         return outcome if commander.gripped() else None
 
     def _await_route(self, now: int, job: Job, commander: Commander) -> Ending | None:
+        team = job.team or [job]
         if job.route is None:
             if job.planning is None:
-                if commander.outcome() is None:
-                    return None
-                given = job.packed.whole, commander.start_state(job.step), self.scene.at(now)
-                job.planning = self.workers.start(find_route, *given)
-            if not job.planning.done:
+                self._begin_planning(now, team)
+            if not (job.planning and job.planning.done):
                 return None
             job.route = self._take_route(now, job, job.planning)
             if job.route.problem:
-                return Result.UNREACHABLE, job.route.problem
+                return Result.UNREACHABLE, with_way_round(job.step, job.route.problem)
         while len(rows := job.route.knots[job.knots : job.knots + _KNOTS_AT_ONCE]):
             commander.add_knots(now, rows)
             job.knots += len(rows)
             if self.overdue:
                 return None
+        job.ready = job.ready or now
+        if len(team) > 1 and not all(0 < each.ready < now for each in team):
+            return None  # so that they all start on one tick
         job.unplanned = False
         self._start_clock(now, job)
         return self._send(now, job)
 
-    def _take_route(self, now: int, job: Job, planning: Task[Route]) -> Route:
+    def _begin_planning(self, now: int, team: list[Job]) -> None:
+        """Once all their arms are at rest."""
+        units = {job: self.commanders[job.packed.arm or ""] for job in team}
+        if all(job.unplanned and unit.outcome() for job, unit in units.items()):
+            wholes = [job.packed.whole for job in team]
+            states = [unit.start_state(job.step) for job, unit in units.items()]
+            planning = self.workers.start(find_routes, wholes, states, self.scene.at(now))
+            for job in team:
+                job.planning = planning
+
+    def _take_route(self, now: int, job: Job, planning: Task[dict[str, Route]]) -> Route:
         try:
-            route = planning.result()
+            route = planning.result()[job.packed.arm or ""]
         except UlnaError as error:
             return Route(str(error))
         if route.map:

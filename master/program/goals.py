@@ -5,19 +5,22 @@ It touches no shared structure, so a worker process can do it while the master k
 
 import math
 import pickle
+from collections.abc import Sequence
 
 import numpy as np
 
 from ulna.collision.obstacles import Obstacle
 from ulna.master.program.draft import Draft, PreparedGoal, StartState
+from ulna.master.program.free_moves import free_routes
 from ulna.master.program.joint_moves import joint_move, joint_route
 from ulna.master.program.paced_moves import paced_move
 from ulna.master.program.packing import Bytes
 from ulna.master.program.pose_moves import pose_move
 from ulna.master.program.replay import replay
-from ulna.master.program.routes import Route, plan
+from ulna.master.program.routes import Route, carry, plan
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import Step
+from ulna.planning.timing.parameterisation import Samples
 from ulna.shm.goals import Kind
 
 _SETTLE = 0.25  # s that a finished move waits for the spare joints
@@ -27,23 +30,40 @@ def rehearse(scenario: Scenario, whole: Bytes, state: StartState) -> PreparedGoa
     return prepare_goal(scenario, pickle.loads(whole.data), state)
 
 
-def find_route(
-    scenario: Scenario, whole: Bytes, state: StartState, obstacles: tuple[Obstacle, ...]
-) -> Route:
-    """Time a step that is `routed`, for arms that are at rest."""
-    step = pickle.loads(whole.data)
-    if step.planning:
-        return plan(scenario, step, state, obstacles)
-    draft = _draft(scenario, step, state)
-    draft.goal["kind"] = Kind.ROUTE
-    if step.trajectory:
-        t, q, qd = replay(draft, step, obstacles)
-        draft.goal["duration"] = t[-1]
+def find_routes(
+    scenario: Scenario,
+    wholes: Sequence[Bytes],
+    states: Sequence[StartState],
+    obstacles: tuple[Obstacle, ...],
+) -> dict[str, Route]:
+    """Time a step that is `routed`, or a team of free moves, for arms that are at rest."""
+    steps, units = [pickle.loads(whole.data) for whole in wholes], [state.unit for state in states]
+    if steps[0].planning and not steps[0].free and units[0] in scenario.arms:
+        return {units[0]: plan(scenario, steps[0], states[0], obstacles)}
+    drafts = [_draft(scenario, *each) for each in zip(steps, states, strict=True)]
+    for draft in drafts:
+        draft.goal["kind"] = Kind.ROUTE
+    if steps[0].free:
+        samples = free_routes(drafts, steps, obstacles)
     else:
-        joints = step.follows_joints
-        t, q, qd = joint_route(draft, step, obstacles) if joints else paced_move(draft, step)
-        _set_duration(draft, step, float(t[-1]), f"the joint limits of {state.unit}")
-    return Route(knots=np.column_stack([t, q, qd]), prepared=draft.prepared)
+        samples = [_samples(drafts[0], steps[0], obstacles)]
+    routes = {}
+    for unit, draft, step, (t, q, qd) in zip(units, drafts, steps, samples, strict=True):
+        others = " and ".join(other for other in units if other != unit)
+        cause = f"keeping time with {others}" if others else f"the joint limits of {unit}"
+        draft.goal["duration"] = t[-1]
+        if not step.trajectory:
+            _set_duration(draft, step, float(t[-1]), cause)
+        routes[unit] = Route(knots=np.column_stack([t, q, qd]), prepared=draft.prepared)
+    return routes
+
+
+def _samples(draft: Draft, step: Step, obstacles: tuple[Obstacle, ...]) -> Samples:
+    if step.trajectory:
+        return replay(draft, step, obstacles)
+    if step.planning:
+        return carry(draft, step, obstacles)
+    return joint_route(draft, step, obstacles) if step.follows_joints else paced_move(draft, step)
 
 
 def prepare_goal(

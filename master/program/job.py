@@ -1,7 +1,7 @@
 """A step on its way through the sequencer."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -28,9 +28,12 @@ class Job:
     changes: deque[tuple[float, bytes]] | tuple[()] = ()
     rehearsal: Task[PreparedGoal] | None = None
     unplanned: bool = False  # its arm stands until it has the whole route
-    planning: Task[Route] | None = None
+    planning: Task[dict[str, Route]] | None = None
     route: Route | None = None
     knots: int = 0  # of the route, written so far
+    ready: int = 0  # when the last of them was written
+    team: list["Job"] = field(default_factory=list)  # the free moves planned as one, if it is one
+    yielded: bool = False  # it has said that it waits for another arm
 
     @cached_property
     def step(self) -> Step:
@@ -46,6 +49,11 @@ class Job:
             if task:
                 task.cancel()
         self.rehearsal = self.planning = self.route = None
+        if self in self.team:
+            self.team.remove(self)
+        for other in self.team if self.unplanned else ():  # they are planned again without it
+            other.planning, other.route, other.knots, other.ready = None, None, 0, 0
+        self.team = []
 
     def summary(self) -> dict[str, Any]:
         return {

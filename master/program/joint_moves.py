@@ -1,6 +1,5 @@
 """Works out the goal of a move to given joints, or its route through via points."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,12 +12,13 @@ from ulna.common.schema import SI
 from ulna.master.program import advice
 from ulna.master.program.draft import Draft
 from ulna.master.program.surroundings import first_obstruction, planning_scene
+from ulna.master.program.timing import timed_route
 from ulna.master.scenario.arms import check_range
 from ulna.master.scenario.moves import Move
 from ulna.master.scenario.steps import Step
 from ulna.planning.spline import Spline, divided
-from ulna.planning.timing.parameterisation import Samples, timed
-from ulna.planning.timing.tool_speed import ToolSpeed, at_tool_speed
+from ulna.planning.timing.limits import usual_limits
+from ulna.planning.timing.parameterisation import Samples
 from ulna.shm.goals import Kind
 from ulna.trajectory.motions import JointMove
 
@@ -29,7 +29,7 @@ def joint_move(draft: Draft, move: Move) -> tuple[float, str]:
     """Fill in the goal. Returns the least duration in s, and what sets it."""
     goal, arm = draft.goal, draft.members[0].arm
     model, q = arm.equipped, draft.state.q[arm.name]
-    target = _postures(draft, move)[-1]
+    target = postures_of(draft, move)[-1]
     goal["kind"], goal["hand_matters"] = Kind.JOINTS, True
     goal["joints"][: len(target)] = target
     trial = JointMove(model, draft.scenario.control.period)
@@ -41,26 +41,17 @@ def joint_move(draft: Draft, move: Move) -> tuple[float, str]:
 def joint_route(draft: Draft, step: Step, obstacles: tuple[Obstacle, ...]) -> Samples:
     """A joint move through via points or at a tool speed, checked against the scene and timed."""
     assert step.move
-    name, curve = draft.state.unit, _curve(_postures(draft, step.move))
+    name, curve = draft.state.unit, _curve(postures_of(draft, step.move))
     scene = planning_scene(draft, name, obstacles)
     if found := first_obstruction(scene, curve, curve.points[0]):
         hand = ", ".join(
             f"{x:.3f}" for x in scene.model.fk(curve.at(np.array(found[:1]))[0])[:3, 3]
         )
         raise UlnaError(f"the move is stopped by {found[1]}, with the hand at {hand} m")
-    if step.tool_speed:
-        limits = replace(
-            draft.rehearsal_arms()[0].limits(draft.scenario.control.period), scene=scene
-        )
-        samples, slowed = at_tool_speed(limits, [curve], ToolSpeed(*step.tool_speed))
-        draft.warn(slowed)
-        return samples
-    t, q, qd = timed(scene, [curve])
-    stretch = max((step.duration or 0.0) / t[-1], 1.0)
-    return t * stretch, q, qd / stretch
+    return timed_route(draft, step, [usual_limits(scene)], [curve])
 
 
-def _postures(draft: Draft, move: Move) -> Array:
+def postures_of(draft: Draft, move: Move) -> Array:
     """Where the arm is, each via point, and the goal."""
     arm = draft.members[0].arm
     model, postures = arm.equipped, [draft.state.q[arm.name]]

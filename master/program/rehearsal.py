@@ -11,7 +11,7 @@ from ulna.common.jit import Record
 from ulna.common.poses import Array, distance
 from ulna.kinematics.model import Model
 from ulna.kinematics.resolver import Resolver
-from ulna.planning.timing.parameterisation import Limits, shares_of
+from ulna.planning.timing.limits import Limits, shares_of
 from ulna.trajectory import line
 from ulna.trajectory.records import LEVER
 

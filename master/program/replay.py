@@ -18,8 +18,9 @@ from ulna.planning.path.hand_path import displaced, twists
 from ulna.planning.path.joint_moves import joint_move
 from ulna.planning.scene import ON_POSE, PlanningScene
 from ulna.planning.spline import Spline
+from ulna.planning.timing.limits import Limits, shares_of
 from ulna.planning.timing.pacing import Pacing
-from ulna.planning.timing.parameterisation import Limits, Samples, in_turn, shares_of, thinned
+from ulna.planning.timing.parameterisation import Samples, in_turn, thinned
 from ulna.planning.timing.recorded import REST, Replay, noise, recorded_curve
 from ulna.planning.timing.tool_speed import tool_steps
 from ulna.trajectory import grasp
@@ -63,9 +64,10 @@ def _limits(draft: Draft, obstacles: tuple[Obstacle, ...]) -> list[Limits]:
     if len(draft.members) > 1:
         shares *= grasp.VELOCITY_SHARE, grasp.ACCELERATION_SHARE, 1.0
     arms = [member.arm for member in draft.members]
+    scenes = [planning_scene(draft, arm.name, obstacles) for arm in arms]
     return [
-        Limits(arm.name, shares_of(arm.model, *shares), planning_scene(draft, arm.name, obstacles))
-        for arm in arms
+        Limits(arm.name, shares_of(arm.model, *shares), scene, carrying=len(arms) > 1)
+        for arm, scene in zip(arms, scenes, strict=True)
     ]
 
 

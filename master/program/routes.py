@@ -17,11 +17,13 @@ from ulna.master.program import advice
 from ulna.master.program.draft import Draft, PreparedGoal, StartState
 from ulna.master.program.pose_moves import move_through, write_waypoints
 from ulna.master.program.rehearsal import line_poses
-from ulna.master.program.surroundings import other_arms
+from ulna.master.program.surroundings import other_arms, route_limits
+from ulna.master.program.timing import timed_route
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import Step
 from ulna.planning.options import PlanOptions
-from ulna.planning.timing.parameterisation import Limits, Samples
+from ulna.planning.timing.limits import Limits
+from ulna.planning.timing.parameterisation import Samples
 from ulna.planning.timing.tool_speed import ToolSpeed
 from ulna.shm.goals import MAX_WAYPOINTS
 
@@ -103,11 +105,8 @@ def request_for(
     member, options = scenario.arms[state.unit], step.planning
     assert options
     model, start = member.arm.equipped, state.q[state.unit]
-    draft, hand = Draft(scenario, state), model.fk(start)
-    if step.move:
-        poses = line_poses(write_waypoints(draft.goal, step.move, hand))
-    else:
-        poses = step.path.after(hand) if step.path else hand[None]
+    draft = Draft(scenario, state)
+    poses = _poses(draft, step, model.fk(start))
     obstacles += other_arms(draft)
     if options.self_collision is None and not member.self_collision:
         options = replace(options, self_collision=False)
@@ -117,6 +116,25 @@ def request_for(
         limits = draft.rehearsal_arms()[0].limits(scenario.control.period)
         return dataclasses.replace(request, paced=(limits, ToolSpeed(*step.tool_speed)))
     return request
+
+
+def carry(draft: Draft, step: Step, obstacles: tuple[Obstacle, ...]) -> Samples:
+    """The route of a group, whose object follows the step's path."""
+    from ulna.planning.path.carrying import Carry
+
+    assert step.planning
+    hands, arms = draft.rehearsal_arms(), route_limits(draft, obstacles, step.touch or ())
+    poses = _poses(draft, step, hands[0].pose @ draft.goal["hand_T_object"])
+    options = replace(step.planning, margin=max(step.planning.margin, _MARGIN))
+    scenes = {arm.name: arm.scene for arm in arms if arm.scene}
+    starts, grasps = [hand.q for hand in hands], [hand.object_T_hand for hand in hands]
+    return timed_route(draft, step, arms, Carry(scenes, starts, grasps, poses, options).pieces())
+
+
+def _poses(draft: Draft, step: Step, start: Array) -> Array:
+    if step.move:
+        return line_poses(write_waypoints(draft.goal, step.move, start))
+    return step.path.after(start) if step.path else start[None]
 
 
 def warm() -> None:

@@ -12,6 +12,7 @@ from ulna.common.errors import UlnaError
 from ulna.master.program.executor import Executor
 from ulna.master.program.job import Job
 from ulna.master.program.packing import PackedStep, pack_step
+from ulna.master.program.turns import Turns
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import SCENE_ACTIONS, Parameters, Step
 from ulna.shm.bus import Bus, Log
@@ -32,6 +33,7 @@ class Sequencer:
         self.executor = executor = Executor(bus, scenario, log, note)
         self.workers, self.commanders = executor.workers, executor.commanders
         self.scene, self.override = executor.scene, executor.override
+        self._turns = Turns(scenario, log)
         self.waiting: dict[int, Job] = {}  # by number, in order
         self.starting: list[Job] = []  # due, and waiting for their rehearsals
         self.running: list[Job] = []
@@ -159,11 +161,12 @@ class Sequencer:
 
     def rehearse_due(self, now: int) -> None:
         taken = set().union(*(job.arms for job in (*self.running, *self.starting)))
-        earlier, due = bool(self.running or self.starting), []
+        earlier, due = bool(self.running or self.starting), list[Job]()
         for job in islice(self.waiting.values(), _LOOK_AHEAD):
             if earlier and not job.packed.parallel:
                 break
-            if not job.arms & taken:
+            under_way = chain(self.running, self.starting, due)
+            if not job.arms & taken and self._turns.admit(now, job, under_way):
                 due.append(job)
             taken |= job.arms
             earlier = True

@@ -1,6 +1,6 @@
 """What stands around an arm when its step is timed, and whether a joint curve keeps clear of it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -15,6 +15,8 @@ from ulna.planning.options import PlanOptions
 from ulna.planning.postures import FLOOR
 from ulna.planning.scene import PlanningScene
 from ulna.planning.spline import Spline, divided
+from ulna.planning.timing.limits import GAP_SHARE, HEADROOM, LONE_GAP_SHARE, Limits, shares_of
+from ulna.trajectory import grasp
 
 _CHECKED = 0.005  # rad between the postures that are checked
 _CHECKED_APART = 0.05  # likewise, for two arms that both move
@@ -46,6 +48,24 @@ def planning_scene(draft: Draft, arm: str, obstacles: tuple[Obstacle, ...]) -> P
     options = PlanOptions(margin=0.0, self_collision=member.self_collision)
     model = member.arm.equipped
     return PlanningScene(model, options, obstacles + other_arms(draft), model.floor)
+
+
+def route_limits(
+    draft: Draft, obstacles: tuple[Obstacle, ...], touch: Sequence[str]
+) -> list[Limits]:
+    """For each arm that a planned route moves: its scene, and how fast it may go in that."""
+    names, carrying = [m.arm.name for m in draft.members], draft.state.unit in draft.scenario.groups
+    shares = np.full(3, HEADROOM)
+    if carrying:
+        shares *= grasp.VELOCITY_SHARE, grasp.ACCELERATION_SHARE, 1.0
+    gap_share = GAP_SHARE if len(draft.scenario.arms) > 1 else LONE_GAP_SHARE
+    gap_share *= shares[1] / HEADROOM  # the solver allows for the longer stop of a carry
+    arms = []
+    for name in names:
+        scene = planning_scene(draft, name, obstacles)
+        scene.obstacles["touchable"] = np.isin(scene.obstacles["name"], [n.encode() for n in touch])
+        arms.append(Limits(name, shares_of(scene.model, *shares), scene, gap_share, carrying))
+    return arms
 
 
 def first_obstruction(

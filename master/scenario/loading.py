@@ -232,7 +232,7 @@ class Scenario:
     def _check_action(self, unit: str, step: Step, units: Units) -> None:
         model, move = self.arms_of(unit)[0].arm.model, step.move
         if step.planning and unit in self.groups:
-            raise InputError("is planned for one arm at a time", "Set plan = false for a group.")
+            _check_carry(step)
         if move is None:
             return
         if unit in self.groups and (move.places_elbow or move.joints is not None):
@@ -248,6 +248,15 @@ class Scenario:
                 with located(key), located("joints"):
                     check_range(model, np.array(point.joints), units)
         _check_distances(move, model)
+
+
+def _check_carry(step: Step) -> None:
+    """Refuse a plan in which a group's hands would have to let go."""
+    for key in ("free_start", "allow_reconfiguration"):
+        if getattr(step.planning, key):
+            raise InputError(f"has {key}, but a group's hands cannot let go", "Remove it.")
+    if step.redundancy:
+        raise InputError("has free axes, but a group takes a whole pose", "Remove redundancy.")
 
 
 def _check_grip(grip: Grip, member: CellArm) -> None:

@@ -90,7 +90,7 @@ class Via(Waypoint, frozen=True):
 class Move(Via, frozen=True):
     self_motion: Angle | tuple[Angle, ...] | None = None
     relative: Relative = False
-    profile: Literal["cycloid", "direct", "spring"] = "cycloid"
+    profile: Literal["cycloid", "direct", "spring", "free"] = "cycloid"
     via: Annotated[tuple[Via, ...], Meta(max_length=MAX_WAYPOINTS - 1)] = ()
     blend: Annotated[float, Meta(gt=0, le=1)] = 0.5  # of the shortest leg's time
     short_way: bool | None = None  # turn joints the short way; None: as written, with a warning
@@ -112,7 +112,9 @@ class Move(Via, frozen=True):
             raise InputError("has both arm_angle and self_motion", cure)
         if self.short_way is not None and (self.joints is None or self.relative):
             raise InputError("goes with absolute joints only", "Remove it.", key="short_way")
-        if self.profile != "cycloid" and (self.via or self.arc or self.joints is not None):
+        if self.profile == "free":
+            self._check_free()
+        elif self.profile != "cycloid" and (self.via or self.arc or self.joints is not None):
             raise InputError("goes with a single pose only", "Remove it.", key="profile")
         for key, point in self.keyed_waypoints:
             with located(key):
@@ -121,6 +123,16 @@ class Move(Via, frozen=True):
                 if self.relative and max(map(abs, point.rpy or (0,))) > math.pi + _ROUNDING:
                     problem = "is more than half a turn, so the hand would go the other way round"
                     raise InputError(problem, "Split it with `via`, or check [units].", key="rpy")
+
+    def _check_free(self) -> None:
+        for key, cure in (
+            ("via", "Make each via point a step of its own."),
+            ("arc", "Keep one."),
+            ("arm_angle", "The planner places the elbow: remove it, or give joints."),
+            ("self_motion", "The planner places the elbow: remove it, or give joints."),
+        ):
+            if getattr(self, key) not in (None, ()):
+                raise InputError('does not go with profile = "free"', cure, key=key)
 
     @property
     def keyed_waypoints(self) -> list[tuple[str, Via]]:

@@ -11,7 +11,7 @@ from ulna.kinematics.redundancy import Redundancy
 from ulna.master.scenario.moves import Move
 from ulna.master.scenario.paths import HandPath
 from ulna.master.scenario.trajectories import Trajectory
-from ulna.planning.options import PlanOptions
+from ulna.planning.options import LEAST_MARGIN, PlanOptions
 from ulna.trajectory.behaviours.spec import Behaviours, Bounds, Impedance
 
 Seconds = Annotated[float, Meta(ge=0, le=1e7)]
@@ -85,11 +85,13 @@ class Step(Parameters, frozen=True):
                 raise InputError(f"does not go with {self.action}", "Make it two steps.", key=key)
         if self.sync and self.parallel:
             raise InputError("does not go with sync", "Remove one of them.", key="parallel")
-        if self.planning:
+        if self.free:
+            self._check_free()
+        elif self.planning:
             self._check_plan()
-        self._check_speed()
-        if self.follows_joints and any(each.redundancy for each in (self, *self.changes)):
+        elif self.follows_joints and any(each.redundancy for each in (self, *self.changes)):
             raise InputError("does not go with given joints", "Remove it.", key="redundancy")
+        self._check_speed()
 
     def _check_speed(self) -> None:
         if self.speed is None and self.angular_speed is not None:
@@ -108,16 +110,42 @@ class Step(Parameters, frozen=True):
         if self.action not in ("move", "path"):
             raise InputError("goes with a move or a path", "Remove it.", key="plan")
         if move and (move.joints is not None or move.profile != "cycloid"):
-            raise InputError("needs a straight-line move", "Remove joints and profile.", key="plan")
+            cure = 'Remove joints and profile, or go by any way with profile = "free".'
+            raise InputError("needs a straight-line move", cure, key="plan")
+        if self.planning and self.planning.upright:
+            raise InputError('goes with profile = "free"', "Remove it.", key="plan.upright")
         if (move and move.places_elbow) or any(p.redundancy for p in (self, *self.changes)):
             cure = "Remove arm_angle, self_motion and redundancy, or set plan = false."
             raise InputError("decides the spare joints by itself", cure, key="plan")
+
+    def _check_free(self) -> None:
+        if not (options := self.planning):
+            raise InputError("is false, but a free move is planned", "Remove it.", key="plan")
+        for key in _others(options, "margin", "upright"):
+            cure = "A free move takes margin and upright."
+            raise InputError("goes with a hand path", cure, key=f"plan.{key}")
+        if not LEAST_MARGIN - 1e-12 <= options.margin <= 1.0:
+            cure = f"Give between {1e3 * LEAST_MARGIN:g} mm and 1 m."
+            raise InputError(f"is {1e3 * options.margin:g} mm", cure, key="plan.margin")
+        if any(change.redundancy for change in self.changes):
+            raise InputError("cannot change a free move's redundancy", "Remove it.", key="changes")
+        if self.redundancy and self.move and self.move.joints is not None:
+            raise InputError("does not go with given joints", "Remove it.", key="redundancy")
+        for key in _others(self.redundancy or Redundancy(), "free", "hand_axes"):
+            cure = "The planner decides the spare joints: give only free and hand_axes."
+            raise InputError('does not go with profile = "free"', cure, key=f"redundancy.{key}")
+
+    @property
+    def free(self) -> bool:
+        """Whether it goes by any collision-free way."""
+        return self.move is not None and self.move.profile == "free"
 
     @property
     def planning(self) -> PlanOptions | None:
         if isinstance(self.plan, PlanOptions):
             return self.plan
-        return PlanOptions() if self.plan or (self.path and self.plan is None) else None
+        planned = bool(self.path or self.free) if self.plan is None else self.plan
+        return PlanOptions() if planned else None
 
     @property
     def tool_speed(self) -> tuple[float, float] | None:
@@ -152,6 +180,13 @@ class Step(Parameters, frozen=True):
         if self.move:
             return self.move.profile if self.move.joints is None else "joints"
         return "hold" if self.action in ("hold", "wait", "gripper") else self.action
+
+
+def _others(given: Spec, *keys: str) -> list[str]:
+    """The keys, apart from those, that do not have their defaults."""
+    default = type(given)()
+    others = (key for key in given.__struct_fields__ if key not in keys)
+    return [key for key in others if getattr(given, key) != getattr(default, key)]
 
 
 SCENE_ACTIONS = ("obstacle", "remove_obstacle", "sync")  # these belong to no arm

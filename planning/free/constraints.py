@@ -53,19 +53,34 @@ def _hand(space: Record, arm: int, q: Any, frames: Record, rows: Any) -> Any:
 @kernel
 def _linearise(space: Record, q: Any, w: Record) -> int:
     """Write the errors and their Jacobian. Returns how many there are."""
-    axes, origin = _hand(space, 0, q, w.frames, w.first)
-    turn, m = compose(axes, transpose(rotation_of(space.hands[0]))), 0
-    for row in range(2 + 6 * (space.arms - 1)):
+    m = 0
+    for row in range(6 * space.arms):
         for j in range(MAX_JOINTS):
             w.rows[row, j] = 0.0
-    if space.upright:
-        up, m = turn[2], 2  # the direction in the hand that was vertical
-        w.error[0], w.error[1] = -up[0], -up[1]
-        if up[2] < 0.0:  # upside down is not upright
-            w.error[0] = math.nan
-        for j in range(space.first_joint[1]):
-            w.rows[0, j], w.rows[1, j], _ = cross((w.first[3, j], w.first[4, j], w.first[5, j]), up)
-    for arm in range(1, space.arms if space.carrying else 1):
+    for arm in range(space.arms):
+        if space.upright >> arm & 1:
+            m = _keep_upright(space, arm, q, w, m)
+    return _keep_grasp(space, q, w, m) if space.carrying else m
+
+
+@kernel
+def _keep_upright(space: Record, arm: int, q: Any, w: Record, m: int) -> int:
+    axes, _ = _hand(space, arm, q, w.frames, w.other)
+    up = compose(axes, transpose(rotation_of(space.hands[arm])))[2]  # it was vertical
+    w.error[m], w.error[m + 1] = -up[0], -up[1]
+    if up[2] < 0.0:  # upside down is not upright
+        w.error[m] = math.nan
+    for j in range(space.chain[arm].joints):
+        tilt = cross((w.other[3, j], w.other[4, j], w.other[5, j]), up)
+        w.rows[m, space.first_joint[arm] + j], w.rows[m + 1, space.first_joint[arm] + j] = tilt[:2]
+    return m + 2
+
+
+@kernel
+def _keep_grasp(space: Record, q: Any, w: Record, m: int) -> int:
+    axes, origin = _hand(space, 0, q, w.frames, w.first)
+    turn = compose(axes, transpose(rotation_of(space.hands[0])))
+    for arm in range(1, space.arms):
         its_axes, its_origin = _hand(space, arm, q, w.frames, w.other)
         lever = rotate(turn, sub(position_of(space.hands[arm]), position_of(space.hands[0])))
         shift = sub(add(origin, lever), its_origin)

@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ulna.common.poses import Array
+from ulna.common.poses import Array, inverse
 from ulna.kinematics.ik import postures
 from ulna.kinematics.model import Model
 
@@ -13,10 +14,24 @@ _SLIDES = 6  # of a posture along its self-motion, towards the start
 _SLID = 4  # postures, the nearest ones
 
 
-def candidates(
-    model: Model, start: Array, pose: Array, count: int, free: Sequence[str] = ()
-) -> Array:
-    """About `count` postures for `pose`, the nearest to `start` first."""
+class LoosePose(NamedTuple):
+    """A pose of which some axes do not matter."""
+
+    pose: Array
+    free: Sequence[str] = ()
+    in_tool: bool = False  # they are the tool's axes, and not the world's
+
+
+Goal = Array | LoosePose  # an array is joints, or a 4x4 pose
+
+
+def candidates(model: Model, start: Array, goal: Goal, count: int) -> Array:
+    """About `count` postures that meet `goal`, the nearest to `start` first."""
+    pose, free, in_tool = goal if isinstance(goal, LoosePose) else LoosePose(goal)
+    if pose.ndim == 1:
+        return pose[None]
+    if free and in_tool:
+        model, pose = model.mounted(inverse(pose)), np.eye(4)
     found = _nearest_first(postures(model, pose, start, count, free), start)
     if model.n + len(free) > 6:
         slid = [q for each in found[:_SLID] for q in _slides(model, start, pose, each, free)]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,16 +17,17 @@ from ulna.planning.free import goals as goal_postures
 from ulna.planning.free.blending import blended
 from ulna.planning.free.failure import first_obstruction, how_near, tightest
 from ulna.planning.free.gaps import sides, slacks, way_out
+from ulna.planning.free.goals import Goal
 from ulna.planning.free.lines import is_free
 from ulna.planning.free.move import Move
 from ulna.planning.free.search import find_way
 from ulna.planning.free.space import pack_space
-from ulna.planning.options import PlanOptions
+from ulna.planning.options import LEAST_MARGIN, PlanOptions
 from ulna.planning.postures import FLOOR_MARGIN
 from ulna.planning.scene import PlanningScene
+from ulna.planning.timing.limits import GAP_SHARE, LONE_GAP_SHARE, usual_limits
 from ulna.planning.timing.parameterisation import Samples, timed
 
-LEAST_MARGIN = 0.002  # m: with less, the solver would not let a route pass as it was planned
 _NEAREST_GOAL = 0.0012  # m from what it may not touch: the solver stops the arm at 1 mm
 _DEEPEST_START = 0.002  # m inside something that it may not touch
 _DEEPEST_TOUCH = 0.015  # m inside something that it may
@@ -66,19 +67,19 @@ class MovePlanner:
     def plan(
         self,
         start: Array,
-        goals: Sequence[Array],
+        goals: Sequence[Goal],
         margin: float,
-        upright: bool = False,
-        free: Sequence[str] = (),
+        upright: bool | Sequence[bool] = False,
     ) -> Move:
-        """`start` has every arm's joints. Each arm's goal is its joints or its hand's 4x4 pose."""
+        """`start` has every arm's joints. `upright` is for the first arm, or for each."""
+        level = upright if isinstance(upright, bool) else sum(u << a for a, u in enumerate(upright))
         leaving = start = np.array(start, float)
-        space, notes = self._prepared(start, margin, upright), list[str]()
+        space, notes = self._prepared(start, margin, level), list[str]()
         if not is_free(space, start, start):
             leaving, note = self._way_out(start, "start")
             notes.append(note)
         way = failure = None
-        for ends in self._ends(start, goals, free):
+        for ends in self._ends(start, goals):
             try:
                 way = self._way(leaving, ends, notes)
                 break
@@ -90,35 +91,39 @@ class MovePlanner:
         way = np.vstack([start, way]) if sharp[0] else way
 
         def blend() -> Array:
-            return blended(self._prepared(start, margin, upright), way, sharp)
+            return blended(self._prepared(start, margin, level), way, sharp)
 
         return Move(way, tuple(notes), blend, self._time)
 
     def _time(self, curve: Array) -> Samples:
-        (robot,) = self._robots
-        given = self._obstacles, self._floor, None, robot.geometry
-        return timed(PlanningScene(robot.model, PlanOptions(), *given), [curve])
+        arms, share = [], GAP_SHARE if len(self._robots) > 1 else LONE_GAP_SHARE
+        for robot in self._robots:
+            given = self._obstacles, self._floor, None, robot.geometry
+            limits = usual_limits(PlanningScene(robot.model, PlanOptions(), *given), share)
+            arms.append(replace(limits, carrying=self._carrying))
+        return timed(arms, [curve])
 
-    def _prepared(self, start: Array, margin: float, upright: bool) -> Record:
+    def _prepared(self, start: Array, margin: float, upright: int) -> Record:
         space = self._space
         space["margin"], space["self_margin"] = margin, LEAST_MARGIN
-        space["upright"], space["constrained"] = upright, upright or self._carrying
+        space["upright"], space["constrained"] = upright, bool(upright or self._carrying)
         if upright or self._carrying:
             for arm, (model, q) in enumerate(zip(self._models, self._each(start), strict=True)):
                 space["hands"][arm] = model.fk(q)[:3]
         return space
 
     def _each(self, q: Array) -> list[Array]:
-        return np.split(q, self._space["first_joint"][1 : len(self._models)])
+        return np.split(q, self._space["first_joint"][1 : len(self._models)], axis=-1)
 
-    def _ends(self, start: Array, goals: Sequence[Array], free: Sequence[str]) -> Iterator[Array]:
+    def _ends(self, start: Array, goals: Sequence[Goal]) -> Iterator[Array]:
         """Postures that meet the goals, the nearest first: a few, and then many."""
-        if all(goal.ndim == 1 for goal in goals):
-            yield np.concatenate(goals)[None]
+        joints = [goal for goal in goals if isinstance(goal, np.ndarray) and goal.ndim == 1]
+        if len(joints) == len(goals):
+            yield np.concatenate(joints)[None]
             return
         for count in _POSTURES:
             each_arm = [
-                goal[None] if goal.ndim == 1 else goal_postures.candidates(m, q, goal, count, free)
+                goal_postures.candidates(m, q, goal, count)
                 for m, q, goal in zip(self._models, self._each(start), goals, strict=True)
             ]
             if all(len(found) for found in each_arm):
@@ -135,7 +140,7 @@ class MovePlanner:
         way = find_way(space, start, np.array(clear))
         if not len(way):
             thing = first_obstruction(space, start, clear[0], self._names)
-            kept = " that keeps the tool upright" * int(space["upright"])
+            kept = " that keeps the tool upright" * bool(space["upright"])
             problem = f"no collision-free way{kept} was found" + f" round {thing}" * bool(thing)
             advice = "The goal may be walled in, or the way narrower than the margin allows."
             raise NoWay(problem, advice, (thing,) * bool(thing))
@@ -145,9 +150,12 @@ class MovePlanner:
         return np.vstack([way, last])
 
     def _upright(self, ends: Array) -> Array:
-        """Those of `ends` in which the first hand is upright."""
-        model, up = self._models[0], self._space["hands"][0, 2, :3]
-        tilts = np.arccos((model.fk(ends[:, : model.n])[:, 2, :3] @ up).clip(-1, 1))
+        """Those of `ends` in which the hands that must be upright are so."""
+        space, tilts = self._space, np.zeros(len(ends))
+        for arm, (model, q) in enumerate(zip(self._models, self._each(ends), strict=True)):
+            if space["upright"] >> arm & 1:
+                cosines = model.fk(q)[:, 2, :3] @ space["hands"][arm, 2, :3]
+                tilts = np.maximum(tilts, np.arccos(cosines.clip(-1, 1)))
         if tilts.min() > _UPRIGHT:
             problem = f"the goal tilts the tool by {math.degrees(tilts.min()):.1f} deg"
             raise NoWay(problem, "An upright tool may only turn about the vertical.")

@@ -23,8 +23,10 @@ from ulna.kinematics.checks import checked_model, checked_number
 from ulna.kinematics.loading import load_model
 from ulna.kinematics.model import Model
 from ulna.planning.errors import NoWay
+from ulna.planning.free.goals import LoosePose
 from ulna.planning.free.move import Move
-from ulna.planning.free.planner import LEAST_MARGIN, MovePlanner, Robot
+from ulna.planning.free.planner import MovePlanner, Robot
+from ulna.planning.options import LEAST_MARGIN
 from ulna.planning.scene import check_still
 
 _MOUNTED = 0.01  # m: the base stands on what lies this near its underside
@@ -95,8 +97,8 @@ class Scene:
             raise InputError("is not between 0 and 1", "Give it in metres.", key="margin")
         is_pose = isinstance(goal, np.ndarray | list | tuple) and len(goal) == 4
         is_pose = is_pose and isinstance(goal[0], np.ndarray | list | tuple)  # type: ignore[index]
-        end = checked_pose(goal, "goal") if is_pose else self._joints(goal, "goal")
-        return self._planner.plan(self._joints(start, "start"), [end], margin, bool(upright), free)
+        end = LoosePose(checked_pose(goal, "goal"), free) if is_pose else self._joints(goal, "goal")
+        return self._planner.plan(self._joints(start, "start"), [end], margin, bool(upright))
 
     @cached_property
     def _planner(self) -> MovePlanner:

@@ -36,7 +36,7 @@ SPACE = aligned_record(
     ("random", "u8"),  # the state of the random number generator
     ("checks", "i8"),  # of lines, so far
     ("floor", "i8"),  # the obstacle that is the floor, which links 0 and 1 ignore; or -1
-    ("upright", "i8"),  # the first hand may only turn about the vertical
+    ("upright", "i8"),  # a bit for each arm whose hand may only turn about the vertical
     ("carrying", "i8"),  # the hands keep their poses relative to each other
     ("constrained", "i8"),  # by either of those
     ("hands", "f8", (MAX_ARMS, 3, 4)),  # their poses at the start

@@ -37,6 +37,7 @@ _NOTICEABLE = 0.05  # rad: a smaller joint move to the first pose gets no note
 _SWING, _SWING_WITHIN = np.radians(60), 0.05  # a joint that turns so far within so many m is noted
 _REPAIRS = 10  # closer searches for one leg, before its faults count as dead ends
 _STARTS = 3  # first postures tried for a leg, until a joint move reaches one
+_BLOCKED = "the start is blocked"
 _TOUCHING = "The arm's capsules touch each other on this route, so it cannot be timed or run."
 
 
@@ -66,14 +67,14 @@ def plan(
     Raises PlanError, which says where the path fails and why.
     """
     chosen = decode(table(options or {}) | settings, PlanOptions)
+    if chosen.upright:
+        raise InputError("goes with a free move, not a path", "Remove it.", key="upright")
     with located("floor"):
         floor = decode(floor, float | None)
     model = checked_model(model)
     poses = smoothed(checked_poses(poses), chosen.smoothing)
     hand_path = HandPath(poses, chosen.rounding)
-    if chosen.closed and _distance(hand_path.poses[0], hand_path.poses[-1]) > ON_POSE:
-        cure = "End the path with its first pose."
-        raise InputError("is set, but the last pose is not the first", cure, key="closed")
+    check_closed(hand_path, chosen)
     present = None if start is None else model.checked(start, "start")
     if present is not None and (problem := far_outside(model, present)):
         raise InputError(problem, "Check its units.", key="start")
@@ -99,7 +100,9 @@ def plan(
             failure.advice = "If the model's capsules are too cautious, set self_collision = false."
             warnings.warn(f"{_TOUCHING} With them kept apart, {failure}", stacklevel=2)
             return replace(path, notes=(*path.notes, _TOUCHING), _refusal=failure)
-    if not chosen.allow_reconfiguration:
+    if _BLOCKED in failure.problem:
+        failure.advice = "Move it out first: a plain move, without `plan`, can leave from there."
+    elif not chosen.allow_reconfiguration:
         try:
             path = attempt(allow_reconfiguration=True)
         except PlanError as later:
@@ -115,6 +118,17 @@ def plan(
                 "hand leaves the path: set allow_reconfiguration to permit that."
             )
     raise failure
+
+
+def follow(scene: PlanningScene, poses: Array, start: Array) -> Path:
+    """As `plan`, with the scene's options as they are, for a hand that is at the first pose."""
+    return _Planner(scene, HandPath(poses, scene.options.rounding), start).path()
+
+
+def check_closed(hand_path: HandPath, options: PlanOptions) -> None:
+    if options.closed and _distance(hand_path.poses[0], hand_path.poses[-1]) > ON_POSE:
+        cure = "End the path with its first pose."
+        raise InputError("is set, but the last pose is not the first", cure, key="closed")
 
 
 def _distance(a: Array, b: Array) -> float:
@@ -300,7 +314,7 @@ class _Planner:
             scores = scene.evaluate(origin.q)
             if not scene.free(origin.q[None], scores)[0]:
                 cause = scene.cause(origin.q, scores[0])
-                raise stopped(scene, sweep, 0.0, f"the start is blocked by {cause}", cause)
+                raise stopped(scene, sweep, 0.0, f"{_BLOCKED} by {cause}", cause)
         repairs = 0
         while True:
             if sweep.stuck is not None and not (may_leave and sweep.layers):

@@ -11,7 +11,8 @@ from ulna.kinematics.model import Model
 from ulna.planning.maps.data import Map
 from ulna.planning.path.failure import PlanError
 from ulna.planning.scene import PlanningScene
-from ulna.planning.timing.parameterisation import Limits, Samples, timed
+from ulna.planning.timing.limits import Limits, usual_limits
+from ulna.planning.timing.parameterisation import Samples, timed
 from ulna.planning.timing.tool_speed import ToolSpeed, at_tool_speed
 
 
@@ -49,7 +50,7 @@ class Path:
     def _fastest(self) -> Samples:
         if self._refusal:
             raise self._refusal
-        return timed(self._scene, self._pieces)
+        return timed([usual_limits(self._scene)], self._pieces)
 
     @property
     def duration(self) -> float:
@@ -71,4 +72,4 @@ class Path:
         """As `timed`, at the tool's speed. Also where it is slower, or ""."""
         if self._refusal:
             raise self._refusal
-        return at_tool_speed(replace(arm, scene=self._scene), self._pieces, wanted)
+        return at_tool_speed([replace(arm, scene=self._scene)], self._pieces, wanted)

@@ -9,14 +9,8 @@ import numpy as np
 
 from ulna.common.poses import Array
 from ulna.planning.spline import Spline, divided
-from ulna.planning.timing.parameterisation import (
-    SPACING,
-    Limits,
-    Samples,
-    check_duration,
-    stoppable,
-    time_law,
-)
+from ulna.planning.timing.limits import Limits, Stoppable
+from ulna.planning.timing.parameterisation import SPACING, Samples, check_duration, time_law
 
 SLOWED = 0.99  # of the wanted speed: anything less is reported
 _GRID = 0.01  # s of u between the places at which the rate is capped
@@ -46,13 +40,9 @@ class Pacing:
 
     def _gaps(self, u: Array) -> Array:
         """The caps that each arm's surroundings set."""
-        cuts = np.cumsum([arm.most.shape[1] for arm in self._arms])[:-1]
-        q, heading = (np.hsplit(self.curve.at(u, order), cuts) for order in (0, 1))
-        caps = [
-            stoppable(arm.scene, *map(np.ascontiguousarray, own)) if arm.scene else u + np.inf
-            for arm, *own in zip(self._arms, q, heading, strict=True)
-        ]
-        return np.transpose(caps)
+        if self._arms[0].scene:
+            return Stoppable(self._arms, self.curve).at(u)
+        return np.full((len(u), len(self._arms)), np.inf)
 
     def along(self, curve: Spline) -> Samples:
         """Times, values and rates of any curve that has the same parameter."""

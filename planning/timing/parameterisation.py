@@ -5,67 +5,44 @@ jerk. Wherever the result still breaks a limit the speed is lowered, and it is t
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from ulna.common.errors import InputError
 from ulna.common.poses import Array
-from ulna.kinematics.model import Model
-from ulna.kinematics.solver.limits import BRAKING
-from ulna.planning.scene import PlanningScene
 from ulna.planning.spline import Spline, divided
-from ulna.planning.timing.closing_rate import closing_rates
+from ulna.planning.timing.limits import Limits, Stoppable
 
 MAX_SAMPLES = 16_384
-HEADROOM = 0.8  # of each limit; the rest is for feedback and behaviours
 SPACING = 0.005  # rad between the places at which the speed is capped
 _DT = 0.005
 _ROUNDS, _PACED_ROUNDS = 8, 40
 _GOOD_ENOUGH = 1.03  # times the limits, which leave that much room
 _LEAST_RAMP = 0.15  # of the acceleration may change the speed, even on the tightest curve
 _BENDING = 0.6  # of the acceleration, for following curves; the rest changes speed
-_GAP_SHARE = 0.45  # of a gap may close during a stop; under half, since two arms may share it
-_SHORTEST_STOP = 0.04  # s: the least that the solver allows for a stop
 _THINNING = 2e-5  # rad: the error that dropping samples may add
 _THINNING_JUMP = 0.05  # rad/s^2, likewise
 
 Samples = tuple[Array, Array, Array]
 
 
-@dataclass(frozen=True)
-class Limits:
-    """What one arm may do along a curve. With a `scene`, it slows where it has little room."""
-
-    name: str
-    most: Array  # rows of each joint's speed, acceleration and jerk
-    scene: PlanningScene | None = None
-
-
-def shares_of(model: Model, velocity: float, acceleration: float, jerk: float) -> Array:
-    """Those shares of the joints' limits, as `Limits.most`."""
-    most = np.array([model.max_velocity, model.max_acceleration, model.max_jerk])
-    return most * [[velocity], [acceleration], [jerk]]
-
-
-def timed(scene: PlanningScene, pieces: Sequence[Array | Spline]) -> Samples:
+def timed(arms: Sequence[Limits], pieces: Sequence[Array | Spline]) -> Samples:
     """Times, joints and joint speeds for pieces that follow each other, with a stop between.
 
-    A piece is a joint curve, or the postures that one goes through.
+    A piece is a joint curve, or the postures that one goes through, with the arms side by side.
     """
     splines = [piece if isinstance(piece, Spline) else Spline(piece) for piece in pieces]
     moving = [spline for spline in splines if np.ptp(spline.points, axis=0).max() > 1e-9]
-    parts = [_rest_to_rest(scene, spline) for spline in moving]
-    return joined(scene.model, parts, splines[0].points[0])
+    return joined(arms, [_rest_to_rest(arms, spline) for spline in moving], splines[0].points[0])
 
 
-def joined(model: Model, parts: Sequence[Samples], start: Array) -> Samples:
+def joined(arms: Sequence[Limits], parts: Sequence[Samples], start: Array) -> Samples:
     """The parts one after another, inside the joints' ranges. With none, it stays at `start`."""
     if not parts:
-        return np.array([0.0, _DT]), np.array([start, start]), np.zeros((2, model.n))
+        return np.array([0.0, _DT]), np.array([start, start]), np.zeros((2, len(start)))
     t, q, qd = thinned(in_turn(parts), MAX_SAMPLES)
-    low, high = np.minimum(model.lower, q[0]), np.maximum(model.upper, q[0])
-    return t, q.clip(low, high), qd
+    lower, upper = np.hstack([[arm.scene.lower, arm.scene.upper] for arm in arms if arm.scene])
+    return t, q.clip(np.minimum(lower, q[0]), np.maximum(upper, q[0])), qd
 
 
 def in_turn(parts: Sequence[Samples]) -> Samples:
@@ -109,25 +86,13 @@ def _needed(t: Array, q: Array, qd: Array) -> np.ndarray:
     return keep
 
 
-def stoppable(scene: PlanningScene, q: Array, heading: Array) -> Array:
-    """The fastest du/dt at which the arm could stop short of every gap and every joint limit."""
-    most_v, most_a = scene.model.max_velocity, scene.model.max_acceleration
-    gaps, floor = _GAP_SHARE / closing_rates(scene.record, scene.obstacles, q, heading)
-    braking = (np.abs(heading) / most_a).max(axis=1) + 1e-12
-    slack = np.where(heading > 0, scene.upper - q, q - scene.lower).clip(1e-4)
-    for_gaps = np.minimum(gaps / _SHORTEST_STOP, np.sqrt(gaps / braking))
-    for_floor = floor / max((most_v / most_a).max(), _SHORTEST_STOP)
-    for_limits = np.sqrt(2 * HEADROOM * BRAKING * most_a * slack) / (np.abs(heading) + 1e-12)
-    return np.minimum.reduce([for_gaps, for_floor, for_limits.min(axis=1)])
-
-
-def _rest_to_rest(scene: PlanningScene, spline: Spline) -> Samples:
-    most = shares_of(scene.model, HEADROOM, HEADROOM, HEADROOM)
-    parts = (spline.spans / SPACING).astype(int).clip(max(4, 32 // len(spline.spans)))
-    u = divided(spline.u, parts)
+def _rest_to_rest(arms: Sequence[Limits], spline: Spline) -> Samples:
+    most = np.hstack([arm.most for arm in arms])
+    fewest = np.where(spline.spans > 1.5 * SPACING, 4, 1).clip(32 // len(spline.spans))
+    u = divided(spline.u, (spline.spans / SPACING).astype(int).clip(fewest))
     slope, bend = np.abs(spline.at(u, 1)) + 1e-12, np.abs(spline.at(u, 2)) + 1e-12
-    cap = np.minimum(most[0] / slope, np.sqrt(_BENDING * most[1] / bend)).min(axis=1)
-    cap = np.minimum(cap, stoppable(scene, spline.at(u), spline.at(u, 1)))
+    top, by_bend = (most[0] / slope).min(axis=1), np.sqrt(_BENDING * most[1] / bend).min(axis=1)
+    cap = np.minimum.reduce([top, by_bend, Stoppable(arms, spline).steady(u, top)])
     t, place, speed = time_law(spline, u, cap, most)
     return t, spline.at(place), spline.at(place, 1) * speed[:, None]
 

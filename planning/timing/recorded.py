@@ -6,8 +6,9 @@ import numpy as np
 
 from ulna.common.poses import Array
 from ulna.planning.spline import Spline, smoothing_shifts
+from ulna.planning.timing.limits import Limits
 from ulna.planning.timing.pacing import SLOWED, Pacing, summed_up
-from ulna.planning.timing.parameterisation import Limits, Samples
+from ulna.planning.timing.parameterisation import Samples
 
 REST = 0.4  # s that a curve stands still before and after its samples, for the timing's ramps
 _SNAP = 1000.0  # rad/s^4 of a lively motion; smoothing moves such a one by about the amount allowed

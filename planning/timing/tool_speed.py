@@ -7,8 +7,9 @@ import numpy as np
 
 from ulna.common.poses import Array
 from ulna.planning.spline import Spline, divided
+from ulna.planning.timing.limits import Limits
 from ulna.planning.timing.pacing import SLOWED, Pacing, summed_up
-from ulna.planning.timing.parameterisation import Limits, Samples, joined, thinned, window
+from ulna.planning.timing.parameterisation import Samples, joined, thinned, window
 
 _SPACING = 0.01  # rad between the postures at which the tool's travel is measured
 _LEAST_SHARE = 0.25  # of the time that the joints need: the curve's slope stays bounded
@@ -85,10 +86,17 @@ def in_words(slowings: list[tuple[float, str]], wanted: ToolSpeed) -> str:
 
 
 def at_tool_speed(
-    arm: Limits, pieces: Sequence[Array | Spline], wanted: ToolSpeed
+    arms: Sequence[Limits],
+    pieces: Sequence[Array | Spline],
+    wanted: ToolSpeed,
+    hand_T_tool: Array | None = None,
 ) -> tuple[Samples, str]:
-    """As `parameterisation.timed`, at the tool's speed. Also where it is slower, or ""."""
-    assert arm.scene
+    """As `parameterisation.timed`, at the tool's speed. Also where it is slower, or "".
+
+    The tool is the first arm's hand, or the object that is at `hand_T_tool` from it.
+    """
+    scene, fastest = arms[0].scene, np.hstack([arm.most[0] for arm in arms])
+    assert scene
     parts, slowings, travelled = list[Samples](), [], 0.0
     splines = [piece if isinstance(piece, Spline) else Spline(piece) for piece in pieces]
     for spline in (each for each in splines if np.ptp(each.points, axis=0).max() > 1e-9):
@@ -96,9 +104,11 @@ def at_tool_speed(
             slowings.append((0.0, f"to a stop at the corner {1e3 * travelled:.0f} mm along"))
         cuts = np.ceil(spline.spans / _SPACING).astype(int).clip(32 // len(spline.spans))
         q = spline.at(divided(spline.u, cuts))
-        least = _LEAST_SHARE * (np.abs(np.diff(q, axis=0)) / arm.most[0]).max(axis=1)
-        pacing = ToolPacing(q, *tool_steps(arm.scene.kinematics(q)[0]), least, [arm], wanted)
+        least = _LEAST_SHARE * (np.abs(np.diff(q, axis=0)) / fastest).max(axis=1)
+        hands = scene.kinematics(q[:, : scene.n])[0]
+        tools = hands if hand_T_tool is None else hands @ hand_T_tool
+        pacing = ToolPacing(q, *tool_steps(tools), least, arms, wanted)
         parts.append(thinned(pacing.along(pacing.curve)))
         slowings += pacing.slowings(travelled)
         travelled += pacing.travelled[-1]
-    return joined(arm.scene.model, parts, splines[0].points[0]), in_words(slowings, wanted)
+    return joined(arms, parts, splines[0].points[0]), in_words(slowings, wanted)

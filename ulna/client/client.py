@@ -242,7 +242,7 @@ class Client(Streaming):
         via: Sequence[Table] | None = None,
         arc: Table | None = None,
         blend: float | None = None,
-        profile: Literal["cycloid", "direct", "spring"] | None = None,
+        profile: Literal["cycloid", "direct", "spring", "free"] | None = None,
         short_way: bool | None = None,
         duration: float | None = None,
         arm: str | None = None,
