@@ -67,7 +67,9 @@ def _limits(f: Record, stream: Record, solver: Any, way: Any, n: int) -> tuple[f
 
 @inline
 def _closing(gap: float, braking: float, dt: float) -> float:
-    return min(gap * min(_CLOSING * dt, 1.0), stopping_step(gap, braking))
+    """The step that brakes at a steady rate from afar, and fades out exponentially close up."""
+    knee = braking / min(_CLOSING * dt, 1.0)
+    return 2.0 * braking * gap / (math.sqrt(2.0 * braking * gap + knee**2) + knee)
 
 
 @kernel
