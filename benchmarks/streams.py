@@ -9,7 +9,8 @@ tick, as commanded and as measured in the simulator.
   0.3 rad/s. Lag is the time shift that fits the hand to the target best, after the first 2 s. Error
   is the greatest distance between them, with no shift.
 - A chunk has 16 targets 1/30 s apart, and a new one is sent every 0.1 s.
-- Overshoot is how far the hand passes a target that stops dead from 60 mm/s, or steps by 50 mm.
+- Overshoot is how far the hand passes a target that stops dead from 60 mm/s (a fast stop:
+  from 200 mm/s), or steps by 50 mm.
 - In a burst, 72 Hz targets of a steady 60 mm/s are held back for 80 to 300 ms. The figure is the
   speed's greatest departure from 60 mm/s, after the first second.
 """
@@ -152,7 +153,7 @@ def cases(model):
         for rate in (10, 30, 100):
             yield f"{kind} at {rate} Hz", follow(model, path, steady(rate, 5), 5), lag
         yield f"chunks of {kind}", follow(model, path, steady(10, 5), 5, np.arange(16) / 30), lag
-    for kind, path in (("stop", ramp(0.06, 1)), ("step", step)):
+    for kind, path in (("stop", ramp(0.06, 1)), ("fast stop", ramp(0.2, 0.5)), ("step", step)):
         for rate in (10, 100):
             yield f"{kind} at {rate} Hz", follow(model, path, steady(rate, 2), 2), past
     for name, options in {
