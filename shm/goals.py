@@ -49,6 +49,12 @@ A_GOAL = layout(
     Field("joints", "f8", (MAX_JOINTS,)),  # JOINTS
     Field("knots", "i8"),  # ROUTE and PACED: how many there are in `route`
     Field("first_knot", "i8", (MAX_ARMS,)),  # its `seq`, for each of the unit's arms
+    # A goal that takes over a moving unit is laid out from a corner. See trajectory/transition.py.
+    Field("takes_over", "?"),
+    Field("transition", "f8"),  # s that it takes to get onto the motion; 0 if there is none
+    Field("join", "f8"),  # s into the motion at which it gets there
+    Field("corner_joints", "f8", (MAX_JOINTS,)),  # JOINTS
+    Field("join_angles", "f8", (3,)),  # the arm angle round `join`, if the goal has none; or nan
     Field("hand_T_object", "f8", (4, 4)),  # a group: the object, from its first arm's hand
 )
 

@@ -24,6 +24,7 @@ from ulna.trajectory.rail import RailCompensator
 STILL = 1e-4  # of a joint's speed limit
 _OVERDUE = 5_000_000  # ns, beyond its period, after which a silent driver slows every arm
 _NEAR = 0.2  # m: more than the distance at which arms begin to avoid each other
+_TRACKING = 1e-3  # m and rad
 _RAIL_SETTLED = 2e-4  # m
 _FAULT, _POSITION, _VELOCITY = map(int, (DriverState.FAULT, ServoMode.POSITION, ServoMode.VELOCITY))
 
@@ -182,7 +183,9 @@ class ArmControl:
 
     def begin(self, goal: Record) -> None:
         self.resolver.set_margin(ROUTE_MARGIN if goal["kind"] == Kind.ROUTE else MARGIN)
-        self.resolver.hold()
+        # In a transition the solver goes on tracking, unless its target was far ahead.
+        if not goal["transition"] or self._metres[0] + self._radians[0] > _TRACKING:
+            self.resolver.hold()
 
     def advance(self, pose: Array, angle: float, p: Array | None, posture: Array | None) -> float:
         """One step towards the pose. Returns how far short of it the hand is, in m."""

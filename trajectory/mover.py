@@ -19,6 +19,7 @@ from ulna.trajectory.override import Override
 from ulna.trajectory.routes import timed_motions
 from ulna.trajectory.stream.motion import Stream
 from ulna.trajectory.time_scaling import Clock, Stall
+from ulna.trajectory.transition import Transition
 from ulna.trajectory.windup import MAX_LEAD, MAX_SWING_LEAD
 
 _ARRIVED = 2e-5  # m
@@ -54,6 +55,7 @@ class Mover:
         if isinstance(unit, Grasp):
             unit.offsets = self.merger.grip_offset
         self._asked = records.numbers(self._goal.array, "seq", "step", "kind", "hand_matters")
+        self._takes_over, self._span = records.numbers(self._goal.array, "takes_over", "transition")
         self._shown = [
             records.numbers(each.tracking.array, "goal_id", "step") for each in {unit, *unit.arms}
         ]
@@ -67,6 +69,7 @@ class Mover:
         }
         if isinstance(unit, ArmControl):
             self._motions[Kind.JOINTS] = motions.JointMove(unit.arm.model, dt)
+        self._transition = Transition(unit, override, dt)
         self._fill_progress = records.progress_filler(unit.tracking.array)
         self._clock, self._stall = Clock(dt), Stall([arm.q for arm in unit.arms], dt)
         self._state, self._motion = IDLE, self._motions[Kind.HOLD]
@@ -89,19 +92,26 @@ class Mover:
         self.merger.take_orders()
         if not self._goal.poll():
             return False
-        goal, unit, self._state = self._goal.data, self.unit, MOVING
+        goal, unit, was, self._state = self._goal.data, self.unit, self._state, MOVING
         seq, step, kind, hand_matters = self._asked
         if kind[0] not in self._motions:  # Kind.STOP
             self.stop(Result.STOPPED, "stopped")
+            return True
+        if self._takes_over[0] and was in (IDLE, STOPPING):
+            self._state = STOPPING  # the master has not heard how the last goal ended: say it again
             return True
         for shown_seq, shown_step in self._shown:
             shown_seq[0], shown_step[0] = seq[0], step[0]
         unit.begin(goal)
         self.merger.restart()
         self._motion = self._motions[kind[0]]
-        self._motion.start(goal, unit)
         self._sensors, self._lag, self._arrived = FINE, 0.0, math.inf
         self._clock.restart(waits_for_hand=self._motion.on_path and hand_matters[0])
+        if self._span[0]:
+            self._clock.t = self._transition.start(goal, self._motion, self.merger.velocity)
+        else:
+            self._motion.start(goal, unit)
+            self._transition.end = -math.inf
         self._stall.restart()
         self._rate = math.nan  # another unit may have had its arms
         return True
@@ -176,7 +186,8 @@ class Mover:
             clock.rescale(lag, self.unit.stopping_time)
         if motion is self._stream:
             self._stream.prepare(now, self._rate)
-        motion.sample(clock.tick())
+        t = clock.tick()
+        (self._transition if t < self._transition.end else motion).sample(t)
         if self.merger.active:
             self._track_with_behaviours(now, motion)
         else:

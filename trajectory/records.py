@@ -67,7 +67,7 @@ def fill_progress(
     tracking = array[0]
     _put_pose(tracking.desired, desired)
     tracking.desired_arm_angle = arm_angle
-    tracking.progress = min(t / duration, 1.0) if duration > 0.0 else 1.0
+    tracking.progress = min(max(t / duration, 0.0), 1.0) if duration > 0.0 else 1.0
     tracking.time_left = max(duration - t, 0.0)
     tracking.time_scale = rate
 

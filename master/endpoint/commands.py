@@ -336,6 +336,7 @@ class Commands:
             raise UlnaError(f"{MAX_STEPS} steps are waiting. Let some finish first.")
         self._take_command()
         jobs = [self._sequencer.submit(step) for step in steps]
+        self._sequencer.replace(self._master.now, jobs)
         self._streams.end_for_steps(self._master.now, jobs)
         if self._sequencer.override.paused:
             self._master.log.warn(self._master.now, f"{jobs[0].title} waits: the cell is paused")

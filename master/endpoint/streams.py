@@ -162,7 +162,7 @@ class Streams:
         arms = frozenset().union(*(job.arms for job in jobs))
         needed = arms if all(job.packed.parallel for job in jobs) else None
         for job in self._sequencer.streams:
-            if needed is None or job.arms & needed:
+            if (needed is None or job.arms & needed) and not job.replacement:
                 self._sequencer.drop(now, job, "replaced by a step")
         self.acknowledge(needed)
 

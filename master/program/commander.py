@@ -1,5 +1,7 @@
 """Sends goals and parameters to one unit (an arm or a group), and reads how each goal ended."""
 
+import math
+
 import numpy as np
 from msgspec.structs import replace
 
@@ -14,7 +16,9 @@ from ulna.shm.bus import Bus
 from ulna.shm.goals import A_GOAL, OUTCOME, STREAM, STREAM_KNOT, Kind, Result, route_layout
 from ulna.shm.layouts import GRIPPER, GRIPPER_GOAL, RR_GOAL, TRACKING
 from ulna.trajectory.behaviours.spec import BEHAVIOURS, TARGET
+from ulna.trajectory.behaviours.squeeze import Squeeze
 from ulna.trajectory.channels import REDUNDANCY
+from ulna.trajectory.transition import recent_joints
 
 
 class ArmPorts:
@@ -22,6 +26,7 @@ class ArmPorts:
 
     def __init__(self, bus: Bus, name: str, joints: int) -> None:
         self.setpoint = bus.reader(name, RR_GOAL)
+        self._earlier, self._joints = bus.reader(name, RR_GOAL), joints
         self.route = bus.writer(name, route_layout(joints))
         self.redundancy = bus.writer(name, REDUNDANCY)
         self.driven_by = name  # the unit that gave it its last goal
@@ -30,6 +35,12 @@ class ArmPorts:
         if bus.has(name, GRIPPER):
             self.gripper_goal = bus.writer(name, GRIPPER_GOAL)
             self.gripper = bus.reader(name, GRIPPER)
+
+    def recent_joints(self, period: float) -> Array:
+        """The commanded joints at the last three ticks."""
+        last, n = self.setpoint.latest(), self._joints
+        before = self._earlier.data if self._earlier.seek(int(last["seq"]) - 1) else last
+        return recent_joints(last["goal_q"][:n], last["goal_qd"][:n], before["goal_qd"][:n], period)
 
     def grip(self, now: int, grip: Grip, override: Override) -> None:
         self.held_grip = grip if override.paused else None
@@ -76,6 +87,29 @@ class Commander:
             None if regrasps else self._hand_T_object,
         )
 
+    def recent_joints(self) -> list[Array]:
+        return [ports.recent_joints(self._scenario.control.period) for ports in self._ports]
+
+    @property
+    def last_tick(self) -> int:
+        return int(self._ports[0].setpoint.latest()["stamp"])
+
+    @property
+    def moving(self) -> bool:
+        return any(np.abs(ports.setpoint.latest()["goal_qd"]).max() > 1e-4 for ports in self._ports)
+
+    @property
+    def time_left(self) -> float:
+        """Of the last goal, on the program's clock. It is inf until that has been taken up."""
+        tracking = self._tracking.latest()
+        taken_up = tracking["goal_id"] == self._goal.data["seq"]
+        return float(tracking["time_left"]) if taken_up else math.inf
+
+    @property
+    def has_offset(self) -> bool:
+        """Whether behaviours may have moved the unit off its reference."""
+        return any(not isinstance(each, Squeeze) for each in self._sent.behaviours or ())
+
     def add_knots(self, now: int, rows: Array) -> None:
         """Write the next part of a route: rows of t, q and qd, with the arms side by side."""
         t, (q, qd) = rows[:, 0], np.hsplit(rows[:, 1:], 2)
@@ -95,12 +129,14 @@ class Commander:
         goal["step"], goal["knots"] = number, knots
         for i, ports in enumerate(self._ports):
             goal["first_knot"][i] = ports.route.data["seq"] - knots + 1
+        goes_on = goal["transition"] and prepared.redundancies == self._redundancies
         self._redundancies, self._grips = prepared.redundancies, prepared.grips
         self.replays_grips = len(prepared.grips) > 0
         self._hand_T_object = goal["hand_T_object"].copy()
         self._motion = "stream" if goal["kind"] == Kind.STREAM else step.motion
         self._publish_behaviours(now, step)
-        self._publish_redundancies(now)
+        if not goes_on:  # even the same settings cost a moving solver a tick of its tracking
+            self._publish_redundancies(now)
         for ports, redundancy in zip(self._ports, self._redundancies, strict=True):
             ports.driven_by, ports.in_self_motion = self.name, redundancy.scheme == "self_motion"
         if step.gripper:

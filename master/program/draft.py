@@ -23,11 +23,13 @@ class StartState:
     redundancies: list[Redundancy]  # that the unit's arms will have in the step
     self_motion: Array  # rad: the first arm's self-motion p; zeros unless it is controlled
     hand_T_object: Array | None  # None: a group takes hold anew
+    takes_over: bool = False  # the unit will be moving, and `q` is a corner that it cuts
 
 
 @dataclass
 class PreparedGoal:
     goal: Any  # an array of one `aGoal`
+    state: StartState
     redundancies: list[Redundancy]
     warnings: list[str] = field(default_factory=list)  # to give before anything moves
     grips: Array = field(default_factory=lambda: np.empty((0, 5)))  # the cues of `gripping`
@@ -39,7 +41,7 @@ class Draft:
     def __init__(self, scenario: Scenario, state: StartState) -> None:
         self.scenario, self.state = scenario, state
         self.members = scenario.arms_of(state.unit)
-        self.prepared = PreparedGoal(np.zeros(1, A_GOAL.dtype), state.redundancies)
+        self.prepared = PreparedGoal(np.zeros(1, A_GOAL.dtype), state, state.redundancies)
         self.goal: Record = self.prepared.goal[0]
         if state.hand_T_object is not None:
             self.goal["hand_T_object"] = state.hand_T_object

@@ -12,13 +12,15 @@ from typing import Any
 import msgspec
 
 from ulna.common.errors import UlnaError
+from ulna.common.poses import Array
 from ulna.master.program.advice import with_way_round
 from ulna.master.program.commander import ArmPorts, Commander
+from ulna.master.program.draft import PreparedGoal
 from ulna.master.program.goals import find_routes, prepare_goal, rehearse
 from ulna.master.program.job import Job
 from ulna.master.program.override import Override
 from ulna.master.program.routes import Route
-from ulna.master.program.workers import Task, Workers
+from ulna.master.program.workers import Workers
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.scene import ObstacleWriter
 from ulna.master.scenario.steps import SCENE_ACTIONS, Parameters
@@ -37,7 +39,7 @@ class Executor:
     def __init__(
         self, bus: Bus, scenario: Scenario, log: Log, note: Callable[[str, Any], None]
     ) -> None:
-        self._scenario, self._log, self._note = scenario, log, note
+        self.scenario, self._log, self._note = scenario, log, note
         self.workers = Workers(scenario)
         self.override = Override(bus, log)
         ports = {name: ArmPorts(bus, name, m.arm.model.n) for name, m in scenario.arms.items()}
@@ -96,7 +98,9 @@ class Executor:
         job.changes = deque([*job.changes, *job.packed.changes()])
         if not job.streaming:
             self._log.info(now, f"{job.title}: {step.action} {step.arm or ''}".rstrip())
-        if not step.routed:
+        if job.prepared and job.route:  # it takes over from the last step, with its knots written
+            self._show_route(now, job, job.route)
+        if job.prepared or not step.routed:
             return self._send(now, job)
         job.unplanned = True
         self.stop_arm(now, job)
@@ -153,14 +157,16 @@ class Executor:
                 self._begin_planning(now, team)
             if not (job.planning and job.planning.done):
                 return None
-            job.route = self._take_route(now, job, job.planning)
+            try:
+                job.route = job.planning.result()[job.packed.arm or ""]
+            except UlnaError as error:
+                return Result.UNREACHABLE, str(error)
+            self._show_route(now, job, job.route)
             if job.route.problem:
                 return Result.UNREACHABLE, with_way_round(job.step, job.route.problem)
-        while len(rows := job.route.knots[job.knots : job.knots + _KNOTS_AT_ONCE]):
-            commander.add_knots(now, rows)
-            job.knots += len(rows)
-            if self.overdue:
-                return None
+        job.knots += self.write_knots(now, commander, job.route.knots[job.knots :])
+        if job.knots < len(job.route.knots):
+            return None
         job.ready = job.ready or now
         if len(team) > 1 and not all(0 < each.ready < now for each in team):
             return None  # so that they all start on one tick
@@ -178,17 +184,20 @@ class Executor:
             for job in team:
                 job.planning = planning
 
-    def _take_route(self, now: int, job: Job, planning: Task[dict[str, Route]]) -> Route:
-        try:
-            route = planning.result()[job.packed.arm or ""]
-        except UlnaError as error:
-            return Route(str(error))
+    def write_knots(self, now: int, commander: Commander, rows: Array) -> int:
+        """Write as many as this tick has time for, and return their number."""
+        for first in range(0, len(rows), _KNOTS_AT_ONCE):
+            if first and self.overdue:
+                return first
+            commander.add_knots(now, rows[first : first + _KNOTS_AT_ONCE])
+        return len(rows)
+
+    def _show_route(self, now: int, job: Job, route: Route) -> None:
         if route.map:
             self.plan = {"step": job.number, "arm": job.step.arm, "map": route.map}
             self._note("plan", self.plan)
         for note in route.notes:
             self._log.warn(now, f"{job.title}: {note}")
-        return route
 
     def _send(self, now: int, job: Job) -> Ending | None:
         step = job.step
@@ -198,11 +207,7 @@ class Executor:
                 return Result.DONE, ""
             if step.arm:
                 commander = self.commanders[step.arm]
-                if job.rehearsal:
-                    prepared = job.rehearsal.result()
-                else:
-                    state = commander.start_state(step)
-                    prepared = prepare_goal(self._scenario, step, state, job.streaming, job.route)
+                prepared = job.prepared = job.prepared or self._prepare(job, commander)
                 for warning in prepared.warnings:
                     self._log.warn(now, f"{job.title}: {warning}")
                 self.scene.allow_touch(now, commander.arms, step.touch or ())
@@ -211,3 +216,9 @@ class Executor:
         except UlnaError as error:
             return Result.UNREACHABLE, str(error)
         return None
+
+    def _prepare(self, job: Job, commander: Commander) -> PreparedGoal:
+        if job.rehearsal:
+            return job.rehearsal.result()
+        state = commander.start_state(job.step)
+        return prepare_goal(self.scenario, job.step, state, job.streaming, job.route)

@@ -24,6 +24,7 @@ from ulna.planning.timing.parameterisation import Samples
 from ulna.shm.goals import Kind
 
 _SETTLE = 0.25  # s that a finished move waits for the spare joints
+_CORNERING = 1.15  # times the least duration: it leaves the joints some acceleration for a corner
 
 
 def rehearse(scenario: Scenario, whole: Bytes, state: StartState) -> PreparedGoal:
@@ -92,6 +93,8 @@ def prepare_goal(
             least, cause = joint_move(draft, step.move)
         else:
             least, cause = pose_move(draft, step)
+        if not route and not step.duration and (step.blend_radius or state.takes_over):
+            least *= _CORNERING
         _set_duration(draft, step, least, cause)
     return draft.prepared
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from ulna.master.program.corners import Corner
 from ulna.master.program.draft import PreparedGoal
 from ulna.master.program.packing import PackedStep
 from ulna.master.program.routes import Route
@@ -13,13 +14,24 @@ from ulna.master.scenario.steps import Step
 from ulna.shm.process import SECOND
 
 
+@dataclass
+class Takeover:
+    """The work towards letting a waiting step take over from a running one, without a stop."""
+
+    successor: "Job"
+    task: Task[Corner]
+    asked: int  # on the program's clock
+    corner: Corner | None = None
+    knots: int = 0  # of the successor's route, written so far
+
+
 @dataclass(eq=False)
 class Job:
     number: int
     packed: PackedStep
     arms: frozenset[str]
     streaming: bool = False
-    status: str = "waiting"  # then "running", then a `Result` in lower case
+    status: str = "waiting"  # then "running", then "replaced" or a `Result` in lower case
     reason: str = ""
     started: int = 0
     program_start: int = 0  # the same on the program's clock, which the override slows
@@ -34,6 +46,10 @@ class Job:
     ready: int = 0  # when the last of them was written
     team: list["Job"] = field(default_factory=list)  # the free moves planned as one, if it is one
     yielded: bool = False  # it has said that it waits for another arm
+    prepared: PreparedGoal | None = None
+    replacement: "Job | None" = None
+    takeover: Takeover | None = None
+    hindrance: str = ""  # why no step can take over from it
 
     @cached_property
     def step(self) -> Step:
@@ -48,12 +64,18 @@ class Job:
         for task in (self.rehearsal, self.planning):
             if task:
                 task.cancel()
-        self.rehearsal = self.planning = self.route = None
+        self.rehearsal = self.planning = self.route = self.prepared = None
         if self in self.team:
             self.team.remove(self)
         for other in self.team if self.unplanned else ():  # they are planned again without it
             other.planning, other.route, other.knots, other.ready = None, None, 0, 0
         self.team = []
+        self.cancel_takeover()
+
+    def cancel_takeover(self) -> None:
+        if self.takeover:
+            self.takeover.task.cancel()
+        self.takeover = None
 
     def summary(self) -> dict[str, Any]:
         return {

@@ -31,6 +31,7 @@ class PackedStep(msgspec.Struct, array_like=True, gc=False):
     arm: str | None
     action: str
     parallel: bool
+    replaces: bool
     scene: bytes  # its change to the obstacles, if any
     bounds: tuple[int, int, int, int]  # offsets in `pickles` of its outline, changes and whole
     pickles: Any = None  # `Bytes`, which the steps of one program share
@@ -75,7 +76,7 @@ def _pack_into(pickles: bytearray, step: Step) -> PackedStep:
     parts = [pickle.dumps(part) for part in (outline, changes, whole)]
     pickles += b"".join(parts)
     bounds = start, start + len(parts[0]), len(pickles) - len(parts[2]), len(pickles)
-    return PackedStep(step.name, step.arm, step.action, step.parallel, scene, bounds)
+    return PackedStep(step.name, step.arm, step.action, step.parallel, step.replace, scene, bounds)
 
 
 def pack_steps(steps: Iterable[Step]) -> Program:

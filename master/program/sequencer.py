@@ -2,13 +2,14 @@
 
 import pickle
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import chain, islice
 from typing import Any
 
 from msgspec.structs import replace
 
 from ulna.common.errors import UlnaError
+from ulna.master.program import takeover
 from ulna.master.program.executor import Executor
 from ulna.master.program.job import Job
 from ulna.master.program.packing import PackedStep, pack_step
@@ -22,7 +23,7 @@ from ulna.shm.process import SECOND
 _LOOK_AHEAD = 1000  # waiting steps that are searched for one to start in parallel
 _FREED_AT_ONCE = 500
 _HANDOVER = SECOND // 10  # how long a step's behaviours may outlast it, awaiting the next
-FINE = ("done", "ended")
+FINE = ("done", "ended", "replaced")
 
 
 class Sequencer:
@@ -76,6 +77,18 @@ class Sequencer:
         if streaming:
             self.streams.append(job)
         return job
+
+    def replace(self, now: int, jobs: Sequence[Job]) -> None:
+        """Let those of these new steps that ask for it replace the earlier steps of their arms."""
+        replacing = {job.arms: job for job in reversed(jobs) if job.packed.replaces}
+        for new in replacing.values():
+            for old in self.unfinished:
+                if old.number >= jobs[0].number or old.arms.isdisjoint(new.arms):
+                    continue
+                if old.status == "waiting":
+                    self.drop(now, old, f"replaced by {new.title}")
+                elif old.status == "running" or old.replacement:
+                    old.replacement = new
 
     def job(self, number: int) -> Job | None:
         self._record_dropped()
@@ -146,7 +159,7 @@ class Sequencer:
         self._record_dropped()
         for job in list(self.running):
             if ending := self.executor.advance(now, job):
-                self._finish(now, job, *ending)
+                self._finish(now, job, *takeover.with_remark(job, ending))
                 self._to_stop.append(job)
         self.rehearse_due(now)
         self._start_rehearsed(now)
@@ -160,20 +173,60 @@ class Sequencer:
                 self.executor.stop_arm(now, job)  # so that no behaviour outlives its step
 
     def rehearse_due(self, now: int) -> None:
-        taken = set().union(*(job.arms for job in (*self.running, *self.starting)))
-        earlier, due = bool(self.running or self.starting), list[Job]()
-        for job in islice(self.waiting.values(), _LOOK_AHEAD):
-            if earlier and not job.packed.parallel:
-                break
-            under_way = chain(self.running, self.starting, due)
-            if not job.arms & taken and self._turns.admit(now, job, under_way):
-                due.append(job)
-            taken |= job.arms
-            earlier = True
-        for job in due:
+        for job in list(self.running):
+            if job.status == "running" and job.replacement:
+                self._replace(now, job, job.replacement)
+            elif job.status == "running" and job.step.blend_radius and not job.hindrance:
+                self._blend(now, job)
+        for job in self._due(now):
             job.due = now
             self.starting.append(self.waiting.pop(job.number))
             self.executor.rehearse(job)
+
+    def _due(self, now: int, ending: Job | None = None) -> list[Job]:
+        """The waiting steps whose turn has come, or would have if that running one had ended."""
+        under_way = [job for job in (*self.running, *self.starting) if job is not ending]
+        taken = set().union(*(job.arms for job in under_way))
+        earlier, due = bool(under_way), list[Job]()
+        for job in islice(self.waiting.values(), _LOOK_AHEAD):
+            if earlier and not job.packed.parallel:
+                break
+            if not job.arms & taken and (
+                (ending and job.step.free)  # looking ahead must not put it in a team
+                or self._turns.admit(now, job, chain(under_way, due))
+            ):
+                due.append(job)
+            taken |= job.arms
+            earlier = True
+        return due
+
+    def _replace(self, now: int, job: Job, successor: Job) -> None:
+        reason = f"replaced by {successor.title}"
+        if not (job.step.arm and job.prepared and self.commanders[job.step.arm].moving):
+            self.drop(now, job, reason)
+            return
+        try:
+            if successor not in self._due(now, job):
+                raise UlnaError("it waits for other steps")
+            if takeover.prepare(self.executor, now, job, successor):
+                job.reason = reason
+                self._hand_over(now, job, successor, Result.STOPPED)
+        except UlnaError as error:
+            self.drop(now, job, f"{reason} after a stop, because {error}")
+            self._log.warn(now, f"{job.title}: {job.reason}")
+
+    def _blend(self, now: int, job: Job) -> None:
+        successor = next((each for each in self._due(now, job) if each.arms & job.arms), None)
+        try:
+            if successor and job.prepared and takeover.prepare(self.executor, now, job, successor):
+                self._hand_over(now, job, successor, Result.DONE)
+        except UlnaError as error:
+            job.hindrance = str(error)
+            job.cancel_takeover()
+
+    def _hand_over(self, now: int, job: Job, successor: Job, result: Result) -> None:
+        self._finish(now, job, result, "")
+        self._start(now, self.waiting.pop(successor.number))
 
     def _start_rehearsed(self, now: int) -> None:
         """Steps that fell due together start together, when the last has been rehearsed."""
@@ -203,6 +256,9 @@ class Sequencer:
         if grasped and arm and (missed := self.commanders[arm].missed_grasp()):
             result, text = Result.UNREACHABLE, missed
         job.status, job.ended = result.name.lower(), now
+        if result is Result.STOPPED and job.replacement and job.replacement.status != "skipped":
+            job.status = "replaced"
+        job.replacement = None  # or each would keep the next alive
         job.reason = "; ".join(filter(None, (text, job.reason)))
         self.running.remove(job)
         self.finished.append(job)

@@ -332,6 +332,9 @@ def parse_scenario(
                 scenario.check_parameters(name, Parameters(redundancy=arm.spec.redundancy))
         tables = () if models else spec.step
         steps = scenario.read_steps(tables, scenario.obstacles, units, folder)
+        if replacing := [number for number, step in enumerate(steps, start=1) if step.replace]:
+            cure = "Remove it. To go on without a stop, give the step before it a blend_radius."
+            raise InputError("is for clients", cure, key=f"step[{replacing[0]}].replace")
         return replace(scenario, steps=steps, file_units=spec.units)
 
 

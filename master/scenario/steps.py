@@ -60,6 +60,8 @@ class Step(Parameters, frozen=True):
     duration: Duration | None = None
     speed: Annotated[Length, Meta(ge=1e-5, le=10)] | None = None  # the tool's
     angular_speed: Annotated[Angle, Meta(ge=1e-3, le=30)] | None = None  # the most, with `speed`
+    blend_radius: Annotated[Length, POSITIVE] | None = None  # go on into the next step within this
+    replace: bool = False  # a client's step takes the place of its arms' unfinished ones
     move: Move | None = None
     path: HandPath | None = None
     trajectory: Trajectory | None = None
@@ -85,6 +87,11 @@ class Step(Parameters, frozen=True):
                 raise InputError(f"does not go with {self.action}", "Make it two steps.", key=key)
         if self.sync and self.parallel:
             raise InputError("does not go with sync", "Remove one of them.", key="parallel")
+        if self.blend_radius and (self.action not in ("move", "path") or self.motion in _PATHLESS):
+            cure = "Remove it, or the direct or spring profile."
+            raise InputError("goes with a move or a path to blend out of", cure, key="blend_radius")
+        if self.replace and self.action in SCENE_ACTIONS:
+            raise InputError(f"does not go with {self.action}", "Remove it.", key="replace")
         if self.free:
             self._check_free()
         elif self.planning:
@@ -189,5 +196,6 @@ def _others(given: Spec, *keys: str) -> list[str]:
     return [key for key in others if getattr(given, key) != getattr(default, key)]
 
 
+_PATHLESS = ("direct", "spring")
 SCENE_ACTIONS = ("obstacle", "remove_obstacle", "sync")  # these belong to no arm
 ACTIONS = ("move", "path", "trajectory", "wait", "gripper", *SCENE_ACTIONS)

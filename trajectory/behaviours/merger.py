@@ -141,6 +141,11 @@ class Merger:
         return not self.moves or self._m["rest_time"] >= _REST_TIME
 
     @property
+    def velocity(self) -> Array | None:
+        """Of the offset and of its arm angle, if there is an offset."""
+        return self._m["velocity"] if self.moves else None
+
+    @property
     def awaits_target(self) -> bool:
         return bool(self._p["patience"][TARGET.name] and not self._m["has_target"])
 

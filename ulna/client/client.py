@@ -249,7 +249,11 @@ class Client(Streaming):
         block: bool = True,
         **keys: Any,
     ) -> Motion:
-        """Move to a 4x4 pose, or to its parts, or to joints. What is left out is held."""
+        """Move to a 4x4 pose, or to its parts, or to joints. What is left out is held.
+
+        With `replace=True` it takes over from the arm's running step, without a stop. With a
+        `blend_radius` it goes on into the next step within that distance of its goal.
+        """
         move = given(
             pose=pose, position=position, rpy=rpy, quaternion_xyzw=quaternion_xyzw,
             quaternion_wxyz=quaternion_wxyz, arm_angle=arm_angle, self_motion=self_motion,
