@@ -68,6 +68,8 @@ class Result(IntEnum):
     FAULT = 5
 
 
+LATCHING = Result.BOUND, Result.FAULT  # these stop the whole cell, whatever else was asked since
+
 SPEED = layout("speed", Field("rate", "f8"))  # the whole cell's override; 0 pauses it
 
 OUTCOME = layout("outcome", Field("goal_id", "i8"), Field("result", "i8"), Field("text", "S480"))

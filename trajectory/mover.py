@@ -9,7 +9,7 @@ from enum import Enum
 from ulna.common import spatial
 from ulna.common.poses import Array
 from ulna.shm.bus import Bus
-from ulna.shm.goals import A_GOAL, OUTCOME, SLOWEST, Kind, Result
+from ulna.shm.goals import A_GOAL, LATCHING, OUTCOME, SLOWEST, Kind, Result
 from ulna.trajectory import motions, records
 from ulna.trajectory.arm import ArmControl
 from ulna.trajectory.behaviours.merger import Merger
@@ -94,11 +94,13 @@ class Mover:
             return False
         goal, unit, was, self._state = self._goal.data, self.unit, self._state, MOVING
         seq, step, kind, hand_matters = self._asked
-        if kind[0] not in self._motions:  # Kind.STOP
-            self.stop(Result.STOPPED, "stopped")
-            return True
-        if self._takes_over[0] and was in (IDLE, STOPPING):
-            self._state = STOPPING  # the master has not heard how the last goal ended: say it again
+        stops = kind[0] not in self._motions  # Kind.STOP
+        unheard = was is STOPPING if stops else self._takes_over[0]
+        latching = unheard and self._ending[0] in LATCHING  # the order came before the master knew
+        if not latching:
+            self._ending = Result.STOPPED, "stopped"
+        if stops or latching:
+            self._state = STOPPING
             return True
         for shown_seq, shown_step in self._shown:
             shown_seq[0], shown_step[0] = seq[0], step[0]

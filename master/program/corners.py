@@ -110,7 +110,7 @@ def _blend_span(first: Track, second: Track, lead: float, radius: float) -> floa
 
 
 def _leaving(track: Track, t: float) -> Array:
-    q = track.joints(t + STEP * np.arange(-2, 1))
+    q = track.joints(t + STEP * np.array([-2.0, -1.0, 0.0]))
     return last_state(q, STEP, slowing(q[:, : track.arms[0].model.n]))
 
 

@@ -25,7 +25,7 @@ from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.scene import ObstacleWriter
 from ulna.master.scenario.steps import SCENE_ACTIONS, Parameters
 from ulna.shm.bus import Bus, Log
-from ulna.shm.goals import Result
+from ulna.shm.goals import LATCHING, Result
 from ulna.shm.process import SECOND
 
 Ending = tuple[Result, str]
@@ -85,6 +85,11 @@ class Executor:
         if job.step.arm:
             self.commanders[job.step.arm].stop(now)
             self.wrote = True
+
+    def has_tripped(self, job: Job) -> bool:
+        """Whether a bound or a fault has ended its goal, and `advance` is about to say so."""
+        outcome = job.prepared and job.step.arm and self.commanders[job.step.arm].outcome()
+        return bool(outcome and outcome[0] in LATCHING)
 
     def rehearse(self, job: Job) -> None:
         if job.packed.arm and job.packed.action in ("move", "path") and not job.step.routed:

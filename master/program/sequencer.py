@@ -17,7 +17,7 @@ from ulna.master.program.turns import Turns
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import SCENE_ACTIONS, Parameters, Step
 from ulna.shm.bus import Bus, Log
-from ulna.shm.goals import Result
+from ulna.shm.goals import LATCHING, Result
 from ulna.shm.process import SECOND
 
 _LOOK_AHEAD = 1000  # waiting steps that are searched for one to start in parallel
@@ -146,8 +146,9 @@ class Sequencer:
             self.finished.append(job)
         elif job.status == "running":
             job.status, job.reason = "stopping", reason
+            if not self.executor.has_tripped(job):  # a stop would overwrite that outcome
+                self.executor.stop_arm(now, job)
             job.cancel_work()
-            self.executor.stop_arm(now, job)
 
     def abandon(self, now: int) -> None:
         """Stop waiting for outcomes that a dead process will never give."""
@@ -249,7 +250,7 @@ class Sequencer:
 
     def _finish(self, now: int, job: Job, result: Result, text: str) -> None:
         job.cancel_work()
-        if job.status == "stopping":
+        if job.status == "stopping" and result not in LATCHING:
             result, text = Result.STOPPED, ""
         grip, arm = job.step.gripper, job.step.arm
         grasped = result is Result.DONE and grip and grip.expect_object
@@ -262,7 +263,7 @@ class Sequencer:
         job.reason = "; ".join(filter(None, (text, job.reason)))
         self.running.remove(job)
         self.finished.append(job)
-        if result in (Result.BOUND, Result.FAULT):
+        if result in LATCHING:
             self._log.fault(now, f"{job.title}: {text}")
         elif text and text != "stopped":
             log = self._log.info if result is Result.ENDED else self._log.warn
@@ -272,5 +273,5 @@ class Sequencer:
             self._log.warn(now, f"{job.title}: {late}")
         if job.status not in FINE:
             self.failure = self.failure or job
-        if result in (Result.UNREACHABLE, Result.BOUND, Result.FAULT):
+        if result in (Result.UNREACHABLE, *LATCHING):
             self.cancel(now, f"{job.title} failed")

@@ -53,7 +53,7 @@ class Track:
         self.goal = goal = prepared.goal[0]
         self.duration = float(goal["duration"])
         taken = {"redundancies": prepared.redundancies, "hand_T_object": goal["hand_T_object"]}
-        self.arms = arms = Draft(scenario, replace(prepared.state, **taken)).rehearsal_arms()
+        self.arms = Draft(scenario, replace(prepared.state, **taken)).rehearsal_arms()
         self._at: Callable[[Array], Array]
         if goal["kind"] == Kind.JOINTS:
             self._at = self._joint_move(scenario.control.period)

@@ -45,6 +45,21 @@ def cell_of(example):
     return load_scenario(example).text.split("[[step]]")[0]
 
 
+def recorded(source, folder, script):
+    """The capture of `script(cell)` in lockstep, whose every command must be inside the limits."""
+    path = Path(folder) / f"run{len(list(Path(folder).iterdir()))}.mcap"
+    with lockstep(source + "\n[capture]\nrate = 400\n", capture=path) as cell:
+        script(cell)
+    run = ulna.load_capture(path)
+    for name, model in run.models.items():
+        assert_within_limits(run[f"{name}.cmd"], model)
+    return run
+
+
+def commanded_hand(run, arm="arm"):
+    return run.models[arm].fk(run[f"{arm}.cmd"])[:, :3, 3]
+
+
 def assert_within_limits(cmd, model, dt=0.0025):
     assert np.isfinite(cmd).all()
     assert (cmd >= model.lower - 1e-9).all() and (cmd <= model.upper + 1e-9).all()

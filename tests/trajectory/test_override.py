@@ -3,30 +3,15 @@
 import msgspec
 import numpy as np
 import pytest
-from support.runs import K1207, assert_within_limits, cli, distance_from_polyline, lockstep
+from support.runs import K1207, cli, commanded_hand, distance_from_polyline, lockstep, recorded
 
 import ulna
 from ulna.client.link import encode, result_of
 from ulna.common.text import read_text
 from ulna.examples import find
 
-EVERY_TICK = "\n[capture]\nrate = 400\n"
 FR3 = '[[arm]]\nmodel = "fr3"\n'
 LINE = {"position": [0.1, 0.2, -0.1], "relative": True}
-
-
-def recorded(source, folder, script):
-    path = folder / f"{len(list(folder.iterdir()))}.mcap"
-    with lockstep(source + EVERY_TICK, capture=path) as cell:
-        script(cell)
-    run = ulna.load_capture(path)
-    for name, model in run.models.items():
-        assert_within_limits(run[f"{name}.cmd"], model)
-    return run
-
-
-def hand(run, arm="arm"):
-    return run.models[arm].fk(run[f"{arm}.cmd"])[:, :3, 3]
 
 
 def pause_for(cell, seconds=1.2):
@@ -63,7 +48,7 @@ def test_a_move_at_its_limits_keeps_to_its_path(step, tmp_path):
 
     plain = recorded(FR3, tmp_path, lambda cell: cell.step(**step))
     run = recorded(FR3, tmp_path, interrupted)
-    assert distance_from_polyline(hand(run)[::4], hand(plain)).max() < 2e-5
+    assert distance_from_polyline(commanded_hand(run)[::4], commanded_hand(plain)).max() < 2e-5
     assert run["arm.time_scale"].min() == 1  # the joints never fell behind
     assert run["cell.override"].min() == 0
 
@@ -107,9 +92,33 @@ def test_a_paused_carry_stays_on_its_path_and_keeps_its_grasp(tmp_path):
     plain = recorded(cell_text, tmp_path, lambda cell: cell.move(**carry, arm="bar"))
     run = recorded(cell_text, tmp_path, interrupted)
     for arm in ("left", "right"):
-        assert distance_from_polyline(hand(run, arm)[::4], hand(plain, arm)).max() < 1e-5
+        assert (
+            distance_from_polyline(commanded_hand(run, arm)[::4], commanded_hand(plain, arm)).max()
+            < 1e-5
+        )
     assert np.nanmax(run["bar.stretch_cmd"]) < 1e-5
     assert np.nanmax(run["bar.stretch"]) < 5e-4
+
+
+def test_a_gripped_block_stays_on_its_path_and_in_the_fingers(tmp_path):
+    cell_text = read_text(find("compliant-grasp")).replace("[8, 858.4", "[0, 858.4")
+    carry = {"position": [0.2, -0.1, 0.25], "relative": True}
+
+    def script(cell):
+        cell.move(position=[0, 0.8584, -0.045])
+        cell.gripper(0, speed=0.1, force=60, expect_object=True)
+        motion = cell.move(**carry, block=False)
+        cell.sleep(0.6)
+        pause_for(cell, 0.5)
+        motion.wait()
+        assert cell.state().arm["gripper_holding"]
+
+    run = recorded(cell_text, tmp_path, script)
+    carrying = run["arm.step"] == 3
+    hand = commanded_hand(run)[carrying]
+    assert distance_from_polyline(hand, hand[0] + [[0, 0, 0], carry["position"]]).max() < 1e-5
+    slip = (run["block.pose"] - run["arm.hand"])[carrying, :3]
+    assert np.ptp(slip, axis=0).max() < 1e-3
 
 
 def test_two_arms_waits_and_changes_stay_in_step(tmp_path):
@@ -136,7 +145,9 @@ def test_two_arms_waits_and_changes_stay_in_step(tmp_path):
 
     def pairs(disturbed):
         run = recorded(cell_text, tmp_path, lambda cell: script(cell, disturbed))
-        return np.column_stack([hand(run, "left")[:, 2], hand(run, "right")[:, 2]])
+        return np.column_stack(
+            [commanded_hand(run, "left")[:, 2], commanded_hand(run, "right")[:, 2]]
+        )
 
     assert distance_from_polyline(pairs(True), pairs(False)).max() < 3e-3  # the master's 10 ms
     assert heights == pytest.approx([0.05, 0.05], abs=5e-3)
