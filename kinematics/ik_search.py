@@ -35,6 +35,7 @@ _ITERATIONS = 200  # from each start
 _EXTRA_STARTS = 10  # after the first solution, in case one ends nearer
 _SAME_BRANCH = 1.0  # rad or m; the seed's own solution is taken if no joint moves farther
 _TRAVEL = 4.0  # rad that the joints are likely to move, at most, for each unit of error
+_NEAR_MISS, _AROUND = 1e-3, 0.3  # an error, in m and rad; rad from that posture
 _DISTINCT = 0.1  # rad or m, in some joint
 _STARTS_PER_POSTURE = 8
 _TURN = 2.0 * math.pi
@@ -185,6 +186,19 @@ def _copy(source: Any, target: Any) -> None:
         target[j] = source[j]
 
 
+@inline
+def _search_around(chain: Record, s: Record, draws: Any, best: Any) -> bool:
+    """Start again close to a near miss. Where a limit meets a singularity, far starts fail."""
+    q = zero_vector()[: len(best)]
+    for draw in draws:
+        for j in range(len(q)):
+            q[j] = clamp(best[j] + _AROUND * (2.0 * draw[j] - 1.0), s.lower[j], s.upper[j])
+        if _descend(chain, s, q, np.inf) < TOLERANCE**2:
+            _copy(q, best)
+            return True
+    return False
+
+
 @kernel
 def find_nearest(
     chains: Any, ranges: Any, task: Any, seed: Any, draws: Any, best: Any, miss: Any
@@ -212,6 +226,8 @@ def find_nearest(
         left -= index > 0 and nearest < np.inf
         if left < 0:
             break
+    if nearest == np.inf and least < _NEAR_MISS**2:
+        return _search_around(chains[0], s, draws, best)
     return nearest < np.inf
 
 

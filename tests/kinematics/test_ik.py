@@ -126,3 +126,9 @@ def test_free_axes_mean_what_they_do_to_a_resolver(free):
         resolver = ulna.Resolver(UR5, q, redundancy={"free": free})
         assert resolver.step(pose) == pytest.approx(q, abs=1e-7)
         assert np.abs(UR5.fk(q) - pose).max() > 1e-4
+
+
+def test_a_pose_where_a_limit_meets_a_singularity_is_solved():
+    pose = K1207.fk([4.432699, -3.14102, 3.097023, -0.532595, 3.462155, -1.737034, 0.218692])
+    for near in (None, *random_postures(K1207, 5)):
+        assert K1207.fk(inverse_kinematics(K1207, pose, near=near)) == pytest.approx(pose, abs=2e-9)
