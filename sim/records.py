@@ -81,8 +81,12 @@ def pairs(arms: Sequence[SimArm], things: Things) -> Any:
     for arm, first in zip(arms, things.first_part, strict=True):
         rows += (arm.geometry["pair"][: arm.geometry["pairs"]].astype(int) + first).tolist()
         numbers.append(range(first, first + arm.geometry["parts"]))
-    for one, other in combinations(numbers, 2):
-        rows += [(a, b) for a, b in product(one, other) if links[a] or links[b]]
+    for (one, own), (other, its) in combinations(zip(arms, numbers, strict=True), 2):
+        # Two arms of one robot each have the whole of it on their base, the other arm included.
+        base, twin = one.arm.model.links[0], other.arm.model.links[0]
+        shared = base.name == twin.name and np.allclose(base.parent_T_link, twin.parent_T_link)
+        moving = all if shared else any
+        rows += [(a, b) for a, b in product(own, its) if moving((links[a], links[b]))]
     return np.array([(a, b, 0.0) for a, b in rows], collisions.PAIR)
 
 

@@ -115,6 +115,11 @@ def _mounted_model(spec: ArmSpec, folder: Path) -> Model:
     return model
 
 
+def check_new(name: str, taken: list[str]) -> None:
+    if name.lower() in map(str.lower, taken):
+        raise InputError(f"'{name}' is used twice", "Give each its own name.", key="name")
+
+
 def beside(folder: Path, name: str) -> Path:
     """A file that a scenario names, which may have been written on Windows."""
     path = folder / Path(name).expanduser() if name.startswith("~/") else folder / name

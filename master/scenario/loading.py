@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import count
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +11,7 @@ from msgspec import Meta, structs
 
 from ulna import examples
 from ulna.capture.spec import CaptureSpec
-from ulna.collision.obstacles import Obstacle, check_count, with_pieces
+from ulna.collision.obstacles import Obstacle
 from ulna.collision.shapes import MAX_OBSTACLES
 from ulna.common.errors import InputError, choose_from, located
 from ulna.common.poses import Array, Placement, pose
@@ -22,8 +21,16 @@ from ulna.common.text import code_page_notes, decode_text, parse_toml, read_byte
 from ulna.kinematics.loading import model_warnings
 from ulna.kinematics.model import Model
 from ulna.kinematics.redundancy import Redundancy, pack
-from ulna.master.scenario.arms import CellArm, beside, check_range, checked_unit_name, read_arm
+from ulna.master.scenario.arms import (
+    CellArm,
+    beside,
+    check_new,
+    check_range,
+    checked_unit_name,
+    read_arm,
+)
 from ulna.master.scenario.moves import Move, Waypoint
+from ulna.master.scenario.objects import read_obstacles, with_meshes
 from ulna.master.scenario.paths import FilePath, with_poses
 from ulna.master.scenario.scene import changed
 from ulna.master.scenario.steps import SCENE_ACTIONS, Grip, Parameters, Step
@@ -157,7 +164,7 @@ class Scenario:
             with located(f"step[{index + 1}]"):
                 step = self.read_step(raw, units)
                 if folder is not None:
-                    step = _with_meshes(step, folder)
+                    step = with_meshes(step, folder)
                 if step.path:
                     path = with_poses(step.path, step.arm or "", bool(step.planning), folder, units)
                     step = structs.replace(step, path=path)
@@ -323,9 +330,10 @@ def parse_scenario(
         arms = _read_arms(spec, units, folder, models or {})
         groups = _read_groups(spec, arms)
         functions = {name: _read_functions(spec, folder, arm) for name, arm in arms.items()}
+        obstacles = read_obstacles(spec.obstacle, spec.object, None if models else folder)
         scenario = Scenario(
             Path(file), text, spec.control, spec.realtime, spec.capture, spec.sim,
-            arms, groups, _read_obstacles(spec, None if models else folder), functions,
+            arms, groups, obstacles, functions,
         )  # fmt: skip
         for index, (name, arm) in enumerate(arms.items()):
             with located(f"arm[{index + 1}]"):
@@ -338,11 +346,6 @@ def parse_scenario(
         return replace(scenario, steps=steps, file_units=spec.units)
 
 
-def _check_new(name: str, taken: list[str]) -> None:
-    if name.lower() in map(str.lower, taken):
-        raise InputError(f"'{name}' is used twice", "Give each its own name.", key="name")
-
-
 def _read_arms(
     spec: _File, units: Units, folder: Path, models: Mapping[str, Model]
 ) -> dict[str, CellArm]:
@@ -352,7 +355,7 @@ def _read_arms(
     for index, raw in enumerate(spec.arm):
         with located(f"arm[{index + 1}]"):
             arm = read_arm(raw, units, folder, models)
-            _check_new(arm.arm.name, list(arms))
+            check_new(arm.arm.name, list(arms))
             for name, other in arms.items():
                 if np.linalg.norm(_foot(arm) - _foot(other)) < 1e-3:
                     cure = "Give each arm its own, such as { position = [1, 0, 0] }."
@@ -370,54 +373,13 @@ def _read_groups(spec: _File, arms: Mapping[str, CellArm]) -> dict[str, Group]:
     groups: dict[str, Group] = {}
     for index, group in enumerate(spec.group):
         with located(f"group[{index + 1}]"):
-            _check_new(checked_unit_name(group.name), [*arms, *groups])
+            check_new(checked_unit_name(group.name), [*arms, *groups])
             with located("arms"):
                 members = tuple(_spelled(name, list(arms)) for name in group.arms)
                 if len(set(members)) < len(members):
                     raise InputError("names an arm twice", "List each once.")
             groups[group.name] = Group(group.name, members, group.frame)
     return groups
-
-
-def _read_obstacles(spec: _File, folder: Path | None) -> tuple[Obstacle, ...]:
-    """Each gets a name, by which steps and clients can move it."""
-    kinds = {"obstacle": spec.obstacle, "object": spec.object}
-    given = [(kind, *each) for kind in kinds for each in enumerate(kinds[kind], 1)]
-    taken = {obstacle.name.lower() for _, _, obstacle in given}
-    obstacles: list[Obstacle] = []
-    for kind, number, obstacle in given:
-        with located(f"{kind}[{number}]"):
-            name = obstacle.name or next(
-                n for i in count(number) if (n := f"{kind}{i}") not in taken
-            )
-            _check_new(name, [other.name for other in obstacles])
-            taken.add(name)
-            obstacle = structs.replace(
-                obstacle, name=name, solid=obstacle.solid or kind == "object"
-            )
-            obstacles.append(_with_mesh(obstacle, folder) if folder else obstacle)
-    check_count(obstacles)
-    return tuple(obstacles)
-
-
-def _with_mesh(obstacle: Obstacle, folder: Path) -> Obstacle:
-    return (
-        with_pieces(obstacle, beside(folder, obstacle.file or "")) if obstacle.unread else obstacle
-    )
-
-
-def _with_meshes(given: Any, folder: Path) -> Any:
-    """A step or one of its changes, with the files of its meshes read."""
-    if given.obstacle is not None:
-        with located("obstacle"):
-            given = structs.replace(given, obstacle=_with_mesh(given.obstacle, folder))
-    if isinstance(given, Step) and given.changes:
-        changes = []
-        for index, change in enumerate(given.changes):
-            with located(f"changes[{index + 1}]"):
-                changes.append(_with_meshes(change, folder))
-        return structs.replace(given, changes=tuple(changes))
-    return given
 
 
 def _read_functions(spec: _File, folder: Path, arm: CellArm) -> dict[str, Any]:
