@@ -90,10 +90,15 @@ class _StandIns:
         self._physics, self._data = physics, data
         self._forms = [None if shape is None else geoms.form(shape) for shape in made_for]
         self._geoms = [physics.geom(f"stand_in{i}").id for i in range(len(made_for))]
-        self.velocities = np.zeros((len(made_for), 3))
+        self.velocities, self._placed = np.zeros((len(made_for), 3)), b"none yet"
 
     def place(self, shapes: Any, things: Any, age: float) -> int:
         """Give each shape one, and return how many have to go without."""
+        keys = ("shape", "center", "rotation", "extent", "radius", "points", "velocity")
+        placed = b"".join(each.tobytes() for each in (things, *(shapes[key] for key in keys)))
+        if placed == self._placed:  # as when a step changes only what may be touched
+            return 0
+        self._placed = placed
         free: dict[bytes | None, list[int]] = {None: []}
         for index, form in enumerate(self._forms):
             free.setdefault(form, []).append(index)
