@@ -42,12 +42,16 @@ def as_obstacles(name: str, model: Model, q: Array) -> Iterable[Obstacle]:
             yield Obstacle(start=start, end=end, radius=capsule.radius, name=name)
 
 
-def planning_scene(draft: Draft, arm: str, obstacles: tuple[Obstacle, ...]) -> PlanningScene:
-    """The scene of one of the step's arms."""
+def planning_scene(
+    draft: Draft, arm: str, obstacles: tuple[Obstacle, ...], touch: Sequence[str]
+) -> PlanningScene:
+    """The scene of one of the step's arms, whose hand may touch the obstacles of those names."""
     member = draft.scenario.arms[arm]
     options = PlanOptions(margin=0.0, self_collision=member.self_collision)
     model = member.arm.equipped
-    return PlanningScene(model, options, obstacles + other_arms(draft), model.floor)
+    scene = PlanningScene(model, options, obstacles + other_arms(draft), model.floor)
+    scene.obstacles["touchable"] = np.isin(scene.obstacles["name"], [n.encode() for n in touch])
+    return scene
 
 
 def route_limits(
@@ -62,8 +66,7 @@ def route_limits(
     gap_share *= shares[1] / HEADROOM  # the solver allows for the longer stop of a carry
     arms = []
     for name in names:
-        scene = planning_scene(draft, name, obstacles)
-        scene.obstacles["touchable"] = np.isin(scene.obstacles["name"], [n.encode() for n in touch])
+        scene = planning_scene(draft, name, obstacles, touch)
         arms.append(Limits(name, shares_of(scene.model, *shares), scene, gap_share, carrying))
     return arms
 
@@ -79,6 +82,8 @@ def first_obstruction(
     q = np.vstack([curve.at(u), here])[:, joints]
     scores = scene.evaluate(q)
     scores["gap"] -= MARGIN * (scores["obstacle"] != FLOOR)  # the floor's is in it already
+    for key in ("gap", "self_gap"):  # so that a gap which was short all along is not the cause
+        scores[key] -= min(scores[key][-1], 0.0)
     slack = scene.slack(q, scores)
     least = np.minimum(slack[-1], 0.0)
     for i in np.flatnonzero((slack < least - _GRAZE).any(axis=1)):

@@ -92,8 +92,11 @@ def with_samples(
         model, gripper = member.arm.model, member.spec.gripper
         q, first = samples[:, first : first + model.n], first + model.n
         outside = np.maximum(model.lower - q, q - model.upper).max(axis=1) > _PAST_LIMIT
-        with located(f"at t = {t[outside.argmax()]:g} s"):
+        try:
             check_range(model, q[outside.argmax()], units, _PAST_LIMIT)
+        except InputError as error:
+            place = f"{given.file or 'the sample'} at t = {t[outside.argmax()]:g} s"
+            raise InputError(f"{place}: {error}") from None
         q[:] = q.clip(model.lower, model.upper)
         if gripper is None and not np.isnan(widths).all():
             notes.append(f"{member.arm.name} has no gripper, so the recorded one is left out.")

@@ -21,6 +21,7 @@ def trajectory_step(
     table = {key: keys.pop(key) for key in Trajectory.__struct_fields__ if key in keys}
     table = {key: value for key, value in table.items() if value is not None}
     table["gripper"], widths = gripper is not False, None if isinstance(gripper, bool) else gripper
+    recording = getattr(recording, "path", recording)  # of a `Capture`
     if isinstance(recording, str | PathLike):
         if joints is not None or widths is not None:
             raise InputError("has a file as well as joints or widths", "Give one or the other.")

@@ -133,6 +133,23 @@ def test_an_obstacle_late_in_it_keeps_it_from_starting(tmp_path):
     assert summary.status == "unreachable" and not np.ptp(capture["arm.cmd"], axis=0).any()
 
 
+def test_the_hand_may_go_into_what_the_step_lets_it_touch(tmp_path):
+    cell = """[units]
+angle = "deg"
+[[arm]]
+model = "k1207"
+start = [-90, -30, 0, -100, 0, -50, 90]
+tool = { position = [0, 0, 0.15], radius = 0.01 }
+"""
+    arm = parse_scenario(cell).arms["arm"].arm
+    q = arm.start + np.outer([0, 0.1], np.eye(7)[0])
+    at = arm.model.fk(q[1])[:3, 3].tolist()
+    cell += f'[[obstacle]]\nname = "post"\ncenter = {at}\nradius = 0.005\n'
+    replay = step([0, 1], q)
+    assert "obstacle 'post'" in preview(cell + replay, tmp_path, 20)[0].reason
+    assert preview(cell + replay + 'touch = ["post"]', tmp_path, 20)[0].status == "done"
+
+
 def test_a_bound_ends_it_and_the_gripper_goes_no_further(tmp_path):
     widths = np.where(T < 0.2, 0.085, np.where(T < 1.8, 0.06, 0.085))
     keys = 'bounds = [{ time = 1, on_trip = "end_step" }]\n[[step]]\nwait = 0.5'
