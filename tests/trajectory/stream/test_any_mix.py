@@ -1,4 +1,4 @@
-"""Random mixes of targets, chunks, overrides, pauses and moves: late, repeated or out of order."""
+"""Random mixes of targets, chunks, overrides, pauses and new goals, late or out of order."""
 
 from contextlib import suppress
 from functools import partial
@@ -57,10 +57,11 @@ class Sender:
 
     def interruption(self):
         cell, random = self.cell, self.random
-        move = partial(cell.move, self._poses(1)[0], arm=self.unit, block=False)
+        replace = bool(random.random() < 0.7)
+        move = partial(cell.move, self._poses(1)[0], arm=self.unit, block=False, replace=replace)
         speed = partial(cell.set_speed, random.choice([0.01, 0.3, 1, 1]))
         return random.choice(
-            [cell.pause, cell.resume, cell.resume, speed, speed, cell.cancel, move]
+            [cell.pause, cell.resume, cell.resume, speed, speed, cell.cancel, move, move]
         )
 
 
