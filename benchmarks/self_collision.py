@@ -36,7 +36,11 @@ ARMS = {  # URDF, tip, SRDF
     "kinova": ("kinova_description/robots/kinova.urdf", "j2s6s200_end_effector", None),
     "z1": ("z1_description/urdf/z1.urdf", "link06", None),
     "so101": ("so_arm_description/urdf/so101.urdf", "gripper_link", None),
-    "baxter": ("baxter_description/urdf/baxter.urdf", "left_gripper", None),
+    "baxter+srdf": (
+        "baxter_description/urdf/baxter.urdf",
+        "left_gripper",
+        "baxter_description/srdf/baxter_manipulation.srdf",
+    ),
 }
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from ulna.collision.polytopes import cover, directions, distinct, faces, normals, volume
 from ulna.collision.shapes import Hull, axes_along
-from ulna.collision.surface import Surface
+from ulna.collision.surface import Surface, patched
 from ulna.common.jit import kernel
 from ulna.common.poses import Array
 from ulna.common.spatial import add, dot, put, scale, sub, vec
@@ -47,7 +47,8 @@ def decompose(
     triangles: Array, tolerance: float, hollow: float, most: int, solid: bool
 ) -> list[Hull]:
     """See `fitting.hulls`."""
-    surface = Surface(triangles, solid)
+    triangles, closed = patched(triangles, solid)
+    surface = Surface(triangles, closed)
     facing = -1.0 if volume(triangles) < 0 else 1.0
     slack = min(tolerance, hollow / 2)  # for a hull's radius, leaving the rest for its hollows
     pieces = [_piece(surface, triangles, np.empty((0, 4)), np.empty((0, 3)), slack)]

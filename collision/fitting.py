@@ -11,11 +11,13 @@ import numpy as np
 
 from ulna.collision.decomposition import decompose
 from ulna.collision.shapes import MAX_POINTS, Hull
+from ulna.collision.surface import Surface
 from ulna.common import cache as disk
 from ulna.common.errors import InputError
 from ulna.common.poses import Array
 
 MAX_TRIANGLES = 1_000_000  # of one mesh
+_ROUND = 0.001  # how far a polygon may stand off its circle
 _WORTH_KEEPING = 0.02  # s: a fit that takes longer is kept on disk
 _STORED = np.dtype([("count", "i8"), ("sizes", "f8", 2), ("points", "f8", (MAX_POINTS, 3))])
 
@@ -55,6 +57,13 @@ def hulls(
     return tuple(replace(hull, part=part) for hull in found)
 
 
+def warm() -> None:
+    """Load the kernels, by fitting a bent strip."""
+    strip = np.array([[(0, 0, 0), (1, 0, 0), (1, 0, 1)], [(0, 0, 0), (0, 1, 0), (0, 1, 1)]], float)
+    decompose(strip, _ROUND, _ROUND, 2, False)
+    Surface(strip, False).contains(strip[0, 0])
+
+
 @cache
 def _method() -> str:
     """A name that changes with the code that fits."""
@@ -69,16 +78,16 @@ def capsule(radius: float, length: float) -> Hull:
     return Hull(np.array([(0, 0, -length / 2), (0, 0, length / 2)]), radius)
 
 
-def cylinder(radius: float, length: float, tolerance: float = 0.001) -> Hull:
-    """The prism round it with the fewest sides that keep within `tolerance`."""
-    needed = math.pi / math.acos(radius / (radius + tolerance))
-    rim = ring(radius, min(4 * math.ceil(needed / 4), MAX_POINTS // 2))
+def cylinder(radius: float, length: float) -> Hull:
+    rim = ring(radius, MAX_POINTS // 2)
     ends = np.vstack([np.add(rim, (0, 0, z)) for z in (-length / 2, length / 2)])
     return Hull(ends, error=math.hypot(*rim[0]) - radius)
 
 
-def ring(radius: float, sides: int) -> Array:
-    """The corners of a polygon round a circle in the xy plane."""
+def ring(radius: float, most: int) -> Array:
+    """The corners of a polygon round a circle in the xy plane: enough to hug it, up to `most`."""
+    needed = math.pi / math.acos(radius / (radius + _ROUND))
+    sides = min(4 * math.ceil(needed / 4), most)
     angles = (np.arange(sides) + 0.5) * 2 * math.pi / sides
     corners = np.column_stack([np.cos(angles), np.sin(angles), np.zeros(sides)])
     return corners * radius / math.cos(math.pi / sides)

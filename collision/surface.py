@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ulna.collision.polytopes import directions, distinct
+from ulna.collision.polytopes import directions, distinct, normals
 from ulna.common.jit import inline, kernel
 from ulna.common.poses import Array
 from ulna.common.spatial import Vec, clamp, cross, dot, scale, sub, vec
@@ -17,13 +17,14 @@ from ulna.common.spatial import Vec, clamp, cross, dot, scale, sub, vec
 _ASKEW = np.array([0.0011, 0.0017, 0.0023])  # so that no ray runs along a face or through an edge
 _FEW_RAYS = directions(5) + _ASKEW
 _MANY_RAYS = np.vstack([np.eye(3), -np.eye(3), directions(42)]) + _ASKEW
+_SMALL_HOLE = 0.01  # of a mesh's area: such a hole is a flaw, not an opening
+_MOST_RIM_EDGES = 100_000
 
 
 class Surface:
-    def __init__(self, triangles: Array, solid: bool) -> None:
-        """Unless the mesh is closed or `solid`, whatever can see out of it is outside."""
-        self._rays = _FEW_RAYS if solid or _closed(triangles) else _MANY_RAYS
-        self._votes = 3 if self._rays is _FEW_RAYS else 2  # rays that it takes to be outside
+    def __init__(self, triangles: Array, closed: bool) -> None:
+        """Unless the mesh is `closed`, whatever can see out of it is outside."""
+        self._rays, self._votes = (_FEW_RAYS, 3) if closed else (_MANY_RAYS, 2)  # to be outside
         self._triangles = triangles = triangles[np.argsort(_morton(triangles.mean(axis=1)))]
         leaves = 1 << (len(triangles) - 1).bit_length()
         self._boxes = boxes = np.full(
@@ -43,12 +44,40 @@ class Surface:
         return found
 
 
-def _closed(triangles: Array) -> bool:
-    """Whether every edge is shared by an even number of triangles."""
-    start = distinct(triangles.reshape(-1, 3))[1].reshape(-1, 3)
-    end = np.roll(start, 1, axis=1)
-    edges = (np.minimum(start, end) * start.size + np.maximum(start, end))[start != end]
-    return not (np.unique(edges, return_counts=True)[1] % 2).any()
+def patched(triangles: Array, solid: bool) -> tuple[Array, bool]:
+    """The mesh with a lid on each small hole, or on all if it is `solid`; and whether it is closed.
+
+    A hole's rim is made of edges that lack a second triangle.
+    """
+    points, start = distinct(triangles.reshape(-1, 3))
+    end = np.roll(start.reshape(-1, 3), -1, axis=1).ravel()
+    edges = np.minimum(start, end) * len(points) + np.maximum(start, end)
+    _, first, uses = np.unique(edges, return_index=True, return_counts=True)
+    rims = first[(uses % 2 == 1) & (start != end)[first]]
+    if not 0 < len(rims) <= _MOST_RIM_EDGES:
+        return triangles, solid or not len(rims)
+    start, end = start[rims], end[rims]
+    hole = _connected(start.tolist(), end.tolist())
+    sums = np.column_stack([np.bincount(hole, along) for along in points[start].T])
+    lids = np.stack([points[end], points[start], (sums / np.bincount(hole)[:, None])[hole]], axis=1)
+    areas = np.bincount(hole, np.linalg.norm(normals(lids), axis=1))
+    small = solid | (areas <= _SMALL_HOLE * np.linalg.norm(normals(triangles), axis=1).sum())
+    return np.concatenate([triangles, lids[small[hole]]]), bool(small.all())
+
+
+def _connected(starts: list[int], ends: list[int]) -> Any:
+    """For each edge, the number of its connected component."""
+    parent = {corner: corner for corner in starts + ends}
+
+    def root(corner: int) -> int:
+        while parent[corner] != corner:
+            parent[corner] = parent[parent[corner]]
+            corner = parent[corner]
+        return corner
+
+    for start, end in zip(starts, ends, strict=True):
+        parent[root(start)] = root(end)
+    return np.unique([root(corner) for corner in starts], return_inverse=True)[1]
 
 
 def _morton(points: Array) -> Any:

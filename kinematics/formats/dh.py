@@ -13,7 +13,6 @@ from typing import Annotated, Literal
 import numpy as np
 from msgspec import Meta
 
-from ulna.collision.shapes import Capsule
 from ulna.common import schema
 from ulna.common.errors import InputError, located
 from ulna.common.poses import Array, Placement, pose
@@ -21,25 +20,19 @@ from ulna.common.schema import Angle, Length, NonNegative, Point, Positive, Spec
 from ulna.common.text import MAX_BYTES, parse_toml
 from ulna.kinematics.chain import MAX_JOINTS
 from ulna.kinematics.formats import estimates, landmarks
+from ulna.kinematics.formats.dh_shapes import Shapes
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Frame, Joint, Link
 
 VERSION = 1
 
 
-class CapsuleRow(Spec, frozen=True):
-    radius: Annotated[Length, schema.POSITIVE]
-    start: Point = (0.0, 0.0, 0.0)
-    end: Point | None = None  # a sphere without it
-
-
-class Body(Spec, frozen=True):
+class Body(Shapes, frozen=True):
     """A link's mass and shape, in its own DH frame."""
 
     mass: NonNegative | None = None
     com: Point | None = None
     inertia: tuple[float, ...] | None = None  # kg m^2: xx, yy, zz, and optionally xy, xz, yz
-    capsules: Annotated[tuple[CapsuleRow, ...], Meta(max_length=8)] = ()
 
     def __post_init__(self) -> None:
         if self.inertia is not None and len(self.inertia) not in (3, 6):
@@ -109,7 +102,7 @@ def read(text: str, name: str) -> Model:
         frames=frames,
         floor=spec.floor,
     )
-    bare = [i for i, body in enumerate(bodies) if i and not body.capsules]
+    bare = [i for i, link in enumerate(links) if i and not link.shapes]
     model = estimates.shapes(model, bare, notes)
     no_mass = [i for i, body in enumerate(bodies) if i and body.mass is None]
     no_com = [i for i, body in enumerate(bodies) if body.com is None]
@@ -165,7 +158,8 @@ def _with_body(link: Link, body: Body, link_T_frame: Array) -> Link:
         mass=body.mass or 0.0,
         com=body.com or (0.0, 0.0, 0.0),
         inertia=np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]]),
-        capsules=tuple(Capsule(c.start, c.end or c.start, c.radius) for c in body.capsules),
+        capsules=body.made_capsules(),
+        hulls=body.made_hulls(),
     ).transformed(link_T_frame)
 
 

@@ -30,23 +30,27 @@ class Role(NamedTuple):
     in_all: int
 
 
-HAND, ARM, REST = Role(0.001, 0.0045, 24, 72), Role(0.001, 0.004, 8, 64), Role(0.0015, 0.008, 6, 48)
+HAND, ARM, REST = Role(0.001, 0.0045, 32, 88), Role(0.001, 0.004, 8, 56), Role(0.0015, 0.008, 6, 40)
 
 
 def fitted(links: Mapping[str, Sequence[Solid]], role: Role) -> dict[str, list[Hull]]:
     """Each link's hulls, in its own frame."""
-    meshes = sum(not isinstance(shape, Hull) for solids in links.values() for _, shape in solids)
-    most = max(1, min(role.each, role.in_all // max(meshes, 1)))
-
-    def hulls(shape: Array | Hull) -> Sequence[Hull]:
-        if isinstance(shape, Hull):
-            return [shape]
-        return fitting.hulls(shape, role.tolerance, most, hollow=role.hollow, solid=True)
-
-    return {
-        name: [replace(h.transformed(at), part=name) for at, shape in solids for h in hulls(shape)]
-        for name, solids in links.items()
-    }
+    solids = [(name, at, shape) for name, own in links.items() for at, shape in own]
+    meshes = [(name, at, shape) for name, at, shape in solids if not isinstance(shape, Hull)]
+    found: list[tuple[str, Array, Sequence[Hull]]]
+    found = [(name, at, [shape]) for name, at, shape in solids if isinstance(shape, Hull)]
+    left = role.in_all
+    # Simple meshes come first, and leave the others what they do not need.
+    for k, (name, at, mesh) in enumerate(sorted(meshes, key=lambda solid: len(solid[2]))):
+        most = max(1, min(role.each, left // (len(meshes) - k)))
+        found.append(
+            (name, at, fitting.hulls(mesh, role.tolerance, most, hollow=role.hollow, solid=True))
+        )
+        left -= len(found[-1][2])
+    hulls: dict[str, list[Hull]] = {name: [] for name in links}
+    for name, at, own in found:
+        hulls[name] += [replace(hull.transformed(at), part=name) for hull in own]
+    return hulls
 
 
 def within_limits(model: Model, notes: list[str]) -> Model:

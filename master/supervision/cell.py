@@ -6,6 +6,7 @@ from pathlib import Path
 import msgspec
 
 from ulna.capture import wiring as capture
+from ulna.collision import fitting
 from ulna.common.errors import located
 from ulna.common.jit import warm_in_parallel
 from ulna.devices import wiring as devices
@@ -47,7 +48,7 @@ def warm(behaviours: bool = True, others: Sequence[Callable[[], None]] = ()) -> 
 
 def warm_everything() -> None:
     """Also the kernels that only the planner and the library use."""
-    warm(behaviours=True, others=[_warm_kinematics, routes.warm])
+    warm(behaviours=True, others=[_warm_kinematics, fitting.warm, routes.warm])
 
 
 def _warm_kinematics() -> None:

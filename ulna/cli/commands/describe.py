@@ -129,6 +129,8 @@ def _lines(model: "Model") -> list[str]:
 
 
 def _pairs(model: "Model") -> list[str]:
+    from ulna.collision.geometry import nearest_pair, part_name
+
     reasons: dict[str, dict[str, list[str]]] = {}
     for a, b, why in model.unwatched_pairs:
         reasons.setdefault(why, {}).setdefault(a, []).append(b)
@@ -136,6 +138,10 @@ def _pairs(model: "Model") -> list[str]:
     lines = [f"Self-collision: {watched} pairs are watched, and {left_out} are left out."]
     for why, parts in reasons.items():
         lines += [f"  {why}", *(f"    {a} with {', '.join(others)}" for a, others in parts.items())]
+    home = model.placed(model.home or [0.0] * model.n)["link"]
+    if (pair := nearest_pair(model.geometry, home, 0.0)[1]) >= 0:
+        a, b = (part_name(model.geometry, part) for part in model.geometry["pair"][pair])
+        lines.append(f"At home, {a} touches {b}: give the arm a start where it does not.")
     return lines
 
 
