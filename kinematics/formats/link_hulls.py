@@ -30,7 +30,7 @@ class Role(NamedTuple):
     in_all: int
 
 
-HAND, ARM, REST = Role(0.001, 0.0045, 32, 88), Role(0.001, 0.004, 8, 56), Role(0.0015, 0.008, 6, 40)
+HAND, ARM, REST = Role(0.0005, 0.0045, 32, 88), Role(0.0005, 0.004, 8, 56), Role(0.001, 0.005, 8, 40)
 
 
 def fitted(links: Mapping[str, Sequence[Solid]], role: Role) -> dict[str, list[Hull]]:

@@ -36,7 +36,7 @@ def gaps_to_hulls(points, hulls):
 
 
 def outside(points, triangles, inside):
-    """How far each point is from a mesh, or 0 where the mesh winds round it more than `inside` times."""
+    """How far each point is from a mesh, or 0 where that winds round it over `inside` times."""
     gaps = []
     for point in points:
         a, b, c = corners = (triangles - point).transpose(1, 0, 2)
