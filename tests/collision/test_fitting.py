@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import trimesh
 from support import solids
-from support.shapes import gaps_to_hulls, scattered, stand_off
+from support.shapes import gaps_to_hulls, outside, scattered, stand_off
 
 from ulna import InputError
 from ulna.collision import fitting, polytopes
@@ -36,14 +36,18 @@ def test_a_tube_keeps_its_bore():
 def test_too_few_hulls_still_cover_and_say_how_loosely():
     hulls = fitting.hulls(bowl := solids.bowl(), most=8)
     assert len(hulls) <= 8 and gaps_to_hulls(scattered(bowl, 300), hulls).max() <= 0
-    assert 0.6 < stand_off(hulls, bowl, 100) / max(hull.error for hull in hulls) < 1.02
+    worst = max(hulls, key=lambda hull: hull.error)
+    sides = polytopes.faces(worst.points)
+    large = sides[np.argsort(trimesh.triangles.area(sides))[-8:]]
+    measured = outside(scattered(large, 60), bowl, 0.5).max()
+    assert measured == pytest.approx(worst.error, rel=0.1)
 
 
 @pytest.mark.parametrize("fault", ["none", "inside out", "a triangle missing"])
 def test_the_inside_of_a_solid_is_covered(fault):
-    """Cuts meet deep inside this block, which has a notch at each corner."""
+    """Cuts meet deep inside this block, which has notches at its corners."""
     filled = np.ones((3, 3, 3), bool)
-    filled[::2, ::2, ::2] = False
+    filled[0, 0, 0] = filled[2, 2, 2] = filled[0, 2, 2] = False
     block = solids.blocks(filled, *[(0, 0.02, 0.18, 0.2)] * 3) @ TURN.T
     smallest = trimesh.triangles.area(block).argmin()
     block = {"none": block, "inside out": block[:, ::-1]}.get(fault, np.delete(block, smallest, 0))

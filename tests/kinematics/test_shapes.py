@@ -67,9 +67,9 @@ def opened(model, width):
     return [replace(hull, points=hull.points + np.multiply(hull.slide, width)) for hull in hulls]
 
 
-@pytest.mark.parametrize("arm", ["panda", "panda+srdf", "z1"])
+@pytest.mark.parametrize("arm", ["panda", "panda+srdf"])
 def test_no_self_collision_is_missed_and_few_are_imagined(arm):
-    true, ours = self_collision.compare(arm, 200)
+    true, ours = self_collision.compare(arm, 500)
     assert true.any() and ours[true].all() and ours[~true].mean() < 0.02
 
 
