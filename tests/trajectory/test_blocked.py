@@ -25,7 +25,7 @@ def seconds_at_rest(summary, capture):
 
 
 def test_a_joint_move_into_the_arms_own_base_ends_a_second_after_it_stops(tmp_path):
-    goal = [16, 69, 14, -168, -153, 202, -45]
+    goal = [16, 85, 14, -168, -153, 202, -45]
     summary, capture = preview(f"{FR3}[[step]]\nmove = {{ joints = {goal} }}", tmp_path)
     assert summary.status == "unreachable" and "self-collision" in summary.reason
     assert 1.0 < seconds_at_rest(summary, capture) < 1.5

@@ -196,7 +196,7 @@ def test_two_hands_that_carry_keep_their_relative_pose():
         ulna.inverse_kinematics(m, ulna.pose([0.33, y, 0.2], down))
         for m, y in ((a, -0.2), (b, 0.2))
     ]
-    goals = [ulna.pose([0.67, y, 0.2], down) for y in (-0.2, 0.2)]
+    goals = [ulna.pose([0.7, y, 0.2], down) for y in (-0.2, 0.2)]
     q = planner.plan(np.concatenate(start), goals, 0.005, upright=True).curve
     relative = np.linalg.inv(a.fk(q[:, :7])) @ b.fk(q[:, 7:])
     assert np.abs(relative - relative[0]).max() < 1e-6
