@@ -19,6 +19,7 @@ MAX_SHAPES = geometry.MAX_SHAPES - geometry.HELD_SHAPES - 8
 CLOSE = 0.005  # m: the notes name every part whose hulls stand off by more
 
 Solid = tuple[Array, Array | Hull]  # its pose in its link, and its triangles or its primitive
+_Group = tuple[tuple[int, Hashable], list[Hull]]  # its link comes first in its key
 
 
 class Role(NamedTuple):
@@ -30,7 +31,9 @@ class Role(NamedTuple):
     in_all: int
 
 
-HAND, ARM, REST = Role(0.0005, 0.0045, 32, 88), Role(0.0005, 0.004, 8, 56), Role(0.001, 0.005, 8, 40)
+HAND = Role(0.0005, 0.0045, 32, 88)
+ARM = Role(0.0005, 0.004, 8, 56)
+REST = Role(0.001, 0.005, 8, 40)  # the base, and other limbs
 
 
 def fitted(links: Mapping[str, Sequence[Solid]], role: Role) -> dict[str, list[Hull]]:
@@ -61,7 +64,7 @@ def within_limits(model: Model, notes: list[str]) -> Model:
             parts.setdefault((i, hull.part), []).append(hull)
     capsules = sum(len(link.shapes) - len(link.hulls) for link in model.links)
     hand = len(model.links) - 1
-    groups = [((i, hulls[0].slide), hulls) for (i, _), hulls in parts.items()]
+    groups: list[_Group] = [((i, hulls[0].slide), hulls) for (i, _), hulls in parts.items()]
     groups = _joined(groups, MAX_PARTS - capsules, _one_part, hand)
     groups = [((key[0], hull.part), [hull]) for key, hulls in groups for hull in hulls]
     groups = _joined(groups, MAX_SHAPES - capsules, _one_hull, hand)
@@ -73,9 +76,6 @@ def within_limits(model: Model, notes: list[str]) -> Model:
         for i, link in enumerate(model.links)
     )
     return replace(model, links=links)
-
-
-_Group = tuple[tuple[int, Hashable], list[Hull]]  # its link comes first in its key
 
 
 def _joined(
