@@ -274,6 +274,8 @@ def _pick(value: Any, options: tuple[Any, ...]) -> Any:
     """The member of a union that `value` is written as; else the first, whose error is shown."""
     if value is None and types.NoneType in options:
         return Any
+    if isinstance(value, bool) and bool in options:  # to Python it is a number too
+        return bool
     options = tuple(option for option in options if option is not types.NoneType)
     fitting = [option for option in options if isinstance(value, _written_as(option))]
     tags = {
