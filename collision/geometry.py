@@ -30,6 +30,7 @@ from ulna.common.spatial import (
 
 MAX_PARTS, MAX_SHAPES = 64, 256
 HELD_PARTS, HELD_SHAPES = 4, 64  # of those, kept for what the hand holds
+_OVERLAP = 0.005  # m: deeper than a part can get into another while the pair is watched
 
 PART = aligned_record(
     ("link", "i8"),
@@ -169,6 +170,18 @@ def pair_gap(geometry: Record, base_T_link: Any, pair: int, beyond: float) -> fl
         pose = carried_pose(geometry.shapes[s], base_T_link[b.link])
         beyond = part_gap(geometry, base_T_link, np.int64(p), geometry.shapes[s], pose, beyond)
     return beyond
+
+
+@kernel
+def ignore_overlaps(geometry: Record, base_T_link: Any) -> None:
+    """Stop watching a held object against the parts that it is in already, such as a fat wrist."""
+    count = geometry.own_pairs
+    for pair in range(geometry.own_pairs, geometry.pairs):
+        if pair_gap(geometry, base_T_link, pair, 1.0) > -_OVERLAP:
+            geometry.pair[count, 0] = geometry.pair[pair, 0]
+            geometry.pair[count, 1] = geometry.pair[pair, 1]
+            count += 1
+    geometry.pairs = min(geometry.pairs, count)
 
 
 @kernel

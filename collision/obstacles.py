@@ -83,6 +83,7 @@ class Obstacle(Spec, frozen=True):
     friction: Annotated[float, Meta(ge=0, le=5)] | None = None
     stiffness: Annotated[float, Meta(gt=0, le=1e7)] | None = None  # N/m, as the tool feels it
     damping: Annotated[float, Meta(ge=0, le=1000)] | None = None  # N s/m
+    held_by: Annotated[tuple[str, ...], Meta(max_length=8)] = ()  # it goes with these arms' hands
 
     def __post_init__(self) -> None:
         shape = self.shape

@@ -10,7 +10,9 @@ from ulna.capture.reading.loading import Capture
 from ulna.client.state import State
 from ulna.collision.obstacles import Obstacle
 from ulna.common.errors import InputError
+from ulna.common.poses import inverse, matrix
 from ulna.common.schema import decode
+from ulna.common.spatial import from_quaternion
 from ulna.console.live import PERIOD
 from ulna.console.view import readout
 from ulna.console.view.layout import Page
@@ -58,7 +60,14 @@ class Recording:
 
     def obstacles(self, t: float) -> list[Obstacle]:
         since, tables = next(scene for scene in reversed(self._scenes) if scene[0] <= max(t, 0))
-        return [obstacle.after(t - since) for obstacle in decode(tables, tuple[Obstacle, ...])]
+        return [self._moved(each, since, t) for each in decode(tables, tuple[Obstacle, ...])]
+
+    def _moved(self, obstacle: Obstacle, since: float, t: float) -> Obstacle:
+        if not obstacle.held_by:
+            return obstacle.after(t - since)
+        hands = self.capture[f"{obstacle.held_by[0]}.hand"][[self.row(since), self.row(t)]]
+        before, now = (matrix(from_quaternion(*hand[3:]), hand[:3]) for hand in hands)
+        return obstacle.at(now @ inverse(before) @ obstacle.frame())
 
     def plan(self, t: float) -> Any:
         """The note of the newest plan, if there has been one."""

@@ -16,7 +16,7 @@ from ulna.common.poses import Array
 from ulna.common.records import aligned_blank
 from ulna.kinematics.model import Model
 from ulna.kinematics.solver import interface, step
-from ulna.kinematics.solver.explain import explain, out_of_reach
+from ulna.kinematics.solver.explain import explain, out_of_reach, stopping_short
 from ulna.kinematics.solver.extension import find_elbow
 from ulna.kinematics.solver.scene import MARGIN, MAX_NEIGHBOURS
 from ulna.kinematics.solver.self_motion import UNANCHORED
@@ -241,6 +241,11 @@ class TickResolver:
     def out_of_reach(self) -> bool:
         """Whether reach or a singularity holds the hand back, and no joint limit or obstacle."""
         return out_of_reach(self._s)
+
+    @property
+    def stopping_short(self) -> bool:
+        """Whether a collision constraint held the last step back."""
+        return stopping_short(self._s)
 
     def diagnose(self) -> Record:
         """Fill in `manipulability`, `sigma` and `cos_mu` of `status`, and return it."""

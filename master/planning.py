@@ -19,7 +19,7 @@ class _AtLastStep(Observer):
         sequencer, step = master.sequencer, self._step
         due = any(job.number == self._number for job in sequencer.running)
         if due and step.arm and step.planning:
-            obstacles = sequencer.scene.at(master.now)
+            obstacles = sequencer.scene.avoided(master.now)
             state = sequencer.commanders[step.arm].start_state(step)
             self.request = request_for(master.cell.scenario, step, state, obstacles)
 

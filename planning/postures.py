@@ -13,7 +13,7 @@ from ulna.kinematics.arm_angle import arm_angle
 from ulna.kinematics.chain import CHAIN, FRAMES, MAX_JOINTS, forward, gravity_torque, jacobian
 from ulna.kinematics.ik_search import linearise
 from ulna.kinematics.least_squares import damped_step, factorise
-from ulna.kinematics.solver.scene import FLOOR_MARGIN, MARGIN
+from ulna.kinematics.solver.scene import MARGIN, floor_margin
 
 ZONE, SELF_ZONE = 0.15, 0.05  # m; wider gaps, to the surroundings and itself, cost nothing
 FLOOR = -1  # in place of an obstacle's index
@@ -93,7 +93,7 @@ def _measure_gaps(scene: Record, obstacles: Any, score: Record) -> None:
         for s in range(part.first, part.end if part.link > 1 else 0):  # the others cannot sink
             shape = geometry.shapes[s]
             lowest = support(shape, carried_pose(shape, links[part.link]), (0.0, 0.0, -1.0))
-            gap = lowest[2] - shape.radius - scene.floor - FLOOR_MARGIN
+            gap = lowest[2] - shape.radius - scene.floor - floor_margin(geometry, p)
             if gap < least:
                 least, score.obstacle, score.part = gap, FLOOR, p
     own, score.pair = nearest_pair(geometry, links, SELF_ZONE + MARGIN)

@@ -7,7 +7,7 @@ from ulna.collision.obstacles import Obstacle
 from ulna.common.poses import Array, pose
 from ulna.kinematics.arm import Arm
 from ulna.sim.layouts import owner_name
-from ulna.sim.spec import LEAF_THICKNESS, SimSpec
+from ulna.sim.spec import BAR_RADIUS, LEAF_THICKNESS, SimSpec
 
 
 def scenery(
@@ -40,7 +40,9 @@ def scenery(
         shapes, follows = [_shape(body.shape, body.size, (0, 0, 0))], f"{body.name}.pose"
         things.append(_thing("object", body.name, body.matrix(), shapes, follows=follows))
     for i, bar in enumerate(spec.bar):
-        things.append(_thing("bar", f"bar{i + 1}", pose(), [], follows=[*bar.arms], radius=0.015))
+        things.append(
+            _thing("bar", f"bar{i + 1}", pose(), [], follows=[*bar.arms], radius=BAR_RADIUS)
+        )
     for each in loose:
         things.append(
             _thing("loose", each.name, each.frame(), [], follows=f"{owner_name(each.name)}.pose")

@@ -19,6 +19,7 @@ Friction = Annotated[float, Meta(ge=0, le=5)]
 Amount = Annotated[float, Meta(ge=0, le=1000)]
 Stiffness = Annotated[float, Meta(gt=0, le=1e7)]
 _FEW = Meta(max_length=MAX_THINGS)
+BAR_RADIUS = 0.015  # m
 
 
 class Failure(Spec, frozen=True):

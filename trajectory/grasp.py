@@ -175,7 +175,9 @@ class Grasp:
         for arm in self.arms:
             if arm.out_of_reach:
                 return f"{arm.name}: the goal is out of reach, or beyond a singular posture"
-        return f"{self._slowest.name}: {self._slowest.why_stuck()}"
+        held = (arm for arm in (self._slowest, *self.arms) if arm.resolver.stopping_short)
+        culprit = next(held, self._slowest)
+        return f"{culprit.name}: {culprit.why_stuck()}"
 
     def _strain(self, hands: Sequence[Array]) -> tuple[float, float]:
         """The most that a hand has moved against the first since they took hold, in m and rad."""

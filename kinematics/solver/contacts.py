@@ -10,7 +10,8 @@ import numpy as np
 from ulna.collision.convex import Pose, carried_pose, point_bound, shape_gap
 from ulna.collision.corners import corner, diagonals, same_corner
 from ulna.collision.distance import Gap
-from ulna.collision.shapes import CAPSULE, PLANE, SHAPE, SPHERE
+from ulna.collision.shapes import PLANE, SHAPE, SPHERE
+from ulna.collision.spines import from_link, from_obstacle
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.spatial import (
     IDENTITY,
@@ -35,13 +36,12 @@ from ulna.kinematics.solver.scene import (
     AT_FLOOR,
     AT_OBSTACLE,
     AT_SELF,
-    FLOOR_MARGIN,
-    HELD_FLOOR_MARGIN,
     SCENE,
     STILL,
     Twist,
     bound_travel,
     empty_motion,
+    floor_margin,
     place_parts,
     twist_of,
     velocity_at,
@@ -125,8 +125,11 @@ def _gap(a: Record, at: Pose, b: Record, bt: Pose, beyond: float) -> Gap:
 
 @inline
 def may_touch(part: Record, shape: Record, bit: int) -> bool:
-    """Whether a part of the arm that has `bit` may touch an obstacle, or an object in a hand."""
-    return part.in_hand != 0 and (shape.touchable | shape.holders) & bit != 0
+    """Whether a part of the arm that has `bit` may touch an obstacle, or another arm's shape.
+
+    What the arm holds too is left to its own self-collision pairs.
+    """
+    return (shape.touchable * part.in_hand | shape.holders) & bit != 0
 
 
 @inline
@@ -161,18 +164,19 @@ def _with_obstacle(
     least, rule = math.inf, ((AT_OBSTACLE, p, i), scene.margin, motion.ticks)
     for s in range(part.first, part.end):
         a = scene.geometry.shapes[s], *_moving(arm, motion, scene.geometry.shapes[s], part.link)
-        near = gap, point, normal = _gap(a[0], a[1], obstacle, pose, matters)
-        least = min(least, gap)
-        if gap > matters:
+        near = _gap(a[0], a[1], obstacle, pose, matters)
+        least = min(least, near[0])
+        if near[0] > matters:
             continue
-        scene.clearance = min(scene.clearance, gap)
-        if avoidance and gap < obstacle.band:
-            # Against a plane, pushing on only the nearer end of a capsule would rock it.
-            for _ in range(2 if obstacle.shape == PLANE and a[0].shape <= CAPSULE else 1):
+        scene.clearance = min(scene.clearance, near[0])
+        if avoidance and near[0] < obstacle.band:
+            gap, point, normal = from_obstacle(a[0], a[1], obstacle, pose, near) if band else near
+            # Against a plane, pushing on only the nearer end would rock the link.
+            for _ in range(2 if obstacle.shape == PLANE else 1):
                 pushed = gap, point, normal
                 avoid(problem, arm, avoidance, part.link, pushed, obstacle.band, dot(shift, normal))
                 along = scale(sub(a[1][1], point), 2.0)
-                gap, point = gap + dot(along, normal), add(point, along)
+                gap, point = gap + max(dot(along, normal), 0.0), add(point, along)
         if near[0] < alert:
             _add_contacts(scene, rule, a, (obstacle, pose, (shift, ZERO)), near, motion.spurt)
     return least
@@ -267,7 +271,8 @@ def _other_arm(scene: Record, arm: Record, motion: Record, index: int, goal: Avo
                     near = _gap(a[0], a[1], b[0], b[1], matters)
                     scene.clearance = min(scene.clearance, near[0])
                     if avoidance and near[0] < min(ARM_BAND, matters):
-                        avoid(problem, arm, avoidance, part.link, near, ARM_BAND, 0.0)
+                        pushed = from_link(a[0], a[1], b[0], b[1], near)
+                        avoid(problem, arm, avoidance, part.link, pushed, ARM_BAND, 0.0)
                     if near[0] < alert:
                         _add_contacts(scene, rule, a, b, near, motion.spurt)
 
@@ -278,7 +283,7 @@ def _floor(scene: Record, arm: Record, motion: Record) -> None:
     plane.shape, plane.radius, plane.bound = PLANE, 0.0, math.inf
     for p in range(geometry.parts):
         part = geometry.part[p]
-        margin = FLOOR_MARGIN if p < geometry.own_parts else HELD_FLOOR_MARGIN
+        margin = floor_margin(geometry, p)
         alert = margin + motion.floor_ticks * motion.stride[p] + motion.sag
         if part.link == 0 or motion.center[p, 2] - part.bound - scene.floor > alert:
             continue

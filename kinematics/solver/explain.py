@@ -17,8 +17,11 @@ if TYPE_CHECKING:
 def out_of_reach(s: Record) -> bool:
     constraints = s["constraints"]
     limited = any(at_limit(constraints, j) for j in range(s["arm"]["n"]))
-    colliding = constraints["active"][: constraints["count"]].any()
-    return bool(_singular(s) and not (limited or colliding or s["hand"]["hindered"]))
+    return bool(_singular(s) and not (limited or stopping_short(s) or s["hand"]["hindered"]))
+
+
+def stopping_short(s: Record) -> bool:
+    return bool(s["constraints"]["active"][: s["constraints"]["count"]].any())
 
 
 def _singular(s: Record) -> bool:
@@ -44,6 +47,9 @@ def explain(s: Record, model: "Model") -> str:
         elif side:
             fast = abs(arm["step"][j]) > 0.999 * arm["max_step"][j] * arm["velocity_fraction"]
             saturated.append(f"{name} is at its {'speed' if fast else 'acceleration'} limit")
+    if not reasons and s["hand"]["hindered"] and constraints["count"]:  # it has stopped pressing
+        tightest = constraints["least"][: constraints["count"]].argmax()
+        reasons.append(_collision(s["scene"], constraints["cause"][tightest]))
     if not reasons and _singular(s) and s["hand"]["damping"] > 1e-5:
         reasons.append(_beyond_reach(int((s["settings"]["hand_weights"] > 0).sum()), model.n))
     if not reasons and s["status"]["obstacle_weight"] > 0.0:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ulna.collision.geometry import hold, let_go, open_fingers
+from ulna.collision.geometry import hold, ignore_overlaps, let_go, open_fingers
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.linear import least_eigenvalue
 from ulna.common.simd import inner
@@ -99,6 +99,7 @@ def set_obstacles(solver: Any, obstacles: Any, link_T_world: Any) -> None:
         elif i + 1 == len(obstacles) or obstacles[i + 1].name != obstacles[i].name:
             hold(scene.geometry, obstacles[first : i + 1], link, link_T_world)
             first = i + 1
+    ignore_overlaps(scene.geometry, solver[0].arm.frames.link)
 
 
 @kernel

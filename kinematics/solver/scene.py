@@ -18,6 +18,7 @@ from ulna.kinematics.solver.limits import MAX_COLLISIONS
 MARGIN = 0.003  # m that the arm stops short by
 ROUTE_MARGIN = 0.001  # on a planned route, which is known to be free
 FLOOR_MARGIN = 0.01  # leaves the driver's own check of the floor nothing to do
+FINGER_FLOOR_MARGIN = 0.003  # so that they can take a small part from it
 HELD_FLOOR_MARGIN = -0.001  # what the hand holds can be set down on the floor
 MAX_NEIGHBOURS = 64
 AT_OBSTACLE, AT_FLOOR, AT_SELF, AT_ARM = range(4)  # what a contact is with
@@ -77,6 +78,13 @@ MOTION = aligned_record(
     ("moved_from", "f8", (MAX_PARTS, MAX_LINKS)),
 )
 empty_motion = stack_record(MOTION)
+
+
+@inline
+def floor_margin(geometry: Record, p: int) -> float:
+    if p >= geometry.own_parts:
+        return HELD_FLOOR_MARGIN
+    return FINGER_FLOOR_MARGIN if norm(vec(geometry.part[p].slide)) else FLOOR_MARGIN
 
 
 @inline

@@ -1,12 +1,14 @@
 """Sends goals and parameters to one unit (an arm or a group), and reads how each goal ended."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from msgspec.structs import replace
 
 from ulna.common.errors import UlnaError
 from ulna.common.poses import Array
+from ulna.kinematics.arm import Arm
 from ulna.kinematics.redundancy import Redundancy
 from ulna.master.program.draft import PreparedGoal, StartState
 from ulna.master.program.override import Override
@@ -14,7 +16,7 @@ from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import Grip, Parameters, Step
 from ulna.shm.bus import Bus
 from ulna.shm.goals import A_GOAL, OUTCOME, STREAM, STREAM_KNOT, Kind, Result, route_layout
-from ulna.shm.layouts import GRIPPER, GRIPPER_GOAL, RR_GOAL, TRACKING
+from ulna.shm.layouts import A_STATE, GRIPPER, GRIPPER_GOAL, RR_GOAL, TRACKING
 from ulna.trajectory.behaviours.spec import BEHAVIOURS, TARGET
 from ulna.trajectory.behaviours.squeeze import Squeeze
 from ulna.trajectory.channels import REDUNDANCY
@@ -24,15 +26,18 @@ from ulna.trajectory.transition import recent_joints
 class ArmPorts:
     """The master's readers and writers for one arm. The arm and its groups share them."""
 
-    def __init__(self, bus: Bus, name: str, joints: int) -> None:
-        self.setpoint = bus.reader(name, RR_GOAL)
+    def __init__(self, bus: Bus, arm: Arm) -> None:
+        name, joints, self._start = arm.name, arm.model.n, arm.start
+        self.setpoint, self._state = bus.reader(name, RR_GOAL), bus.reader(name, A_STATE)
         self._earlier, self._joints = bus.reader(name, RR_GOAL), joints
         self.route = bus.writer(name, route_layout(joints))
         self.redundancy = bus.writer(name, REDUNDANCY)
         self.driven_by = name  # the unit that gave it its last goal
         self.in_self_motion = False  # its self-motion p is being controlled, and later moves hold p
         self.held_grip: Grip | None = None  # given during a pause, and kept until its end
-        if bus.has(name, GRIPPER):
+        self.before_grip: Callable[[int, float], None] = lambda now, width: None
+        self.has_gripper = bus.has(name, GRIPPER)
+        if self.has_gripper:
             self.gripper_goal = bus.writer(name, GRIPPER_GOAL)
             self.gripper = bus.reader(name, GRIPPER)
 
@@ -42,9 +47,26 @@ class ArmPorts:
         before = self._earlier.data if self._earlier.seek(int(last["seq"]) - 1) else last
         return recent_joints(last["goal_q"][:n], last["goal_qd"][:n], before["goal_qd"][:n], period)
 
+    @property
+    def commanded(self) -> Array:
+        """The joints, which until the first setpoint are taken to be those of the start."""
+        setpoint = self.setpoint.latest()
+        return (setpoint["goal_q"][: len(self._start)] if setpoint["seq"] else self._start).copy()
+
+    @property
+    def measured(self) -> Array:
+        q = self._state.latest()["q"][: len(self._start)]
+        return q.copy() if self.setpoint.latest()["seq"] else self.commanded
+
+    @property
+    def width(self) -> float:
+        """The gripper's opening, or 0."""
+        return float(self.gripper.latest()["gripper_width"]) if self.has_gripper else 0.0
+
     def grip(self, now: int, grip: Grip, override: Override) -> None:
         self.held_grip = grip if override.paused else None
         if not override.paused:
+            self.before_grip(now, grip.width)
             goal = self.gripper_goal.data
             goal["width"], goal["force"] = grip.width, grip.force
             goal["speed"] = grip.speed * override.speed
@@ -81,10 +103,12 @@ class Commander:
         )
         return StartState(
             self.name,
-            {name: self._commanded(name) for name in self._scenario.arms},
+            {name: ports.commanded for name, ports in self._all_ports.items()},
             [self._redundancy(i, step) for i in range(len(self._members))],
             self._tracking.latest()["p"] * self._ports[0].in_self_motion,
             None if regrasps else self._hand_T_object,
+            {name: ports.width for name, ports in self._all_ports.items()},
+            step.touch or (),
         )
 
     def recent_joints(self) -> list[Array]:
@@ -223,7 +247,3 @@ class Commander:
             writer = self._all_ports[member.arm.name].redundancy
             writer.data["settings"] = self._scenario.pack_redundancy(member.arm.name, redundancy)
             writer.publish(now)
-
-    def _commanded(self, arm: str) -> Array:
-        joints = self._scenario.arms[arm].arm.model.n
-        return self._all_ports[arm].setpoint.latest()["goal_q"][:joints].copy()

@@ -23,6 +23,8 @@ class StartState:
     redundancies: list[Redundancy]  # that the unit's arms will have in the step
     self_motion: Array  # rad: the first arm's self-motion p; zeros unless it is controlled
     hand_T_object: Array | None  # None: a group takes hold anew
+    widths: dict[str, float]  # every arm's gripper opening
+    touch: tuple[str, ...]  # what the step lets the hands touch
     takes_over: bool = False  # the unit will be moving, and `q` is a corner that it cuts
 
 

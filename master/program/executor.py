@@ -9,21 +9,20 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-import msgspec
-
 from ulna.common.errors import UlnaError
 from ulna.common.poses import Array
 from ulna.master.program.advice import with_way_round
 from ulna.master.program.commander import ArmPorts, Commander
 from ulna.master.program.draft import PreparedGoal
 from ulna.master.program.goals import find_routes, prepare_goal, rehearse
+from ulna.master.program.grasping import Grasping
 from ulna.master.program.job import Job
 from ulna.master.program.override import Override
 from ulna.master.program.routes import Route
+from ulna.master.program.scene import CellScene
 from ulna.master.program.workers import Workers
 from ulna.master.scenario.loading import Scenario
-from ulna.master.scenario.scene import ObstacleWriter
-from ulna.master.scenario.steps import SCENE_ACTIONS, Parameters
+from ulna.master.scenario.steps import HAND_ACTIONS, SCENE_ACTIONS, Parameters, Step
 from ulna.shm.bus import Bus, Log
 from ulna.shm.goals import LATCHING, Result
 from ulna.shm.process import SECOND
@@ -42,13 +41,18 @@ class Executor:
         self.scenario, self._log, self._note = scenario, log, note
         self.workers = Workers(scenario)
         self.override = Override(bus, log)
-        ports = {name: ArmPorts(bus, name, m.arm.model.n) for name, m in scenario.arms.items()}
+        ports = {name: ArmPorts(bus, member.arm) for name, member in scenario.arms.items()}
         self._ports = ports
         self.commanders = {
             name: Commander(bus, scenario, name, ports, self.override)
             for name in (*scenario.arms, *scenario.groups)
         }
-        self.scene = ObstacleWriter(bus, scenario.obstacles, scenario.arms)
+        self.scene = CellScene(bus, scenario, ports, log, note)
+        self._grippers = {
+            name: Grasping(member.arm, ports[name], self.scene, log)
+            for name, member in scenario.arms.items()
+            if ports[name].has_gripper
+        }
         self.plan: dict[str, Any] | None = None  # the last plan's step, arm and map
         self.wrote = True  # there are goals or parameters that the trajectory has not heard of
         self._tick_began = 0.0
@@ -72,14 +76,32 @@ class Executor:
         self.scene.check(parameters)
         if parameters.obstacle is not None or parameters.remove_obstacle is not None:
             self.scene.apply(now, parameters)
-            self._note("obstacles", msgspec.to_builtins(self.scene.at(now)))
-            self.wrote = True
 
     def change_unit(self, now: int, unit: str, parameters: Parameters) -> None:
         self.commanders[unit].change(now, parameters)
         if parameters.touch is not None:
             self.scene.allow_touch(now, self.commanders[unit].arms, parameters.touch)
+        self._change_hold(now, unit, parameters)
         self.wrote = True
+
+    def _change_hold(self, now: int, unit: str, parameters: Parameters) -> None:
+        arms = [member.arm.name for member in self._scenario.arms_of(unit)]
+        if parameters.attach is not None:
+            self.scene.attach(now, parameters.attach, arms)
+        if parameters.detach is not None:
+            self.scene.detach(now, parameters.detach, arms)
+
+    def watch_grippers(self, now: int) -> None:
+        for gripper in self._grippers.values():
+            gripper.watch(now)
+
+    def _check_opening(self, now: int, step: Step, arms: frozenset[str]) -> None:
+        if step.gripper is None:
+            return
+        for arm in sorted(arms):
+            gripper, touch = self._grippers[arm], step.touch or ()
+            if problem := gripper.obstruction(now, step.gripper.width, touch):
+                raise UlnaError(f"{problem}. Open it less, or allow that with `touch`.")
 
     def stop_arm(self, now: int, job: Job) -> None:
         if job.step.arm:
@@ -185,7 +207,7 @@ class Executor:
         if all(job.unplanned and unit.outcome() for job, unit in units.items()):
             wholes = [job.packed.whole for job in team]
             states = [unit.start_state(job.step) for job, unit in units.items()]
-            planning = self.workers.start(find_routes, wholes, states, self.scene.at(now))
+            planning = self.workers.start(find_routes, wholes, states, self.scene.avoided(now))
             for job in team:
                 job.planning = planning
 
@@ -210,12 +232,19 @@ class Executor:
             if step.action in SCENE_ACTIONS:
                 self.change_scene(now, step)
                 return Result.DONE, ""
+            if step.arm and step.action in HAND_ACTIONS:
+                self.scene.check(step)
+                self._change_hold(now, step.arm, step)
+                return Result.DONE, ""
             if step.arm:
                 commander = self.commanders[step.arm]
+                self._check_opening(now, step, commander.arms)
                 prepared = job.prepared = job.prepared or self._prepare(job, commander)
                 for warning in prepared.warnings:
                     self._log.warn(now, f"{job.title}: {warning}")
-                self.scene.allow_touch(now, commander.arms, step.touch or ())
+                # A hand that stands still may yet settle onto what the step before let it touch.
+                if step.touch is not None or not step.keeps_still:
+                    self.scene.allow_touch(now, commander.arms, step.touch or ())
                 commander.start(now, step, job.number, prepared, job.knots)
                 job.reason, self.wrote = "; ".join(prepared.warnings), True
         except UlnaError as error:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,7 +25,8 @@ def free_routes(
     """Each step's route. They come of one search, and share one clock."""
     team = copy(drafts[0])
     team.members = [member for draft in drafts for member in draft.members]
-    arms = route_limits(team, obstacles, [name for step in steps for name in step.touch or ()])
+    team.state = replace(team.state, touch=tuple(n for each in drafts for n in each.state.touch))
+    arms = route_limits(team, obstacles)
     scenes = [arm.scene for arm in arms if arm.scene]
     robots = [
         Robot(arm.name, scene.model, scene.record["geometry"])

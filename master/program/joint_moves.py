@@ -42,7 +42,7 @@ def joint_route(draft: Draft, step: Step, obstacles: tuple[Obstacle, ...]) -> Sa
     """A joint move through via points or at a tool speed, checked against the scene and timed."""
     assert step.move
     name, curve = draft.state.unit, _curve(postures_of(draft, step.move))
-    scene = planning_scene(draft, name, obstacles, step.touch or ())
+    scene = planning_scene(draft, name, obstacles)
     if found := first_obstruction(scene, curve, curve.points[0]):
         hand = ", ".join(
             f"{x:.3f}" for x in scene.model.fk(curve.at(np.array(found[:1]))[0])[:3, 3]

@@ -38,7 +38,7 @@ _CYCLOID = (_TIMES - np.sin(math.tau * _TIMES) / math.tau)[:, None]
 def replay(draft: Draft, step: Step, obstacles: tuple[Obstacle, ...]) -> Samples:
     """The joints of the unit's arms side by side, once all of it has been checked."""
     assert step.trajectory
-    given, arms = step.trajectory, _limits(draft, obstacles, step.touch or ())
+    given, arms = step.trajectory, _limits(draft, obstacles)
     scenes = [arm.scene for arm in arms if arm.scene]
     here = np.concatenate([draft.state.q[arm.name] for arm in arms])
     recorded, q, widths = np.hsplit(given.samples, [1, 1 + len(here)])
@@ -59,12 +59,12 @@ def replay(draft: Draft, step: Step, obstacles: tuple[Obstacle, ...]) -> Samples
     return thinned(in_turn([*lead, timing.samples()]))
 
 
-def _limits(draft: Draft, obstacles: tuple[Obstacle, ...], touch: Sequence[str]) -> list[Limits]:
+def _limits(draft: Draft, obstacles: tuple[Obstacle, ...]) -> list[Limits]:
     shares = np.array([_OWN_TIMING, _OWN_TIMING, 1.0])
     if len(draft.members) > 1:
         shares *= grasp.VELOCITY_SHARE, grasp.ACCELERATION_SHARE, 1.0
     arms = [member.arm for member in draft.members]
-    scenes = [planning_scene(draft, arm.name, obstacles, touch) for arm in arms]
+    scenes = [planning_scene(draft, arm.name, obstacles) for arm in arms]
     return [
         Limits(arm.name, shares_of(arm.model, *shares), scene, carrying=len(arms) > 1)
         for arm, scene in zip(arms, scenes, strict=True)

@@ -17,7 +17,7 @@ from ulna.master.program import advice
 from ulna.master.program.draft import Draft, PreparedGoal, StartState
 from ulna.master.program.pose_moves import move_through, write_waypoints
 from ulna.master.program.rehearsal import line_poses
-from ulna.master.program.surroundings import other_arms, route_limits
+from ulna.master.program.surroundings import route_limits, surroundings
 from ulna.master.program.timing import timed_route
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import Step
@@ -49,11 +49,12 @@ class Request:
     model: Model
     poses: Array
     start: Array | None
-    obstacles: tuple[Obstacle, ...]
+    obstacles: Any  # a list, or packed
     options: PlanOptions
     duration: float | None
     local: Any = None  # the arm's own scheme, packed, for the map
     paced: tuple[Limits, ToolSpeed] | None = None  # in place of a duration
+    geometry: Any = None  # in place of the model's
 
     def plan(self) -> "Path":
         from ulna.planning.path.planner import plan
@@ -62,7 +63,7 @@ class Request:
         with warnings.catch_warnings(action="ignore"):  # `timed` raises what they say
             return plan(
                 self.model, self.poses, start=self.start, obstacles=self.obstacles,
-                floor=self.model.floor, local=self.local, options=options,
+                floor=self.model.floor, local=self.local, geometry=self.geometry, options=options,
             )  # fmt: skip
 
     def timed(self, path: "Path") -> tuple[Samples, str]:
@@ -107,11 +108,11 @@ def request_for(
     model, start = member.arm.equipped, state.q[state.unit]
     draft = Draft(scenario, state)
     poses = _poses(draft, step, model.fk(start))
-    obstacles += other_arms(draft)
+    geometry, packed = surroundings(draft, state.unit, obstacles)
     if options.self_collision is None and not member.self_collision:
         options = replace(options, self_collision=False)
     local = scenario.pack_redundancy(state.unit, member.spec.redundancy)
-    request = Request(model, poses, start, obstacles, options, step.duration, local)
+    request = Request(model, poses, start, packed, options, step.duration, local, geometry=geometry)
     if step.tool_speed:
         limits = draft.rehearsal_arms()[0].limits(scenario.control.period)
         return dataclasses.replace(request, paced=(limits, ToolSpeed(*step.tool_speed)))
@@ -123,7 +124,7 @@ def carry(draft: Draft, step: Step, obstacles: tuple[Obstacle, ...]) -> Samples:
     from ulna.planning.path.carrying import Carry
 
     assert step.planning
-    hands, arms = draft.rehearsal_arms(), route_limits(draft, obstacles, step.touch or ())
+    hands, arms = draft.rehearsal_arms(), route_limits(draft, obstacles)
     poses = _poses(draft, step, hands[0].pose @ draft.goal["hand_T_object"])
     options = replace(step.planning, margin=max(step.planning.margin, _MARGIN))
     scenes = {arm.name: arm.scene for arm in arms if arm.scene}

@@ -162,6 +162,7 @@ class Sequencer:
             if ending := self.executor.advance(now, job):
                 self._finish(now, job, *takeover.with_remark(job, ending))
                 self._to_stop.append(job)
+        self.executor.watch_grippers(now)  # so that the next step knows what a grasp has taken
         self.rehearse_due(now)
         self._start_rehearsed(now)
         busy = frozenset().union(*(job.arms for job in self.running if job.step.arm))

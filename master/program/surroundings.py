@@ -1,14 +1,18 @@
 """What stands around an arm when its step is timed, and whether a joint curve keeps clear of it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
-from ulna.collision.obstacles import Obstacle, pack_obstacles
-from ulna.common.poses import Array
-from ulna.common.spatial import vec
-from ulna.kinematics.model import Model
+from ulna.collision.geometry import GEOMETRY, hold, ignore_overlaps, open_fingers
+from ulna.collision.obstacles import DEFAULT_BAND, Obstacle, pack_obstacles
+from ulna.collision.shapes import MAX_OBSTACLES, SHAPE
+from ulna.common.errors import UlnaError
+from ulna.common.jit import Record
+from ulna.common.poses import Array, inverse
+from ulna.common.records import aligned_blank
 from ulna.kinematics.solver.scene import MARGIN
 from ulna.master.program.draft import Draft
 from ulna.planning.options import PlanOptions
@@ -23,40 +27,60 @@ _CHECKED_APART = 0.05  # likewise, for two arms that both move
 _GRAZE = 5e-4  # m or rad into a margin: a recording may have ridden along it
 
 
-def other_arms(draft: Draft) -> tuple[Obstacle, ...]:
-    """The arms that the step does not move, where they stand."""
-    moved = {member.arm.name for member in draft.members}
-    return tuple(
-        capsule
-        for name, other in draft.scenario.arms.items()
-        if name not in moved
-        for capsule in as_obstacles(name, other.arm.equipped, draft.state.q[name])
+def surroundings(draft: Draft, arm: str, obstacles: Sequence[Obstacle]) -> tuple[Record, Any]:
+    """What one of the step's arms must plan with: its GEOMETRY, and an array of OBSTACLE.
+
+    `obstacles` are the scene's `avoided` ones. The array has those that the step's arms do not
+    hold, and then the arms that it does not move. What the step may touch is `touchable`.
+    """
+    moved, q = {member.arm.name for member in draft.members}, draft.state.q
+    others = [each for each in obstacles if moved.isdisjoint(each.held_by)]
+    shapes = [pack_obstacles(others)]
+    shapes[0]["touchable"] = np.repeat(
+        [each.name in draft.state.touch for each in others], [each.count for each in others]
     )
+    shapes += [as_obstacles(draft, name, q[name]) for name in q if name not in moved]
+    packed = np.concatenate(shapes, dtype=SHAPE)
+    if len(packed) > MAX_OBSTACLES:
+        problem = f"the obstacles and the other arms have more than {MAX_OBSTACLES} shapes"
+        raise UlnaError(f"{problem}, too many to plan with. Remove some.")
+    return geometry_of(draft, arm, obstacles), packed
 
 
-def as_obstacles(name: str, model: Model, q: Array) -> Iterable[Obstacle]:
-    """Another arm's capsules at the joints `q`, as obstacles."""
-    for link, world_T_link in zip(model.links, model.link_poses(q), strict=True):
-        for capsule in link.capsules:
-            start, end = (vec((world_T_link @ (*p, 1.0))[:3]) for p in (capsule.start, capsule.end))
-            yield Obstacle(start=start, end=end, radius=capsule.radius, name=name)
+def geometry_of(draft: Draft, arm: str, obstacles: Sequence[Obstacle] = ()) -> Record:
+    """An arm's GEOMETRY, with its fingers as they stand and with what it holds."""
+    model, geometry = draft.scenario.arms[arm].arm.equipped, aligned_blank(GEOMETRY)
+    geometry[0] = model.geometry
+    open_fingers(geometry[0], draft.state.widths[arm])
+    link_T_world = inverse(model.link_poses(draft.state.q[arm])[-1])
+    for held in (each for each in obstacles if arm in each.held_by):
+        hold(geometry[0], pack_obstacles([held]), len(model.links) - 1, link_T_world)
+        ignore_overlaps(geometry[0], model.placed(draft.state.q[arm])["link"])
+    return geometry[0]
 
 
-def planning_scene(
-    draft: Draft, arm: str, obstacles: tuple[Obstacle, ...], touch: Sequence[str]
-) -> PlanningScene:
-    """The scene of one of the step's arms, whose hand may touch the obstacles of those names."""
+def as_obstacles(draft: Draft, arm: str, q: Array) -> Any:
+    """An arm's own shapes at the joints `q`, as an array of OBSTACLE that have its name."""
+    geometry = geometry_of(draft, arm)
+    parts = geometry["part"][: geometry["parts"]]
+    links = np.repeat(parts["link"], parts["end"] - parts["first"])
+    poses = draft.scenario.arms[arm].arm.equipped.link_poses(q)[links]
+    shapes = geometry["shapes"][: len(links)].copy()
+    shapes["center"] = np.einsum("kij,kj->ki", poses[:, :3, :3], shapes["center"]) + poses[:, :3, 3]
+    shapes["rotation"] = poses[:, :3, :3] @ shapes["rotation"]
+    shapes["name"], shapes["band"] = arm.encode(), DEFAULT_BAND
+    return shapes
+
+
+def planning_scene(draft: Draft, arm: str, obstacles: tuple[Obstacle, ...]) -> PlanningScene:
+    """The scene of one of the step's arms."""
     member = draft.scenario.arms[arm]
     options = PlanOptions(margin=0.0, self_collision=member.self_collision)
-    model = member.arm.equipped
-    scene = PlanningScene(model, options, obstacles + other_arms(draft), model.floor)
-    scene.obstacles["touchable"] = np.isin(scene.obstacles["name"], [n.encode() for n in touch])
-    return scene
+    model, (geometry, packed) = member.arm.equipped, surroundings(draft, arm, obstacles)
+    return PlanningScene(model, options, packed, model.floor, geometry=geometry)
 
 
-def route_limits(
-    draft: Draft, obstacles: tuple[Obstacle, ...], touch: Sequence[str]
-) -> list[Limits]:
+def route_limits(draft: Draft, obstacles: tuple[Obstacle, ...]) -> list[Limits]:
     """For each arm that a planned route moves: its scene, and how fast it may go in that."""
     names, carrying = [m.arm.name for m in draft.members], draft.state.unit in draft.scenario.groups
     shares = np.full(3, HEADROOM)
@@ -66,7 +90,7 @@ def route_limits(
     gap_share *= shares[1] / HEADROOM  # the solver allows for the longer stop of a carry
     arms = []
     for name in names:
-        scene = planning_scene(draft, name, obstacles, touch)
+        scene = planning_scene(draft, name, obstacles)
         arms.append(Limits(name, shares_of(scene.model, *shares), scene, gap_share, carrying))
     return arms
 
@@ -98,7 +122,7 @@ def first_meeting(draft: Draft, curve: Spline) -> tuple[float, str] | None:
     scenes = {name: PlanningScene(models[name], PlanOptions(margin=0.0)) for name in models}
 
     def gap(one: str, other: str, q: Mapping[str, Array]) -> float:
-        scenes[one].obstacles = pack_obstacles(as_obstacles(other, models[other], q[other]))
+        scenes[one].obstacles = as_obstacles(draft, other, q[other])
         return scenes[one].evaluate(q[one])["gap"][0]
 
     least = {pair: min(gap(*pair, draft.state.q), 0.0) for pair in combinations(models, 2)}

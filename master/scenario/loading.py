@@ -32,7 +32,7 @@ from ulna.master.scenario.arms import (
 from ulna.master.scenario.moves import Move, Waypoint
 from ulna.master.scenario.objects import read_obstacles, with_meshes
 from ulna.master.scenario.paths import FilePath, with_poses
-from ulna.master.scenario.scene import changed
+from ulna.master.scenario.scene import changed, check_holding
 from ulna.master.scenario.steps import SCENE_ACTIONS, Grip, Parameters, Step
 from ulna.master.scenario.trajectories import Recording, with_samples
 from ulna.shm.layouts import FORCE, JOYSTICK, Layout
@@ -175,6 +175,7 @@ class Scenario:
                 steps.append(step)
                 for change in (step, *sorted(step.changes, key=lambda change: change.at)):
                     obstacles = changed(obstacles, change)
+                    check_holding(obstacles if change.obstacle else (), self.arms)
         return tuple(steps)
 
     def read_step(self, raw: Any, units: Units = SI) -> Step:
@@ -335,6 +336,7 @@ def parse_scenario(
             Path(file), text, spec.control, spec.realtime, spec.capture, spec.sim,
             arms, groups, obstacles, functions,
         )  # fmt: skip
+        check_holding(scenario.obstacles, arms)
         for index, (name, arm) in enumerate(arms.items()):
             with located(f"arm[{index + 1}]"):
                 scenario.check_parameters(name, Parameters(redundancy=arm.spec.redundancy))

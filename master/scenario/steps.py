@@ -38,11 +38,13 @@ class Parameters(Spec, frozen=True):
     remove_obstacle: str | None = None
     gripper: Grip | None = None
     touch: Annotated[tuple[str, ...], Meta(max_length=64)] | None = None  # obstacles, by name
+    attach: str | None = None  # an obstacle that goes with the hand from then on
+    detach: str | None = None
 
     @property
     def concerns_arm(self) -> bool:
-        given = self.redundancy, self.gripper, self.touch
-        return given != (None, None, None) or self.concerns_behaviours
+        given = self.redundancy, self.gripper, self.touch, self.attach, self.detach
+        return any(each is not None for each in given) or self.concerns_behaviours
 
     @property
     def concerns_behaviours(self) -> bool:
@@ -76,13 +78,13 @@ class Step(Parameters, frozen=True):
             raise InputError(f"has both {given[0]} and {given[1]}", "Make it two steps.")
         if not given and self.duration is None and self.concerns_behaviours:
             raise InputError("is missing", "Say how long the behaviours may act.", key="duration")
-        if self.concerns_behaviours and self.action in SCENE_ACTIONS:
+        if self.concerns_behaviours and self.action in _INSTANT:
             raise InputError(f"has both behaviours and {self.action}", "Make it two steps.")
         if not given and self.duration is None:
             raise InputError("does nothing", f"Give one of: {', '.join(ACTIONS)}.")
-        if self.duration is not None and self.action in ("wait", *SCENE_ACTIONS):
+        if self.duration is not None and self.action in ("wait", *_INSTANT):
             raise InputError(f"does not go with {self.action}", "Remove it.", key="duration")
-        for key in ("changes", "redundancy", "touch") if self.action in SCENE_ACTIONS else ():
+        for key in ("changes", "redundancy", "touch") if self.action in _INSTANT else ():
             if getattr(self, key):
                 raise InputError(f"does not go with {self.action}", "Make it two steps.", key=key)
         if self.sync and self.parallel:
@@ -171,6 +173,11 @@ class Step(Parameters, frozen=True):
         """Whether it is timed in advance, with its arms at rest."""
         return self.follows_joints or self.speed is not None
 
+    @property
+    def keeps_still(self) -> bool:
+        acts = self.concerns_behaviours or self.redundancy or self.changes
+        return self.action in ("wait", "gripper") and not acts
+
     def _actions(self) -> list[str]:
         values = {key: getattr(self, key) for key in ACTIONS}
         return [key for key, value in values.items() if value is not None and value is not False]
@@ -198,4 +205,6 @@ def _others(given: Spec, *keys: str) -> list[str]:
 
 _PATHLESS = ("direct", "spring")
 SCENE_ACTIONS = ("obstacle", "remove_obstacle", "sync")  # these belong to no arm
-ACTIONS = ("move", "path", "trajectory", "wait", "gripper", *SCENE_ACTIONS)
+HAND_ACTIONS = ("attach", "detach")  # these move nothing
+_INSTANT = (*HAND_ACTIONS, *SCENE_ACTIONS)
+ACTIONS = ("move", "path", "trajectory", "wait", "gripper", *_INSTANT)

@@ -6,7 +6,7 @@ from pathlib import Path
 import msgspec
 
 from ulna.capture import wiring as capture
-from ulna.collision import fitting
+from ulna.collision import casting, fitting
 from ulna.common.errors import located
 from ulna.common.jit import warm_in_parallel
 from ulna.devices import wiring as devices
@@ -39,6 +39,7 @@ def warm(behaviours: bool = True, others: Sequence[Callable[[], None]] = ()) -> 
         warming.warm,
         warming.warm_beside_solver,
         shared.warm,
+        casting.warm,
         clock.warm,
         driver.warm,
         sim.warm,

@@ -115,8 +115,8 @@ class Master:
     def flush(self) -> None:
         """Let the trajectory process know of new goals."""
         executor = self.sequencer.executor
-        if executor.wrote or executor.override.changed:
-            executor.wrote = executor.override.changed = False
+        if executor.wrote or executor.scene.wrote or executor.override.changed:
+            executor.wrote = executor.scene.wrote = executor.override.changed = False
             self._control.publish(self.now)
 
     def gather_events(self) -> None:

@@ -12,6 +12,7 @@ from ulna.collision.obstacles import pack_obstacles
 from ulna.common.jit import Record
 from ulna.common.poses import Array
 from ulna.kinematics.model import Model
+from ulna.kinematics.solver.scene import FLOOR_MARGIN
 from ulna.planning.errors import NoWay
 from ulna.planning.free import goals as goal_postures
 from ulna.planning.free.blending import blended
@@ -23,7 +24,6 @@ from ulna.planning.free.move import Move
 from ulna.planning.free.search import find_way
 from ulna.planning.free.space import pack_space
 from ulna.planning.options import LEAST_MARGIN, PlanOptions
-from ulna.planning.postures import FLOOR_MARGIN
 from ulna.planning.scene import PlanningScene
 from ulna.planning.timing.limits import GAP_SHARE, LONE_GAP_SHARE, usual_limits
 from ulna.planning.timing.parameterisation import Samples, timed

@@ -5,6 +5,7 @@ it can of v, and the hand gives way by the rest. The solver keeps links out of o
 """
 
 from ulna.collision.convex import carried_pose, point_bound, shape_gap
+from ulna.collision.spines import from_obstacle
 from ulna.common.jit import Record
 from ulna.common.simd import inner
 from ulna.common.spatial import ZERO, add, scale
@@ -41,9 +42,10 @@ def avoid_obstacles(m: Record, p: Record, arm: Record, scene: Record, hand: int)
                 at = carried_pose(shape, arm.frames.link[own.link])
                 if point_bound(obstacle, pose, at[1]) > shape.bound + band:
                     continue
-                gap, point, normal = shape_gap(shape, at, obstacle, pose, band)
-                if gap >= band:
+                near = shape_gap(shape, at, obstacle, pose, band)
+                if near[0] >= band:
                     continue
+                gap, point, normal = from_obstacle(shape, at, obstacle, pose, near)
                 rate, row = min(p.gain * (band / max(gap, 1e-9) - 1.0), p.speed), zero_vector()
                 add_gradient(arm.chain, arm.frames, own.link, point, normal, row)
                 by_elbow, rest = elbow_first(p, inner(row, m.per_swing, arm.n), _WEAK)

@@ -299,6 +299,14 @@ class Client(Streaming):
         grip = given(width=width, speed=speed, force=force, expect_object=expect_object)
         return self.step(gripper=grip, **keys)
 
+    def attach(self, name: str, **keys: Any) -> Motion:
+        """Make an object of the scene go with the hand, as when a suction cup has taken it."""
+        return self.step(attach=name, **keys)
+
+    def detach(self, name: str, **keys: Any) -> Motion:
+        """Leave a held object where it is. A loose one is taken to fall onto what is below it."""
+        return self.step(detach=name, **keys)
+
     def cancel(self, arm: str | None = None) -> None:
         """Brake one arm or all, and drop their waiting steps. No reset is needed."""
         self._command("cancel", arm=arm)
