@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from ulna.collision.convex import carried_pose, own_pose, point_bound, shape_gap
-from ulna.collision.shapes import SHAPE, Hull, put_hull
+from ulna.collision.shapes import SHAPE, SPHERE, Hull, put_hull
 from ulna.common.errors import InputError
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.records import aligned_blank, aligned_record
 from ulna.common.spatial import (
+    IDENTITY,
     ZERO,
     Vec,
     add,
@@ -27,10 +28,11 @@ from ulna.common.spatial import (
     sub,
     vec,
 )
+from ulna.common.stack import stack_record
 
 MAX_PARTS, MAX_SHAPES = 64, 256
 HELD_PARTS, HELD_SHAPES = 4, 64  # of those, kept for what the hand holds
-_OVERLAP = 0.005  # m: deeper than a part can get into another while the pair is watched
+_AT_TIP = 0.05  # m
 
 PART = aligned_record(
     ("link", "i8"),
@@ -53,6 +55,7 @@ GEOMETRY = aligned_record(
     ("part", PART, MAX_PARTS),
     ("shapes", SHAPE, MAX_SHAPES),
 )
+_empty_shape = stack_record(SHAPE)
 
 
 def pack_geometry(links: Sequence[tuple[str, Sequence[Hull]]], hand: int) -> Record:
@@ -173,13 +176,19 @@ def pair_gap(geometry: Record, base_T_link: Any, pair: int, beyond: float) -> fl
 
 
 @kernel
-def ignore_overlaps(geometry: Record, base_T_link: Any) -> None:
-    """Stop watching a held object against the parts that it is in already, such as a fat wrist."""
-    count = geometry.own_pairs
+def ignore_wrist(geometry: Record, base_T_link: Any, tip: Vec) -> None:
+    """Stop watching what is held against the wrist and forearm, if they reach to the tip.
+
+    That is so for an arm with no tool, which would otherwise be in collision with all it holds.
+    """
+    count, point = geometry.own_pairs, _empty_shape()
+    point.shape, point.radius, point.bound = SPHERE, 0.0, 0.0
+    put(point.extent, ZERO)
     for pair in range(geometry.own_pairs, geometry.pairs):
-        if pair_gap(geometry, base_T_link, pair, 1.0) > -_OVERLAP:
-            geometry.pair[count, 0] = geometry.pair[pair, 0]
-            geometry.pair[count, 1] = geometry.pair[pair, 1]
+        held, other = geometry.pair[pair, 0], geometry.pair[pair, 1]
+        gap = part_gap(geometry, base_T_link, np.int64(other), point, (IDENTITY, tip), _AT_TIP)
+        if gap >= _AT_TIP or geometry.part[other].link < geometry.part[held].link - 3:
+            geometry.pair[count, 0], geometry.pair[count, 1] = held, other
             count += 1
     geometry.pairs = min(geometry.pairs, count)
 

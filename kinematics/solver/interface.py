@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-from ulna.collision.geometry import hold, ignore_overlaps, let_go, open_fingers
+from ulna.collision.geometry import hold, ignore_wrist, let_go, open_fingers
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.linear import least_eigenvalue
 from ulna.common.simd import inner
-from ulna.common.spatial import Vec, norm, scale, unrotate, vec
+from ulna.common.spatial import Vec, norm, position_of, scale, unrotate, vec
 from ulna.common.stack import empty_matrix, zero_twist, zero_vector
 from ulna.kinematics.arm_state import empty_frames
 from ulna.kinematics.chain import forward
@@ -99,7 +99,8 @@ def set_obstacles(solver: Any, obstacles: Any, link_T_world: Any) -> None:
         elif i + 1 == len(obstacles) or obstacles[i + 1].name != obstacles[i].name:
             hold(scene.geometry, obstacles[first : i + 1], link, link_T_world)
             first = i + 1
-    ignore_overlaps(scene.geometry, solver[0].arm.frames.link)
+    frames = solver[0].arm.frames
+    ignore_wrist(scene.geometry, frames.link, position_of(frames.tip))
 
 
 @kernel

@@ -85,7 +85,7 @@ class Executor:
         self.wrote = True
 
     def _change_hold(self, now: int, unit: str, parameters: Parameters) -> None:
-        arms = [member.arm.name for member in self._scenario.arms_of(unit)]
+        arms = [member.arm.name for member in self.scenario.arms_of(unit)]
         if parameters.attach is not None:
             self.scene.attach(now, parameters.attach, arms)
         if parameters.detach is not None:

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from msgspec.structs import replace
 
+from ulna.collision.geometry import ignore_wrist
 from ulna.collision.obstacles import Obstacle
 from ulna.common.errors import UlnaError
 from ulna.common.poses import Array
+from ulna.common.spatial import ZERO
 from ulna.kinematics.model import Model
 from ulna.master.program import advice
 from ulna.master.program.draft import Draft, PreparedGoal, StartState
@@ -146,6 +148,7 @@ def warm() -> None:
 
     scene.warm()
     arm = load_model("k1207")
+    ignore_wrist(arm.geometry, arm.link_poses(arm.home or ()), ZERO)
     for model in (arm, arm.on_rail(Joint("rail", -1, 1, 1, 1, 1, prismatic=True), (1, 0, 0))):
         start = np.array(model.home)
         poses = np.array([model.fk(start), model.fk(start + 0.01)])

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ulna.collision.geometry import GEOMETRY, hold, ignore_overlaps, open_fingers
+from ulna.collision.geometry import GEOMETRY, hold, ignore_wrist, open_fingers
 from ulna.collision.obstacles import DEFAULT_BAND, Obstacle, pack_obstacles
 from ulna.collision.shapes import MAX_OBSTACLES, SHAPE
 from ulna.common.errors import UlnaError
 from ulna.common.jit import Record
 from ulna.common.poses import Array, inverse
 from ulna.common.records import aligned_blank
+from ulna.common.spatial import vec
 from ulna.kinematics.solver.scene import MARGIN
 from ulna.master.program.draft import Draft
 from ulna.planning.options import PlanOptions
@@ -52,10 +53,10 @@ def geometry_of(draft: Draft, arm: str, obstacles: Sequence[Obstacle] = ()) -> R
     model, geometry = draft.scenario.arms[arm].arm.equipped, aligned_blank(GEOMETRY)
     geometry[0] = model.geometry
     open_fingers(geometry[0], draft.state.widths[arm])
-    link_T_world = inverse(model.link_poses(draft.state.q[arm])[-1])
+    poses = model.link_poses(q := draft.state.q[arm])
     for held in (each for each in obstacles if arm in each.held_by):
-        hold(geometry[0], pack_obstacles([held]), len(model.links) - 1, link_T_world)
-        ignore_overlaps(geometry[0], model.placed(draft.state.q[arm])["link"])
+        hold(geometry[0], pack_obstacles([held]), len(model.links) - 1, inverse(poses[-1]))
+        ignore_wrist(geometry[0], poses, vec(model.fk(q)[:3, 3].tolist()))
     return geometry[0]
 
 

@@ -79,7 +79,7 @@ def _begin(
     state = commander.start_state(step)
     if any(each.scheme == "self_motion" for each in (*state.redundancies, *earlier.redundancies)):
         raise UlnaError("a self-motion begins and ends at rest")
-    given = successor.packed.whole, state, executor.scene.at(now)
+    given = successor.packed.whole, state, executor.scene.avoided(now)
     if job.replacement:
         _check_replacement(step)
         momentum = _momentum(executor, commander, earlier.goal[0])
