@@ -95,6 +95,16 @@ def tour(cell: ulna.Client, master: int) -> None:
 
     for step in STEPS:
         cell.step(**step)
+    turn = {"joints": np.full(len(cell.state().arm.q), 0.02), "relative": True}
+    blended = [{"move": move, "duration": 0.4, "blend_radius": 0.01} for move in (UP, turn, UP)]
+    cell.submit([*blended, {"move": UP, "duration": 5}], block=False)
+    while cell.status()["waiting"]:
+        time.sleep(0.01)
+    cell.pause()
+    time.sleep(0.2)
+    cell.resume()
+    time.sleep(0.2)
+    cell.step(move=UP, replace=True)
     for _ in range(5):
         cell.stream_pose(cell.state().arm.pose)
         cell.stream_twist(np.full(6, 0.01))

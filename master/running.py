@@ -12,6 +12,7 @@ from ulna.capture.format.files import claim, release
 from ulna.common.endpoints import NameLock
 from ulna.common.errors import InputError, UlnaError, located
 from ulna.master.endpoint.server import Remote, Server
+from ulna.master.program import corners
 from ulna.master.program.override import OPERATOR, checked_speed
 from ulna.master.scenario.loading import Scenario, load_scenario
 from ulna.master.supervision.cell import MASTER_PERIOD, Cell, warm
@@ -107,7 +108,8 @@ class _Session:
             if target:
                 path = claim(None if target is True else target, scenario.name, overwrite)
                 stack.callback(lambda: None if self._ticking else release(path))
-            warm(behaviours=self._serving or scenario.uses_behaviours)
+            turns = self._serving or any(step.blend_radius for step in scenario.steps)
+            warm(self._serving or scenario.uses_behaviours, [corners.warm] * turns)
             if threading.current_thread() is threading.main_thread():
                 for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
                     stack.callback(signal.signal, number, signal.signal(number, self._catch))

@@ -46,7 +46,9 @@ _UNLISTED = {
     np.ndarray: ("dtype", "base"),
     np.void: ("dtype", "base"),
 }
-_UFUNCS = "add subtract multiply divide minimum maximum less greater equal logical_and logical_or"
+_UFUNCS = (
+    "add subtract multiply divide power minimum maximum less greater equal logical_and logical_or"
+)
 _MAPPING = re.compile(
     r"^(\w+)-(\w+) (\S+)(?: \S+){3} *(.*)(?:(?:\n[A-Z].*)*?\nAnonymous: +(\d+))?", re.M
 )
@@ -109,6 +111,7 @@ def _rehearse(depth: int = 50) -> None:
                 with suppress(TypeError, ValueError):
                     getattr(np, name)(a, b)
         _ = a.any(), a.all(), a.sum(), abs(a).max(), a.min(), np.isfinite(a), np.isnan(a)
+    _ = -square, np.concatenate((square, square)), np.zeros_like(square[0])
     _ = math.floor(square[0, 0]), math.ceil(square[0, 0])
     shapes = [*range(32), *range(32, 1024, 8), *((1,) * n for n in range(8))]
     _ = [np.zeros(shape, np.uint8) for shape in shapes for _ in range(8)]

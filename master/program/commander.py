@@ -93,6 +93,7 @@ class Commander:
         self.target = bus.writer(name, TARGET)
         self._behaviours = bus.writer(name, BEHAVIOURS)
         self._sent, self._motion = Parameters(), "hold"  # as last sent
+        self.has_offset = False  # behaviours may have moved the unit off its reference
         self._hand_T_object = np.eye(4)
         self._grips, self.replays_grips = np.empty((0, 5)), False  # the cues that are to come
         self._redundancies: list[Redundancy] = []
@@ -129,11 +130,6 @@ class Commander:
         taken_up = tracking["goal_id"] == self._goal.data["seq"]
         return float(tracking["time_left"]) if taken_up else math.inf
 
-    @property
-    def has_offset(self) -> bool:
-        """Whether behaviours may have moved the unit off its reference."""
-        return any(not isinstance(each, Squeeze) for each in self._sent.behaviours or ())
-
     def add_knots(self, now: int, rows: Array) -> None:
         """Write the next part of a route: rows of t, q and qd, with the arms side by side."""
         t, (q, qd) = rows[:, 0], np.hsplit(rows[:, 1:], 2)
@@ -158,6 +154,7 @@ class Commander:
         self.replays_grips = len(prepared.grips) > 0
         self._hand_T_object = goal["hand_T_object"].copy()
         self._motion = "stream" if goal["kind"] == Kind.STREAM else step.motion
+        self.has_offset = False
         self._publish_behaviours(now, step)
         if not goes_on:  # even the same settings cost a moving solver a tick of its tracking
             self._publish_redundancies(now)
@@ -239,6 +236,7 @@ class Commander:
     def _publish_behaviours(self, now: int, given: Parameters) -> None:
         packed = self._scenario.pack_behaviours(self.name, given, self._motion)
         self._sent = Parameters(None, given.behaviours, given.impedance, given.bounds)
+        self.has_offset |= any(not isinstance(each, Squeeze) for each in given.behaviours or ())
         self._behaviours.data["parameters"] = packed
         self._behaviours.publish(now)
 

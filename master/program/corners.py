@@ -14,6 +14,7 @@ import numpy as np
 from ulna.collision.obstacles import Obstacle
 from ulna.common.errors import UlnaError
 from ulna.common.poses import Array, inverse
+from ulna.kinematics.loading import load_model
 from ulna.master.program.draft import Draft, PreparedGoal, StartState
 from ulna.master.program.goals import find_routes, prepare_goal
 from ulna.master.program.packing import Bytes
@@ -21,6 +22,7 @@ from ulna.master.program.rehearsal import RehearsalArm
 from ulna.master.program.routes import Route
 from ulna.master.program.track import Track, posture_for, steers_elbow
 from ulna.master.scenario.loading import Scenario
+from ulna.planning.spline import Spline
 from ulna.shm.goals import Kind
 from ulna.trajectory import records, smoothing
 from ulna.trajectory.transition import POWERS, STEP, last_state, quintic, slowing
@@ -104,8 +106,10 @@ def _blend_span(first: Track, second: Track, lead: float, radius: float) -> floa
         if strain <= 1.0 and first.distances(np.vstack([corner, q])).max() <= radius:
             speed = first.steps(q).max() / (span * _SHARES[1, 0])
             strains[span] = max(strain, _EASY * speed / top_speed)
+            if strains[span] <= _EASY:
+                return float(span)
     least = min(strains.values(), default=math.inf)
-    fitting = (span for span, strain in strains.items() if strain <= max(least + 0.01, _EASY))
+    fitting = (span for span, strain in strains.items() if strain <= least + 0.01)
     return float(min(fitting)) if least <= 1.0 else None
 
 
@@ -201,3 +205,10 @@ def _strain(limits: Array, leaving: Array, joining: Array, span: float) -> float
         curve = curve[1:] * POWERS[1 : len(curve), None] / span
         shares.append(np.abs(_SHARES[1:] ** POWERS[: len(curve)] @ curve / most).max())
     return float(shares[1]) if shares[0] <= 1.0 else math.inf
+
+
+def warm() -> None:
+    """Load the kernels that only a corner needs, since a worker has no time to compile them."""
+    model = load_model("k1207")
+    q = np.zeros((2, model.n))
+    Spline(q), model.fk(q), model.arm_angle(q[0])

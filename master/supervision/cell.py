@@ -13,7 +13,7 @@ from ulna.devices import wiring as devices
 from ulna.driver import wiring as driver
 from ulna.kinematics.ik import inverse_kinematics, postures
 from ulna.kinematics.loading import load_model
-from ulna.master.program import routes
+from ulna.master.program import corners, routes
 from ulna.master.scenario.loading import Scenario
 from ulna.shm import bus as shared
 from ulna.shm import clock
@@ -49,7 +49,7 @@ def warm(behaviours: bool = True, others: Sequence[Callable[[], None]] = ()) -> 
 
 def warm_everything() -> None:
     """Also the kernels that only the planner and the library use."""
-    warm(behaviours=True, others=[_warm_kinematics, fitting.warm, routes.warm])
+    warm(behaviours=True, others=[_warm_kinematics, fitting.warm, routes.warm, corners.warm])
 
 
 def _warm_kinematics() -> None:

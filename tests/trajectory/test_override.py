@@ -185,6 +185,27 @@ def test_force_control_and_time_bounds_stand_in_a_pause():
         assert start - cell.state().arm.position[2] == pytest.approx(0.6 * 20 / 800, abs=1e-3)
 
 
+@pytest.mark.parametrize(("keys", "speed"), [({}, 0.1), ({"mode": "joint", "joints": [1]}, 0.3)])
+def test_a_joystick_is_slowed_and_can_be_let_go_in_a_pause(keys, speed):
+    stick = "joystick = { script = [{ at = 0, x = 1 }, { at = 1.2, x = 0 }] }\n"
+    with lockstep(FR3 + stick) as cell:
+
+        def place():
+            arm = cell.state().arm
+            return arm.cmd[0] if keys else cell.models["arm"].fk(arm.cmd)[0, 3]
+
+        cell.set_speed(0.25)
+        cell.step(duration=5, behaviours=[{"type": "teleoperation", **keys}], block=False)
+        cell.sleep(0.5)
+        before = place()
+        cell.sleep(0.2)
+        assert (place() - before) / 0.2 == pytest.approx(0.25 * speed, rel=0.02)
+        pause_for(cell, 0.5)
+        before = place()
+        cell.sleep(0.3)
+        assert place() == pytest.approx(before, abs=1e-6)
+
+
 def test_a_program_cannot_undo_what_others_did_for_safety():
     with lockstep(FR3) as cell:
 

@@ -202,6 +202,7 @@ class Merger:
     def stand(self, now: int) -> Verdict:
         """In the place of `merge` during a pause. Only a bound that stops the run can fire."""
         self.coast()
+        self._m["deflection"] = 0.0  # the stick may be let go meanwhile
         return self._watch_for_stop(now)
 
     def merge(self, now: int, reference: Array, arm_angle: float) -> Verdict:
