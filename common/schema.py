@@ -38,6 +38,8 @@ Point = tuple[Length, Length, Length]
 Vector = tuple[float, float, float]
 Positive = Annotated[float, POSITIVE]
 NonNegative = Annotated[float, NON_NEGATIVE]
+# One plain number for all of an arm's joints, or one for each
+EachJoint = NonNegative | Annotated[tuple[NonNegative, ...], "per joint"]
 
 _LENGTHS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "in": 0.0254, "ft": 0.3048}
 _ANGLES = {"rad": 1.0, "deg": math.pi / 180}

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ulna.common.errors import InputError
 from ulna.driver.backends import fr3_stream
 from ulna.driver.backends.sim import Sim
 from ulna.driver.cycle import cycle
@@ -18,6 +19,9 @@ from ulna.shm.process import Pace, Phase, Process, Timing, history
 def wire(bus: Bus, arm: Arm, spec: DriverSpec, timing: Timing, name: str = "") -> list[Process]:
     """Call it after the devices' `wire`: a wrist sensor takes the place of the arm's estimate."""
     name = name or f"driver-{arm.name}"
+    if spec.mode == "torque" and not spec.backend_class.takes_torque:
+        cure = 'Use mode = "position", or a back end that can.'
+        raise InputError(f"'{spec.backend}' cannot send torques", cure, key="driver.mode")
     spec.backend_class.check(arm, spec, timing)
     backend = Sim if timing.preview else spec.backend_class
     force = spec.provides_force and not bus.has(arm.name, FORCE)

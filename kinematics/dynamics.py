@@ -31,6 +31,8 @@ from ulna.common.spatial import (
 from ulna.common.stack import stack_record
 from ulna.kinematics.chain import GRAVITY, MAX_LINKS, link_point, link_twist
 
+ROTOR_INERTIA = 0.1  # kg m^2: usual for a geared motor under torque control, as its link feels it
+
 _empty_wrenches = stack_record(
     np.dtype([("force", "f8", (MAX_LINKS, 3)), ("moment", "f8", (MAX_LINKS, 3))])
 )

@@ -107,6 +107,7 @@ LOG = layout("log", Field("level", "i8"), Field("text", "S496"))
 class ServoMode(IntEnum):
     POSITION = 0  # each has its command law in driver/modes/
     VELOCITY = 1
+    TORQUE = 2  # the scenario chooses it; a setpoint cannot
 
 
 RR_GOAL = layout(
@@ -243,6 +244,7 @@ SERVO = layout(
     Field("mode", "i8"),
     Field("q", "f8", (MAX_JOINTS,)),
     Field("qd", "f8", (MAX_JOINTS,)),
+    Field("torque", "f8", (MAX_JOINTS,)),
 )
 
 SIM_STATE = layout(

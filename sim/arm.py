@@ -99,6 +99,13 @@ class SimArm:
     def tool_com(self) -> Array:
         return np.array(self.spec.tool_com or self.arm.tool.com)
 
+    def per_link(self, key: str) -> Array:
+        """A setting that is given by joint, for each moving link."""
+        model = self.arm.model
+        if (given := getattr(self.spec, key)) is None:
+            return np.array([model.joints[link.joint].effort for link in model.links[1:]])
+        return np.broadcast_to(given, model.n)[[link.joint for link in model.links[1:]]]
+
     def rotor_inertias(self) -> Array:
         """For each moving link, the inertia of its geared motor as seen from the link.
 

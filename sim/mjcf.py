@@ -106,11 +106,12 @@ def _geom(assets: Element, body: Element, shape: Any, at: Array, **attributes: A
 
 def _links(world: Element, arm: SimArm, index: int) -> list[Element]:
     bodies, rotors = [_add(world, "body", **_placed(arm.world_T_base))], arm.rotor_inertias()
+    heavier = 1.0 + arm.per_link("mass_error")
     for i, link in enumerate(arm.arm.model.links[1:]):
         bodies.append(body := _add(bodies[-1], "body", **_placed(link.parent_T_link)))
         kind = "slide" if link.prismatic else "hinge"
         _add(body, "joint", name=f"joint{index}_{i}", type=kind, armature=rotors[i])
-        _inertial(body, link.mass, link.com, link.inertia)
+        _inertial(body, link.mass * heavier[i], link.com, link.inertia * heavier[i])
     return bodies
 
 

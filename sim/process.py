@@ -14,6 +14,7 @@ from ulna.sim import gripper, mjcf, records, servo
 from ulna.sim.arm import SimArm
 from ulna.sim.geoms import Declared
 from ulna.sim.layouts import DOOR, OBJECT, owner_name
+from ulna.sim.pushes import Pushes
 from ulna.sim.spec import SimSpec
 from ulna.sim.things import Things
 from ulna.sim.world import World
@@ -89,6 +90,7 @@ class Simulator:
             (bus.writer(owner_name(each.name), OBJECT), data.joint(f"loose{i}").qpos)
             for i, each in enumerate(declared.loose)
         ]
+        self._pushes = Pushes(physics, data, arms)
         self._random, self._noise = np.random.default_rng(spec.seed), np.zeros(6)
         self._motion, self._torque = (data.qpos, data.qvel), data.qfrc_applied
         self._bias = data.qfrc_bias
@@ -112,7 +114,9 @@ class Simulator:
         if self._paused():
             return
         for arm in self._arms:
-            servo.command(arm.unit, arm.servo, arm.rail, now)
+            if servo.command(arm.unit, arm.servo, arm.rail, now):
+                servo.shift_gear(arm.unit, *self._motion, self.physics.dof_armature)
+                mujoco.mj_step1(self.physics, self.data)
         self._world.follow_scene(now)
         for remaining in self._remaining:
             self._advance(now, remaining)
@@ -137,11 +141,12 @@ class Simulator:
 
     def _advance(self, now: int, remaining: float) -> None:
         for arm in self._arms:
-            servo.drive(arm.unit, remaining, *self._motion, self._bias, self._torque)
+            servo.drive(arm.unit, remaining, self._step, *self._motion, self._bias, self._torque)
             if arm.fingers is not None:
                 goal, state = arm.grip, arm.state.array
                 gripper.drive(arm.fingers, goal, self._step, *self._motion, self._torque, state)
         self._world.push()
+        self._pushes.apply(now / SECOND - remaining)
         # In this order, so that poses and gravity belong to the state that the next step starts in
         mujoco.mj_step2(self.physics, self.data)
         self._world.look(now)

@@ -26,7 +26,9 @@ def control_unit(physics: Any, simulated: SimArm, index: int, period: int) -> An
     unit["sensor"] = physics.sensor(f"force{index}").adr[0]
     unit["period"] = period
     unit["follow"] = period / (period + spec.lag * SECOND)
-    unit["rotor"][: len(links)] = simulated.rotor_inertias()
+    unit["rotor"][: len(links)] = unit["servo_rotor"][: len(links)] = simulated.rotor_inertias()
+    for name in servo.LINK_SETTINGS:
+        unit[name][: len(links)] = simulated.per_link(name)
     for name in ("joint", "multiplier", "offset"):
         unit[name][: len(links)] = [getattr(link, name) for link in links]
     for j in range(model.n):

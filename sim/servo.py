@@ -5,6 +5,9 @@
 Here q is a link's position, ' is d/dt, and rotor is the inertia of its geared motor (kg m^2).
 A command says where the joints should be at the end of the next tick. Each moving link has a servo
 of its own, so a mimic joint needs no constraint. Kernels take each record as a one-element array.
+
+In torque mode the motors give the commanded torques, gravity included, and have their true, small
+inertia. When those commands cease, the servos take over from the state that the arm is in.
 """
 
 import math
@@ -22,7 +25,9 @@ STIFFNESS, DAMPING = 40_000.0, 400.0  # 1/s^2 and 1/s: both are multiplied by th
 COMMAND_TIMEOUT = 10_000_000  # ns without a command before it brakes
 RAIL_HORIZON = 0.05  # s for which the rail's position is extrapolated at its last speed
 BRAKING, CATCHING_UP = 0.9, 1.5  # shares of the acceleration limit
-_POSITION, _VELOCITY = int(ServoMode.POSITION), int(ServoMode.VELOCITY)
+_POSITION, _VELOCITY, _TORQUE = map(int, ServoMode)
+LINK_SETTINGS = ("friction", "viscous_friction", "rotor_inertia", "max_torque")
+_LEAST_ROTOR = 1e-3  # kg m^2
 NEVER = np.iinfo(np.int64).max
 
 _JOINT = ("f8", MAX_JOINTS)
@@ -38,7 +43,11 @@ UNIT = np.dtype(
         ("joint", "i8", MAX_LINKS),
         ("multiplier", "f8", MAX_LINKS),
         ("offset", "f8", MAX_LINKS),
-        ("rotor", "f8", MAX_LINKS),
+        ("rotor", "f8", MAX_LINKS),  # in use: `servo_rotor`, or else `rotor_inertia`
+        *((name, "f8", MAX_LINKS) for name in ("servo_rotor", *LINK_SETTINGS)),
+        ("stuck", "f8", MAX_LINKS),  # N m with which dry friction holds on
+        ("by_torque", "i8"),  # bit j: joint j obeys `torque`
+        ("torque", *_JOINT),
         ("link", "i8", MAX_JOINTS),  # the link that carries each joint's encoder
         ("fails_at", "i8", MAX_JOINTS),
         *((name, *_JOINT) for name in ("lower", "upper", "max_acceleration")),
@@ -82,25 +91,33 @@ def waiting(units: Any, servos: Any) -> bool:
 
 
 @kernel
-def command(units: Any, servos: Any, rails: Any, now: int) -> None:
-    """Move the reference on by one tick."""
+def command(units: Any, servos: Any, rails: Any, now: int) -> bool:
+    """Move the reference on by one tick. Says whether `shift_gear` is due."""
     unit, servo, rail = units[0], servos[0], rails[0]
     by_velocity = servo.mode == _VELOCITY
     dt = unit.period * 1e-9
-    fresh = servo.seq > unit.consumed and (by_velocity or servo.mode == _POSITION)
+    fresh = servo.seq > unit.consumed and _POSITION <= servo.mode <= _TORQUE
     for j in range(unit.on_rail, unit.joints):
         fresh = fresh and math.isfinite(servo.qd[j]) and (by_velocity or math.isfinite(servo.q[j]))
+        fresh = fresh and math.isfinite(servo.torque[j])
     # While the simulator catches up, the newest command is meant for a later tick.
     early = max(0, min(servo.seq - unit.consumed - 1, (servo.stamp - now) // unit.period + 1))
     if fresh:
         unit.consumed, unit.silence = servo.seq - early, 0
     elif unit.consumed:
         unit.silence += unit.period
+    were = unit.by_torque
+    if fresh or unit.silence >= COMMAND_TIMEOUT:
+        unit.by_torque = 0
+        for j in range(unit.on_rail, unit.joints if fresh and servo.mode == _TORQUE else 0):
+            unit.torque[j] = servo.torque[j]
+            unit.by_torque |= 1 << j
 
     for j in range(unit.joints):
         follow, most = unit.follow, unit.max_acceleration[j]
         if now >= unit.fails_at[j]:
             unit.failed |= 1 << j
+            unit.by_torque &= ~(1 << j)
             unit.reference_speed[j] = 0.0
             continue
         if j < unit.on_rail:
@@ -120,10 +137,39 @@ def command(units: Any, servos: Any, rails: Any, now: int) -> None:
         unit.goal[j] += speed * dt
         unit.reference_speed[j] = follow * (unit.goal[j] - unit.reference[j]) / dt
         unit.reference[j] += unit.reference_speed[j] * dt
+    return unit.by_torque != were
 
 
 @kernel
-def drive(units: Any, remaining: float, qpos: Any, qvel: Any, bias: Any, torque: Any) -> None:
+def shift_gear(units: Any, qpos: Any, qvel: Any, armature: Any) -> None:
+    """Give joints to the torque commands, or back to the servos, which go on from their motion."""
+    unit, dt = units[0], units[0].period * 1e-9
+    for i in range(unit.links):
+        j, k = unit.joint[i], unit.first + i
+        if unit.by_torque >> j & 1:
+            unit.rotor[i] = max(unit.rotor_inertia[i], _LEAST_ROTOR)
+        elif unit.rotor[i] != unit.servo_rotor[i]:
+            unit.rotor[i] = unit.servo_rotor[i]
+            speed = 0.0 if unit.failed >> j & 1 else qvel[k] / unit.multiplier[i]
+            place = (qpos[k] - unit.offset[i]) / unit.multiplier[i] + speed * dt
+            unit.goal[j] = unit.reference[j] = place
+            unit.goal_speed[j] = unit.reference_speed[j] = speed
+        armature[k] = unit.rotor[i]
+
+
+@inline
+def _friction(unit: Record, i: int, speed: float, step: float) -> float:
+    """Dry friction is a damped spring that slips. Both kinds are as stiff as the step allows."""
+    firm = 0.5 * max(unit.rotor_inertia[i], _LEAST_ROTOR) / step
+    unit.stuck[i] = _clip(unit.stuck[i] + 0.5 * firm * speed, unit.friction[i])
+    dry = _clip(unit.stuck[i] + firm * speed, unit.friction[i])
+    return dry + min(unit.viscous_friction[i], firm) * speed
+
+
+@kernel
+def drive(
+    units: Any, remaining: float, step: float, qpos: Any, qvel: Any, bias: Any, torque: Any
+) -> None:
     """Set the motor torques for a physics step that starts `remaining` s before the tick's end."""
     unit = units[0]
     for i in range(unit.links):
@@ -132,6 +178,9 @@ def drive(units: Any, remaining: float, qpos: Any, qvel: Any, bias: Any, torque:
         place = unit.multiplier[i] * unit.reference[j] + unit.offset[i] - speed * remaining
         wanted = STIFFNESS * (place - qpos[k]) + DAMPING * (speed - qvel[k])
         torque[k] = unit.rotor[i] * wanted + bias[k]
+        if unit.by_torque >> j & 1:
+            torque[k] = _clip(unit.torque[j] / unit.multiplier[i], unit.max_torque[i])
+        torque[k] -= _friction(unit, i, qvel[k], step)
 
 
 @kernel

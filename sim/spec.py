@@ -8,7 +8,10 @@ from msgspec import Meta
 
 from ulna.common.errors import InputError
 from ulna.common.poses import Array, Placement, pose
-from ulna.common.schema import Angle, Length, Point, Spec, Vector
+from ulna.common.schema import Angle, EachJoint, Length, Point, Spec, Vector
+from ulna.kinematics.dynamics import ROTOR_INERTIA
+from ulna.kinematics.model import Model
+from ulna.kinematics.parts import Frame
 
 MAX_THINGS = 64  # of each kind
 LEAF_THICKNESS = 0.02  # m, of a door
@@ -18,6 +21,7 @@ Mass = Annotated[float, Meta(ge=0.001, le=1000)]
 Friction = Annotated[float, Meta(ge=0, le=5)]
 Amount = Annotated[float, Meta(ge=0, le=1000)]
 Stiffness = Annotated[float, Meta(gt=0, le=1e7)]
+_Share = Annotated[float, Meta(ge=-0.9, le=1)]
 _FEW = Meta(max_length=MAX_THINGS)
 BAR_RADIUS = 0.015  # m
 
@@ -27,6 +31,26 @@ class Failure(Spec, frozen=True):
 
     joint: Annotated[int, Meta(ge=1)]
     time: Annotated[float, Meta(ge=0, le=1e9)] = 0.0  # s since the run began
+
+
+class Push(Spec, frozen=True, kw_only=True):
+    """A force and a torque on one link, in world axes."""
+
+    link: Annotated[int, Meta(ge=1)] | str = "tip"  # the joint that moves it, or a frame's name
+    point: Point | None = None  # in that frame; by default, the middle of the link or the origin
+    force: Vector = (0.0, 0.0, 0.0)
+    torque: Vector = (0.0, 0.0, 0.0)
+    time: Annotated[float, Meta(ge=0, le=1e9)] = 0.0  # s since the run began
+    duration: Annotated[float, Meta(gt=0, le=1e9)]
+    ramp: Amount = 0.0  # s in which it rises, and in which it falls, within its duration
+
+    def frame(self, model: Model) -> Frame:
+        if isinstance(self.link, str):
+            return model.frame(self.link)
+        if self.link > model.n:
+            raise InputError(f"is {self.link}", f"Give a number from 1 to {model.n}, or a name.")
+        index = [link.joint for link in model.links].index(self.link - 1)
+        return Frame(index, pose((0, 0, 0) if self.point else model.links[index].com))
 
 
 class ArmSimSpec(Spec, frozen=True):
@@ -42,6 +66,12 @@ class ArmSimSpec(Spec, frozen=True):
     force_noise: Amount = 0.1  # N, standard deviation
     torque_noise: Amount = 0.003
     range_limit: Size = 2.0
+    mass_error: _Share | Annotated[tuple[_Share, ...], "per joint"] = 0.0  # 0.1: a tenth heavier
+    friction: EachJoint = 0.0  # N m, dry
+    viscous_friction: EachJoint = 0.0  # N m s/rad
+    rotor_inertia: EachJoint = ROTOR_INERTIA  # in torque mode
+    max_torque: EachJoint | None = None  # in torque mode; by default the model's efforts
+    pushes: Annotated[tuple[Push, ...], _FEW] = ()
 
 
 class Surface(Placement, frozen=True):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ulna.collision.shapes import SHAPE
-from ulna.common.errors import InputError, choose_from
+from ulna.common.errors import InputError, choose_from, located
 from ulna.shm import layouts
 from ulna.shm.bus import Bus
 from ulna.shm.process import Loop, Pace, Phase, Process, Timing, history
@@ -51,6 +51,9 @@ def _check(arms: Sequence[SimArm], spec: SimSpec) -> None:
     names = [arm.arm.name for arm in arms]
     for arm in arms:
         n = arm.arm.model.n
+        for i, push in enumerate(arm.spec.pushes):
+            with located(f"arm.sim.pushes[{i + 1}].link"):
+                push.frame(arm.arm.model)
         for i, failure in enumerate(arm.spec.failures):
             if failure.joint > n:
                 problem = f"arm '{arm.arm.name}' has no joint {failure.joint}"
@@ -88,7 +91,8 @@ def warm() -> None:
     row, rows = np.zeros(6), np.zeros((0, 9))
     servo.waiting(unit, command)
     servo.command(unit, command, rail, 0)
-    servo.drive(unit, 0.0, row, row, row, row)
+    servo.shift_gear(unit, row, row, row)
+    servo.drive(unit, 0.0, 1.0, row, row, row, row)
     servo.measure(unit, row, row, row, row, row, row, state)
     gripper.drive(fingers, goal, 1.0, row, row, row, state)
     touches, bars = np.zeros(0, contact.TOUCH), np.zeros(0, contact.BAR)

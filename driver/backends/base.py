@@ -33,6 +33,10 @@ class Backend:
 
     hardware = True  # it can move something real, so a run needs --real
     provides_force = False  # `read` calls `report_force`
+    takes_torque = False  # `write` can send `cmd_torque`, and the arm holds still if they cease
+    # `cmd_torque` includes gravity. If the arm itself adds what holds up its links and its tool,
+    # set this, and the driver leaves that out. The weight of a held object is always included.
+    compensates_gravity = False
     own_clock = False  # `wait` sets the pace, in place of the driver's timer
     backlog = 0  # with `own_clock`: cycles that the arm has already run, after this tick's
     driver_log: Log  # `driver_log.warn(now, text)` tells the user; it is set before `open`
@@ -45,6 +49,7 @@ class Backend:
         self.joints = own = slice(int(arm.on_rail), arm.model.n)
         self.q, self.qd, self.torque = (self.measured[name][own] for name in ("q", "qd", "torque"))
         self.cmd, self.cmd_qd = self.command["q"][own], self.command["qd"][own]
+        self.cmd_torque = self.command["torque"][own]
         self._force = bus.writer(arm.name, FORCE) if force else None
 
     @classmethod
@@ -66,7 +71,12 @@ class Backend:
         raise NotImplementedError(f"{type(self).__name__} must define read")
 
     def write(self, now: int) -> None:
-        """Send `cmd`, or `cmd_qd` if `by_velocity`. The first command is the measured posture."""
+        """Send `cmd`; or `cmd_qd` if `by_velocity`; or `cmd_torque` if `by_torque`.
+
+        The first command is the measured posture, or the torque that holds it. In torque mode
+        `cmd_torque` is always valid, and within its limits. `by_torque` is false only while
+        measurements are missing: an arm that can change modes then holds `cmd` instead.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define write")
 
     def recover(self) -> None:
@@ -78,6 +88,10 @@ class Backend:
     @property
     def by_velocity(self) -> bool:
         return int(self.command["mode"]) == ServoMode.VELOCITY
+
+    @property
+    def by_torque(self) -> bool:
+        return int(self.command["mode"]) == ServoMode.TORQUE
 
     def report_force(self, now: int, wrench: Any, compensated: bool) -> None:
         """Publish the load on the tool, in the flange frame, unless the arm has its own sensor."""

@@ -29,7 +29,7 @@ def test_it_holds_itself_up_before_the_first_command():
         assert rig.state()["torque"][:7] == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize("mode", list(ServoMode))
+@pytest.mark.parametrize("mode", [ServoMode.POSITION, ServoMode.VELOCITY])
 def test_the_hand_follows_a_fast_move_by_physics_and_not_by_echo(mode):
     with world(simulated()) as rig:
         model, errors = rig.arms["arm"].model, []
