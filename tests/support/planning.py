@@ -2,6 +2,7 @@
 
 import numpy as np
 from support.runs import hand_path
+from support.shapes import gaps_to_hulls
 
 
 def shifted(pose, by):
@@ -19,10 +20,13 @@ def wandering(model, seed, count, swing=0.8):
 
 
 def sphere_gaps(model, q, center, radius):
-    """From each posture's moving capsules to a sphere."""
+    """From each posture's moving shapes to a sphere."""
     frames, gaps = np.array([model.link_poses(row) for row in q]), []
     for i, link in list(enumerate(model.links))[1:]:
-        for capsule in link.capsules:
+        if link.hulls:
+            seen = (np.linalg.inv(frames[:, i]) @ (*center, 1.0))[:, :3]
+            gaps.append(gaps_to_hulls(seen, link.hulls) - radius)
+        for capsule in (capsule for capsule in link.capsules if not capsule.outline):
             a, b = ((frames[:, i] @ (*end, 1.0))[:, :3] for end in (capsule.start, capsule.end))
             t = (((center - a) * (b - a)).sum(1) / (((b - a) ** 2).sum(1) + 1e-30)).clip(0, 1)
             nearest = a + t[:, None] * (b - a)
