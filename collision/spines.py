@@ -8,11 +8,12 @@ import math
 
 from ulna.collision.convex import Pose, shape_gap
 from ulna.collision.distance import Gap, capsule_gap
-from ulna.collision.shapes import CAPSULE, SHAPE
+from ulna.collision.shapes import CAPSULE, PLANE, SHAPE
 from ulna.common.jit import Record, inline, kernel
-from ulna.common.spatial import Vec, add, put, scale, sub, vec
+from ulna.common.spatial import Vec, add, clamp, dot, norm, put, scale, sub, vec
 from ulna.common.stack import stack_record
 
+_PARALLEL = 0.15  # rad within which a spine counts as parallel to a face
 _empty_shape = stack_record(SHAPE)
 
 
@@ -35,15 +36,41 @@ def _ends(shape: Record, pose: Pose) -> tuple[Vec, Vec]:
 
 
 @kernel
+def _from_segment(half: float, at: Pose, obstacle: Record, pose: Pose) -> Gap:
+    segment = _empty_shape()
+    segment.shape, segment.radius, segment.bound = CAPSULE, 0.0, half
+    put(segment.extent, (0.0, 0.0, half))
+    return shape_gap(segment, at, obstacle, pose, math.inf)
+
+
+@kernel
+def _if_tilted(half: float, at: Pose, obstacle: Record, pose: Pose, tilt: Vec) -> Gap:
+    """The gap at that point of a spine which would be nearest if its axis leant by `tilt`."""
+    (x, y, z), center = at
+    leaning = add(z, tilt)
+    point = _from_segment(half, ((x, y, leaning), center), obstacle, pose)[1]
+    along = dot(sub(point, center), leaning) / dot(leaning, leaning)
+    return _from_segment(0.0, (at[0], add(center, scale(z, along))), obstacle, pose)
+
+
+@kernel
 def from_obstacle(a: Record, at: Pose, obstacle: Record, pose: Pose, near: Gap) -> Gap:
-    """The gap `near`, with the point and the normal of the spine of `a`."""
-    if a.shape <= CAPSULE:
-        return near
-    spine, (half, along) = _empty_shape(), _spine(a, at)
-    spine.shape, spine.radius, spine.bound = CAPSULE, 0.0, half
-    put(spine.extent, (0.0, 0.0, half))
-    _, point, normal = shape_gap(spine, along, obstacle, pose, math.inf)
-    return near[0], point, normal
+    """The gap `near`, with a point and a normal on the spine of `a`.
+
+    As the spine turns through parallel to a flat face, the point slides from one end to the other.
+    """
+    half, along = _spine(a, at)
+    if obstacle.shape <= CAPSULE or obstacle.shape == PLANE:
+        _, point, normal = (
+            near if a.shape <= CAPSULE else _from_segment(half, along, obstacle, pose)
+        )
+        return near[0], point, normal
+    one = _if_tilted(half, along, obstacle, pose, scale(near[2], _PARALLEL))
+    other = _if_tilted(half, along, obstacle, pose, scale(near[2], -_PARALLEL))
+    slope = (one[0] - other[0]) / (norm(sub(other[1], one[1])) + 1e-12)
+    share = clamp(0.5 + 0.5 * slope / _PARALLEL, 0.0, 1.0)
+    point = add(one[1], scale(sub(other[1], one[1]), share))
+    return near[0], point, _from_segment(0.0, (along[0], point), obstacle, pose)[2]
 
 
 @kernel

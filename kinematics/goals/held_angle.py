@@ -33,6 +33,7 @@ _LITTLE_EXTRA_TRAVEL = 0.0, 0.1
 _MUCH_LESS_TRAVEL = -0.25, -0.15  # as in turning the tool about its own axis
 _NEAR_LIMIT = 0.15, 0.35  # rad
 
+_STILL = 1e-7  # rad in a step: less is only the drift of a hand that stands still
 _USUAL_GAIN = 0.45  # rad of arm angle for a rad of self-motion
 _MOST_UNDONE = 0.1  # rad of arm angle that come back after a joint limit has forced it aside
 _DRIFTED = 0.55  # the share of self-motion in the way from the anchor that counts as drift
@@ -68,7 +69,7 @@ def _extra_travel(angle: Record, problem: Record, arm: Record, gain: float) -> f
     for j in range(arm.n):
         least += abs(hand[j])
         holding += abs(hand[j] + swing * angle.direction[j])
-    return (holding - least) / (least + 1e-9)
+    return (holding - least) / (least + _STILL)
 
 
 @inline

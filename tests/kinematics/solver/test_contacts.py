@@ -6,7 +6,7 @@ from itertools import product
 import coal
 import numpy as np
 import pytest
-from support.solver import FR3, K1207, ROWS, Rig, shifted, sway
+from support.solver import FR3, K1207, ROWS, Rig, reversals, shifted, sway
 
 import ulna
 from ulna.collision.obstacles import pack_obstacles
@@ -138,3 +138,15 @@ def test_gaps_that_are_remembered_give_the_same_motion_as_fresh_ones():
         pair[1].memory["scene"]["horizon"] = -np.inf
         assert (pair[0].step(goal) == pair[1].step(goal)).all()
         assert pair[0].status.clearance == pair[1].status.clearance
+
+
+def test_an_elbow_that_gives_way_to_a_box_comes_to_rest_without_chatter():
+    q, rng = np.radians([0, -30, 0, -130, 0, 100, 45]), np.random.default_rng(1)
+    spread = rng.normal(0, 1, (60, 3)) * [0.15, 0.25, 0.15]
+    for center in FR3.fk(q, "elbow")[:3, 3] + spread:
+        near = {"center": center, "size": rng.uniform(0.05, 0.3, 3), "rpy": rng.normal(0, 1, 3)}
+        rig = Rig(FR3, q, obstacles=[near])
+        rig.hold(0.0025)
+        if 0.01 < rig.resolver.status.clearance < 0.13:
+            path = rig.hold(5)
+            assert sway(path) < 1e-5 and reversals(path) <= 3
