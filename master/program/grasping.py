@@ -35,7 +35,8 @@ class Grasping:
         self._name, self._model, self._stroke = arm.name, arm.equipped, arm.gripper_stroke or 0.0
         self._ports, self._scene, self._log = ports, scene, log
         geometry = self._model.geometry
-        self._fingers = np.flatnonzero(geometry["part"]["slide"][: geometry["parts"]].any(axis=1))
+        slides = geometry["part"]["slide"][: geometry["parts"]]
+        self._fingers = [index for index, slide in enumerate(slides) if slide.any()]
         self._settled: _Reading | None = None  # when the fingers last stood still
         self._warned = ""
         ports.before_grip = self._before_grip
@@ -72,7 +73,7 @@ class Grasping:
 
     def _centring(self, loose: Obstacle, width: float) -> Array:
         """How closing fingers have pushed an object: to their middle, if they span all of it."""
-        if not len(self._fingers):
+        if not self._fingers:
             return np.zeros(3)
         shapes, tip = pack_obstacles([loose]), self._scene.measured_tip(self._name)
         axis = self._slide(self._fingers[0])[1]

@@ -45,6 +45,7 @@ class CellScene:
         bars, taken = sim_bars(scenario.sim, self._tips), {each.name for each in scenario.obstacles}
         unseen = [each for each in (*sim_objects(scenario.sim), *bars) if each.name not in taken]
         self._unseen, self._clamped = {each.name for each in unseen}, {bar.name for bar in bars}
+        self._objects: tuple[Obstacle, ...] = ()
         self._set((*scenario.obstacles, *unseen))
         self._publish(0)
 

@@ -3,7 +3,8 @@
 import daqp
 import numpy as np
 import pytest
-from support.solver import FR3, IIWA, K1207, Rig, clearance, random_arm, random_posture, shifted
+from support.planning import sphere_gaps
+from support.solver import FR3, IIWA, K1207, Rig, random_arm, random_posture, shifted
 
 import ulna
 from ulna.common.records import blank
@@ -68,12 +69,12 @@ def test_no_target_drives_a_link_into_an_obstacle(model):
     rng = np.random.default_rng(0)
     for _ in range(6):
         ball = ulna.Obstacle(center=tuple(rng.normal(0.2, 0.4, 3)), radius=rng.uniform(0.02, 0.2))
-        if clearance(model, model.home, ball) > 0.01:
+        if sphere_gaps(model, [model.home], ball.center, ball.radius).min() > 0.01:
             rig = Rig(model, model.home, obstacles=[ball])
             for _ in range(3):
                 goal = model.fk(random_posture(rng, model))
                 rig.hold(1.5, shifted(goal, rng.normal(ball.center, 0.1) - goal[:3, 3]))
-            assert min(clearance(model, q, ball) for q in rig.commands[::30]) > 0
+            assert sphere_gaps(model, rig.commands[::30], ball.center, ball.radius).min() > 0
 
 
 def test_the_constrained_solve_agrees_with_daqp():
