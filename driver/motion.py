@@ -29,7 +29,7 @@ def stoppable_speed(gap: float, deceleration: float, dt: float) -> float:
 
 
 @kernel
-def _speed_towards_end(motion: Record, j: int, distance: float) -> float:
+def speed_towards_end(motion: Record, j: int, distance: float) -> float:
     gap, creep = max(0.0, distance), motion.creep[j]
     most = min(motion.velocity[j], stoppable_speed(gap, motion.acceleration[j], motion.dt))
     if creep > 0.0:
@@ -40,8 +40,8 @@ def _speed_towards_end(motion: Record, j: int, distance: float) -> float:
 @kernel
 def allowed_speed(motion: Record, j: int, wanted: float) -> float:
     """The speed nearest to `wanted` that joint j can take now, and still stop within its range."""
-    up = _speed_towards_end(motion, j, motion.upper[j] - motion.q[j])
-    down = _speed_towards_end(motion, j, motion.q[j] - motion.lower[j])
+    up = speed_towards_end(motion, j, motion.upper[j] - motion.q[j])
+    down = speed_towards_end(motion, j, motion.q[j] - motion.lower[j])
     change = motion.acceleration[j] * motion.dt
     return clip(clip(wanted, -down, up), motion.qd[j] - change, motion.qd[j] + change)
 

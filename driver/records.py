@@ -43,6 +43,8 @@ MOTION = np.dtype(
         *_each_joint("q", "qd"),  # qd is the step that led to q, over dt
         *_each_joint("next_qd"),  # proposed for this tick
         *_each_joint("sent_qd"),  # as last sent to the arm, with what the command law added
+        ("loop_gain", "f8"),  # 1/s; 0 unless the loop is closed on the sensed joints
+        *_each_joint("trim"),  # what that loop adds to q
     ],
     align=True,
 )

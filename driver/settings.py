@@ -13,6 +13,8 @@ class Settings(Spec, frozen=True):
     backend: Text = "sim"  # a shipped one's name, or "package.module:Class"
     address: Text | None = None  # where the back end finds its arm
     mode: Literal["position", "velocity", "torque"] = "position"
+    closed_loop: bool = False  # on the sensed joints, around the arm's own position servos
+    loop_gain: Annotated[float, Meta(ge=0.1, le=30)] = 10.0  # 1/s
     timeout: Annotated[float, Meta(ge=0.01, le=10)] = 0.1  # s without data before a fault latches
     following_error: Annotated[Angle, POSITIVE] = 0.1  # between command and measurement
     prismatic_following_error: Annotated[Length, POSITIVE] = 0.03

@@ -29,6 +29,7 @@ def driver_record(arm: Arm, spec: DriverSpec, timing: Timing, rail_period: float
         return math.floor(seconds / dt + 1e-6)
 
     motion["joints"], motion["dt"] = n, dt
+    motion["loop_gain"] = spec.loop_gain * spec.closed_loop
     for name, values in spec.limits(model, arm.on_rail)._asdict().items():
         motion[name][:n] = values
 

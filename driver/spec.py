@@ -25,6 +25,9 @@ class DriverSpec(Settings, frozen=True):
         if normal(self.backend) not in BACKENDS and not _CLASS_PATH.fullmatch(self.backend):
             cure = f'{choose_from(self.backend, BACKENDS)} Your own is "package.module:Class".'
             raise InputError(f"'{self.backend}' is not a back end", cure, key="backend")
+        if self.closed_loop and self.mode != "position":
+            problem = f"is for position mode: {self.mode} mode always uses the sensed joints"
+            raise InputError(problem, "Remove it.", key="closed_loop")
 
     @property
     def backend_class(self) -> type[Backend]:

@@ -5,7 +5,7 @@ measured joints, which it may use for `feedback` only while that is true.
 """
 
 from ulna.common.jit import Record, inline
-from ulna.driver.modes import position, velocity
+from ulna.driver.modes import closed_loop, position, velocity
 from ulna.shm.layouts import ServoMode
 
 POSITION, VELOCITY = MODES = int(ServoMode.POSITION), int(ServoMode.VELOCITY)
@@ -13,7 +13,9 @@ POSITION, VELOCITY = MODES = int(ServoMode.POSITION), int(ServoMode.VELOCITY)
 
 @inline
 def apply_law(motion: Record, state: Record, feedback: bool, command: Record) -> None:
-    if command.mode == POSITION:
+    if motion.loop_gain > 0.0:
+        closed_loop.law(motion, state, feedback, command)
+    elif command.mode == POSITION:
         position.law(motion, command)
     elif command.mode == VELOCITY:
         velocity.law(motion, state, feedback, command)
