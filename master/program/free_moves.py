@@ -18,6 +18,8 @@ from ulna.planning.free.goals import LoosePose
 from ulna.planning.free.planner import MovePlanner, Robot
 from ulna.planning.timing.parameterisation import Samples
 
+TRIES = 12  # a few more milliseconds of planning spare the arm a wide swing
+
 
 def free_routes(
     drafts: Sequence[Draft], steps: Sequence[Step], obstacles: tuple[Obstacle, ...]
@@ -39,7 +41,10 @@ def free_routes(
         [goal for each in zip(drafts, steps, strict=True) for goal in _goals(*each)],
         max(each.margin for each in options),
         [each.upright for each in options],
+        TRIES,
     )
+    for scene in scenes:  # it is timed to slow down for what it will touch, as for all else
+        scene.obstacles["touchable"] = 0
     for note in move.notes:
         team.warn(note)
     longest = max(steps, key=lambda step: step.duration or 0.0)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ulna.collision.geometry import GEOMETRY, hold, ignore_wrist, open_fingers
+from ulna.collision.geometry import GEOMETRY, hold, ignore_wrist, open_fingers, placed_shapes
 from ulna.collision.obstacles import DEFAULT_BAND, Obstacle, pack_obstacles
 from ulna.collision.shapes import MAX_OBSTACLES, SHAPE
 from ulna.common.errors import UlnaError
@@ -55,20 +55,17 @@ def geometry_of(draft: Draft, arm: str, obstacles: Sequence[Obstacle] = ()) -> R
     open_fingers(geometry[0], draft.state.widths[arm])
     poses = model.link_poses(q := draft.state.q[arm])
     for held in (each for each in obstacles if arm in each.held_by):
-        hold(geometry[0], pack_obstacles([held]), len(model.links) - 1, inverse(poses[-1]))
+        shapes = pack_obstacles([held])
+        shapes["holders"] = len(held.held_by) > 1  # the other holders have copies of their own
+        hold(geometry[0], shapes, len(model.links) - 1, inverse(poses[-1]))
         ignore_wrist(geometry[0], poses, vec(model.fk(q)[:3, 3].tolist()))
     return geometry[0]
 
 
 def as_obstacles(draft: Draft, arm: str, q: Array) -> Any:
     """An arm's own shapes at the joints `q`, as an array of OBSTACLE that have its name."""
-    geometry = geometry_of(draft, arm)
-    parts = geometry["part"][: geometry["parts"]]
-    links = np.repeat(parts["link"], parts["end"] - parts["first"])
-    poses = draft.scenario.arms[arm].arm.equipped.link_poses(q)[links]
-    shapes = geometry["shapes"][: len(links)].copy()
-    shapes["center"] = np.einsum("kij,kj->ki", poses[:, :3, :3], shapes["center"]) + poses[:, :3, 3]
-    shapes["rotation"] = poses[:, :3, :3] @ shapes["rotation"]
+    poses = draft.scenario.arms[arm].arm.equipped.link_poses(q)
+    shapes = placed_shapes(geometry_of(draft, arm), poses)
     shapes["name"], shapes["band"] = arm.encode(), DEFAULT_BAND
     return shapes
 

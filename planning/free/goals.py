@@ -41,7 +41,9 @@ def candidates(model: Model, start: Array, goal: Goal, count: int) -> Array:
 
 def combined(each_arm: Sequence[Array], start: Array, most: int) -> Array:
     """Postures of all the arms, from each arm's own candidates. The nearest come first."""
-    few = [found[: int(most ** (1 / len(each_arm)))] for found in each_arm]
+    # Most of an arm's few are near ones, but the arms may need far ones to keep apart.
+    shares = np.linspace(0.0, 1.0, int(most ** (1 / len(each_arm)))) ** 2
+    few = [found[np.unique((shares * (len(found) - 1)).astype(int))] for found in each_arm]
     return _nearest_first(np.array([np.concatenate(q) for q in itertools.product(*few)]), start)
 
 

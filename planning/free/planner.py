@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,8 @@ from ulna.kinematics.solver.scene import FLOOR_MARGIN
 from ulna.planning.errors import NoWay
 from ulna.planning.free import goals as goal_postures
 from ulna.planning.free.blending import blended
-from ulna.planning.free.failure import first_obstruction, how_near, tightest
-from ulna.planning.free.gaps import sides, slacks, way_out
+from ulna.planning.free.ends import Ends
+from ulna.planning.free.failure import first_obstruction
 from ulna.planning.free.goals import Goal
 from ulna.planning.free.lines import is_free
 from ulna.planning.free.move import Move
@@ -25,15 +25,15 @@ from ulna.planning.free.search import find_way
 from ulna.planning.free.space import pack_space
 from ulna.planning.options import LEAST_MARGIN, PlanOptions
 from ulna.planning.scene import PlanningScene
+from ulna.planning.spline import interpolated
 from ulna.planning.timing.limits import GAP_SHARE, LONE_GAP_SHARE, usual_limits
 from ulna.planning.timing.parameterisation import Samples, timed
 
-_NEAREST_GOAL = 0.0012  # m from what it may not touch: the solver stops the arm at 1 mm
-_DEEPEST_START = 0.002  # m inside something that it may not touch
-_DEEPEST_TOUCH = 0.015  # m inside something that it may
 _UPRIGHT = 0.02  # rad that a goal may tilt
 _POSTURES = 12, 100  # of a pose, for each arm: at first, and if none of those will do
 _COMBINATIONS = 400
+_PATIENCE = 100_000  # lines checked, after which the search is not tried again
+_SWING = 3.0  # rad of the joints' travel that a metre of a hand's counts as
 
 
 @dataclass(frozen=True)
@@ -70,30 +70,34 @@ class MovePlanner:
         goals: Sequence[Goal],
         margin: float,
         upright: bool | Sequence[bool] = False,
+        tries: int = 1,
     ) -> Move:
-        """`start` has every arm's joints. `upright` is for the first arm, or for each."""
+        """`start` has every arm's joints. `upright` is for the first arm, or for each.
+
+        Of several `tries` of the search, the way that moves the joints and hands least is kept.
+        """
         level = upright if isinstance(upright, bool) else sum(u << a for a, u in enumerate(upright))
         leaving = start = np.array(start, float)
         space, notes = self._prepared(start, margin, level), list[str]()
         if not is_free(space, start, start):
-            leaving, note = self._way_out(start, "start")
+            leaving, note = self._inside.way_out(start, "start")
             notes.append(note)
         way = failure = None
         for ends in self._ends(start, goals):
             try:
-                way = self._way(leaving, ends, notes)
+                way = self._way(leaving, ends, notes, tries)
                 break
             except NoWay as error:
                 failure = error
         if way is None:
-            raise failure or NoWay("the goal is out of reach", "No posture has the hand there.")
+            raise failure or self._out_of_reach(start, goals)
         sharp = leaving is not start, len(notes) > (leaving is not start)
         way = np.vstack([start, way]) if sharp[0] else way
 
         def blend() -> Array:
             return blended(self._prepared(start, margin, level), way, sharp)
 
-        return Move(way, tuple(notes), blend, self._time)
+        return Move(way, tuple(filter(None, notes)), blend, self._time)
 
     def _time(self, curve: Array) -> Samples:
         arms, share = [], GAP_SHARE if len(self._robots) > 1 else LONE_GAP_SHARE
@@ -129,15 +133,21 @@ class MovePlanner:
             if all(len(found) for found in each_arm):
                 yield goal_postures.combined(each_arm, start, _COMBINATIONS)
 
-    def _way(self, start: Array, ends: Array, notes: list[str]) -> Array:
+    def _out_of_reach(self, start: Array, goals: Sequence[Goal]) -> NoWay:
+        arms = zip(self._names, self._models, self._each(start), goals, strict=True)
+        short = (name for name, m, q, g in arms if not len(goal_postures.candidates(m, q, g, 1)))
+        whose = f" for {' and '.join(short)}" if len(goals) > 1 else ""
+        return NoWay(f"the goal is out of reach{whose}", "No posture has the hand there.")
+
+    def _way(self, start: Array, ends: Array, notes: list[str], tries: int) -> Array:
         space, last = self._space, None
         if space["upright"]:
             ends = self._upright(ends)
         if not (clear := [end for end in ends if is_free(space, end, end)]):
-            last = max(ends, key=lambda end: slacks(space, end).min().round(4))
-            arriving, note = self._way_out(last, "goal")
+            last = self._inside.clearest(ends)
+            arriving, note = self._inside.way_out(last, "goal")
             clear = [arriving]
-        way = find_way(space, start, np.array(clear))
+        way = self._search(start, np.array(clear), tries)
         if not len(way):
             thing = first_obstruction(space, start, clear[0], self._names)
             kept = " that keeps the tool upright" * bool(space["upright"])
@@ -148,6 +158,28 @@ class MovePlanner:
             return way
         notes.append(note)
         return np.vstack([way, last])
+
+    def _search(self, start: Array, goals: Array, tries: int) -> Array:
+        space = self._space
+        space["random"], space["checks"] = 1, 0
+        ways = [find_way(space, start, goals)]
+        while len(ways) < tries and len(ways[-1]) > 2 and space["checks"] < _PATIENCE:
+            ways.append(find_way(space, start, goals))
+        return min(ways, key=self._travel) if len(ways) > 1 else ways[0]
+
+    def _travel(self, way: Array) -> float:
+        if not len(way):
+            return math.inf
+        legs = np.linalg.norm(np.diff(way, axis=0), axis=1)
+        s = np.append(0.0, legs.cumsum())
+        each = self._each(interpolated(np.linspace(0.0, s[-1], 50), s, way))
+        hands = [model.fk(q)[:, :3, 3] for model, q in zip(self._models, each, strict=True)]
+        return float(s[-1] + _SWING * np.linalg.norm(np.diff(hands, axis=1), axis=2).sum())
+
+    @cached_property
+    def _inside(self) -> Ends:
+        held = [np.arange(r.geometry["parts"]) >= r.geometry["own_parts"] for r in self._robots]
+        return Ends(self._space, self._names, self._models, np.concatenate(held))
 
     def _upright(self, ends: Array) -> Array:
         """Those of `ends` in which the hands that must be upright are so."""
@@ -160,32 +192,3 @@ class MovePlanner:
             problem = f"the goal tilts the tool by {math.degrees(tilts.min()):.1f} deg"
             raise NoWay(problem, "An upright tool may only turn about the vertical.")
         return ends[tilts <= _UPRIGHT]
-
-    def _way_out(self, q: Array, which: str) -> tuple[Array, str]:
-        """For an end that is inside a margin: a posture just outside, and a note that says so."""
-        space = self._space
-        gap, part, other = tightest(space, q, self._names)
-        problem = f"at the {which}, {how_near(gap, part, other)}"
-        least = -_DEEPEST_START if which == "start" else _NEAREST_GOAL
-        if not all(map(partial(self._tolerable, least), *_inside(slacks(space, q)))):
-            cure = "Move it out first, by a plain move." if which == "start" else "Move the goal."
-            raise NoWay(problem, cure, (other,))
-        if (outside := way_out(space, self._models, q)) is None:
-            cure = f"No short move from there leaves {1e3 * space['margin']:g} mm all round."
-            raise NoWay(problem, f"{cure} Lower the margin.", (other,))
-        return outside, f"{problem[0].upper()}{problem[1:]}, which is inside the margin."
-
-    def _tolerable(self, least: float, index: int, slack: float) -> bool:
-        space = self._space
-        part, _, obstacle = sides(space, index)
-        if obstacle is None:
-            return bool(slack + space["self_margin"] >= least)
-        if obstacle == space["floor"]:
-            least = min(least, 0.0) - 1e-4  # the solver's own margin is the plane's radius
-        elif space["part"]["in_hand"][part] and space["obstacle"]["touchable"][obstacle]:
-            least = -_DEEPEST_TOUCH
-        return bool(slack + space["margin"] >= least)
-
-
-def _inside(all_slacks: Array) -> tuple[Any, Array]:
-    return np.flatnonzero(all_slacks < 0), all_slacks[all_slacks < 0]

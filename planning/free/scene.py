@@ -83,6 +83,7 @@ class Scene:
         *,
         upright: bool = False,
         free: Sequence[str] = (),
+        tries: int = 1,
     ) -> Move:
         """A short, collision-free move from the joints `start`. The same call gives the same move.
 
@@ -90,6 +91,7 @@ class Scene:
         margin: the least gap to obstacles on the way, in m.
         upright: the tool may only turn about the vertical, as when it carries a cup.
         free: the axes of a pose goal that do not matter, as for `inverse_kinematics`.
+        tries: of the search, to keep the way that moves the joints and the hand least.
 
         Raises PlanError, which says why there is no such move.
         """
@@ -98,7 +100,8 @@ class Scene:
         is_pose = isinstance(goal, np.ndarray | list | tuple) and len(goal) == 4
         is_pose = is_pose and isinstance(goal[0], np.ndarray | list | tuple)  # type: ignore[index]
         end = LoosePose(checked_pose(goal, "goal"), free) if is_pose else self._joints(goal, "goal")
-        return self._planner.plan(self._joints(start, "start"), [end], margin, bool(upright))
+        given = margin, bool(upright), int(checked_number(tries, "tries"))
+        return self._planner.plan(self._joints(start, "start"), [end], *given)
 
     @cached_property
     def _planner(self) -> MovePlanner:

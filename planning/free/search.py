@@ -18,7 +18,7 @@ _AS_NEAR = 0.5  # rad: the first search keeps to the goals that are nearly as ne
 @kernel(allocates=True)
 def find_way(space: Record, start: Any, goals: Any) -> Any:
     """Waypoints with free lines between them, or none. `goals` come nearest first."""
-    space.random, n, near = 1, len(start), 1
+    n, near = len(start), 1
     while near < min(len(goals), _GOALS) and (
         distance(start, goals[near]) < distance(start, goals[0]) + _AS_NEAR
     ):

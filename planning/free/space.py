@@ -128,4 +128,15 @@ def pack_space(arms: Sequence[tuple[Model, Record]], obstacles: Any, carrying: b
     for model, geometry in arms:
         _add_arm(space[0], model.chain, geometry, model.ranges)
     _add_obstacles(space[0], obstacles)
+    if carrying:
+        _unpair_shared(space[0])
     return space[0]
+
+
+def _unpair_shared(space: Record) -> None:
+    """Each hand has its own copy of an object that has `holders`, to watch against its own arm."""
+    parts, pairs = space["part"][: space["parts"]], space["pair"][: space["pairs"]]
+    shared = space["shapes"]["holders"][parts["first"]] != 0
+    arms = parts["link"][pairs] // MAX_LINKS
+    kept = pairs[(arms[:, 0] == arms[:, 1]) | ~shared[pairs].any(axis=1)]
+    space["pairs"], space["pair"][: len(kept)] = len(kept), kept

@@ -86,14 +86,16 @@ class Carry:
 
     def _give_way(self, routes: list[Array], row: int) -> bool:
         """Plan again one of the two arms that meet at that row. False if neither can."""
-        space = self._space
-        parts = sides(space, int(slacks(space, np.hstack(routes)[row]).argmin()))[:2]
-        one, other = (int(space["part"]["link"][part]) // MAX_LINKS for part in parts)
-        for arm, still in ((one, other), (other, one)) if one != other else ():
-            scene = self._scenes[still]
-            geometry = scene.record["geometry"]
-            inner = geometry["part"]["in_hand"][: geometry["parts"]] == 0
-            shapes = placed_shapes(geometry, scene.model.link_poses(routes[still][row]), inner)
+        space, q = self._space, np.hstack(routes)[row]
+        one, other, _ = sides(space, int(slacks(space, q).argmin()))
+        owners = space["part"]["link"][: space["parts"]] // MAX_LINKS
+        # A hand has no choice of where it is, so the other part gives way first.
+        parts = sorted((one, other or 0), key=space["part"]["in_hand"].__getitem__)
+        for moved, kept in (parts, parts[::-1]) if owners[parts[0]] != owners[parts[1]] else ():
+            arm, still = owners[moved], owners[kept]
+            scene, part = self._scenes[still], np.flatnonzero(owners == still) == kept
+            poses = scene.model.link_poses(routes[still][row])
+            shapes = placed_shapes(scene.record["geometry"], poses, part)
             obstacles = np.concatenate([self._obstacles[arm], shapes], dtype=shapes.dtype)
             try:
                 routes[arm], self._obstacles[arm] = self._route(arm, obstacles), obstacles

@@ -202,3 +202,14 @@ def test_two_hands_that_carry_keep_their_relative_pose():
     assert np.abs(relative - relative[0]).max() < 1e-6
     assert np.allclose(a.fk(q[-1, :7]), goals[0], atol=1e-6)
     assert ulna.Scene(a, [post]).clearance(q[:, :7]).min() >= 0.005
+
+
+def test_what_the_hand_holds_is_lifted_off_the_floor_and_set_down_on_it():
+    model, down = arm("fr3"), [np.pi, 0, 0]
+    scene = ulna.Scene(model, floor=0.0, held=[{"center": [0, 0, 0.1], "size": [0.04] * 3}])
+    start = ulna.inverse_kinematics(model, ulna.pose([0.5, -0.2, 0.12], down))
+    move = scene.plan_move(start, ulna.pose([0.5, 0.2, 0.12], down), upright=True, tries=3)
+    heights = model.fk(move.curve)[:, 2, 3] - 0.12
+    assert not move.notes and heights.min() > -1e-4 and np.median(heights) > 0.012
+    with pytest.raises(ulna.PlanError, match="touches the floor"):
+        scene.plan_move(start, ulna.pose([0.5, 0.2, 0.115], down))
