@@ -32,7 +32,7 @@ def main() -> None:
     subprocess.run([*ULNA, "compile"], check=True, stdout=subprocess.DEVNULL)
     with tempfile.TemporaryDirectory() as folder:
         print(f"{'preview, times real time':<39}running   with start-up")
-        for example in ("triangle", "lab-move", "obstacle", "dual-carry", "door-force"):
+        for example in ("triangle", "lab-move", "obstacle", "dual-bar", "door-force"):
             results = [preview(folder, example) for _ in rounds]
             running, whole = map(statistics.median, zip(*results, strict=True))
             print(f"{example:<38}{running:>8.1f}{whole:>16.1f}")

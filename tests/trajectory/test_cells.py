@@ -10,7 +10,7 @@ from ulna.common.poses import distance, inverse
 from ulna.master.scenario.loading import parse_scenario
 from ulna.trajectory.arm import ArmSetup
 
-CARRY = examples.find("dual-carry").read_text()
+CARRY = examples.find("dual-bar").read_text()
 PAIR = CARRY[: CARRY.index("[[group]]")]
 RIGHT = 'name = "right"\n'
 
@@ -33,7 +33,7 @@ def assert_rigid(capture):
 
 
 def test_two_arms_carry_a_bar_without_stretching_it(tmp_path):
-    summary, capture = preview("dual-carry", tmp_path)
+    summary, capture = preview("dual-bar", tmp_path)
     assert summary.ok
     assert_rigid(capture)
     millimetres, degrees = strain(capture, "q")

@@ -79,7 +79,7 @@ def test_half_speed_halves_every_kind_of_motion_and_a_pause_stops_it(step):
 
 
 def test_a_paused_carry_stays_on_its_path_and_keeps_its_grasp(tmp_path):
-    cell_text = read_text(find("dual-carry"))
+    cell_text = read_text(find("dual-bar"))
     carry = {"position": [0.15, -0.12, -0.3], "rpy": [0, -0.26, 0.35], "relative": True}
 
     def interrupted(cell):
@@ -122,7 +122,7 @@ def test_a_gripped_block_stays_on_its_path_and_in_the_fingers(tmp_path):
 
 
 def test_two_arms_waits_and_changes_stay_in_step(tmp_path):
-    cell_text = read_text(find("dual-carry")).partition("[[group]]")[0]
+    cell_text = read_text(find("dual-bar")).partition("[[group]]")[0]
     up = {"position": [0, 0, 0.1], "relative": True}
     marker = {"at": 0.5, "obstacle": {"name": "marker", "center": [0, -2, 0], "radius": 0.01}}
     steps = [

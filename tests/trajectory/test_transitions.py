@@ -198,7 +198,7 @@ def test_a_group_blends_and_is_redirected_without_stretching_its_bar(tmp_path):
         cell.step(**by(0, -0.08, 0), arm="bar", replace=True)
         assert [each["reason"] for each in summaries(cell, old)] == ["", "replaced by step 3"]
 
-    run = recorded(read_text(find("dual-carry")), tmp_path, script)
+    run = recorded(read_text(find("dual-bar")), tmp_path, script)
     assert np.nanmax(run["bar.stretch_cmd"]) < 1e-5
     speeds = np.abs(run["left.cmd_qd"]).max(axis=1)
     moving = np.flatnonzero(speeds > 0.02)

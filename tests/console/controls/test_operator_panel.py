@@ -180,6 +180,13 @@ def test_planned_moves_show_their_map_and_a_failed_preview_cannot_run(opened):
     operator.run()
     assert cell.last_plan()["step"] == 2
 
+    operator.set("Any free way", True)
+    operator.drag("/handle0", [0, 0, 0.02])
+    operator.press("Stack waypoint")
+    operator.sees("by any free way")
+    operator.run()
+    operator.set("Any free way", False)
+
     operator.set("Elbow", "arm angle")
     operator.set("Position, mm", [80, 2000, 100])
     operator.sees("looks out of reach")
@@ -187,7 +194,7 @@ def test_planned_moves_show_their_map_and_a_failed_preview_cannot_run(opened):
     operator.sees("The preview failed")
     operator.press("Execute", force=True)
     operator.sees("Preview the move first")
-    assert hand(cell) == pytest.approx([0.08, 0.8, 0.1], abs=2e-4)
+    assert hand(cell) == pytest.approx([0.08, 0.8, 0.12], abs=2e-4)
 
 
 def test_a_lost_console_is_reported_and_stops_only_its_own_move(opened):

@@ -6,7 +6,9 @@ from support.models import ROBOTS
 from support.runs import assert_within_limits, distance_from_polyline, lockstep, preview
 
 import ulna
+from ulna import examples
 from ulna.collision.geometry import placed_shapes
+from ulna.master.program.free_moves import TRIES
 from ulna.master.scenario.loading import parse_scenario
 
 DEGREES = '[units]\nangle = "deg"\n'
@@ -58,7 +60,10 @@ def test_a_joint_move_goes_round_a_ball_on_the_planned_curve(tmp_path):
     assert summary.status == "done" and not summary.steps[0]["reason"]
     assert_within_limits(q, model)
     goal = np.radians([57.3, -30, 0, -130, 0, 100, 45])
-    assert distance_from_polyline(q[::4], scene.plan_move(q[0], goal, 0.02).curve).max() < 1e-3
+    assert (
+        distance_from_polyline(q[::4], scene.plan_move(q[0], goal, 0.02, tries=TRIES).curve).max()
+        < 1e-3
+    )
     assert np.allclose(q[-1], goal) and scene.clearance(q).min() > 0.0199
 
 
@@ -199,3 +204,44 @@ def test_a_groups_path_is_planned_and_followed_at_its_speed(tmp_path):
     far = '[[step]]\narm = "both"\nmove = { position = [0.9, 0, 0], relative = true }\nplan = true'
     reason = preview(TWO + far, tmp_path)[0].reason
     assert "object at" in reason and "for left," in reason
+
+
+def test_arms_that_would_meet_on_a_groups_path_give_way(tmp_path):
+    turn = "move = { position = [0, 0, 0.1], rpy = [0, 0, 85], relative = true }"
+    text = f'{TWO.replace("0.35", "0.17")}[[step]]\narm = "both"\n{turn}\nplan = true'
+    summary, left, right = run(text, tmp_path, 10)
+    assert summary.status == "done" and np.ptp(grasps(left, right), axis=0).max() < 1e-4
+    assert 0.002 < min(gaps_between(left, right)) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("name", "thing", "place", "supports"),
+    [
+        ("pick-and-place", "block", [0.5, 0.28, 0.035], {"table", "bin"}),
+        ("shelf", "can", [0.72, 0, 0.67], {"lower board", "upper board"}),
+    ],
+)
+def test_an_example_moves_its_object_and_touches_nothing_else(
+    name, thing, place, supports, tmp_path
+):
+    summary, capture = preview(name, tmp_path, 20)
+    assert summary.status == "done" and not summary.warnings
+    touched = {(each["part"], each["other"]) for each in summary.contacts}
+    fingers = {("left finger", thing), ("right finger", thing)}
+    assert touched == fingers | {(thing, support) for support in supports}
+    assert all(each["allowed"] and each["force"] < 100 for each in summary.contacts)
+    assert np.allclose(capture[f"{thing}.pose"][-1, :3], place, atol=0.003)
+    assert np.ptp(capture["arm.cmd"], axis=0).max() < np.pi / 2
+    assert len(examples.find("pick-and-place").read_text().splitlines()) < 40
+
+
+def test_the_dual_carry_example_takes_its_bar_round_the_post(tmp_path):
+    text = examples.find("dual-carry").read_text()
+    summary, left, right = run(text, tmp_path, 20)
+    assert summary.status == "done" and not summary.contacts
+    assert np.ptp(grasps(left, right), axis=0).max() < 1e-4
+    ends = [model.fk(q)[:, :3, 3] for model, q in (left, right)]
+    bar = np.linspace(*ends, 200).reshape(-1, 3)
+    beside, above = np.linalg.norm(bar[:, :2] - [0, 0.65], axis=1) - 0.03, bar[:, 2] - 0.1
+    assert np.hypot(beside.clip(0), above.clip(0)).min() > 0.03
+    assert beside.min() < 0 and np.ptp(bar[:, 1]) > 0.3

@@ -204,7 +204,7 @@ def test_a_client_replays_arrays_and_files_on_a_rail_with_a_behaviour(tmp_path):
 
 
 def test_a_group_is_carried_to_the_start_and_keeps_its_grasp(tmp_path):
-    cell, move = cell_of("dual-carry"), '[[step]]\narm = "bar"\nmove = {{ {}, relative = true }}\n'
+    cell, move = cell_of("dual-bar"), '[[step]]\narm = "bar"\nmove = {{ {}, relative = true }}\n'
     moves = move.format("position = [0, -40, 0]") + "[[step]]\nwait = 0.2\n"
     moves += move.format("position = [40, 0, -60], rpy = [0, 5, 5]") + "duration = 1"
     summary, recorded = preview(cell + moves, tmp_path, rate=50)

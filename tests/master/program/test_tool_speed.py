@@ -52,7 +52,7 @@ def test_the_seam_is_followed_at_20_mm_a_second_with_5_newtons(tmp_path):
         (K, "path = { poses = [{ position = [100, 800, 0] }] }"),
         (K, "path = { poses = [{ position = [100, 800, 0] }] }\nplan = false"),
         (K, "move = { joints = [8, 3, 0, 0, 0, 0, 0], relative = true }"),
-        (cell_of("dual-carry"), 'arm = "bar"\nmove = { position = [0, -80, 60], relative = true }'),
+        (cell_of("dual-bar"), 'arm = "bar"\nmove = { position = [0, -80, 60], relative = true }'),
     ],
 )
 def test_the_speed_is_held_between_the_ramps(cell, step, tmp_path):

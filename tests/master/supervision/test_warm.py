@@ -23,7 +23,8 @@ class Watch(Observer):
 
 for example in sys.argv[1:]:
     ulna.run(example, preview=True, observer=(watch := Watch()))
-    assert loaded() == watch.before, (example, loaded() - watch.before)
+    planned = example in ("shelf", "dual-carry")  # a worker loads the planner when it is needed
+    assert planned or loaded() == watch.before, (example, loaded() - watch.before)
 if sys.argv[1:] == []:
     cell.warm_everything()
 print(*loaded(), sep="\\n")
@@ -40,8 +41,8 @@ def kernels_of(*examples):
 
 
 def test_every_kernel_is_loaded_before_the_first_tick_and_by_ulna_compile():
-    examples = ["fr3-loop", "lab-move", "rail-reach", "dual-carry", "reister-1", "polish"]
-    assert kernels_of(*examples, "dual-squeeze") < kernels_of()
+    examples = ["fr3-loop", "lab-move", "rail-reach", "dual-bar", "reister-1", "polish"]
+    assert not kernels_of(*examples, "dual-squeeze", "shelf", "dual-carry") - kernels_of()
 
 
 def test_a_run_imports_no_large_library_that_it_does_not_use(tmp_path):

@@ -10,7 +10,7 @@ from support.streams import FR3, checked, commands
 
 import ulna
 
-CELLS = {"fr3": FR3, "k1207": K1207, "rail": "rail-reach", "group": "dual-carry"}
+CELLS = {"fr3": FR3, "k1207": K1207, "rail": "rail-reach", "group": "dual-bar"}
 
 
 class Sender:

@@ -59,7 +59,7 @@ def test_a_rail_takes_joint_targets_and_a_group_takes_chunks_of_poses():
         goal = cell.state().arm.cmd + 0.05
         repeat(cell, 1.5, lambda _: cell.stream_joints(goal))
         assert cell.state().arm.q == pytest.approx(goal, abs=2e-3)
-    with checked("dual-carry") as cell:
+    with checked("dual-bar") as cell:
         middle = np.mean([arm.position for arm in cell.state().arms.values()], axis=0)
         poses = along(ulna.pose(middle), -0.05 * np.sin(np.pi * TIMES / 2) ** 2)
         cell.stream_chunk(TIMES, poses, arm="bar")
