@@ -13,6 +13,8 @@ from ulna.kinematics.solver.scene import AT_FLOOR, AT_OBSTACLE, AT_SELF
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model
 
+_AT_MARGIN = 0.002  # m
+
 
 def out_of_reach(s: Record) -> bool:
     constraints = s["constraints"]
@@ -22,6 +24,12 @@ def out_of_reach(s: Record) -> bool:
 
 def stopping_short(s: Record) -> bool:
     return bool(s["constraints"]["active"][: s["constraints"]["count"]].any())
+
+
+def _resting(s: Record) -> list[Record]:
+    """The contacts at which a hand that was blocked has stopped pressing."""
+    contacts = s["scene"]["contacts"][: s["scene"]["contact_count"]]
+    return list(contacts[contacts["room"] < _AT_MARGIN]) if s["hand"]["blocked"] else []
 
 
 def _singular(s: Record) -> bool:
@@ -47,9 +55,8 @@ def explain(s: Record, model: "Model") -> str:
         elif side:
             fast = abs(arm["step"][j]) > 0.999 * arm["max_step"][j] * arm["velocity_fraction"]
             saturated.append(f"{name} is at its {'speed' if fast else 'acceleration'} limit")
-    if not reasons and s["hand"]["hindered"] and constraints["count"]:  # it has stopped pressing
-        tightest = constraints["least"][: constraints["count"]].argmax()
-        reasons.append(_collision(s["scene"], constraints["cause"][tightest]))
+    if not reasons:
+        reasons += [_collision(s["scene"], contact["cause"]) for contact in _resting(s)]
     if not reasons and _singular(s) and s["hand"]["damping"] > 1e-5:
         reasons.append(_beyond_reach(int((s["settings"]["hand_weights"] > 0).sum()), model.n))
     if not reasons and s["status"]["obstacle_weight"] > 0.0:
