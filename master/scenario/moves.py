@@ -17,6 +17,7 @@ from ulna.shm.goals import MAX_WAYPOINTS
 _Row = tuple[float, float, float, Length]
 Relative = bool | Literal["world", "tool"]
 _HALF_TURN = math.pi - 1e-6  # rad: just under, so that rounding cannot reverse a half turn
+_BLEND = 0.5
 _ROUNDING = 1e-3  # rad by which a half turn may be rounded up, as in 3.142
 
 
@@ -92,7 +93,7 @@ class Move(Via, frozen=True):
     relative: Relative = False
     profile: Literal["cycloid", "direct", "spring", "free"] = "cycloid"
     via: Annotated[tuple[Via, ...], Meta(max_length=MAX_WAYPOINTS - 1)] = ()
-    blend: Annotated[float, Meta(gt=0, le=1)] = 0.5  # of the shortest leg's time
+    blend: Annotated[float, Meta(gt=0, le=1)] = _BLEND  # of the shortest leg's time
     short_way: bool | None = None  # turn joints the short way; None: as written, with a warning
 
     def __post_init__(self) -> None:
@@ -125,13 +126,14 @@ class Move(Via, frozen=True):
                     raise InputError(problem, "Split it with `via`, or check [units].", key="rpy")
 
     def _check_free(self) -> None:
-        for key, cure in (
-            ("via", "Make each via point a step of its own."),
-            ("arc", "Keep one."),
-            ("arm_angle", "The planner places the elbow: remove it, or give joints."),
-            ("self_motion", "The planner places the elbow: remove it, or give joints."),
+        for key, default, cure in (
+            ("via", (), "Make each via point a step of its own."),
+            ("arc", None, "Keep one."),
+            ("blend", _BLEND, "The planner rounds the corners: remove it."),
+            ("arm_angle", None, "The planner places the elbow: remove it, or give joints."),
+            ("self_motion", None, "The planner places the elbow: remove it, or give joints."),
         ):
-            if getattr(self, key) not in (None, ()):
+            if getattr(self, key) != default:
                 raise InputError('does not go with profile = "free"', cure, key=key)
 
     @property
