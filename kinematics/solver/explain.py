@@ -13,7 +13,7 @@ from ulna.kinematics.solver.scene import AT_FLOOR, AT_OBSTACLE, AT_SELF
 if TYPE_CHECKING:
     from ulna.kinematics.model import Model
 
-_AT_MARGIN = 0.002  # m
+_AT_MARGIN = 0.01  # m: a hand that is far from its goal gives up this early
 
 
 def out_of_reach(s: Record) -> bool:
@@ -27,9 +27,10 @@ def stopping_short(s: Record) -> bool:
 
 
 def _resting(s: Record) -> list[Record]:
-    """The contacts at which a hand that was blocked has stopped pressing."""
+    """The contact, if any, at which a hand that was blocked has stopped pressing."""
     contacts = s["scene"]["contacts"][: s["scene"]["contact_count"]]
-    return list(contacts[contacts["room"] < _AT_MARGIN]) if s["hand"]["blocked"] else []
+    near = contacts[contacts["room"] < _AT_MARGIN] if s["hand"]["blocked"] else ()
+    return sorted(near, key=lambda contact: contact["room"])[:1]
 
 
 def _singular(s: Record) -> bool:
