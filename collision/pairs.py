@@ -71,6 +71,13 @@ def choose_pairs(geometry: Record, motion: Motion, main: Any, ruled: Mapping[Any
     reasons = {
         (a, b): ruled.get((a, b)) or reason(i, a, b) for i, (a, b) in enumerate(pairs.tolist())
     }
+    # A flange may lie inside the wrist, as the K-1207's does. What is bolted to it then meets the
+    # wrist's links as it would a neighbour.
+    merged = {(rank[a], b) for (a, b), why in reasons.items() if why == ALWAYS and main[a]}
+    for pair, (a, b) in enumerate(reasons):
+        if not reasons[a, b] and (rank[a], b) in merged:
+            _sample(*scene, pair, motion.samples, _JOINED, gaps)
+            reasons[a, b] = NEIGHBOURS if (gaps < _JOINED).mean() > 0.1 else ""
     set_pairs(geometry, [pair for pair, why in reasons.items() if not why])
     return {pair: why for pair, why in reasons.items() if why}
 

@@ -11,7 +11,7 @@ from support.models import ROBOTS, bare_arm, joint, postures
 from support.shapes import gaps_to_hulls, scattered, stand_off
 
 from benchmarks import self_collision
-from ulna import InputError, load_model
+from ulna import InputError, Scene, load_model
 from ulna.cli.commands.describe import describe
 from ulna.collision import meshes
 from ulna.collision.geometry import nearest_pair, pair_gap, part_name, set_pairs
@@ -20,7 +20,7 @@ from ulna.kinematics.export import to_urdf
 from ulna.kinematics.formats import link_hulls
 from ulna.kinematics.loading import model_warnings
 from ulna.kinematics.storage import model_from_dict, model_to_dict
-from ulna.master.scenario.loading import parse_scenario
+from ulna.master.scenario.loading import load_scenario, parse_scenario
 
 PANDA = ROBOTS / "panda_description/urdf/panda.urdf"
 SRDF = '<robot name="bare"><disable_collisions link1="{}" link2="l3" reason="User"/></robot>'
@@ -299,3 +299,11 @@ def test_a_dh_table_takes_cylinders_and_hulls(load):
     assert arm.capsules and all(capsule.outline for capsule in arm.capsules)
     with pytest.raises(InputError, match=r"joint\[1\].hulls\[1\]: has 0 points"):
         load(table + "hulls = [{ radius = 5 }]", "a.toml")
+
+
+def test_a_gripper_whose_flange_is_inside_the_wrist_does_not_meet_the_wrist():
+    model = load_scenario("door-force").arms["arm"].arm.equipped
+    q = np.tile(model.home, (13, 1))
+    q[:, 5] = np.linspace(0, -np.pi, 13)
+    assert Scene(model).self_clearance(q).min() > 0.01
+    assert not any("finger" in a + b and "link4" in a + b for a, b, _ in model.unwatched_pairs)
