@@ -304,6 +304,6 @@ def test_a_dh_table_takes_cylinders_and_hulls(load):
 def test_a_gripper_whose_flange_is_inside_the_wrist_does_not_meet_the_wrist():
     model = load_scenario("door-force").arms["arm"].arm.equipped
     q = np.tile(model.home, (13, 1))
-    q[:, 5] = np.linspace(0, -np.pi, 13)
+    q[:, 5] = np.radians(np.linspace(0, -150, 13))
     assert Scene(model).self_clearance(q).min() > 0.01
     assert not any("finger" in a + b and "link4" in a + b for a, b, _ in model.unwatched_pairs)
