@@ -42,6 +42,9 @@ class Ends:
             meant &= touches
             if spare[index] < lowest:
                 cure = "Move it out first, by a plain move." if least < 0 else "Move the goal."
+                p, _, obstacle = sides(space, index)
+                if obstacle not in (None, space["floor"]) and space["part"]["in_hand"][p]:
+                    cure += " A step can allow the contact with `touch`." * (gap > -_DEEPEST_TOUCH)
                 raise NoWay(problem, cure, (other,))
         if (outside := way_out(space, self._models, q)) is None:
             cure = f"No short move from there leaves {1e3 * space['margin']:g} mm all round."
