@@ -125,7 +125,7 @@ def test_a_bar_that_two_arms_carry_stops_short_of_a_post(bar):
     arm = '[[arm]]\nname = "{}"\nmodel = "fr3"\nmount = {{ position = [0, {}, 0] }}\n'
     text = arm.format("a", -0.4) + arm.format("b", 0.4) + '[[group]]\nname = "g"\narms = ["a", "b"]'
     post = '[[object]]\nname = "post"\ncenter = [0.42, 0, 0.4]\nradius = 0.03\nlength = 0.8'
-    summary = run(f'{text}\n{bar}\n{post}\n[[step]]\narm = "g"\n{move(0.2, 0, 0)}')
+    summary = run(f'{text}\n{bar}\n{post}\n[[step]]\narm = "g"\n{move(0.08, 0, 0)}')
     assert "the held bar1 is stopping short of obstacle 'post'" in summary.reason
 
 
