@@ -289,6 +289,8 @@ def _pick(value: Any, options: tuple[Any, ...]) -> Any:
         return (fitting or options)[0]
     given = table(value)
     with located("type"):
+        if "type" not in given and hasattr(fitting[0], "is_default"):
+            return fitting[0]
         if "type" not in given:
             raise InputError("is missing", choose_from("", map(str, tags)))
         return tags[_choice(given["type"], tuple(tags))]

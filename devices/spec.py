@@ -3,7 +3,7 @@
 import math
 import re
 from itertools import pairwise
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from msgspec import Meta
 
@@ -81,9 +81,10 @@ class ForceSensor(_Device, frozen=True, kw_only=True):
         self._cannot("alarm" if self.type == "ft300" else "")
 
 
-class Gripper(_Device, frozen=True, kw_only=True):
+class Gripper(_Device, frozen=True, kw_only=True, tag_field="type", tag="robotiq"):
     """A Robotiq 2F. The defaults are the 2F-85's."""
 
+    is_default: ClassVar = True  # if the table gives no type
     port: Name | None = None
     baud: Annotated[int, Meta(ge=1200, le=4_000_000)] = 115200
     slave_id: Annotated[int, Meta(ge=1, le=247)] = 9
@@ -101,6 +102,24 @@ class Gripper(_Device, frozen=True, kw_only=True):
                 raise InputError(f"is not below max_{name}", "Lower it.", key=f"min_{name}")
         if self.counts[0] >= self.counts[1]:
             raise InputError("does not rise", "Give the open count first.", key="counts")
+
+
+class FrankaHand(_Device, frozen=True, kw_only=True, tag_field="type", tag="franka_hand"):
+    address: Name | None = None  # the control unit's
+    home: bool = False  # sweep the fingers over their stroke before the run, to calibrate them
+
+    stroke: ClassVar = 0.08
+    min_speed: ClassVar = 0.005
+    max_speed: ClassVar = 0.1  # 50 mm/s for each finger
+    min_force: ClassVar = 30.0
+    max_force: ClassVar = 70.0  # what it can keep up
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.address and (":" in self.address or not _ADDRESS.fullmatch(self.address)):
+            cure = "Give the control unit's, with no port."
+            raise InputError("is not an address", cure, key="address")
+        self._cannot("torn", "bad_checksum", "delay", "frozen", "jump", "alarm")
 
 
 class Rail(_Device, frozen=True, kw_only=True):
@@ -199,7 +218,7 @@ class Joystick(_Device, frozen=True, kw_only=True):
 
 class Devices(Spec, frozen=True, kw_only=True):
     force_sensor: ForceSensor | None = None
-    gripper: Gripper | None = None
+    gripper: Gripper | FrankaHand | None = None
     rail: Rail | None = None
     joystick: Joystick | None = None
     range_sensor: bool = False

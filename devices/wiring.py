@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from functools import partial
 
+from ulna.common.errors import InputError
+from ulna.common.libfranka import check_library
 from ulna.devices import mapping
 from ulna.devices.device import MS, Device, Place
 from ulna.devices.emulator import Emulator, Emulators
 from ulna.devices.link import Locator
 from ulna.devices.ports import Announce, FaultScript, Pty, Udp
-from ulna.devices.spec import Devices, ForceSensor, Gripper, Joystick, Rail
+from ulna.devices.spec import Devices, ForceSensor, FrankaHand, Gripper, Joystick, Rail
 from ulna.kinematics.arm import Arm
 from ulna.shm import layouts
 from ulna.shm.bus import Bus, Reader
@@ -21,7 +23,9 @@ def wire(bus: Bus, arm: Arm, devices: Devices, timing: Timing, suffix: str = "")
     wiring = _Wiring(bus, arm, timing, suffix)
     if devices.force_sensor:
         wiring.add_force_sensor(devices.force_sensor)
-    if devices.gripper:
+    if isinstance(devices.gripper, FrankaHand):
+        wiring.add_franka_hand(devices.gripper)
+    elif devices.gripper:
         wiring.add_gripper(devices.gripper)
     if devices.rail:
         wiring.add_rail(devices.rail)
@@ -74,6 +78,26 @@ class _Wiring:
         place = self._place("gripper", layouts.GRIPPER, 20 * MS, spec.port)
         self._bus.create(place.arm, layouts.SIM_GRIPPER)
         self._add(place, partial(Robotiq, place, self._locator(place, emulator), spec))
+
+    def add_franka_hand(self, spec: FrankaHand) -> None:
+        from ulna.devices.franka_hand.driver import Hand
+        from ulna.devices.franka_hand.emulator import EmulatedHand
+        from ulna.devices.franka_hand.link import HandLink
+
+        def driver() -> Device:
+            if place.where:
+                return Hand(place, HandLink(place.where), spec)
+            fingers = self._bus.writer(place.arm, layouts.SIM_GRIPPER)
+            return Hand(place, EmulatedHand(self._world(), fingers, spec), spec)
+
+        place = self._place("gripper", layouts.GRIPPER, 20 * MS, spec.address)
+        if place.where:
+            check_library("gripper.address")
+        elif not self._bus.has(place.arm, layouts.SIM_STATE):
+            cure = "Give the control unit's. Only a simulated arm can have an emulated Hand."
+            raise InputError("is missing", cure, key="gripper.address")
+        self._bus.create(place.arm, layouts.SIM_GRIPPER)
+        self._add(place, driver)
 
     def add_rail(self, spec: Rail) -> None:
         from ulna.devices.rail.driver import Grbl

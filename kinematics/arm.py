@@ -11,7 +11,7 @@ from ulna.common.poses import Array, Placement
 from ulna.common.schema import NON_NEGATIVE, Length, NonNegative, Point, Vector
 from ulna.common.spatial import position_of, vec
 from ulna.kinematics.formats.estimates import combined
-from ulna.kinematics.gripper import gripper_hulls
+from ulna.kinematics.gripper import franka_hand_hulls, gripper_hulls
 from ulna.kinematics.model import Model
 
 _GRASP = 0.02  # m: a tip farther than this beyond a model's fingers is on a tool that they hold
@@ -35,6 +35,7 @@ class Arm:
     tool: Tool
     on_rail: bool = False  # joint 0 of the model is the rail
     gripper_stroke: float | None = None  # the widest opening, if it has a gripper device
+    franka_hand: bool = False  # that device is one, and not a Robotiq 2F
 
     @cached_property
     def equipped(self) -> Model:
@@ -60,6 +61,9 @@ class Arm:
         length = float(np.linalg.norm(tip - flange))
         if any(((hull.points - tip) @ (tip - flange)).max() > -_GRASP * length for hull in fingers):
             return []  # the tip is between the model's own fingers
+        if self.franka_hand and not fingers:
+            link_T_flange = self.model.frame("flange").link_T_frame
+            return [hull.transformed(link_T_flange) for hull in franka_hand_hulls(length)]
         if self.gripper_stroke is not None and not fingers:
             own = gripper_hulls(self.gripper_stroke, length)
             hulls, back = [hull.transformed(link_T_tip) for hull in own], own[0].points[:, 2].min()

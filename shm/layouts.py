@@ -212,7 +212,11 @@ RANGE = layout(
 )
 
 GRIPPER_GOAL = layout(
-    "gripperGoal", Field("width", "f8"), Field("speed", "f8"), Field("force", "f8")
+    "gripperGoal",
+    Field("width", "f8"),
+    Field("speed", "f8"),
+    Field("force", "f8"),
+    Field("grasp", "?"),  # an object is expected
 )
 
 GRIPPER = layout(
@@ -260,5 +264,5 @@ SIM_STATE = layout(
     Field("gripper_contact", "?"),
 )
 
-SIM_GRIPPER = Layout("simGripper", GRIPPER_GOAL.fields)  # emulator to sim
+SIM_GRIPPER = Layout("simGripper", GRIPPER_GOAL.fields[:-1])  # emulator to sim
 SIM_RAIL = layout("simRail", Field("position", "f8"), Field("speed", "f8"))  # emulator to sim

@@ -3,17 +3,15 @@
 import ctypes
 import math
 import os
-import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from importlib import import_module, metadata
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from ulna.common.errors import InputError, UlnaError
+from ulna.common.libfranka import check_library, plain
 from ulna.common.poses import wrench_transform
 from ulna.common.records import blank
 from ulna.driver.backends import fr3_stream
@@ -25,7 +23,6 @@ from ulna.shm.process import SECOND, Timing
 _SPANS = (0.0, 0.316, 0.0825, 0.39276, 0.0, 0.088)  # m from each of the FR3's joints to the next
 _LONGEST_GAP = 20  # cycles; after as many without a command, the control unit stops the arm
 _WRONG_ARM = 'Use model = "fr3", or the URDF of an FR3 up to its flange.'
-_OLDEST_LIBRARY = (0, 21, 3)  # earlier ones abort the process if the arm refuses a stop
 _NO_ESTIMATE = (
     "the Franka arm gives no force estimate, as happens near a singularity. "
     "Steps that use force stop: move clear with one that does not."
@@ -48,7 +45,7 @@ class Franka(Backend):
             return
         if not spec.address:
             raise InputError("is missing", "Give the control unit's.", key="driver.address")
-        _check_library()
+        check_library("driver.backend")
 
     @classmethod
     def restrict(cls, limits: Limits) -> None:
@@ -125,7 +122,7 @@ class Franka(Backend):
         except Exception as error:
             self._robot = None
             cure = "Check the cable and the address, and activate FCI in Desk."
-            problem = f"cannot reach the Franka arm at {self.spec.address} ({_plain(error)})"
+            problem = f"cannot reach the Franka arm at {self.spec.address} ({plain(error)})"
             raise UlnaError(f"{problem}. {cure}") from None
         finally:
             os.sched_setscheduler(0, *scheduling)  # libfranka takes priority 99 if it can
@@ -179,7 +176,7 @@ class Franka(Backend):
         try:
             yield
         except Exception as error:
-            self._stopped, self.backlog, why = True, 0, _plain(error)
+            self._stopped, self.backlog, why = True, 0, plain(error)
             if isinstance(error, self._lib.NetworkException):
                 # libfranka's destructor would wait on the dead link, and then abort the process.
                 ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._control))
@@ -188,21 +185,3 @@ class Franka(Backend):
             self._control = None
             cure = "Remove the cause, then reset the cell or run again."
             raise UlnaError(f"the Franka arm stopped: {why}. {cure}") from None
-
-
-def _check_library() -> None:
-    oldest = ".".join(map(str, _OLDEST_LIBRARY))
-    cure = f"Run: pip install 'pylibfranka>={oldest}'"
-    if not find_spec("pylibfranka"):
-        raise InputError("pylibfranka is not installed", cure, key="driver.backend")
-    try:
-        version = metadata.version("pylibfranka")
-    except metadata.PackageNotFoundError:  # built by hand
-        version = getattr(import_module("pylibfranka"), "__version__", "of unknown version")
-    if tuple(map(int, re.findall(r"\d+", version)[:3])) < _OLDEST_LIBRARY:
-        problem = f"pylibfranka {version} can abort the driver when the arm refuses a stop"
-        raise InputError(problem, cure, key="driver.backend")
-
-
-def _plain(error: Exception) -> str:
-    return " ".join(str(error).replace("libfranka: ", "").split()).rstrip(".!")

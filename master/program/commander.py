@@ -68,7 +68,7 @@ class ArmPorts:
         if not override.paused:
             self.before_grip(now, grip.width)
             goal = self.gripper_goal.data
-            goal["width"], goal["force"] = grip.width, grip.force
+            goal["width"], goal["force"], goal["grasp"] = grip.width, grip.force, grip.expect_object
             goal["speed"] = grip.speed * override.speed
             self.gripper_goal.publish(now)
 

@@ -7,14 +7,16 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
+from msgspec import structs
 
 from ulna.common.endpoints import checked_name
 from ulna.common.errors import InputError, located
 from ulna.common.poses import Array, Placement
 from ulna.common.schema import POSITIVE, Angle, Joints, Length, Spec, Units, decode, table
-from ulna.devices.spec import Devices
+from ulna.devices.spec import Devices, FrankaHand
 from ulna.driver.spec import DriverSpec
 from ulna.kinematics.arm import Arm, Tool
+from ulna.kinematics.gripper import HAND_COM, HAND_LENGTH, HAND_MASS, HAND_RPY
 from ulna.kinematics.loading import load_model
 from ulna.kinematics.model import Model
 from ulna.kinematics.redundancy import Redundancy
@@ -34,6 +36,7 @@ _MODEL_KEYS = (
     "rail",
     "mount",
     "tool",
+    "gripper",
     "floor",
 )
 _OUTSIDE_LIMIT = 0.1  # rad or m past a limit that a start may lie; more is taken for a mistake
@@ -92,13 +95,27 @@ def read_arm(raw: Any, units: Units, folder: Path, known: Mapping[str, Model]) -
     check_angles("tool.rpy", *(head.tool.rpy or ()))
     model = known.get(head.name) or _mounted_model(head, folder)
     spec = decode(given, ArmSpec, units.for_joints(model.prismatic))
+    franka_hand = isinstance(spec.gripper, FrankaHand)
+    if franka_hand and not any(any(hull.slide) for hull in model.links[-1].hulls):
+        spec = structs.replace(
+            spec, tool=_as_franka_hand(spec.tool, table(given.get("tool") or {}))
+        )
+        model = model.with_tool(spec.tool.matrix())
     with located("limits"):
         model = _narrowed(model, spec.limits)
     with located("start"):
         start = _start(model, spec, units)
     stroke = spec.gripper.stroke if spec.gripper else None
-    arm = Arm(spec.name, model, start, spec.tool, spec.rail is not None, stroke)
+    arm = Arm(spec.name, model, start, spec.tool, spec.rail is not None, stroke, franka_hand)
     return CellArm(arm, spec.self_collision, spec)
+
+
+def _as_franka_hand(tool: Tool, given: Mapping[str, Any]) -> Tool:
+    """The Hand's own values for whatever the `tool` table leaves out."""
+    own: dict[str, Any] = {"position": (0.0, 0.0, HAND_LENGTH), "mass": HAND_MASS, "com": HAND_COM}
+    if tool.rotation() is None:
+        own["rpy"] = HAND_RPY
+    return structs.replace(tool, **{key: value for key, value in own.items() if key not in given})
 
 
 def _mounted_model(spec: ArmSpec, folder: Path) -> Model:

@@ -96,9 +96,9 @@ class Bench:
         rows = [row for p in self.processes for row in self.bus.reader(p.name, layouts.LOG).drain()]
         return "\n".join(row["text"].decode() for row in rows if level in (None, row["level"]))
 
-    def grip(self, width, speed=0.15, force=50.0):
+    def grip(self, width, speed=0.15, force=50.0, grasp=False):
         self._goal.data["width"], self._goal.data["speed"] = width, speed
-        self._goal.data["force"] = force
+        self._goal.data["force"], self._goal.data["grasp"] = force, grasp
         self._goal.publish(self.clock.now)
 
     def halt(self, flag="halt"):

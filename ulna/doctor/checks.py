@@ -166,8 +166,8 @@ def devices(root: Path, scenario: Scenario | None) -> Iterator[Finding]:
 def _ports(scenario: Scenario) -> Iterator[tuple[Path, int]]:
     for arm in scenario.arms.values():
         for device in (arm.spec.force_sensor, arm.spec.gripper, arm.spec.rail):
-            if device and device.port:
-                yield Path(device.port), os.R_OK | os.W_OK
+            if port := getattr(device, "port", None):
+                yield Path(port), os.R_OK | os.W_OK
         for port in arm.spec.joystick.ports if arm.spec.joystick else ():
             yield Path(port), os.R_OK
 

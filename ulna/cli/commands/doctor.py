@@ -61,7 +61,7 @@ def may_start(source: str, consent: Path) -> None:
     for name, arm in arms.items():
         rail, gripper = arm.spec.rail, arm.spec.gripper
         homes = rail and rail.real and rail.home
-        if homes or (gripper and gripper.real):
+        if homes or (gripper and gripper.real and getattr(gripper, "home", True)):
             what = "home its rail" if homes else "cycle its gripper"
             cure = f"Clear the cell, run `touch {consent}`, and start it again."
             print(printable(f"ulna: not started: {name} may {what}. {cure}"), file=sys.stderr)
