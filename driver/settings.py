@@ -4,9 +4,17 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from ulna.common.schema import POSITIVE, Angle, Length, Spec
+from ulna.common.schema import POSITIVE, Angle, Length, Positive, Spec
 
 Text = Annotated[str, Meta(max_length=255)]
+
+
+class CollisionThresholds(Spec, frozen=True):
+    """The external loads at which the arm's control unit stops it by itself."""
+
+    joint_torque: Positive | Annotated[tuple[Positive, ...], Meta(min_length=7, max_length=7)]
+    force: Positive | tuple[Positive, Positive, Positive]  # on the hand
+    torque: Positive | tuple[Positive, Positive, Positive]
 
 
 class Settings(Spec, frozen=True):
@@ -15,6 +23,7 @@ class Settings(Spec, frozen=True):
     mode: Literal["position", "velocity", "torque"] = "position"
     closed_loop: bool = False  # on the sensed joints, around the arm's own position servos
     loop_gain: Annotated[float, Meta(ge=0.1, le=30)] = 10.0  # 1/s
+    collision_thresholds: CollisionThresholds | None = None  # for an FR3
     timeout: Annotated[float, Meta(ge=0.01, le=10)] = 0.1  # s without data before a fault latches
     following_error: Annotated[Angle, POSITIVE] = 0.1  # between command and measurement
     prismatic_following_error: Annotated[Length, POSITIVE] = 0.03

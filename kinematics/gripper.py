@@ -28,8 +28,8 @@ _SIDE = ("finger", _PAD, 0.5), ("finger", _KNUCKLE, 0.5), ("linkage", _LINKAGE, 
 HAND_RPY, HAND_LENGTH = (0.0, 0.0, -math.pi / 4), 0.1034  # from the flange to its centre point
 HAND_MASS, HAND_COM = 0.73, (-0.01, 0.0, 0.03)  # in the flange frame, as Desk has them
 # Corners (x, y, z) in mm from the flange, when shut, mirrored in x
-_HAND_PALM = (32.5, 40, 0), (32, 40, 10), (26, 104.5, 0), (25, 104.5, 20), (18, 101, 66)
-_HAND_PLUG = (4, -40, -26), (4, -90, -26), (14, -104, -10), (26, -104, 0), (26, -40, 0)
+_HAND_PALM = (32.5, 30, 0), (28, 84, -8), (24, 104, 0), (22, 102, 45), (17, 98, 66)
+_HAND_PLUG = (4, -44, -26), (4, -90, -26), (4, -104, -14), (24, -104, 0), (28, -44, -8)
 _HAND_ROOT = (11, 2, 58), (11, 26, 58), (11, 26, 80), (11, 11, 80), (9, 14, 99), (9, 6, 95)
 _HAND_PAD = (8.75, 0, 94.4), (8.75, 15.2, 94.4), (8.75, 0, 112.9), (8.75, 15.2, 112.9)
 

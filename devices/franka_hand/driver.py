@@ -47,7 +47,7 @@ class Hand(Device):
         self._force = 0.0  # of the last grasp
         self._call = ""  # the one in progress
         self._ended: str | None = None  # its error or "", from its end until the next reading
-        self._rest_width, self._patience, self._due = 0.0, 0, 0
+        self._rest_width, self._patience, self._expected = 0.0, 0, 0
 
     def identify(self) -> None:
         cure = "Check the Hand's plug and the address, and activate FCI in Desk."
@@ -141,11 +141,11 @@ class Hand(Device):
         elif abs(travel) > DEAD_BAND and max(width, self._width) > SHUT:
             self._send("move", width, goal.speed)
             self._rest_width, self._patience = self._width, STALL
-            self._due = now + round(abs(travel) / goal.speed * SECOND)
+            self._expected = now + round(abs(travel) / goal.speed * SECOND)
 
     def _stalled(self, now: int, gap: int) -> bool:
         self._patience -= gap
-        if now < self._due or abs(self._width - self._rest_width) > _CREEP:
+        if now < self._expected or abs(self._width - self._rest_width) > _CREEP:
             self._rest_width, self._patience = self._width, STALL
         return self._patience <= 0
 

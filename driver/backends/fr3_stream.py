@@ -6,6 +6,8 @@ jerk is over its limit. For each command that it misses, it keeps the last accel
 A moving average of the driver's commands bounds the jerk, and stays inside their limits. The stream
 equals that average until a packet is lost. Then it goes on from where the control unit has got to,
 and a critically damped third-order loop brings it back.
+
+Torques are differenced too. For each one that it misses, the control unit keeps the last.
 """
 
 import math
@@ -42,7 +44,7 @@ OFFSET = np.array(
 )
 VELOCITY = np.array([2.62, 2.62, 2.62, 2.62, 5.26, 4.18, 5.26])
 DECELERATION = np.array([6.0, 2.585, 3.5, 4.0, 17.0, 5.5, 17.0])
-ACCELERATION, JERK = 10.0, 5000.0
+ACCELERATION, JERK, TORQUE_RATE = 10.0, 5000.0, 1000.0
 
 _PLANNED_ACCELERATION = 0.8 * ACCELERATION  # the rest is for making up after lost packets
 _MOST_ACCELERATION, _MOST_JERK = 0.99 * ACCELERATION, 0.8 * JERK
@@ -89,6 +91,13 @@ def begin(stream: Record, q_d: Any, cmd: Any) -> None:
         stream[name] = 0.0
         stream[name][0] = q
     stream["window"] = cmd
+
+
+def next_torque(wanted: Any, tau_j_d: Any) -> list[float]:
+    """The nearest that the control unit accepts after `tau_j_d`, the last one that reached it."""
+    step = 0.99 * TORQUE_RATE * DT
+    pairs = zip(wanted.tolist(), tau_j_d, strict=True)
+    return [min(max(torque, last - step), last + step) for torque, last in pairs]
 
 
 @inline

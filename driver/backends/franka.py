@@ -12,7 +12,7 @@ import numpy as np
 
 from ulna.common.errors import InputError, UlnaError
 from ulna.common.libfranka import check_library, plain
-from ulna.common.poses import wrench_transform
+from ulna.common.poses import Array, inverse, pose, wrench_transform
 from ulna.common.records import blank
 from ulna.driver.backends import fr3_stream
 from ulna.driver.backends.base import Backend, Limits
@@ -22,6 +22,10 @@ from ulna.shm.process import SECOND, Timing
 
 _SPANS = (0.0, 0.316, 0.0825, 0.39276, 0.0, 0.088)  # m from each of the FR3's joints to the next
 _LONGEST_GAP = 20  # cycles; after as many without a command, the control unit stops the arm
+_LINK_T_FLANGE = pose((0.0, 0.0, 0.107))
+_SAME_MASS = 0.05  # kg
+_LOAD_GYRATION = 0.03  # m: a scenario gives no inertia for its tool, and the arm needs one
+_AT_REST = 0.01  # rad/s, as measured
 _WRONG_ARM = 'Use model = "fr3", or the URDF of an FR3 up to its flange.'
 _NO_ESTIMATE = (
     "the Franka arm gives no force estimate, as happens near a singularity. "
@@ -31,6 +35,8 @@ _NO_ESTIMATE = (
 
 class Franka(Backend):
     provides_force = True
+    takes_torque = True
+    compensates_gravity = True
     own_clock = True
 
     @classmethod
@@ -41,6 +47,10 @@ class Franka(Backend):
         if timing.servo != 1_000_000:
             cure = "Set rate = 1000 under [control]."
             raise InputError("a Franka arm runs at 1000 Hz", cure, key="driver.backend")
+        first_axis = arm.model.link_poses(arm.start)[-7][:3, 2]
+        if spec.mode == "torque" and first_axis[2] < math.cos(0.01):
+            cure = "Its own gravity compensation is for an arm that stands upright."
+            raise InputError("tilts a Franka arm in torque mode", cure, key="mount")
         if timing.preview:
             return
         if not spec.address:
@@ -59,7 +69,7 @@ class Franka(Backend):
         self._lib: Any = pylibfranka
         self._stream = blank(fr3_stream.STREAM)
         self._sent, self._reported = self._stream["sent"], self._stream["reported"]
-        self._positions = self.spec.mode == "position"
+        self._mode = self.spec.mode
         self._robot: Any = None  # None while the link is down
         self._control: Any = None  # None unless a motion is running
         self._stopped = False  # by an error: no motion starts until a reset
@@ -67,6 +77,7 @@ class Franka(Backend):
         self._last_unsensed = -math.inf  # when the arm last gave no force estimate
         self._connect()
         self._clear_reflex()  # starting a run is the operator's consent, as a reset is
+        self._configure()
 
     def wait(self) -> None:
         if self.backlog:
@@ -85,29 +96,37 @@ class Franka(Backend):
         if not self._robot:
             return False
         state = self._state
-        self.q[:], self.qd[:], self.torque[:] = state.q, state.dq, state.tau_J
+        if self.backlog:  # a state came late: spread its change over the cycles that it stands for
+            for old, new in ((self.q, state.q), (self.qd, state.dq), (self.torque, state.tau_J)):
+                old += (new - old) / (self.backlog + 1)
+        else:
+            self.q[:], self.qd[:], self.torque[:] = state.q, state.dq, state.tau_J
         if self._force:
             self._read_force(now)
         return True
 
     def write(self, now: int) -> None:
-        if self._control:
+        if not self._control:
+            if not self._stopped:
+                with self._errors():
+                    self._control, self._begun = self._start_motion(), False
+            return
+        if self._mode != "torque":
             fr3_stream.feed(self._stream, self.cmd)
             if not self.backlog:
                 fr3_stream.answer(self._stream)
-                with self._errors():
-                    self._control.writeOnce(self._packet())
-        elif not self._stopped:
-            kind = "position" if self._positions else "velocity"
+        if not self.backlog:
             with self._errors():
-                start = getattr(self._robot, f"start_joint_{kind}_control")
-                self._control, self._begun = start(self._lib.ControllerMode.JointImpedance), False
+                self._control.writeOnce(self._packet())
 
     def recover(self) -> None:
+        if self._control and self._mode == "torque":
+            return  # the arm has no error, and a new motion would begin without what it holds up
         self._end_motion()
         if not self._robot:
             self._connect()
         self._clear_reflex()
+        self._configure()
 
     def close(self) -> None:
         with suppress(UlnaError):
@@ -128,7 +147,28 @@ class Franka(Backend):
             os.sched_setscheduler(0, *scheduling)  # libfranka takes priority 99 if it can
         flange_T_hand, hand_T_k = (np.reshape(m, (4, 4)).T for m in (state.F_T_EE, state.EE_T_K))
         # From the wrench that the arm exerts, in its stiffness frame, to the load on its flange
-        self._flange_from_stiffness = -wrench_transform(flange_T_hand @ hand_T_k)
+        flange_T_k = inverse(_flange_offset(self.arm)) @ flange_T_hand @ hand_T_k
+        self._flange_from_stiffness = -wrench_transform(flange_T_k)
+
+    def _configure(self) -> None:
+        """Set the load and the collision thresholds, which the arm refuses during a motion."""
+        mass, com = payload(self.arm, self._state.m_ee, self._state.F_x_Cee)
+        if mass < -_SAME_MASS:
+            heavier = f"the end effector in Desk is {-mass:.2f} kg heavier than the scenario's tool"
+            self.driver_log.warn(0, f"{self.arm.name}: {heavier}. Make the two agree.")
+        mass = mass if mass > _SAME_MASS else 0.0
+        with self._errors():
+            self._robot.set_load(mass, com, (mass * _LOAD_GYRATION**2 * np.eye(3)).ravel())
+            if given := self.spec.collision_thresholds:
+                joints = np.broadcast_to(given.joint_torque, 7)
+                hand = np.hstack([np.broadcast_to(each, 3) for each in (given.force, given.torque)])
+                self._robot.set_collision_behavior(joints, joints, hand, hand)
+
+    def _start_motion(self) -> Any:
+        if self._mode == "torque":
+            return self._robot.start_torque_control()
+        start = getattr(self._robot, f"start_joint_{self._mode}_control")
+        return start(self._lib.ControllerMode.JointImpedance)
 
     def _read_force(self, now: int) -> None:
         """Near a singularity the estimate is exactly zero, whatever the arm presses on."""
@@ -152,24 +192,32 @@ class Franka(Backend):
             fr3_stream.begin(self._stream, state.q_d, self.cmd)
             self._begun = True
             return
-        self._reported[1], self._reported[2] = state.dq_d, state.ddq_d
         cycles = min(max(cycles, 1), _LONGEST_GAP)
-        fr3_stream.account(self._stream, cycles)
         self.backlog = cycles - 1
+        if self._mode != "torque":
+            self._reported[1], self._reported[2] = state.dq_d, state.ddq_d
+            fr3_stream.account(self._stream, cycles)
 
     def _packet(self) -> Any:
-        if self._positions:
+        if self._mode == "torque":
+            return self._lib.Torques(fr3_stream.next_torque(self.cmd_torque, self._state.tau_J_d))
+        if self._mode == "position":
             return self._lib.JointPositions(self._sent[0].tolist())
         return self._lib.JointVelocities(self._sent[1].tolist())
 
     def _end_motion(self) -> None:
         """Finish if the arm is at rest. Otherwise dropping the motion makes the arm stop itself."""
-        if self._control and self._begun and abs(self._sent[1:]).max() < 1e-3:
+        if self._control and self._begun and self._at_rest():
             packet = self._packet()
             packet.motion_finished = True
             with suppress(UlnaError), self._errors():
                 self._control.writeOnce(packet)
         self._control, self.backlog = None, 0
+
+    def _at_rest(self) -> bool:
+        if self._mode == "torque":
+            return bool(abs(self.qd).max() < _AT_REST)
+        return bool(abs(self._sent[1:]).max() < 1e-3)
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
@@ -185,3 +233,17 @@ class Franka(Backend):
             self._control = None
             cure = "Remove the cause, then reset the cell or run again."
             raise UlnaError(f"the Franka arm stopped: {why}. {cure}") from None
+
+
+def payload(arm: Arm, desk_mass: float, desk_com: Any) -> tuple[float, Array]:
+    """The mass and centre of what the tool has beyond the end effector that Desk was told of."""
+    if any(any(hull.slide) for hull in arm.model.links[-1].hulls):
+        desk_mass = 0.0  # that is the model's own hand, which the tool is added to
+    mass, com = arm.tool.mass - desk_mass, (_flange_offset(arm) @ (*arm.tool.com, 1.0))[:3]
+    moment = arm.tool.mass * com - desk_mass * np.array(desk_com)
+    return mass, moment / mass if mass > _SAME_MASS else np.zeros(3)
+
+
+def _flange_offset(arm: Arm) -> Array:
+    """The model's flange in the real one's frame. They differ if a URDF goes on to a hand."""
+    return inverse(_LINK_T_FLANGE) @ arm.model.frame("flange").link_T_frame

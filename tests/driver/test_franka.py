@@ -1,56 +1,25 @@
 """The Franka back end against franky-sim, a third party's server for the same protocol."""
 
 import json
-import subprocess
-import sys
-from contextlib import contextmanager
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pytest
 from support.franka_limits import ControlUnit
+from support.franka_serving import FIRST_POSE, needs_franky_sim, serving
 from support.runs import cli, preview, started, until
 
 import ulna
 
-pytestmark = pytest.mark.skipif(
-    not (find_spec("pylibfranka") and find_spec("franky_sim")),
-    reason="needs pylibfranka, which is built for Python 3.12 or earlier on x86-64",
-)
+pytestmark = needs_franky_sim
 
 EXAMPLE = (Path(ulna.__file__).parent / "examples" / "fr3-loop.toml").read_text()
-SERVER = Path(__file__).parents[1] / "support" / "franka_server.py"
-FIRST_POSE = np.radians([0, -40, 0, -140, 0, 100, 45])
 
 
 def scenario(folder, settings):
     path = folder / "fr3.toml"
     path.write_text(EXAMPLE.replace('backend = "sim"', f'backend = "franka", {settings}'))
     return path
-
-
-class Server:
-    def __init__(self):
-        start = json.dumps((FIRST_POSE + 0.03).tolist())  # not where the scenario thinks it is
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        self.process = subprocess.Popen([sys.executable, "-P", SERVER, start], **pipes)
-        # On a busy machine the server falls behind real time, so its arm stalls and lags.
-        address = self.process.stdout.readline().strip()
-        self.settings = f'address = "{address}", timeout = 2, following_error = 30'
-
-    def motions(self):
-        return json.loads(self.process.communicate("quit\n", timeout=60)[0])
-
-
-@contextmanager
-def serving():
-    server = Server()
-    with server.process:
-        try:
-            yield server
-        finally:
-            server.process.kill()
 
 
 def replay(motion, by_velocity=False):
@@ -92,7 +61,7 @@ def test_errors_are_named_and_a_reset_recovers(tmp_path):
         with started("serve", path, "--real", "--no-capture", cwd=tmp_path) as (process, cell):
             motion = cell.move(position=[0, 0, 0.1], relative=True, duration=3, block=False)
             until(lambda: abs(cell.state().arm.qd).max() > 0.02)
-            print("reflex", file=server.process.stdin, flush=True)
+            server.order("reflex")
             with pytest.raises(ulna.MotionError, match="cartesian_reflex"):
                 motion.wait()
             until(lambda: was_reset(cell))
@@ -113,7 +82,7 @@ def test_a_zero_wrench_estimate_stops_only_what_uses_force(tmp_path):
             down = {"position": [0, 0, -0.1], "relative": True, "duration": 30}
             guarded = cell.move(**down, bounds=[{"force": 20}], block=False)
             until(lambda: cell.status()["state"] == "running")
-            print("singular", file=server.process.stdin, flush=True)
+            server.order("singular")
             with pytest.raises(ulna.MotionError, match="force sensor of arm went stale"):
                 guarded.wait()
             until(lambda: was_reset(cell))
