@@ -48,9 +48,9 @@ class EmulatedHand:
         if self._call == "stop":
             goal["width"] = self._world.data["gripper_width"]
         elif self._call == "move":
-            goal["width"], goal["speed"], goal["force"] = *arguments, spec.min_force
+            (goal["width"], goal["speed"]), goal["force"] = arguments, spec.min_force
         else:
-            goal["width"], goal["speed"], goal["force"] = 0.0, *arguments[1:3]
+            goal["width"], (goal["speed"], goal["force"]) = 0.0, arguments[1:3]
         self._fingers.publish(self._now)
         self._grasped, self._began = False, self._now
 

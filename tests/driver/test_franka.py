@@ -34,13 +34,21 @@ def replay(motion, by_velocity=False):
     return last + 1 - first - len(given)
 
 
-def test_the_example_runs_with_only_its_back_end_changed(tmp_path):
+def test_the_example_runs_with_a_load_and_thresholds(tmp_path):
     with serving() as server:
-        path = scenario(tmp_path, server.settings)
+        thresholds = (
+            "collision_thresholds = { joint_torque = 25, force = [30, 40, 50], torque = 9 }"
+        )
+        path = scenario(tmp_path, f"{server.settings}, {thresholds}")
+        tool = "tool = { mass = 1.0, com = [0, 0, 30] }\ndriver = "
+        path.write_text(path.read_text().replace("driver = ", tool, 1))
         result = cli("run", path, "--real", "--json", "--capture", tmp_path / "real.mcap")
         assert result.returncode == 0, result.stderr
         (motion,) = server.motions()
     assert replay(motion) > 20 and motion["finished"]
+    assert motion["thresholds"] == [25] * 7 + [30, 40, 50, 9, 9, 9]
+    # Its Desk has a Hand of 0.73 kg at (-10, 0, 30) mm.
+    assert motion["load"] == pytest.approx([0.27, 0.0073 / 0.27, 0, 0.03])
     arm, capture = (
         json.loads(result.stdout)["arms"]["arm"],
         ulna.load_capture(tmp_path / "real.mcap"),
