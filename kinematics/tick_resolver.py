@@ -16,9 +16,9 @@ from ulna.common.poses import Array
 from ulna.common.records import aligned_blank
 from ulna.kinematics.model import Model
 from ulna.kinematics.solver import interface, step
-from ulna.kinematics.solver.explain import explain, out_of_reach, stopping_short
+from ulna.kinematics.solver.explain import collision, explain, out_of_reach, stopping_short
 from ulna.kinematics.solver.extension import find_elbow
-from ulna.kinematics.solver.scene import MARGIN, MAX_NEIGHBOURS
+from ulna.kinematics.solver.scene import AT_FLOOR, MARGIN, MAX_NEIGHBOURS
 from ulna.kinematics.solver.self_motion import UNANCHORED
 from ulna.kinematics.solver.settings import SELF_MOTION, SETTINGS
 from ulna.kinematics.solver.state import CHANGING, SOLVER
@@ -246,6 +246,16 @@ class TickResolver:
     def stopping_short(self) -> bool:
         """Whether a collision constraint held the last step back."""
         return stopping_short(self._s)
+
+    def held_contacts(self) -> list[Record]:
+        """Where what the hand holds was near an obstacle or the floor, as the last step began."""
+        contacts = self._scene["contacts"][: self._scene["contact_count"]]
+        own = self._scene["geometry"]["own_parts"]
+        return [c for c in contacts if c["cause"][1] >= own and c["cause"][0] <= AT_FLOOR]
+
+    def describe(self, cause: Any) -> str:
+        """A contact's cause, in words."""
+        return collision(self._scene, cause)
 
     def diagnose(self) -> Record:
         """Fill in `manipulability`, `sigma` and `cos_mu` of `status`, and return it."""

@@ -20,6 +20,7 @@ from ulna.trajectory import records, smoothing
 from ulna.trajectory.arm import ArmControl
 
 _SHARES = VELOCITY_SHARE, ACCELERATION_SHARE = 0.9, 0.6  # of the joints' limits, for the first try
+_GAP_SHARE = 0.7  # of the rate at which the solver lets a gap close
 _MATCHED = 2e-6  # m
 _LEAD = 1e-3  # m: a farther target makes a stretched arm swing through its singularity and back
 
@@ -50,6 +51,7 @@ class Grasp:
         self._braking = 0  # ticks left until the object is at rest
         self._twist = spatial.ZERO, spatial.ZERO  # the shift and turn given up in each of them
         self._slowest = self.arms[0]
+        self._stopped_by: tuple[ArmControl, list[int]] | None = None  # and the contact's cause
         self._lag, self._near = 0.0, np.eye(4)
 
     @property
@@ -89,17 +91,36 @@ class Grasp:
 
     def advance(self, pose: Array, angle: float, p: Array | None, posture: Array | None) -> float:
         self._braking = 0
-        if self._lag < _LEAD or not self.out_of_reach:
+        shift, turn = records.pose_gap(self.pose, pose)
+        share = self._clear_share(shift, turn)
+        if self._lag >= _LEAD and self.out_of_reach:
+            way = max(spatial.norm(shift), records.LEVER * spatial.norm(turn), _LEAD)
+            share = min(share, _LEAD / way)
+        elif share == 1.0:
             self._lag = self._share(pose)
             return self._lag
-        shift, turn = records.pose_gap(self.pose, pose)
-        share = _LEAD / max(spatial.norm(shift), records.LEVER * spatial.norm(turn), _LEAD)
         self._near[:] = self.pose
         smoothing.displace(self._near, spatial.scale(shift, share), spatial.scale(turn, share))
         self._share(self._near)
         metres, radians = records.pose_distance(self.pose, pose)
         self._lag = max(metres, records.LEVER * radians)
         return self._lag
+
+    def _clear_share(self, shift: spatial.Vec, turn: spatial.Vec) -> float:
+        """How much of this motion leaves what is held time to stop short of things.
+
+        Left to itself, each hand would keep the object off by turning, and the two would swing it.
+        """
+        share, self._stopped_by, origin = 1.0, None, spatial.position_of(self.pose)
+        for arm in self.arms:
+            for contact in arm.resolver.held_contacts():
+                lever = spatial.sub(spatial.vec(contact["point"]), origin)
+                motion = spatial.add(shift, spatial.cross(turn, lever))
+                closing = -spatial.dot(motion, spatial.vec(contact["normal"]))
+                allowed = _GAP_SHARE * max(contact["room"], 0.0) / contact["ticks"]
+                if closing > _MATCHED and share * closing > allowed:
+                    share, self._stopped_by = allowed / closing, (arm, contact["cause"].tolist())
+        return share
 
     def _share(self, pose: Array) -> float:
         self._before[:] = self.pose
@@ -172,6 +193,9 @@ class Grasp:
         return any(arm.out_of_reach for arm in self.arms)
 
     def why_stuck(self) -> str:
+        if self._stopped_by:
+            arm, cause = self._stopped_by
+            return f"{arm.name}: {arm.resolver.describe(cause)}"
         for arm in self.arms:
             if arm.out_of_reach:
                 return f"{arm.name}: the goal is out of reach, or beyond a singular posture"

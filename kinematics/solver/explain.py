@@ -42,7 +42,7 @@ def explain(s: Record, model: "Model") -> str:
         return "the straight way ends at a joint limit or a singularity, so the arm is going round"
     arm, constraints = s["arm"], s["constraints"]
     active = [c for c in range(constraints["count"]) if constraints["active"][c]]
-    reasons = [_collision(s["scene"], constraints["cause"][c]) for c in active]
+    reasons = [collision(s["scene"], constraints["cause"][c]) for c in active]
     saturated = []
     for j, joint in enumerate(model.joints):
         name, side = f"joint {j + 1} ({joint.name})", constraints["side"][j]
@@ -57,7 +57,7 @@ def explain(s: Record, model: "Model") -> str:
             fast = abs(arm["step"][j]) > 0.999 * arm["max_step"][j] * arm["velocity_fraction"]
             saturated.append(f"{name} is at its {'speed' if fast else 'acceleration'} limit")
     if not reasons:
-        reasons += [_collision(s["scene"], contact["cause"]) for contact in _resting(s)]
+        reasons += [collision(s["scene"], contact["cause"]) for contact in _resting(s)]
     if not reasons and _singular(s) and s["hand"]["damping"] > 1e-5:
         reasons.append(_beyond_reach(int((s["settings"]["hand_weights"] > 0).sum()), model.n))
     if not reasons and s["status"]["obstacle_weight"] > 0.0:
@@ -78,7 +78,7 @@ def _beyond_reach(axes: int, joints: int) -> str:
     )
 
 
-def _collision(scene: Record, cause: Record) -> str:
+def collision(scene: Record, cause: Record) -> str:
     (kind, part, other), geometry = cause, scene["geometry"]
     if kind == AT_OBSTACLE:
         name = scene["obstacles"][other]["name"].decode(errors="ignore")

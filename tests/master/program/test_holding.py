@@ -121,11 +121,15 @@ def test_a_client_attaches_sees_previews_and_drops_an_object():
         'radius = 0.015\nmass = 1\nheld_by = ["a", "b"]',
     ],
 )
-def test_a_bar_that_two_arms_carry_stops_short_of_a_post(bar):
+def test_a_bar_that_two_arms_carry_stops_short_of_a_post(bar, tmp_path):
     arm = '[[arm]]\nname = "{}"\nmodel = "fr3"\nmount = {{ position = [0, {}, 0] }}\n'
     text = arm.format("a", -0.4) + arm.format("b", 0.4) + '[[group]]\nname = "g"\narms = ["a", "b"]'
     post = '[[object]]\nname = "post"\ncenter = [0.42, 0, 0.4]\nradius = 0.03\nlength = 0.8'
-    summary = run(f'{text}\n{bar}\n{post}\n[[step]]\narm = "g"\n{move(0.08, 0, 0)}')
+    summary, capture = preview(
+        f'{text}\n{bar}\n{post}\n[[step]]\narm = "g"\n{move(0.08, 0, 0)}', tmp_path, rate=20
+    )
+    for name in "ab":  # on its line
+        assert np.ptp(capture[f"{name}.hand"][:, 1:3], axis=0).max() < 3e-3
     assert "the held bar1 is stopping short of obstacle 'post'" in summary.reason
 
 
