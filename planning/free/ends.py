@@ -7,7 +7,7 @@ import numpy as np
 from ulna.common.jit import Record
 from ulna.common.poses import Array
 from ulna.kinematics.model import Model
-from ulna.kinematics.solver.scene import FLOOR_MARGIN, HELD_FLOOR_MARGIN
+from ulna.kinematics.solver.scene import FINGER_FLOOR_MARGIN, FLOOR_MARGIN, HELD_FLOOR_MARGIN
 from ulna.planning.errors import NoWay
 from ulna.planning.free.failure import how_near, tightest
 from ulna.planning.free.gaps import sides, slacks, way_out
@@ -59,7 +59,10 @@ class Ends:
         if obstacle is None:
             return gap - space["self_margin"], False
         if obstacle == space["floor"]:  # the solver's own margin is the plane's radius
-            lowered = (FLOOR_MARGIN - HELD_FLOOR_MARGIN) * self._held[part]
+            lowered = (
+                FLOOR_MARGIN - FINGER_FLOOR_MARGIN if space["part"]["slide"][part].any() else 0
+            )
+            lowered = FLOOR_MARGIN - HELD_FLOOR_MARGIN if self._held[part] else lowered
             return min(gap, 0.0) - 1e-4 - lowered - space["margin"], bool(self._held[part])
         touches = bool(space["part"]["in_hand"][part] and space["obstacle"]["touchable"][obstacle])
         return (-_DEEPEST_TOUCH if touches else gap) - space["margin"], touches

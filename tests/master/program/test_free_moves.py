@@ -245,3 +245,10 @@ def test_the_dual_carry_example_takes_its_bar_round_the_post(tmp_path):
     beside, above = np.linalg.norm(bar[:, :2] - [0, 0.65], axis=1) - 0.03, bar[:, 2] - 0.1
     assert np.hypot(beside.clip(0), above.clip(0)).min() > 0.03
     assert beside.min() < 0 and np.ptp(bar[:, 1]) > 0.3
+
+
+def test_fingers_may_end_as_near_the_floor_as_the_solver_lets_them(tmp_path):
+    arm = '[[arm]]\nmodel = "fr3"\ntool = { position = [0, 0, 0.16] }\ngripper = {}\nfloor = 0\n'
+    move = 'move = { position = [0.5, 0, 0.02], rpy = [3.14159, 0, 0], profile = "free" }'
+    summary, _ = preview(f"{arm}[[step]]\n{move}\n", tmp_path, 20)
+    assert summary.status == "done" and "5.0 mm from the floor" in summary.steps[0]["reason"]
