@@ -9,25 +9,22 @@ from ulna.driver.curve import restart, sample
 from ulna.driver.floor import end_exemptions, endangered_link, exempt_low_shapes
 from ulna.driver.modes import MODES, POSITION, apply_law
 from ulna.driver.motion import advance, brake, clip, follow, slow_down
+from ulna.driver.observer import observe
 from ulna.driver.records import FAULT, FOLLOWING, HOLDING, STALE, STARTING, Fault
 from ulna.kinematics.arm_angle import arm_angle
 from ulna.kinematics.chain import forward
 
 NOTHING, REPORT, RECOVER = range(3)  # what the cycle asks of its caller
-_KEEP = 0.02  # after a reset, a command within this share of the following error limit is kept
 
 
 @kernel
-def _begin_generation(driver: Record, chain: Record, frames: Record, state: Record) -> None:
+def begin_generation(driver: Record, chain: Record, frames: Record, state: Record) -> None:
     """Start the command from the measured joints. Setpoints from before are then ignored."""
     watch, motion = driver.watch, driver.motion
     for j in range(motion.joints):
         # A healthy arm sags a little below its command, and would sink further with each reset.
-        if (
-            state.generation == 0
-            or abs(state.q[j] - motion.q[j]) > _KEEP * watch.following_error[j]
-        ):
-            motion.q[j] = state.q[j]
+        if state.generation == 0 or abs(state.q[j] - motion.q[j]) > watch.kept[j]:
+            motion.q[j] = state.cmd[j] = state.q[j]
         if max(motion.lower[j] - state.q[j], state.q[j] - motion.upper[j]) > watch.tolerance[j]:
             checks.latch(watch, Fault.OUT_OF_RANGE, j, state.q[j])
     restart(driver.curve, motion)
@@ -105,7 +102,7 @@ def cycle(
         checks.read_rail(watch, motion.dt, rail, state, now)
         ready = ready and watch.rail_silence < watch.rail_interval
     if was == STARTING and ready and not watch.fault:
-        _begin_generation(driver, chain, frames, state)
+        begin_generation(driver, chain, frames, state)
     elif was != STARTING and was != FAULT:
         checks.read_goal(driver, goal, state, now)
         checks.watch_following(watch, motion, state)
@@ -129,6 +126,8 @@ def cycle(
     _write_command(driver, goal, state, command)
     _write_pose(driver, chain, frames, state)
     end_exemptions(driver.floor, frames)
+    if ready:
+        observe(driver, chain, frames, state)
 
     if control.resets != watch.resets:
         watch.resets, watch.reset_wanted = control.resets, was == FAULT

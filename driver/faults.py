@@ -35,5 +35,10 @@ def describe(arm: Arm, watch: Record) -> str:
         ),
         Fault.HALT_IGNORED: f"the trajectory process had not stopped the arm {time} after a fault",
         Fault.STALLED: f"the driver process stalled for {time}, and the arm braked by itself",
+        Fault.WEIGHT: (
+            f"{name} bears {abs(amount):.1f} {'N' if joint.prismatic else 'N m'} that the model "
+            "does not explain. Check the masses of the tool and links, and that the arm is free."
+        ),
+        Fault.BAD_TORQUE: f"the torque for {name} is not finite. Check the model's masses.",
         Fault.ORPHANED: "the master process died",
     }[fault]

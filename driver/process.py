@@ -4,23 +4,32 @@ import time
 
 import numpy as np
 
+from ulna.collision.shapes import SHAPE
 from ulna.common.errors import UlnaError
+from ulna.common.jit import Record
 from ulna.driver.backends.base import Backend
 from ulna.driver.cycle import REPORT, cycle
 from ulna.driver.faults import describe
+from ulna.driver.observer import carry
 from ulna.driver.records import STARTING, Fault
 from ulna.driver.setup import driver_record
 from ulna.driver.spec import DriverSpec
 from ulna.driver.steady import SteadyClock
+from ulna.driver.torque.control import TorqueControl
 from ulna.kinematics.chain import FRAMES
 from ulna.shm import ring
+from ulna.shm.bus import Reader
 from ulna.shm.direct import bind
 from ulna.shm.layouts import A_STATE, CONTROL, RAIL, RR_GOAL
 from ulna.shm.process import HISTORY, Timing
 
 
 class Driver:
-    def __init__(self, name: str, backend: Backend, spec: DriverSpec, timing: Timing) -> None:
+    def __init__(
+        self, name: str, backend: Backend, spec: DriverSpec, timing: Timing,
+        scene: Reader | None = None, bit: int = 0,
+    ) -> None:  # fmt: skip
+        """`scene` reads the cell's obstacles, among whose arms this one is number `bit`."""
         self._bus = bus = backend.bus
         self._arm = arm = backend.arm
         self._backend, self._log = backend, bus.log(name)
@@ -38,11 +47,10 @@ class Driver:
 
         backend.driver_log = self._log
         backend.open()
+        records = record.base, np.array([arm.equipped.chain]), np.zeros(1, FRAMES)
         self._cycle = bind(
             cycle,
-            record.base,
-            arm.model.chain.base,
-            np.zeros(1, FRAMES),
+            *records,
             backend.measured.base,
             self._rail.array if self._rail else np.zeros(1, RAIL.dtype),
             self._goal.array,
@@ -51,6 +59,12 @@ class Driver:
             self._state.array,
             then=(False, False, 0),
         )
+        self._scene, self._bit, self._torque = scene, bit, None
+        self._carry = bind(carry, *records[:2], then=(0.0, np.zeros(3)))
+        if spec.mode == "torque":
+            obstacles = scene.data["all"] if scene else np.zeros(1, SHAPE)
+            shared = obstacles, self._control.array, self._state.array
+            self._torque = TorqueControl(backend, spec, bit, (*records, *shared))
 
     def wait(self) -> None:
         try:
@@ -73,8 +87,12 @@ class Driver:
         self._control.poll()
         if self._rail:
             self._rail.poll()
+        if self._scene and self._scene.poll():
+            self._take_scene(self._scene.data)
 
         request = self._cycle(fresh, self._bus.orphaned, now)
+        if self._torque:
+            self._torque.tick(now)
 
         if self._enabled or self._enable():
             try:
@@ -83,6 +101,8 @@ class Driver:
                 self._fail(error)
         if self._generation:
             self._state.publish(stamp)
+            if self._torque:
+                self._torque.report.publish(stamp)
         if request == REPORT:
             reason = self._error or describe(self._arm, self._watch)
             self._log.fault(now, f"{self._arm.name}: {reason}")
@@ -91,6 +111,12 @@ class Driver:
 
     def close(self) -> None:
         self._backend.close()
+
+    def _take_scene(self, scene: Record) -> None:
+        hand = scene["hands"][self._bit]
+        self._carry(float(hand["mass"]), hand["com"])
+        if self._torque:
+            self._torque.take_scene(scene, hand)
 
     def _enable(self) -> bool:
         generation = int(self._state.data["generation"])
@@ -109,6 +135,7 @@ class Driver:
         watch, self._error, self._enabled = self._watch, "", False
         watch["fault"] = watch["reset_wanted"] = watch["arm_silence"] = watch["halt_ticks"] = 0
         self._state.data["driver_state"] = STARTING
+        self._generation = int(self._state.data["generation"])  # parking raises it too
         try:
             self._backend.recover()
         except Exception as error:

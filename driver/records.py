@@ -7,6 +7,7 @@ import numpy as np
 from ulna.collision.geometry import HELD_SHAPES, MAX_SHAPES
 from ulna.collision.shapes import SHAPE
 from ulna.common.sizes import MAX_JOINTS
+from ulna.kinematics.chain import MAX_LINKS
 from ulna.shm.layouts import DriverState
 
 STARTING, HOLDING, FOLLOWING, STALE, FAULT = map(int, DriverState)
@@ -28,9 +29,11 @@ class Fault(IntEnum):
     STALLED = 11
     ORPHANED = 12
     BAD_MODE = 13
+    WEIGHT = 14
+    BAD_TORQUE = 15
 
 
-def _each_joint(*names: str) -> list[tuple[str, str, int]]:
+def each_joint(*names: str) -> list[tuple[str, str, int]]:
     return [(name, "f8", MAX_JOINTS) for name in names]
 
 
@@ -39,12 +42,12 @@ MOTION = np.dtype(
     [
         ("joints", "i8"),
         ("dt", "f8"),
-        *_each_joint("lower", "upper", "velocity", "acceleration", "approach", "creep"),
-        *_each_joint("q", "qd"),  # qd is the step that led to q, over dt
-        *_each_joint("next_qd"),  # proposed for this tick
-        *_each_joint("sent_qd"),  # as last sent to the arm, with what the command law added
+        *each_joint("lower", "upper", "velocity", "acceleration", "approach", "creep"),
+        *each_joint("q", "qd"),  # qd is the step that led to q, over dt
+        *each_joint("next_qd"),  # proposed for this tick
+        *each_joint("sent_qd"),  # as last sent to the arm, with what the command law added
         ("loop_gain", "f8"),  # 1/s; 0 unless the loop is closed on the sensed joints
-        *_each_joint("trim"),  # what that loop adds to q
+        *each_joint("trim"),  # what that loop adds to q
     ],
     align=True,
 )
@@ -60,8 +63,8 @@ CURVE = np.dtype(
         ("stamp", "i8"),  # or -1 before the first setpoint
         ("elapsed", "f8"),  # servo periods from `stamp` to the end of this tick
         ("valid_for", "f8"),  # s, as in rrGoal
-        *_each_joint("end", "mean_speed", "start_speed", "end_speed"),
-        *_each_joint("q", "qd"),  # on the curve at this tick
+        *each_joint("end", "mean_speed", "start_speed", "end_speed"),
+        *each_joint("q", "qd"),  # on the curve at this tick
     ],
     align=True,
 )
@@ -73,7 +76,7 @@ FLOOR = np.dtype(
         ("link", "i8", _MAX_SHAPES),
         ("shapes", SHAPE, _MAX_SHAPES),
         ("lowest", "f8", _MAX_SHAPES),  # the floor's height, or less for a shape that began lower
-        *_each_joint("rest"),  # where the arm would come to rest
+        *each_joint("rest"),  # where the arm would come to rest
     ],
     align=True,
 )
@@ -88,7 +91,8 @@ WATCH = np.dtype(
         ("first_timeout", "i8"),  # for the very first measurement
         ("rail_interval", "i8"),  # the longest gap between a healthy rail's samples
         ("halt_timeout", "i8"),  # how long the trajectory may take to stop the arm
-        *_each_joint("following_error", "tolerance"),  # tolerance: how far out of range to start
+        *each_joint("following_error", "tolerance"),  # tolerance: how far out of range to start
+        *each_joint("kept"),  # after a reset, a command this near the measurement stays as it is
         ("arm_silence", "i8"),
         ("measured_seq", "i8"),
         ("rail_silence", "i8"),
@@ -101,9 +105,25 @@ WATCH = np.dtype(
         ("fault", "i8"),
         ("culprit", "i8"),  # a joint, or for the floor a link
         ("amount", "f8"),  # the time, distance or value that the fault's message gives
-        *_each_joint("row"),  # for the arm angle's Jacobian, which the driver does not use
+        *each_joint("row"),  # for the arm angle's Jacobian, which the driver does not use
     ],
     align=True,
 )
 
-DRIVER = np.dtype([("motion", MOTION), ("curve", CURVE), ("floor", FLOOR), ("watch", WATCH)], True)
+# What the dynamics need beside the chain, and the momentum observer's memory
+BODY = np.dtype(
+    [
+        ("inertias", "f8", (MAX_LINKS, 3, 3)),
+        ("mass", "f8"),  # these three are the last link's, with the tool and with nothing held
+        ("com", "f8", 3),
+        ("inertia", "f8", (3, 3)),
+        ("observing", "i8"),
+        ("seq", "i8"),  # of the last measurement
+        *each_joint("qd", "external"),
+    ],
+    align=True,
+)
+
+DRIVER = np.dtype(
+    [("motion", MOTION), ("curve", CURVE), ("floor", FLOOR), ("watch", WATCH), ("body", BODY)], True
+)

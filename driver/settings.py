@@ -4,9 +4,11 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from ulna.common.schema import POSITIVE, Angle, Length, Positive, Spec
+from ulna.common.schema import POSITIVE, Angle, EachJoint, Length, Positive, Spec
+from ulna.kinematics.dynamics import ROTOR_INERTIA
 
 Text = Annotated[str, Meta(max_length=255)]
+_Limit = Positive | Annotated[tuple[Positive, ...], "per joint"]
 
 
 class CollisionThresholds(Spec, frozen=True):
@@ -28,3 +30,11 @@ class Settings(Spec, frozen=True):
     following_error: Annotated[Angle, POSITIVE] = 0.1  # between command and measurement
     prismatic_following_error: Annotated[Length, POSITIVE] = 0.03
     rail_following_error: Annotated[Length, POSITIVE] = 0.15
+    # Torque mode. The limits' defaults depend on the arm's size.
+    soft_following_error: Annotated[Angle, POSITIVE] = 0.6
+    friction: EachJoint = 0.0  # N m, dry, to be compensated
+    viscous_friction: EachJoint = 0.0  # N m s/rad
+    rotor_inertia: EachJoint = ROTOR_INERTIA
+    torque_limit: _Limit | None = None  # N m, beyond what holds the arm up
+    torque_rate_limit: _Limit | None = None  # N m/s
+    integral_limit: _Limit | None = None  # N m

@@ -17,12 +17,14 @@ from ulna.shm.process import SECOND, Timing
 GRACE = 0.005  # s for which overdue data is bridged before the arm brakes
 FIRST_MEASUREMENT = 5.0  # s
 OUT_OF_RANGE = 0.1, 0.02  # rad and m: a joint that starts less far out of range is moved back in
+KEPT = 0.02  # of the following error limit: a command this near stays as it is after a reset
+REACH = 0.25  # m of a sliding joint's following error that count as a radian, in torque mode
 HALT_MARGIN = 1.0  # s, beyond twice the time that the slowest joint needs to stop
 
 
 def driver_record(arm: Arm, spec: DriverSpec, timing: Timing, rail_period: float = 0.0) -> Record:
     driver, model, n = blank(DRIVER), arm.model, arm.model.n
-    motion, curve, floor, watch = (driver[part] for part in DRIVER.names or ())
+    motion, curve, floor, watch, body = (driver[part] for part in DRIVER.names or ())
     dt = timing.servo / SECOND
 
     def ticks(seconds: float) -> int:
@@ -47,9 +49,17 @@ def driver_record(arm: Arm, spec: DriverSpec, timing: Timing, rail_period: float
     watch["rail_silence"] = watch["rail_interval"]
     watch["halt_timeout"] = ticks(2 * (stop.max() + timing.trajectory / SECOND) + HALT_MARGIN)
     errors = np.where(model.prismatic, spec.prismatic_following_error, spec.following_error)
+    kept = KEPT * errors
+    if spec.mode == "torque":  # a soft arm that has been moved must not spring back after a reset
+        errors, kept = spec.soft_following_error * np.where(model.prismatic, REACH, 1.0), 0 * kept
     errors[: arm.on_rail] = spec.rail_following_error
-    watch["following_error"][:n] = errors
+    kept[: arm.on_rail] = KEPT * spec.rail_following_error
+    watch["following_error"][:n], watch["kept"][:n] = errors, kept
     watch["tolerance"][:n] = np.where(model.prismatic, *reversed(OUT_OF_RANGE))
+
+    last = arm.equipped.links[-1]
+    body["inertias"][: len(model.links)] = arm.equipped.inertias
+    body["mass"], body["com"], body["inertia"] = last.mass, last.com, last.inertia
     return driver
 
 

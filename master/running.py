@@ -11,6 +11,7 @@ from os import PathLike
 from ulna.capture.format.files import claim, release
 from ulna.common.endpoints import NameLock
 from ulna.common.errors import InputError, UlnaError, located
+from ulna.driver.torque import control as torque
 from ulna.master.endpoint.server import Remote, Server
 from ulna.master.program import corners
 from ulna.master.program.override import OPERATOR, checked_speed
@@ -109,7 +110,9 @@ class _Session:
                 path = claim(None if target is True else target, scenario.name, overwrite)
                 stack.callback(lambda: None if self._ticking else release(path))
             turns = self._serving or any(step.blend_radius for step in scenario.steps)
-            warm(self._serving or scenario.uses_behaviours, [corners.warm] * turns)
+            soft = any(member.spec.driver.mode == "torque" for member in scenario.arms.values())
+            others = [corners.warm] * turns + [torque.warm] * soft
+            warm(self._serving or scenario.uses_behaviours, others)
             if threading.current_thread() is threading.main_thread():
                 for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
                     stack.callback(signal.signal, number, signal.signal(number, self._catch))

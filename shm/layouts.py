@@ -142,6 +142,18 @@ A_STATE = layout(
     joints("torque"),
     pose("hand"),  # the tip at the measured joints
     scalar("arm_angle"),
+    joints("external"),  # the torques of contact, by the momentum observer; nan if it cannot tell
+    scalar("external_torque"),  # the greatest of them
+)
+
+DEFLECTION = layout(
+    "deflection",  # in torque mode: how the arm stands against its command
+    joints("cmd_torque"),
+    scalar("deflection"),  # of the hand, along the axes that have a stiffness
+    scalar("angular_deflection"),  # of the hand or of the elbow, likewise
+    scalar("held", "?"),  # after a fault: it is held firmly where it came to rest
+    Field("settled", "?"),  # the deflection has stopped changing
+    Field("astray", "?"),  # it is beyond the tolerance
 )
 
 TRACKING = layout(

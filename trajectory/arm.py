@@ -15,7 +15,7 @@ from ulna.kinematics.tick_resolver import TickResolver
 from ulna.shm.bus import Bus, Log
 from ulna.shm.direct import bind
 from ulna.shm.goals import Kind
-from ulna.shm.layouts import A_STATE, GRIPPER, RR_GOAL, TRACKING, DriverState, ServoMode
+from ulna.shm.layouts import A_STATE, DEFLECTION, GRIPPER, RR_GOAL, TRACKING, DriverState, ServoMode
 from ulna.shm.process import SECOND, Timing
 from ulna.trajectory import records
 from ulna.trajectory.channels import REDUNDANCY
@@ -82,6 +82,7 @@ class ArmControl:
             self._status, "position_error", "orientation_error", "far"
         )
         self.tracking = bus.writer(arm.name, TRACKING)
+        self.soft = bus.reader(arm.name, DEFLECTION) if bus.has(arm.name, DEFLECTION) else None
         self.generation = 0  # of the driver's enabling; no setpoint is sent while it is 0
         self.faulted = False
         self._setpoint = bus.writer(arm.name, RR_GOAL)

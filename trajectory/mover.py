@@ -27,6 +27,9 @@ _CLOSE_ENOUGH = 2e-4  # m, for a hand that gets no nearer
 _ANGLE_ARRIVED = 1e-3  # rad, of the arm angle or of the self-motion coordinates
 _NOTICED = 0.05  # s of delay
 _SLACK = 1e-3  # m of a spring that count as none
+_DEFLECTED = 2e-3  # m by which a soft arm may miss its goal without a warning
+_LONGEST_SETTLING = 3.0  # s that a soft arm is given to come to rest
+_ASTRAY = "Is it blocked? If that is meant, raise the tolerance under compliance."
 _LONGEST_SPRING = 60.0  # s that a spring without a duration is given to come to rest
 
 
@@ -272,18 +275,36 @@ class Mover:
         if hand < _ARRIVED and elbow < _ANGLE_ARRIVED:
             self._arrived = min(self._arrived, self._clock.t)
             if unit.still or self._clock.t >= self._arrived + goal["settle"] - 1e-9:
-                self._report(now, Result.DONE, self._remark(motion))
+                self._finish(now, self._remark(motion))
         elif self._stall.stalled(hand + records.LEVER * elbow):
             if hand > _CLOSE_ENOUGH:
                 self._fail(motion)
             elif elbow < _ANGLE_ARRIVED:
-                self._report(now, Result.DONE, "")
+                self._finish(now, "")
             elif unit.arms[0].status["obstacle_weight"] > 0:
                 text = f"the elbow gave way to an obstacle by {math.degrees(elbow):.1f} deg"
-                self._report(now, Result.DONE, text)
+                self._finish(now, text)
             else:
                 text = f"the elbow stopped {math.degrees(elbow):.1f} deg short"
                 self.stop(Result.UNREACHABLE, f"{text}: {unit.why_stuck()}")
+
+    def _finish(self, now: int, text: str) -> None:
+        """The command has arrived. A move of a soft arm is done once the arm itself has."""
+        self._arrived = min(self._arrived, self._clock.t)
+        moved = self._motion is not self._motions[Kind.HOLD] and not self.merger.moves
+        for arm in self.unit.arms if moved else ():
+            if arm.soft:
+                soft = arm.soft.latest()
+                if not soft["settled"] and self._clock.t < self._arrived + _LONGEST_SETTLING:
+                    return
+                metres, radians = soft["deflection"], soft["angular_deflection"]
+                rest = f"{arm.name} rests {_in_words(metres, radians)} from its goal"
+                if soft["astray"]:  # as a fault, so that it does not go on when it is freed
+                    self.stop(Result.FAULT, f"{rest}. {_ASTRAY}")
+                    return
+                if max(metres, records.LEVER * radians) > _DEFLECTED:
+                    text = f"{text}; {rest}" if text else rest
+        self._report(now, Result.DONE, text)
 
     def _remark(self, motion: motions.Motion) -> str:
         """A warning for a goal that is done, if it may not have done what the user meant."""

@@ -1,5 +1,6 @@
 """The interface between the driver and an arm."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ class Backend:
     # `cmd_torque` includes gravity. If the arm itself adds what holds up its links and its tool,
     # set this, and the driver leaves that out. The weight of a held object is always included.
     compensates_gravity = False
+    max_torque_rate = math.inf  # N m/s that the control unit accepts
     own_clock = False  # `wait` sets the pace, in place of the driver's timer
     backlog = 0  # with `own_clock`: cycles that the arm has already run, after this tick's
     driver_log: Log  # `driver_log.warn(now, text)` tells the user; it is set before `open`

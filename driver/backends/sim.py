@@ -6,6 +6,7 @@ from ulna.shm.layouts import SERVO, SIM_STATE
 
 class Sim(Backend):
     hardware = False
+    takes_torque = True
 
     def open(self) -> None:
         self._state = self.bus.reader(self.arm.name, SIM_STATE)

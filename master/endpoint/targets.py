@@ -24,7 +24,7 @@ from ulna.shm.goals import (
     WORLD_TWISTS,
 )
 
-PARAMETERS = ("redundancy", "behaviours", "impedance", "bounds", "touch")
+PARAMETERS = ("redundancy", "behaviours", "impedance", "bounds", "touch", "compliance")
 _HORIZON = 10.0  # s from now within which a chunk's times lie
 _PAST_LIMIT = 0.01  # rad or m: a measured joint may be a little outside its range
 

@@ -8,10 +8,12 @@ from msgspec.structs import replace
 
 from ulna.common.errors import UlnaError
 from ulna.common.poses import Array
+from ulna.driver.torque.compliance import COMPLIANCE, Compliance
 from ulna.kinematics.arm import Arm
 from ulna.kinematics.redundancy import Redundancy
 from ulna.master.program.draft import PreparedGoal, StartState
 from ulna.master.program.override import Override
+from ulna.master.scenario.compliance import pack_gains
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import Grip, Parameters, Step
 from ulna.shm.bus import Bus
@@ -32,6 +34,8 @@ class ArmPorts:
         self._earlier, self._joints = bus.reader(name, RR_GOAL), joints
         self.route = bus.writer(name, route_layout(joints))
         self.redundancy = bus.writer(name, REDUNDANCY)
+        self.gains = bus.writer(name, COMPLIANCE) if bus.has(name, COMPLIANCE) else None
+        self.compliance: Compliance | None = None  # as the last step gave it
         self.driven_by = name  # the unit that gave it its last goal
         self.in_self_motion = False  # its self-motion p is being controlled, and later moves hold p
         self.held_grip: Grip | None = None  # given during a pause, and kept until its end
@@ -97,6 +101,7 @@ class Commander:
         self._hand_T_object = np.eye(4)
         self._grips, self.replays_grips = np.empty((0, 5)), False  # the cues that are to come
         self._redundancies: list[Redundancy] = []
+        self._publish_gains(0, None, keep=True)
 
     def start_state(self, step: Step) -> StartState:
         regrasps = self.name in self._scenario.groups and any(
@@ -156,6 +161,7 @@ class Commander:
         self._motion = "stream" if goal["kind"] == Kind.STREAM else step.motion
         self.has_offset = False
         self._publish_behaviours(now, step)
+        self._publish_gains(now, step.compliance, keep=step.keeps_still)
         if not goes_on:  # even the same settings cost a moving solver a tick of its tracking
             self._publish_redundancies(now)
         for ports, redundancy in zip(self._ports, self._redundancies, strict=True):
@@ -172,6 +178,8 @@ class Commander:
             given = {key: getattr(parameters, key) for key in ("behaviours", "impedance", "bounds")}
             news = {key: value for key, value in given.items() if value is not None}
             self._publish_behaviours(now, replace(self._sent, **news))
+        if parameters.concerns_behaviours or parameters.compliance:
+            self._publish_gains(now, parameters.compliance, keep=True)
         if parameters.redundancy is not None:
             self._redundancies = [parameters.redundancy] * len(self._members)
             self._publish_redundancies(now)
@@ -239,6 +247,15 @@ class Commander:
         self.has_offset |= any(not isinstance(each, Squeeze) for each in given.behaviours or ())
         self._behaviours.data["parameters"] = packed
         self._behaviours.publish(now)
+
+    def _publish_gains(self, now: int, compliance: Compliance | None, keep: bool) -> None:
+        """With no `compliance`, an arm in torque mode keeps the last, or returns to its own."""
+        for member, ports in zip(self._members, self._ports, strict=True):
+            if ports.gains:
+                ports.compliance = compliance or (ports.compliance if keep else None)
+                given = replace(self._sent, compliance=ports.compliance)
+                ports.gains.data["gains"] = pack_gains(member, given)
+                ports.gains.publish(now)
 
     def _publish_redundancies(self, now: int) -> None:
         for member, redundancy in zip(self._members, self._redundancies, strict=True):

@@ -15,6 +15,7 @@ from ulna.common.poses import Array, Placement
 from ulna.common.schema import POSITIVE, Angle, Joints, Length, Spec, Units, decode, table
 from ulna.devices.spec import Devices, FrankaHand
 from ulna.driver.spec import DriverSpec
+from ulna.driver.torque.compliance import Compliance
 from ulna.kinematics.arm import Arm, Tool
 from ulna.kinematics.gripper import HAND_COM, HAND_LENGTH, HAND_MASS, HAND_RPY
 from ulna.kinematics.loading import load_model
@@ -72,6 +73,7 @@ class ArmSpec(Devices, frozen=True, kw_only=True):
     redundancy: Redundancy = Redundancy()
     driver: DriverSpec = DriverSpec()
     sim: ArmSimSpec = ArmSimSpec()
+    compliance: Compliance | None = None  # in torque mode, for the steps that give none
 
 
 @dataclass(frozen=True)

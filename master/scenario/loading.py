@@ -29,6 +29,7 @@ from ulna.master.scenario.arms import (
     checked_unit_name,
     read_arm,
 )
+from ulna.master.scenario.compliance import check_compliance
 from ulna.master.scenario.moves import Move, Waypoint
 from ulna.master.scenario.objects import read_obstacles, with_meshes
 from ulna.master.scenario.paths import FilePath, with_poses
@@ -230,6 +231,7 @@ class Scenario:
             cure = "Make the grasp a step of its own."
             raise InputError("is checked only by a gripper step", cure, key="gripper.expect_object")
         for member in self.arms_of(unit):
+            check_compliance(member, parameters)
             if parameters.gripper:
                 with located("gripper"):
                     _check_grip(parameters.gripper, member)
@@ -339,7 +341,8 @@ def parse_scenario(
         check_holding(scenario.obstacles, arms)
         for index, (name, arm) in enumerate(arms.items()):
             with located(f"arm[{index + 1}]"):
-                scenario.check_parameters(name, Parameters(redundancy=arm.spec.redundancy))
+                own = Parameters(redundancy=arm.spec.redundancy, compliance=arm.spec.compliance)
+                scenario.check_parameters(name, own)
         tables = () if models else spec.step
         steps = scenario.read_steps(tables, scenario.obstacles, units, folder)
         if replacing := [number for number, step in enumerate(steps, start=1) if step.replace]:

@@ -7,6 +7,7 @@ from msgspec import Meta
 from ulna.collision.obstacles import Obstacle
 from ulna.common.errors import InputError
 from ulna.common.schema import NON_NEGATIVE, POSITIVE, Angle, Length, Positive, Spec
+from ulna.driver.torque.compliance import Compliance
 from ulna.kinematics.redundancy import Redundancy
 from ulna.master.scenario.moves import Move
 from ulna.master.scenario.paths import HandPath
@@ -40,10 +41,11 @@ class Parameters(Spec, frozen=True):
     touch: Annotated[tuple[str, ...], Meta(max_length=64)] | None = None  # obstacles, by name
     attach: str | None = None  # an obstacle that goes with the hand from then on
     detach: str | None = None
+    compliance: Compliance | None = None
 
     @property
     def concerns_arm(self) -> bool:
-        given = self.redundancy, self.gripper, self.touch, self.attach, self.detach
+        given = self.redundancy, self.gripper, self.touch, self.attach, self.detach, self.compliance
         return any(each is not None for each in given) or self.concerns_behaviours
 
     @property
@@ -84,7 +86,9 @@ class Step(Parameters, frozen=True):
             raise InputError("does nothing", f"Give one of: {', '.join(ACTIONS)}.")
         if self.duration is not None and self.action in ("wait", *_INSTANT):
             raise InputError(f"does not go with {self.action}", "Remove it.", key="duration")
-        for key in ("changes", "redundancy", "touch") if self.action in _INSTANT else ():
+        for key in (
+            ("changes", "redundancy", "touch", "compliance") if self.action in _INSTANT else ()
+        ):
             if getattr(self, key):
                 raise InputError(f"does not go with {self.action}", "Make it two steps.", key=key)
         if self.sync and self.parallel:

@@ -11,6 +11,7 @@ from ulna.common.errors import located
 from ulna.common.jit import warm_in_parallel
 from ulna.devices import wiring as devices
 from ulna.driver import wiring as driver
+from ulna.driver.torque import control as torque
 from ulna.kinematics.ik import inverse_kinematics, postures
 from ulna.kinematics.loading import load_model
 from ulna.master.program import corners, routes
@@ -49,7 +50,10 @@ def warm(behaviours: bool = True, others: Sequence[Callable[[], None]] = ()) -> 
 
 def warm_everything() -> None:
     """Also the kernels that only the planner and the library use."""
-    warm(behaviours=True, others=[_warm_kinematics, fitting.warm, routes.warm, corners.warm])
+    warm(
+        behaviours=True,
+        others=[torque.warm, _warm_kinematics, fitting.warm, routes.warm, corners.warm],
+    )
 
 
 def _warm_kinematics() -> None:
@@ -103,7 +107,9 @@ class Cell:
             suffix = f"-{arm.name}" if len(members) > 1 else ""
             with located(f"arm[{index + 1}]"):
                 self.processes += devices.wire(bus, arm, spec, timing, suffix)
-                self.processes += driver.wire(bus, arm, spec.driver, timing, name="driver" + suffix)
+                self.processes += driver.wire(
+                    bus, arm, spec.driver, timing, "driver" + suffix, OBSTACLES, index
+                )
         groups = {name: group.arms for name, group in scenario.groups.items()}
         self.processes += trajectory.wire(bus, members, groups, timing, scenario.capture.rate)
         if capture_path:

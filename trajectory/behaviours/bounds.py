@@ -23,8 +23,9 @@ _KINDS = {
     "angular_deviation": ("deg", 180 / math.pi),
     "proximity": ("mm", 1000.0),
     "time": ("s", 1.0),
+    "external_torque": ("N m", 1.0),
 }
-_FORCE, _TORQUE, _DEVIATION, _ANGULAR_DEVIATION, _PROXIMITY, _TIME = range(len(_KINDS))
+_FORCE, _TORQUE, _DEVIATION, _ANGULAR_DEVIATION, _PROXIMITY, _TIME, _EXTERNAL = range(len(_KINDS))
 
 BOUND = record(("kind", "i8"), "limit", floats("axes", 3), ("stops_run", "i8"), ("name", "S64"))
 
@@ -38,6 +39,7 @@ class Bound(Spec, frozen=True):
     angular_deviation: Turn | None = None
     proximity: Distance | None = None
     time: Positive | None = None
+    external_torque: Positive | None = None  # on any joint, from contact with any link
     axes: Annotated[tuple[Literal["x", "y", "z"], ...], Meta(min_length=1)] | None = None
     on_trip: Literal["stop_run", "end_step"] = "stop_run"
     name: Annotated[str, Meta(max_length=60)] = ""
@@ -48,7 +50,7 @@ class Bound(Spec, frozen=True):
             raise InputError("has no limit", f"Give one of: {', '.join(_KINDS)}.")
         if len(given) > 1:
             raise InputError(f"has both {given[0]} and {given[1]}", "Make it two bounds.")
-        if self.axes and self.kind in ("proximity", "time"):
+        if self.axes and self.kind in ("proximity", "time", "external_torque"):
             raise InputError(f"does not apply to {self.kind}", "Remove it.", key="axes")
 
     @property
@@ -70,6 +72,8 @@ def describe(bound: Record, value: float) -> str:
     kind = list(_KINDS)[bound["kind"]]
     unit, factor = _KINDS[kind]
     name = f" '{bound['name'].decode(errors='ignore')}'" if bound["name"] else ""
+    if value == math.inf:
+        return f"the external torque bound{name} cannot be kept: the arm measures no joint torques"
     value, limit = value * factor, f"{bound['limit'] * factor:.4g}"
     digits = 7 if f"{value:.4g}" == limit else 4  # or it would seem not to have passed the limit
     figures = f"{value:.{digits}g} {unit} against a limit of {limit} {unit}"
@@ -80,6 +84,8 @@ def describe(bound: Record, value: float) -> str:
 def _measure(m: Record, bound: Record) -> float:
     if bound.kind == _TIME:
         return m.elapsed
+    if bound.kind == _EXTERNAL:
+        return m.external_torque
     if bound.kind == _PROXIMITY:
         return m.range
     if bound.kind <= _TORQUE:

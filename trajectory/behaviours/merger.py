@@ -48,6 +48,7 @@ def _kernels() -> Any:
         merge=tick.merge.compile((m, p, solver, contact, flag)),
         start_tare=wrench.start_tare.compile((m,)),
         take_force=wrench.take_force.compile((m, numba.int64, force, state)),
+        take_state=wrench.take_state.compile((m, numba.int64, state)),
         take_stick=teleoperation.take_stick.compile((m, _array_of(JOYSTICK.dtype))),
         take_range=proximity.take_range.compile((m, _array_of(RANGE.dtype), solver)),
         take_target=visual.take_target.compile((m, _array_of(TARGET.dtype))),
@@ -84,6 +85,7 @@ class Merger:
             hand["bias"] = arm.tool.force_bias + arm.tool.torque_bias
         self._solvers = [resolver.memory for resolver in resolvers]
         self._qd, self._solver = resolvers[0].qd, self._solvers[0]
+        self._states = [bus.reader(arm.name, A_STATE) for arm in arms]
         self._orders = bus.reader(name, BEHAVIOURS)
         self._contact = bus.writer(name, CONTACT) if bus.has(name, CONTACT) else None
         self._report = self._contact.array if self._contact else np.zeros(1, CONTACT.dtype)
@@ -171,7 +173,8 @@ class Merger:
         self._bytes[:] = parameters
         self._changed = True
         self._m["weighs_held"] = not self._p["impedance"]["payload"]
-        self._wanted, self._wants_motion, self._per_arm, self.in_joints, self.spring = self._flags
+        self._wanted, self._wants_motion, self._per_arm = self._flags[:3]
+        self.in_joints, self.spring, self._feels = self._flags[3:]
         if not self.active:  # it has not been following the reference
             self.restart(spring=False)
             self._changed = self._wants_motion
@@ -212,6 +215,8 @@ class Merger:
         for feed in self._forces:
             if not feed.patience:  # not in use, but still recorded
                 feed.poll()
+        if self._feels:
+            self._feel()
         kernels.follow(m, self._solver, self._reached, reference, arm_angle)
         if self._changed:
             self._blend_change()
@@ -225,6 +230,11 @@ class Merger:
             self._end_by(fired)
             return OVER
         return verdict
+
+    def _feel(self) -> None:
+        for index, state in enumerate(self._states):
+            state.poll()
+            _kernels().take_state(self._state, index, state.array)
 
     def _gather(self, p: Any, per_arm: bool) -> None:
         _kernels().gather(self._state, p)
@@ -266,6 +276,8 @@ class Merger:
     def _watch(self, now: int, feeds: list[Feed]) -> int:
         for feed in feeds:
             feed.poll()
+        if self._feels:
+            self._feel()
         fired = _kernels().watch(self._state, self._settings, self._reached, self._report)
         if self._contact:
             self._contact.publish(now)

@@ -30,6 +30,7 @@ FLAGS = (
     "per_arm",  # a behaviour that is on has an input from each arm
     "in_joints",  # the joystick drives the joints
     "spring",  # the step is a spring trajectory
+    "feels",  # a behaviour or a bound uses the arms' measured state
 )
 PARAMETERS = record(
     *((flag, "?") for flag in FLAGS),
@@ -87,6 +88,7 @@ def pack(
             need(FORCE)
 
     p["active"] = bool(p["moves"] or bounds or impedance.tare)
+    p["feels"] = p["guide"]["on"] or any(bound.external_torque for bound in bounds)
     p["in_joints"] = p["teleoperation"]["in_joints"]
     with located("behaviours"):
         if behaviours and motion == "joints":

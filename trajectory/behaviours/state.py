@@ -50,6 +50,9 @@ MERGE = record(
     ("hand_count", "i8"),
     ("hands", HAND, MAX_HANDS),
     ("weighs_held", "i8"),  # 0 while the impedance's own `payload` stands for what they hold
+    floats("measured", 3, 4),  # the first hand's pose,
+    "measured_angle",  # its arm angle,
+    "external_torque",  # and the greatest torque of contact on a joint of any arm
     floats("stick", 7),
     ("dead_man", "i8"),
     floats("deflection", 7),  # the stick after its dead band and its ramp

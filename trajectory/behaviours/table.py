@@ -5,6 +5,7 @@ from ulna.trajectory.behaviours.base import Definition
 
 from ulna.trajectory.behaviours.force import track_force
 from ulna.trajectory.behaviours.teleoperation import teleoperate
+from ulna.trajectory.behaviours.guide import guide
 from ulna.trajectory.behaviours.dither import dither
 from ulna.trajectory.behaviours.proximity import keep_distance
 from ulna.trajectory.behaviours.visual import track_target

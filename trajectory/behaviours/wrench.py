@@ -88,3 +88,15 @@ def sum_wrenches(m: Record, impedance: Record) -> None:
         force = torque = ZERO
     axes = rotation_of(m.axes)
     put_twist(m.wrench, unrotate(axes, force), unrotate(axes, torque))
+
+
+@kernel
+def take_state(ms: Any, index: int, states: Any) -> None:
+    """Take in one arm's `aState`. Call it for each arm in order."""
+    m, state, tip = ms[0], states[0], states[0].hand
+    if index == 0:
+        axes = spatial.from_quaternion(tip[3], tip[4], tip[5], tip[6])
+        spatial.put_pose(m.measured, axes, vec(tip))
+        m.measured_angle, m.external_torque = state.arm_angle, 0.0
+    felt = math.inf if math.isnan(state.external_torque) else state.external_torque
+    m.external_torque = max(m.external_torque, felt)

@@ -312,7 +312,7 @@ class Client(Streaming):
         self._command("cancel", arm=arm)
 
     def set(self, arm: str | None = None, **parameters: Any) -> None:
-        """Change the running step's redundancy, behaviours, impedance, bounds or gripper."""
+        """Change the running step's redundancy, behaviours, impedance, compliance or the like."""
         self._command("set", arm=arm, parameters=parameters)
 
     def set_obstacle(self, name: str, **shape: Any) -> None:

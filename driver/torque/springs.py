@@ -1,0 +1,220 @@
+"""Impedance: the springs and dampers between the arm and its reference.
+
+    torque = J' K e  +  Kq dq  +  D dqd  +  N' M (w^2 dq + 2 w dqd)
+
+J is the augmented Jacobian of the hand and the arm angle, e their error and K their stiffness. dq
+and dqd are the joints' errors in position and speed, Kq is their stiffness, and M their inertia.
+
+N' = I - J' (J M^-1 J')^-1 J M^-1 is the dynamically consistent null space: what passes through it
+accelerates neither the hand nor the elbow. It holds, at the frequency w, whatever the task leaves
+free: an eighth joint, an elbow whose angle is undefined, or the motion that a singularity hides.
+
+D = 2 M sqrt(M^-1 S) damps every mode of the total stiffness S critically, in any posture. The root
+is a sum of three terms of  sqrt(x) = 2/pi integral of x / (x + t^2) dt.  That is good to 10% from 4
+to 50 rad/s, and levels off above, where more damping would be unstable at the servo rate.
+"""
+
+import math
+from typing import Any
+
+from ulna.common.jit import Record, inline, kernel
+from ulna.common.linear import cholesky, ease, substitute
+from ulna.common.simd import add_scaled, inner, put_scaled
+from ulna.common.spatial import compose, norm, pose_gap, position_of, rotation_of, unrotate, wrap
+from ulna.common.stack import empty_matrix, zero_vector
+from ulna.driver.motion import clip
+from ulna.driver.torque.compliance import AXES, ELBOW
+from ulna.kinematics.arm_angle import arm_angle
+from ulna.kinematics.chain import forward, jacobian
+
+FASTEST = 100.0  # rad/s: no axis is made stiffer than would ring at this frequency
+RETURN_SPEED = 0.12, 0.8  # m/s of the hand, rad/s of a joint: the spring is spent at twice these
+_MOST_DAMPING, _LEAST_DAMPING = 150.0, 1.0  # 1/s, per unit of mass
+_NULL_SPACE, _HOLD = 10.0, 25.0  # rad/s
+_NULL_STRETCH = 0.2  # rad
+_SINGULAR = 2e-3  # the share of an axis's mobility below which a direction counts as lost
+_NODES, _WEIGHT = (3.0, 15.0, 75.0), 1.1 * 2 / math.pi * math.log(5.0)
+
+
+@inline
+def _largest(values: Any, n: int) -> float:
+    largest = 0.0
+    for j in range(n):
+        largest = max(largest, abs(values[j]))
+    return largest
+
+
+@inline
+def _add_product(out: Any, symmetric: Any, x: Any, factor: float, n: int) -> None:
+    for j in range(n):
+        add_scaled(out, symmetric[j], factor * x[j], n)
+
+
+@kernel
+def place_task(task: Record, plant: Record, chain: Record, frames: Record) -> float:
+    """Find the Jacobian at the measured joints, and the aim's pose. Returns the elbow's error."""
+    forward(chain, plant.aim, task.aim)
+    jacobian(chain, frames, chain.links - 1, position_of(frames.tip), task.world_rows)
+    if not task.has_elbow:
+        return 0.0
+    aim, aim_bend, aim_lean = arm_angle(chain, task.aim, task.world_rows[ELBOW])
+    angle, bend, lean = arm_angle(chain, frames, task.world_rows[ELBOW])
+    task.trust = ease(min(bend, aim_bend) / 0.04 - 0.25) * ease(min(lean, aim_lean) / 0.2 - 0.25)
+    return wrap(aim - angle)
+
+
+@kernel
+def express_task(task: Record, plant: Record, gains: Record, frames: Record, swing: float) -> None:
+    """Put the task's rows and error into the axes of the gains."""
+    axes, n = rotation_of(gains.axes), plant.n
+    if gains.in_tool:
+        axes = compose(rotation_of(task.aim.tip), axes)
+    shift, turn = pose_gap(frames.tip, task.aim.tip)
+    shift, turn = unrotate(axes, shift), unrotate(axes, turn)
+    for i in range(3):
+        task.error[i], task.error[i + 3] = shift[i], turn[i]
+        for first in (0, 3):
+            row = task.rows[first + i]
+            put_scaled(row, task.world_rows[first], axes[i][0], n)
+            add_scaled(row, task.world_rows[first + 1], axes[i][1], n)
+            add_scaled(row, task.world_rows[first + 2], axes[i][2], n)
+    task.error[ELBOW] = task.trust * swing
+    put_scaled(task.rows[ELBOW], task.world_rows[ELBOW], task.trust, n)
+    for i in range(AXES):
+        put_scaled(task.mobile[i], task.rows[i], 1.0, n)
+        substitute(plant.factor, task.mobile[i], n)
+
+
+@inline
+def _stable(effort: Record, gain: float, most: float, mobility: float) -> float:
+    """A gain, or as much of it as keeps gain x mobility at `most`."""
+    share = most / max(most, gain * mobility)
+    effort.share = min(effort.share, share)
+    return gain * share
+
+
+@inline
+def _capped(effort: Record, size: float, most: float) -> float:
+    """The share of a spring's force that its cap leaves."""
+    effort.saturated |= size > most
+    return most / max(size, most)
+
+
+@kernel
+def _add_task(effort: Record, task: Record, plant: Record, gains: Record) -> None:
+    n, force = plant.n, zero_vector()
+    for i in range(AXES):
+        row = task.rows[i]
+        mobility = inner(row, task.mobile[i], n)
+        k = _stable(effort, gains.stiffness[i], (FASTEST * plant.pace) ** 2, mobility)
+        d = _stable(effort, gains.damping[i], _MOST_DAMPING * plant.pace, mobility)
+        force[i] = k * task.error[i]
+        add_scaled(effort.damper, row, d * inner(row, plant.speed_error, n), n)
+        for j in range(n):
+            add_scaled(task.stiffness[j], row, gains.ratio[i] ** 2 * k * row[j], n)
+    shares = (
+        _capped(effort, norm((force[0], force[1], force[2])), gains.max_force),
+        _capped(effort, norm((force[3], force[4], force[5])), gains.max_torque),
+        _capped(effort, abs(force[ELBOW]), gains.max_torque),
+    )
+    for i in range(AXES):
+        add_scaled(effort.spring, task.rows[i], shares[i // 3] * force[i], n)
+
+
+@kernel
+def _add_joints(effort: Record, task: Record, plant: Record, gains: Record) -> None:
+    n, torque, column = plant.n, zero_vector(), zero_vector()
+    for j in range(n):
+        for i in range(n):
+            column[i] = i == j
+        substitute(plant.factor, column, n)
+        k = _stable(effort, gains.joint_stiffness[j], (FASTEST * plant.pace) ** 2, column[j])
+        d = _stable(effort, gains.joint_damping[j], _MOST_DAMPING * plant.pace, column[j])
+        torque[j] = k * plant.error[j]
+        effort.damper[j] += d * plant.speed_error[j]
+        task.stiffness[j, j] += gains.joint_ratio**2 * k
+    add_scaled(effort.spring, torque, _capped(effort, _largest(torque, n), gains.max_torque), n)
+
+
+@kernel
+def _add_null_space(effort: Record, task: Record, plant: Record) -> None:
+    n, rate = plant.n, _NULL_SPACE * plant.pace
+    wanted, torque, force, mobility = zero_vector(), zero_vector(), zero_vector(), empty_matrix()
+    stretch = _NULL_STRETCH / max(_NULL_STRETCH, _largest(plant.error, n))
+    put_scaled(wanted, plant.error, rate * rate * stretch, n)
+    add_scaled(wanted, plant.speed_error, 2.0 * rate, n)
+    _add_product(torque, plant.mass, wanted, 1.0, n)
+    for a in range(AXES):
+        for b in range(a + 1):
+            mobility[a, b] = inner(task.rows[a], task.mobile[b], n)
+        mobility[a, a] = mobility[a, a] * (1.0 + _SINGULAR) + 1e-6
+    mobility[ELBOW, ELBOW] /= task.trust**2 + 1e-9  # the null space takes the elbow as trust fades
+    cholesky(mobility, AXES)
+    for _ in range(3):  # each pass takes out most of what _SINGULAR let through to the task
+        for a in range(AXES):
+            force[a] = inner(task.mobile[a], torque, n)
+        substitute(mobility, force, AXES)
+        for a in range(AXES):
+            add_scaled(torque, task.rows[a], -force[a], n)
+    add_scaled(effort.damper, torque, 1.0, n)
+
+
+@kernel
+def _add_critical_damping(effort: Record, task: Record, plant: Record) -> None:
+    n, momentum, term, total = plant.n, zero_vector(), zero_vector(), zero_vector()
+    factor = empty_matrix()
+    _add_product(momentum, plant.mass, plant.speed_error, 1.0, n)
+    for node in _NODES:
+        t = node * plant.pace
+        for a in range(n):
+            for b in range(a + 1):
+                factor[a, b] = task.stiffness[a, b] + t * t * plant.mass[a, b]
+        cholesky(factor, n)
+        put_scaled(term, momentum, 2.0 * _WEIGHT * t, n)
+        substitute(factor, term, n)
+        add_scaled(total, term, 1.0, n)
+    _add_product(effort.damper, task.stiffness, total, 1.0, n)
+    add_scaled(effort.damper, momentum, _LEAST_DAMPING, n)
+
+
+@kernel
+def _curb(effort: Record, task: Record, plant: Record) -> None:
+    """Weaken a spring that is pulling the arm back fast, so that a freed arm does not lunge."""
+    n, rows, lag = plant.n, task.world_rows, plant.speed_error
+    if inner(effort.spring, lag, n) < 0.0:
+        speed = norm((inner(rows[0], lag, n), inner(rows[1], lag, n), inner(rows[2], lag, n)))
+        haste = max(speed / RETURN_SPEED[0], _largest(lag, n) / RETURN_SPEED[1])
+        effort.saturated |= haste > 1.0
+        put_scaled(effort.spring, effort.spring, clip(2.0 - haste, 0.0, 1.0), n)
+
+
+@inline
+def _clear(effort: Record, n: int) -> None:
+    effort.saturated, effort.share = 0, 1.0
+    for j in range(n):
+        effort.spring[j] = effort.damper[j] = 0.0
+
+
+@kernel
+def comply(effort: Record, task: Record, plant: Record, gains: Record) -> None:
+    """The impedance that the gains ask for. Call `express_task` first."""
+    _clear(effort, plant.n)
+    for j in range(plant.n):
+        put_scaled(task.stiffness[j], plant.mass[j], 0.0, plant.n)
+    _add_task(effort, task, plant, gains)
+    if gains.by_joints:
+        _add_joints(effort, task, plant, gains)
+    else:
+        _add_null_space(effort, task, plant)
+    _add_critical_damping(effort, task, plant)
+    _curb(effort, task, plant)
+
+
+@kernel
+def hold(effort: Record, task: Record, plant: Record) -> None:
+    """A firm, critically damped spring on every joint, whatever the gains."""
+    rate = _HOLD * plant.pace
+    _clear(effort, plant.n)
+    _add_product(effort.spring, plant.mass, plant.error, rate * rate, plant.n)
+    _add_product(effort.damper, plant.mass, plant.speed_error, 2.0 * rate, plant.n)
+    _curb(effort, task, plant)
