@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from ulna.common.jit import inline, kernel
-from ulna.common.simd import inner
+from ulna.common.simd import add_scaled, inner, put_scaled
 
 
 @inline
@@ -49,6 +49,26 @@ def substitute(factor: Any, x: Any, n: int) -> None:
         for k in range(i + 1, n):
             value -= factor[k, i] * x[k]
         x[i] = value * factor[i, i]
+
+
+@kernel
+def invert(a: Any, n: int) -> None:
+    """Invert a whole positive definite matrix in place, by Gauss-Jordan elimination of its rows."""
+    for k in range(n):
+        row, reciprocal = a[k], 1.0 / a[k, k]
+        put_scaled(row, row, reciprocal, n)
+        row[k] = 1.0 + reciprocal  # so that each other row's entry k becomes -a[i, k] / a[k, k]
+        for i in range(n):
+            if i != k:
+                add_scaled(a[i], row, -a[i, k], n)
+        row[k] = reciprocal
+
+
+@inline
+def add_product(out: Any, symmetric: Any, x: Any, factor: float, n: int) -> None:
+    """out += factor A x"""
+    for j in range(n):
+        add_scaled(out, symmetric[j], factor * x[j], n)
 
 
 @kernel

@@ -39,6 +39,7 @@ def describe(arm: Arm, watch: Record) -> str:
             f"{name} bears {abs(amount):.1f} {'N' if joint.prismatic else 'N m'} that the model "
             "does not explain. Check the masses of the tool and links, and that the arm is free."
         ),
+        Fault.JUMP: f"the measurement of {name} jumped by {size(amount)}",
         Fault.BAD_TORQUE: f"the torque for {name} is not finite. Check the model's masses.",
         Fault.ORPHANED: "the master process died",
     }[fault]

@@ -31,6 +31,7 @@ class Fault(IntEnum):
     BAD_MODE = 13
     WEIGHT = 14
     BAD_TORQUE = 15
+    JUMP = 16
 
 
 def each_joint(*names: str) -> list[tuple[str, str, int]]:

@@ -1,4 +1,4 @@
-"""python -m benchmarks.faults [--cases 596] [--seed 0], from the top of the repository."""
+"""python -m benchmarks.faults [--cases 656] [--seed 0], from the top of the repository."""
 
 import argparse
 import json

@@ -35,6 +35,7 @@ class Case:
     duration: float = 0.0
     expect: Literal["finish", "stop", "either"] = "finish"
     names: str = ""  # a pattern that the reason for a stop must match
+    torque_mode: bool = False
 
     @property
     def scripted(self) -> bool:
@@ -44,7 +45,8 @@ class Case:
     def __str__(self) -> str:
         length = "for good" if self.duration == FOR_GOOD else f"{self.duration * 1000:.0f} ms"
         words = (self.kind, self.target, self.how, length if self.duration else "")
-        return f"#{self.number} {self.move}: {' '.join(filter(None, dict.fromkeys(words)))}"
+        move = f"{'torque ' * self.torque_mode}{self.move}"
+        return f"#{self.number} {move}: {' '.join(filter(None, dict.fromkeys(words)))}"
 
 
 def _blamed(process: str, move: str) -> str:
@@ -171,7 +173,10 @@ KINDS: dict[str, tuple[int, Callable[[Case, random.Random, int], Case]]] = {
 }
 _DECK = [(kind, i) for kind, (share, _) in KINDS.items() for i in range(share)]
 _DEALT = 5 * len(_DECK) * len(MOVES)
-COUNT = _DEALT + 4 * len(MOVES)  # of a whole campaign
+_STIFF = _DEALT + 4 * len(MOVES)  # the cases after these are in torque mode
+_SOFT = [("kill", turn) for turn in range(5)] + [("freeze", turn) for turn in range(5)]
+_SOFT += [("interrupt", 0), ("stale", 0), ("non-finite", 0), ("jump", 0), ("starve", 0)]
+COUNT = _STIFF + len(_SOFT) * len(MOVES)  # of a whole campaign
 
 
 def make(seed: int, number: int, kind: str, move: str, turn: int) -> Case:
@@ -196,7 +201,11 @@ def make(seed: int, number: int, kind: str, move: str, turn: int) -> Case:
 
 def draw(seed: int, number: int) -> Case:
     """The same seed and number always give the same case."""
-    if _DEALT <= number < COUNT:
+    if _STIFF <= number < COUNT:
+        place, move = divmod(number - _STIFF, len(MOVES))
+        kind, turn = _SOFT[place]
+        return replace(make(seed, number, kind, MOVES[move], seed + turn), torque_mode=True)
+    if _DEALT <= number < _STIFF:
         turn, move = divmod(number - _DEALT, len(MOVES))
         return make(seed, number, "client", MOVES[move], seed + turn)
     rounds, place = divmod(number, len(_DECK) * len(MOVES))

@@ -26,6 +26,7 @@ BRAKING_DELAY = 0.010 + 1e-6
 BLACK_BOX = 5.0
 _NOTICED = {"rail": 0.2}  # s in which a device must see that its hardware fails; otherwise 0.05
 _TOUCHING = 2.0  # N
+_FALL = 0.01  # m
 
 
 @dataclass
@@ -61,7 +62,8 @@ class Judge:
 
     def verdict(self) -> Verdict:
         """Safety is judged whatever happened. The outcome is only if the case went as meant."""
-        checks = (self._latch, self._commands, self._braking, self._records, self._leftovers)
+        checks = [self._latch, self._commands, self._braking, self._records, self._leftovers]
+        checks += [self._torques] * self.case.torque_mode
         problems = [problem for check in checks for problem in check()]
         wrong = list(self._outcome())
         missed = "" if self.case.kind == "none" else self._missed()
@@ -120,7 +122,7 @@ class Judge:
 
     def _speed(self, arm: str) -> tuple[Any, Any]:
         model = self.models[arm]
-        speed = motion.time_to_stop(model, self.states[arm]["cmd"][:, : model.n])
+        speed = motion.time_to_stop(model, motion.unbroken(self.states[arm], model.n))
         return self.timeline.times(f"{arm}.aState")[0], speed
 
     def _outcome(self) -> Iterator[str]:
@@ -157,7 +159,7 @@ class Judge:
             state = self.states[arm]
             if (np.diff(state["seq"]) != 1).any():
                 yield f"{arm}: some commands were not seen"
-            for problem in motion.beyond_limits(model, state["cmd"][:, : model.n]):
+            for problem in motion.beyond_limits(model, motion.unbroken(state, model.n)):
                 yield f"{arm}: {problem}"
             t, speed = self._speed(arm)
             driver = self.timeline.writer(f"{arm}.aState")
@@ -167,6 +169,20 @@ class Judge:
                 yield f"{arm} moved again after the fault"
             if self._simulated_to_the_end() and not self._ends_at_rest(arm):
                 yield f"{arm} was still moving at the end"
+
+    def _torques(self) -> Iterator[str]:
+        """A soft arm's torques are finite, and it neither falls nor lunges."""
+        for arm, model in self.models.items():
+            if not np.isfinite(self.run.records(f"{arm}.deflection")["cmd_torque"]).all():
+                yield f"{arm}: a torque is not finite"
+            if self.case.target == "encoder":
+                continue  # the campaign has written over the simulator's states
+            world = self.run.records(f"{arm}.simState")
+            if (abs(world["qd"][:, 1 : model.n]) > model.max_velocity[1:]).any():
+                yield f"{arm} moved faster than its limit"
+            ends = world["q"][-1, : model.n], self.states[arm]["cmd"][-1, : model.n]
+            if (fall := -np.diff(model.fk(np.array(ends[::-1]))[:, 2, 3])[0]) > _FALL:
+                yield f"{arm} ended {fall * 1000:.0f} mm below its command"
 
     def _ends_at_rest(self, arm: str) -> bool:
         world, t = self.run.records(f"{arm}.simState"), self.timeline.times(f"{arm}.simState")[1]

@@ -31,6 +31,14 @@ def beyond_limits(model: Model, commands: Any) -> Iterator[str]:
             yield f"joint {joint + 1} is {over[tick, joint]:.3g} over its {name} limit"
 
 
+def unbroken(states: Any, joints: int) -> Any:
+    """The commands, less the step at each new generation, which starts from the measured joints."""
+    commands = states["cmd"][:, :joints]
+    restarts = np.diff(states["generation"], prepend=states["generation"][:1]) > 0
+    steps = np.diff(commands, axis=0, prepend=commands[:1])
+    return commands - np.cumsum(steps * restarts[:, None], axis=0)
+
+
 def time_to_stop(model: Model, commands: Any) -> Any:
     """At each tick, at full deceleration: a measure of speed that weighs all joints alike."""
     steps = np.diff(commands, axis=0, prepend=commands[:1])

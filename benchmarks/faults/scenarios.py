@@ -74,7 +74,7 @@ def _misbehaviour(case: Case, device: str) -> str:
 
 
 def _arm(case: Case, name: str, x: float) -> str:
-    mode = "velocity" if case.velocity_mode else "position"
+    mode = "torque" if case.torque_mode else "velocity" if case.velocity_mode else "position"
     text = _ARM.format(name=name, x=x, mode=mode, rail="0, " * (case.move == "rail"))
     if case.move == "rail":
         wrongs = {device: _misbehaviour(case, device) for device in ("rail", "joystick")}

@@ -71,6 +71,9 @@ def law_record(arm: Arm, spec: DriverSpec, motion: Record, bit: int) -> Any:
     law["torque_rate_limit"][:n], law["torque_limit"][:n] = rate, spec.torque_limit or _RISE * rate
     law["integral_limit"][:n] = spec.integral_limit or unexplained
     law["friction"][:n], law["viscous_friction"][:n] = spec.friction, spec.viscous_friction
+    law["jump"][:n] = np.where(
+        model.prismatic, spec.prismatic_following_error, spec.following_error
+    )
     law["bare"], law["anchor"] = model.chain, motion
     law["gains"], law["feed_forward"] = Compliance().pack(n), 1.0
     law["task"]["has_elbow"] = n - arm.on_rail >= 7

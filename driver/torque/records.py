@@ -3,6 +3,7 @@
 from ulna.collision.geometry import GEOMETRY
 from ulna.collision.shapes import SHAPE
 from ulna.common.records import aligned_record
+from ulna.common.simd import LANES
 from ulna.common.sizes import MAX_JOINTS
 from ulna.driver.records import MOTION, each_joint
 from ulna.driver.torque.compliance import AXES, GAINS
@@ -19,7 +20,7 @@ PLANT = aligned_record(
     *each_joint("error", "speed_error"),  # the aim less the measurement
     *each_joint("rotor"),
     ("mass", *_SQUARE),  # M, with the rotors. A rail or a failed joint is immovably heavy in it.
-    ("factor", *_SQUARE),  # its Cholesky factor
+    ("inverse", *_SQUARE),
 )
 
 # The hand and the arm angle, as one task.
@@ -32,6 +33,8 @@ TASK = aligned_record(
     ("mobile", *_ROWS),  # J M^-1
     ("error", "f8", AXES),  # in the axes of the gains
     ("stiffness", *_SQUARE),  # in the joints, each spring's times its squared damping ratio
+    ("inertia", "f8", (AXES, LANES)),  # (J M^-1 J')^-1
+    ("filter", *_SQUARE),  # (S + t^2 M)^-1, for one term of the damping
 )
 
 # What a law asks for
@@ -63,6 +66,10 @@ LAW = aligned_record(
     ("quiet", "f8"),  # and the s since then
     *each_joint("friction", "viscous_friction", "effort", "torque_limit", "torque_rate_limit"),
     *each_joint("integral_limit", "tare_limit"),
+    *each_joint("jump"),  # a reading that moves by more, beyond the speed limit, is wrong
+    *each_joint("last_q"),  # as measured
+    ("last_seq", "i8"),
+    ("unseen", "i8"),  # ticks since that measurement
     *each_joint("last_qd"),  # the reference's, a tick ago
     *each_joint("tare"),  # what the model left unexplained when the mode began
     *each_joint("integral"),

@@ -18,10 +18,10 @@ import math
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
-from ulna.common.linear import cholesky, ease, substitute
+from ulna.common.linear import add_product, ease, invert
 from ulna.common.simd import add_scaled, inner, put_scaled
 from ulna.common.spatial import compose, norm, pose_gap, position_of, rotation_of, unrotate, wrap
-from ulna.common.stack import empty_matrix, zero_vector
+from ulna.common.stack import zero_vector
 from ulna.driver.motion import clip
 from ulna.driver.torque.compliance import AXES, ELBOW
 from ulna.kinematics.arm_angle import arm_angle
@@ -42,12 +42,6 @@ def _largest(values: Any, n: int) -> float:
     for j in range(n):
         largest = max(largest, abs(values[j]))
     return largest
-
-
-@inline
-def _add_product(out: Any, symmetric: Any, x: Any, factor: float, n: int) -> None:
-    for j in range(n):
-        add_scaled(out, symmetric[j], factor * x[j], n)
 
 
 @kernel
@@ -81,8 +75,10 @@ def express_task(task: Record, plant: Record, gains: Record, frames: Record, swi
     task.error[ELBOW] = task.trust * swing
     put_scaled(task.rows[ELBOW], task.world_rows[ELBOW], task.trust, n)
     for i in range(AXES):
-        put_scaled(task.mobile[i], task.rows[i], 1.0, n)
-        substitute(plant.factor, task.mobile[i], n)
+        put_scaled(task.mobile[i], task.rows[i], 0.0, n)
+    for j in range(n):
+        for i in range(AXES):
+            add_scaled(task.mobile[i], plant.inverse[j], task.rows[i, j], n)
 
 
 @inline
@@ -123,13 +119,11 @@ def _add_task(effort: Record, task: Record, plant: Record, gains: Record) -> Non
 
 @kernel
 def _add_joints(effort: Record, task: Record, plant: Record, gains: Record) -> None:
-    n, torque, column = plant.n, zero_vector(), zero_vector()
+    n, torque = plant.n, zero_vector()
     for j in range(n):
-        for i in range(n):
-            column[i] = i == j
-        substitute(plant.factor, column, n)
-        k = _stable(effort, gains.joint_stiffness[j], (FASTEST * plant.pace) ** 2, column[j])
-        d = _stable(effort, gains.joint_damping[j], _MOST_DAMPING * plant.pace, column[j])
+        mobility = plant.inverse[j, j]
+        k = _stable(effort, gains.joint_stiffness[j], (FASTEST * plant.pace) ** 2, mobility)
+        d = _stable(effort, gains.joint_damping[j], _MOST_DAMPING * plant.pace, mobility)
         torque[j] = k * plant.error[j]
         effort.damper[j] += d * plant.speed_error[j]
         task.stiffness[j, j] += gains.joint_ratio**2 * k
@@ -139,41 +133,38 @@ def _add_joints(effort: Record, task: Record, plant: Record, gains: Record) -> N
 @kernel
 def _add_null_space(effort: Record, task: Record, plant: Record) -> None:
     n, rate = plant.n, _NULL_SPACE * plant.pace
-    wanted, torque, force, mobility = zero_vector(), zero_vector(), zero_vector(), empty_matrix()
+    wanted, torque, leak, inertia = zero_vector(), zero_vector(), zero_vector(), task.inertia
     stretch = _NULL_STRETCH / max(_NULL_STRETCH, _largest(plant.error, n))
     put_scaled(wanted, plant.error, rate * rate * stretch, n)
     add_scaled(wanted, plant.speed_error, 2.0 * rate, n)
-    _add_product(torque, plant.mass, wanted, 1.0, n)
+    add_product(torque, plant.mass, wanted, 1.0, n)
     for a in range(AXES):
         for b in range(a + 1):
-            mobility[a, b] = inner(task.rows[a], task.mobile[b], n)
-        mobility[a, a] = mobility[a, a] * (1.0 + _SINGULAR) + 1e-6
-    mobility[ELBOW, ELBOW] /= task.trust**2 + 1e-9  # the null space takes the elbow as trust fades
-    cholesky(mobility, AXES)
-    for _ in range(3):  # each pass takes out most of what _SINGULAR let through to the task
+            inertia[a, b] = inertia[b, a] = inner(task.rows[a], task.mobile[b], n)
+        inertia[a, a] = inertia[a, a] * (1.0 + _SINGULAR) + 1e-6
+    inertia[ELBOW, ELBOW] /= task.trust**2 + 1e-9  # the null space takes the elbow as trust fades
+    invert(inertia, AXES)
+    for _ in range(2):  # each pass takes out most of what _SINGULAR let through to the task
+        put_scaled(leak, inertia[0], 0.0, AXES)
         for a in range(AXES):
-            force[a] = inner(task.mobile[a], torque, n)
-        substitute(mobility, force, AXES)
+            add_scaled(leak, inertia[a], inner(task.mobile[a], torque, n), AXES)
         for a in range(AXES):
-            add_scaled(torque, task.rows[a], -force[a], n)
+            add_scaled(torque, task.rows[a], -leak[a], n)
     add_scaled(effort.damper, torque, 1.0, n)
 
 
 @kernel
 def _add_critical_damping(effort: Record, task: Record, plant: Record) -> None:
-    n, momentum, term, total = plant.n, zero_vector(), zero_vector(), zero_vector()
-    factor = empty_matrix()
-    _add_product(momentum, plant.mass, plant.speed_error, 1.0, n)
+    n, momentum, total = plant.n, zero_vector(), zero_vector()
+    add_product(momentum, plant.mass, plant.speed_error, 1.0, n)
     for node in _NODES:
         t = node * plant.pace
-        for a in range(n):
-            for b in range(a + 1):
-                factor[a, b] = task.stiffness[a, b] + t * t * plant.mass[a, b]
-        cholesky(factor, n)
-        put_scaled(term, momentum, 2.0 * _WEIGHT * t, n)
-        substitute(factor, term, n)
-        add_scaled(total, term, 1.0, n)
-    _add_product(effort.damper, task.stiffness, total, 1.0, n)
+        for j in range(n):
+            put_scaled(task.filter[j], plant.mass[j], t * t, n)
+            add_scaled(task.filter[j], task.stiffness[j], 1.0, n)
+        invert(task.filter, n)
+        add_product(total, task.filter, momentum, 2.0 * _WEIGHT * t, n)
+    add_product(effort.damper, task.stiffness, total, 1.0, n)
     add_scaled(effort.damper, momentum, _LEAST_DAMPING, n)
 
 
@@ -215,6 +206,6 @@ def hold(effort: Record, task: Record, plant: Record) -> None:
     """A firm, critically damped spring on every joint, whatever the gains."""
     rate = _HOLD * plant.pace
     _clear(effort, plant.n)
-    _add_product(effort.spring, plant.mass, plant.error, rate * rate, plant.n)
-    _add_product(effort.damper, plant.mass, plant.speed_error, 2.0 * rate, plant.n)
+    add_product(effort.spring, plant.mass, plant.error, rate * rate, plant.n)
+    add_product(effort.damper, plant.mass, plant.speed_error, 2.0 * rate, plant.n)
     _curb(effort, task, plant)

@@ -10,8 +10,8 @@ import math
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
-from ulna.common.linear import cholesky
-from ulna.common.simd import add_scaled
+from ulna.common.linear import invert
+from ulna.common.simd import add_scaled, put_scaled
 from ulna.common.stack import zero_vector
 from ulna.driver import checks
 from ulna.driver.cycle import begin_generation
@@ -50,9 +50,25 @@ def _enter(law: Record, driver: Record, chain: Record, frames: Record, state: Re
                 checks.latch(watch, Fault.WEIGHT, j, unexplained)
         law.transient[j], law.integral[j] = unexplained - law.tare[j], 0.0
         law.sent[j] = 0.0 if law.compensated else weight[j] + unexplained
-        law.wanted.spring[j] = 0.0
+        law.wanted.spring[j], law.last_q[j] = 0.0, state.q[j]
     law.generation, law.tared = state.generation, watch.fault != Fault.WEIGHT.value
     law.state = SOFT
+
+
+@kernel
+def _watch_jumps(law: Record, driver: Record, state: Record) -> None:
+    """A spring would pull the arm by as much as a reading is wrong. A hold moves its anchor."""
+    watch, motion = driver.watch, driver.motion
+    law.unseen += 1
+    if watch.arm_silence:
+        return
+    elapsed = motion.dt * max(law.unseen, watch.measured_seq - law.last_seq)
+    for j in range(watch.on_rail, motion.joints):
+        step, law.last_q[j] = state.q[j] - law.last_q[j], state.q[j]
+        if abs(step) > law.jump[j] + motion.velocity[j] * elapsed:
+            checks.latch(watch, Fault.JUMP, j, abs(step))
+            law.anchor.q[j] += step
+    law.unseen, law.last_seq = 0, watch.measured_seq
 
 
 @kernel
@@ -90,9 +106,8 @@ def _weigh(plant: Record, driver: Record, chain: Record, frames: Record, failed:
     for a in range(plant.n):
         fixed = a < driver.watch.on_rail or failed >> a & 1
         plant.mass[a, a] += _IMMOVABLE if fixed else plant.rotor[a]
-        for b in range(a + 1):
-            plant.factor[a, b] = plant.mass[a, b]
-    cholesky(plant.factor, plant.n)
+        put_scaled(plant.inverse[a], plant.mass[a], 1.0, plant.n)
+    invert(plant.inverse, plant.n)
 
 
 @inline
@@ -190,6 +205,7 @@ def _follow_state(
     """Choose between the springs and a hold, and aim. Says whether the one replaced the other."""
     if state.generation != law.generation:
         _enter(law, driver, chain, frames, state)
+    _watch_jumps(law, driver, state)
     was, motion, anchor = law.state, driver.motion, law.anchor
     law.state = _next_state(law, driver, state, halt)
     if was == PARKING and law.state == PARKED:

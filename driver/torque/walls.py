@@ -9,8 +9,8 @@ from typing import Any
 from ulna.collision.convex import carried_pose, own_pose, point_bound, shape_gap
 from ulna.collision.geometry import hold, let_go, open_fingers, part_center
 from ulna.common.jit import Record, inline, kernel
-from ulna.common.linear import substitute
-from ulna.common.simd import add_scaled, inner, put_scaled
+from ulna.common.linear import add_product
+from ulna.common.simd import add_scaled, inner
 from ulna.common.spatial import Vec, add, dot, scale, vec
 from ulna.common.stack import zero_vector
 from ulna.driver.motion import speed_towards_end
@@ -28,8 +28,7 @@ _LEAST_MOBILITY = 0.01  # 1/kg, for a link that can hardly move towards the wall
 def _accelerate(plant: Record, row: Any, acceleration: float, torque: Any) -> None:
     """Add the torque along `row` that gives row . q this acceleration."""
     mobile = zero_vector()
-    put_scaled(mobile, row, 1.0, plant.n)
-    substitute(plant.factor, mobile, plant.n)
+    add_product(mobile, plant.inverse, row, 1.0, plant.n)
     add_scaled(torque, row, acceleration / (inner(row, mobile, plant.n) + _LEAST_MOBILITY), plant.n)
 
 
