@@ -101,6 +101,7 @@ def cycle(
     if watch.on_rail:
         checks.read_rail(watch, motion.dt, rail, state, now)
         ready = ready and watch.rail_silence < watch.rail_interval
+    sensed, ready = ready, ready and driver.body.samples >= watch.warm_up
     if was == STARTING and ready and not watch.fault:
         begin_generation(driver, chain, frames, state)
     elif was != STARTING and was != FAULT:
@@ -126,7 +127,7 @@ def cycle(
     _write_command(driver, goal, state, command)
     _write_pose(driver, chain, frames, state)
     end_exemptions(driver.floor, frames)
-    if ready:
+    if sensed:
         observe(driver, chain, frames, state)
 
     if control.resets != watch.resets:

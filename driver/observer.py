@@ -27,10 +27,10 @@ def observe(driver: Record, chain: Record, frames: Record, state: Record) -> Non
     body, watch, n = driver.body, driver.watch, driver.motion.joints
     dt = driver.motion.dt * max(1, watch.measured_seq - body.seq)
     acceleration, needed = zero_vector(), zero_vector()
-    for j in range(n if body.observing else 0):
+    for j in range(n if body.samples else 0):
         acceleration[j] = (state.qd[j] - body.qd[j]) / dt
     inverse_dynamics(chain, body.inertias, frames, state.qd, acceleration, needed)
-    share = 1.0 - math.exp(-RATE * dt) if body.observing else 1.0
+    share = 1.0 - math.exp(-RATE * dt) if body.samples else 1.0
     peak = measured = 0.0
     for j in range(watch.on_rail, n):
         body.external[j] += share * (needed[j] - state.torque[j] - body.external[j])
@@ -38,7 +38,8 @@ def observe(driver: Record, chain: Record, frames: Record, state: Record) -> Non
     unknown = math.nan if measured == 0.0 and peak > _NOTHING else 0.0
     for j in range(n):
         body.qd[j], state.external[j] = state.qd[j], body.external[j] + unknown
-    body.seq, body.observing, state.external_torque = watch.measured_seq, 1, peak + unknown
+    body.seq, state.external_torque = watch.measured_seq, peak + unknown
+    body.samples += 1
 
 
 @kernel

@@ -106,7 +106,7 @@ class Driver:
         if request == REPORT:
             reason = self._error or describe(self._arm, self._watch)
             self._log.fault(now, f"{self._arm.name}: {reason}")
-        elif request:
+        elif request and not (self._torque and self._torque.report.data["braking"]):
             self._recover()
 
     def close(self) -> None:

@@ -90,6 +90,7 @@ WATCH = np.dtype(
         ("grace", "i8"),  # how long data may be overdue before the arm brakes
         ("timeout", "i8"),  # and before a fault latches
         ("first_timeout", "i8"),  # for the very first measurement
+        ("warm_up", "i8"),  # how many measurements it takes before the first command
         ("rail_interval", "i8"),  # the longest gap between a healthy rail's samples
         ("halt_timeout", "i8"),  # how long the trajectory may take to stop the arm
         *each_joint("following_error", "tolerance"),  # tolerance: how far out of range to start
@@ -118,7 +119,7 @@ BODY = np.dtype(
         ("mass", "f8"),  # these three are the last link's, with the tool and with nothing held
         ("com", "f8", 3),
         ("inertia", "f8", (3, 3)),
-        ("observing", "i8"),
+        ("samples", "i8"),
         ("seq", "i8"),  # of the last measurement
         *each_joint("qd", "external"),
     ],

@@ -19,6 +19,7 @@ FIRST_MEASUREMENT = 5.0  # s
 OUT_OF_RANGE = 0.1, 0.02  # rad and m: a joint that starts less far out of range is moved back in
 KEPT = 0.02  # of the following error limit: a command this near stays as it is after a reset
 REACH = 0.25  # m of a sliding joint's following error that count as a radian, in torque mode
+WEIGHING = 0.05  # s for which the torques that hold an arm are measured, before torque mode begins
 HALT_MARGIN = 1.0  # s, beyond twice the time that the slowest joint needs to stop
 
 
@@ -52,6 +53,7 @@ def driver_record(arm: Arm, spec: DriverSpec, timing: Timing, rail_period: float
     kept = KEPT * errors
     if spec.mode == "torque":  # a soft arm that has been moved must not spring back after a reset
         errors, kept = spec.soft_following_error * np.where(model.prismatic, REACH, 1.0), 0 * kept
+        watch["warm_up"] = ticks(WEIGHING)
     errors[: arm.on_rail] = spec.rail_following_error
     kept[: arm.on_rail] = KEPT * spec.rail_following_error
     watch["following_error"][:n], watch["kept"][:n] = errors, kept

@@ -153,6 +153,7 @@ DEFLECTION = layout(
     scalar("angular_deflection"),  # of the hand or of the elbow, likewise
     scalar("held", "?"),  # after a fault: it is held firmly where it came to rest
     Field("settled", "?"),  # the deflection has stopped changing
+    Field("braking", "?"),  # it is held, and has yet to come to rest
     Field("astray", "?"),  # it is beyond the tolerance
 )
 

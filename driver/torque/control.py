@@ -16,6 +16,7 @@ from ulna.driver.spec import DriverSpec
 from ulna.driver.torque import walls
 from ulna.driver.torque.compliance import COMPLIANCE, Compliance
 from ulna.driver.torque.records import LAW
+from ulna.driver.torque.springs import CEILING
 from ulna.driver.torque.tick import tick
 from ulna.kinematics.arm import Arm
 from ulna.kinematics.chain import CHAIN, FRAMES, GRAVITY
@@ -76,10 +77,13 @@ def law_record(arm: Arm, spec: DriverSpec, motion: Record, bit: int) -> Any:
     )
     law["bare"], law["anchor"] = model.chain, motion
     law["gains"], law["feed_forward"] = Compliance().pack(n), 1.0
-    law["task"]["has_elbow"] = n - arm.on_rail >= 7
 
     plant, around = law["plant"], law["surroundings"]
     plant["n"], plant["pace"] = n, min(1.0, _FULL_PACE / motion["dt"])
+    law["task"]["has_elbow"], law["task"]["ceiling"] = (
+        n - arm.on_rail >= 7,
+        CEILING[1] * plant["pace"],
+    )
     plant["rotor"][:n] = np.maximum(spec.rotor_inertia, 1e-4)
     around["bit"], around["geometry"] = 1 << bit, model.geometry
     around["margin"][:n] = np.where(model.prismatic, *reversed(walls.JOINT_MARGIN))

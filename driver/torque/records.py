@@ -26,6 +26,7 @@ PLANT = aligned_record(
 # The hand and the arm angle, as one task.
 TASK = aligned_record(
     ("has_elbow", "i8"),
+    ("ceiling", "f8"),  # rad/s: no axis is made stiffer than would ring at this frequency
     ("trust", "f8"),  # in the arm angle: it fades from 1 to 0 towards where that is undefined
     ("aim", FRAMES),
     ("world_rows", *_ROWS),  # the augmented Jacobian, in world axes

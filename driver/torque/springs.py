@@ -10,11 +10,10 @@ accelerates neither the hand nor the elbow. It holds, at the frequency w, whatev
 free: an eighth joint, an elbow whose angle is undefined, or the motion that a singularity hides.
 
 D = 2 M sqrt(M^-1 S) damps every mode of the total stiffness S critically, in any posture. The root
-is a sum of three terms of  sqrt(x) = 2/pi integral of x / (x + t^2) dt.  That is good to 10% from 4
-to 50 rad/s, and levels off above, where more damping would be unstable at the servo rate.
+is a sum of two terms of  sqrt(x) = 2/pi integral of x / (x + t^2) dt.  That is good to 10% from 5
+to 60 rad/s, and levels off above, where more damping would be unstable at the servo rate.
 """
 
-import math
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
@@ -27,13 +26,14 @@ from ulna.driver.torque.compliance import AXES, ELBOW
 from ulna.kinematics.arm_angle import arm_angle
 from ulna.kinematics.chain import forward, jacobian
 
-FASTEST = 100.0  # rad/s: no axis is made stiffer than would ring at this frequency
+CEILING = 20.0, 100.0  # rad/s, the range of the task's
 RETURN_SPEED = 0.12, 0.8  # m/s of the hand, rad/s of a joint: the spring is spent at twice these
-_MOST_DAMPING, _LEAST_DAMPING = 150.0, 1.0  # 1/s, per unit of mass
+_MOST_DAMPING = 1.5  # per unit of mass, as a multiple of the ceiling
+_LEAST_DAMPING = 1.0  # 1/s
 _NULL_SPACE, _HOLD = 10.0, 25.0  # rad/s
 _NULL_STRETCH = 0.2  # rad
 _SINGULAR = 2e-3  # the share of an axis's mobility below which a direction counts as lost
-_NODES, _WEIGHT = (3.0, 15.0, 75.0), 1.1 * 2 / math.pi * math.log(5.0)
+_NODES, _WEIGHT = (6.0, 48.0), 1.59  # rad/s, and the weight of each term
 
 
 @inline
@@ -102,8 +102,8 @@ def _add_task(effort: Record, task: Record, plant: Record, gains: Record) -> Non
     for i in range(AXES):
         row = task.rows[i]
         mobility = inner(row, task.mobile[i], n)
-        k = _stable(effort, gains.stiffness[i], (FASTEST * plant.pace) ** 2, mobility)
-        d = _stable(effort, gains.damping[i], _MOST_DAMPING * plant.pace, mobility)
+        k = _stable(effort, gains.stiffness[i], task.ceiling**2, mobility)
+        d = _stable(effort, gains.damping[i], _MOST_DAMPING * task.ceiling, mobility)
         force[i] = k * task.error[i]
         add_scaled(effort.damper, row, d * inner(row, plant.speed_error, n), n)
         for j in range(n):
@@ -122,8 +122,8 @@ def _add_joints(effort: Record, task: Record, plant: Record, gains: Record) -> N
     n, torque = plant.n, zero_vector()
     for j in range(n):
         mobility = plant.inverse[j, j]
-        k = _stable(effort, gains.joint_stiffness[j], (FASTEST * plant.pace) ** 2, mobility)
-        d = _stable(effort, gains.joint_damping[j], _MOST_DAMPING * plant.pace, mobility)
+        k = _stable(effort, gains.joint_stiffness[j], task.ceiling**2, mobility)
+        d = _stable(effort, gains.joint_damping[j], _MOST_DAMPING * task.ceiling, mobility)
         torque[j] = k * plant.error[j]
         effort.damper[j] += d * plant.speed_error[j]
         task.stiffness[j, j] += gains.joint_ratio**2 * k

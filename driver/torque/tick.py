@@ -28,6 +28,8 @@ FADE = 0.15  # s, the time constant of a change of law or gains
 _IMMOVABLE = 1e9  # kg m^2
 _SLIDING = 0.005  # rad/s of the aim at which dry friction is fully compensated
 _STILL, _QUIET = 1e-4, 0.15  # m and s: a deflection that changes less for so long has settled
+_RAIL_FILTER = 0.02  # s
+_YIELDING, _RECOVERING = 0.03, 1.0  # s, the time constants with which the ceiling falls and rises
 _LEVER = 0.2  # m that a radian counts as
 
 
@@ -37,11 +39,19 @@ def _blind(watch: Record) -> bool:
 
 
 @kernel
+def _weights(law: Record, chain: Record, frames: Record, weight: Any, borne: Any) -> None:
+    """Fill in the torques of gravity, and the part of them that the arm bears by itself."""
+    gravity_torque(chain, frames, weight)
+    if law.compensated:
+        gravity_torque(law.bare, frames, borne)
+
+
+@kernel
 def _enter(law: Record, driver: Record, chain: Record, frames: Record, state: Record) -> None:
     """Take the arm over at the start or after a reset, with the torques that hold it now."""
-    watch, weight = driver.watch, zero_vector()
+    watch, weight, borne = driver.watch, zero_vector(), zero_vector()
     sensed = not (law.compensated or math.isnan(state.external_torque))
-    gravity_torque(chain, frames, weight)
+    _weights(law, chain, frames, weight, borne)
     for j in range(watch.on_rail, law.plant.n):
         unexplained = -state.external[j] if sensed else 0.0
         if not law.tared:
@@ -49,7 +59,7 @@ def _enter(law: Record, driver: Record, chain: Record, frames: Record, state: Re
             if abs(unexplained) > law.tare_limit[j]:
                 checks.latch(watch, Fault.WEIGHT, j, unexplained)
         law.transient[j], law.integral[j] = unexplained - law.tare[j], 0.0
-        law.sent[j] = 0.0 if law.compensated else weight[j] + unexplained
+        law.sent[j] = weight[j] - borne[j] + unexplained
         law.wanted.spring[j], law.last_q[j] = 0.0, state.q[j]
     law.generation, law.tared = state.generation, watch.fault != Fault.WEIGHT.value
     law.state = SOFT
@@ -92,8 +102,13 @@ def _aim(law: Record, aim: Record, watch: Record, state: Record) -> None:
     plant = law.plant
     for j in range(plant.n):
         place, speed = aim.q[j] - aim.qd[j] * aim.dt, 0.5 * (aim.qd[j] + law.last_qd[j])
-        plant.aim_qdd[j] = (aim.qd[j] - law.last_qd[j]) / aim.dt
-        plant.q[j], plant.qd[j] = (place, speed) if _blind(watch) else (state.q[j], state.qd[j])
+        if j < watch.on_rail:  # it lags its command, and its readings come in steps
+            change = state.qd[j] - plant.qd[j] - plant.aim_qdd[j] * aim.dt
+            plant.aim_qdd[j] += change / (_RAIL_FILTER + aim.dt)
+        else:
+            plant.aim_qdd[j] = (aim.qd[j] - law.last_qd[j]) / aim.dt
+        guessed = _blind(watch) and j >= watch.on_rail
+        plant.q[j], plant.qd[j] = (place, speed) if guessed else (state.q[j], state.qd[j])
         if j < watch.on_rail or state.failed_joints >> j & 1:
             place, speed = plant.q[j], plant.qd[j]
         plant.aim[j], plant.aim_qd[j], law.last_qd[j] = place, speed, aim.qd[j]
@@ -164,12 +179,10 @@ def _add_model(torque: Any, law: Record, body: Record, chain: Record, frames: Re
 
 
 @kernel
-def _limit(torque: Any, law: Record, driver: Record, chain: Record, frames: Record) -> None:
-    """Move `sent` towards `torque`. The user's limit applies beyond the arm's weight."""
-    weight, borne = zero_vector(), zero_vector()
-    gravity_torque(chain, frames, weight)
-    if law.compensated:
-        gravity_torque(law.bare, frames, borne)
+def _limit(torque: Any, law: Record, driver: Record, chain: Record, frames: Record) -> bool:
+    """Move `sent` towards `torque`, and say whether the limit on its rate held it back."""
+    weight, borne, late = zero_vector(), zero_vector(), False
+    _weights(law, chain, frames, weight, borne)
     for j in range(driver.watch.on_rail, law.plant.n):
         held, most = weight[j] + law.tare[j], law.torque_limit[j]
         if not math.isfinite(torque[j]):
@@ -177,7 +190,16 @@ def _limit(torque: Any, law: Record, driver: Record, chain: Record, frames: Reco
             torque[j], law.transient[j], law.integral[j] = held, 0.0, 0.0
         total = clip(clip(torque[j], held - most, held + most), -law.effort[j], law.effort[j])
         change = law.torque_rate_limit[j] * driver.motion.dt
+        late |= abs(total - borne[j] - law.sent[j]) > change
         law.sent[j] += clip(total - borne[j] - law.sent[j], -change, change)
+    return late
+
+
+@inline
+def _move_ceiling(task: Record, late: bool, pace: float, dt: float) -> None:
+    """A stiff spring whose torque comes late would oscillate for good, so it is softened."""
+    aim, time = (springs.CEILING[0], _YIELDING) if late else (springs.CEILING[1], _RECOVERING)
+    task.ceiling += (aim * pace - task.ceiling) * dt / (time + dt)
 
 
 @kernel
@@ -193,6 +215,7 @@ def _report(law: Record, dt: float, report: Record) -> None:
         law.mark, law.quiet = size, 0.0
     report.deflection, report.angular_deflection = metres, radians
     report.settled, report.held = size < _STILL or law.quiet > _QUIET, law.state != SOFT
+    report.braking = law.state != SOFT and checks.moving(law.anchor)
     report.astray = metres > gains.tolerance or radians > gains.angular_tolerance
     for j in range(law.plant.n):
         report.cmd_torque[j] = law.sent[j]
@@ -259,8 +282,8 @@ def tick(
     _add_model(torque, law, driver.body, chain, frames)
     walls.add_joint_walls(torque, plant, driver.motion, law.surroundings.margin)
     walls.add_scene_walls(torque, plant, law.surroundings, chain, frames, obstacles, now)
-    _limit(torque, law, driver, chain, frames)
+    _move_ceiling(law.task, _limit(torque, law, driver, chain, frames), plant.pace, dt)
     for j in range(n):
         command.torque[j] = law.sent[j]
     _report(law, dt, reports[0])
-    return wanted.share < 0.97
+    return wanted.share < 0.97 and law.task.ceiling > 0.95 * springs.CEILING[1] * plant.pace

@@ -14,7 +14,16 @@ from ulna.common.errors import UlnaError
 from ulna.master.program.sequencer import Sequencer
 from ulna.master.supervision.cell import MASTER_PERIOD, Cell
 from ulna.master.supervision.contacts import Contacts
-from ulna.shm.layouts import A_STATE, CONTROL, HEARTBEAT, LOG, RR_GOAL, DriverState, Level
+from ulna.shm.layouts import (
+    A_STATE,
+    CONTROL,
+    DEFLECTION,
+    HEARTBEAT,
+    LOG,
+    RR_GOAL,
+    DriverState,
+    Level,
+)
 from ulna.shm.process import SECOND
 
 _START_TIMEOUT = 120 * SECOND  # a rail may have to home first
@@ -53,6 +62,7 @@ class Master:
         self.ready = False  # every arm is enabled, and follows the trajectory
         self.now = self.epoch = 0
         self.states = {name: bus.reader(name, A_STATE) for name in cell.scenario.arms}
+        self._soft = [bus.reader(a, DEFLECTION) for a in self.states if bus.has(a, DEFLECTION)]
         self._setpoints = {name: bus.reader(name, RR_GOAL) for name in cell.scenario.arms}
         self._control = bus.writer("cell", CONTROL)
         self._heartbeat = bus.writer("master", HEARTBEAT)
@@ -211,7 +221,7 @@ class Master:
         if not self.halt and not self.sequencer.idle:
             self._rested = 0
             return
-        moving = False
+        moving = any(reader.latest()["braking"] for reader in self._soft)
         for reader in self.states.values():
             state = reader.latest()
             if now - state["stamp"] > _SILENT and self.halt:

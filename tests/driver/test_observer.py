@@ -14,7 +14,6 @@ def test_a_push_on_the_forearm_is_noticed_within_20_ms_of_a_fast_move(mode, tmp_
     summary, run = preview(cell(push, step(MOVE, "duration = 0.9", BOUND), mode=mode), tmp_path)
     assert summary.status == "bound" and "external torque bound fired" in summary.reason
     felt = run["arm.external_torque"]
-    print(felt[run.t < 0.5].max(), run.t[np.argmax(felt > 3)])
     assert felt[run.t < 0.5].max() < 0.5
     assert run.t[np.argmax(felt > 3)] < 0.5125
     speed = np.abs(run["arm.cmd_qd"]).max(axis=1)
