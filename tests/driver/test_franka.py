@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support.franka_limits import ControlUnit
-from support.franka_serving import FIRST_POSE, needs_franky_sim, serving
+from support.franka_serving import FIRST_POSE, needs_franky_sim, serving, was_reset
 from support.runs import cli, preview, started, until
 
 import ulna
@@ -105,14 +105,6 @@ def test_an_old_library_is_refused(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(ulna.InputError, match=r"pylibfranka 0\.21\.2 .*pylibfranka>=0\.21\.3"):
         ulna.run(scenario(tmp_path, 'address = "127.0.0.1"'), real=True)
-
-
-def was_reset(cell):
-    try:
-        cell.reset()
-    except ulna.UlnaError:
-        return False
-    return until(lambda: cell.status()["state"] == "idle")
 
 
 def test_a_lost_link_is_a_fault(tmp_path):

@@ -30,6 +30,21 @@ duration = 0.7
 [[step]]
 move = {{ joints = [0, -0.7, 2.889, -2.4, 0, 1.75, 3.01] }}  # flat out, to two ends of range
 """
+BY_TORQUE = """
+[control]
+rate = 1000
+[[arm]]
+model = "fr3"
+driver = { backend = "franka", address = "127.0.0.1", timeout = 2, mode = "torque" }
+gripper = { type = "franka_hand", address = "127.0.0.1", home = true }
+tool = { mass = 0 }  # this server's arm is bare
+[[step]]
+gripper = { width = 0.02, expect_object = true }
+[[step]]
+move = { joints = [0.15, 0.1, -0.15, 0.1, 0.1, 0.1, -0.2], relative = true }  # flat out
+[[step]]
+gripper = { width = 0.06 }
+"""
 
 
 def can_make_a_namespace():
@@ -38,7 +53,7 @@ def can_make_a_namespace():
     return False
 
 
-def test_a_server_that_enforces_the_limits_accepts_a_run(tmp_path):
+def test_a_server_that_enforces_the_limits_accepts_positions_torques_and_the_hand(tmp_path):
     if not find_spec("pylibfranka"):
         pytest.skip("needs pylibfranka, which is built for Python 3.12 or earlier on x86-64")
     if not PYTHON.exists():
@@ -47,7 +62,8 @@ def test_a_server_that_enforces_the_limits_accepts_a_run(tmp_path):
         cure = "allow user namespaces, or run as root (in a container, with CAP_SYS_ADMIN)"
         pytest.skip(f"`{' '.join(UNSHARE)} true` fails: {cure}")
     (tmp_path / "arm.toml").write_text(SCENARIO)
-    command = [*UNSHARE, sys.executable, "-P", SCRIPT, PYTHON, "arm.toml"]
+    (tmp_path / "torque.toml").write_text(BY_TORQUE)
+    command = [*UNSHARE, sys.executable, "-P", SCRIPT, PYTHON, "torque.toml", "arm.toml"]
     environment = {**os.environ, "OUTER_NETWORK": os.readlink("/proc/self/ns/net")}
     with subprocess.Popen(command, cwd=tmp_path, env=environment, process_group=0) as process:
         try:
@@ -55,7 +71,11 @@ def test_a_server_that_enforces_the_limits_accepts_a_run(tmp_path):
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
-    summary, answer_to_a_jump = json.loads((tmp_path / "outcome.json").read_text())
+    (by_torque, summary), (to_position, to_torque) = json.loads(
+        (tmp_path / "outcome.json").read_text()
+    )
     assert summary["status"] == "done", summary["reason"]
     assert summary["arms"]["arm"]["cmd"][2] == pytest.approx(2.889, abs=1e-4)
-    assert "joint_motion_generator" in answer_to_a_jump
+    assert "joint_motion_generator" in to_position
+    assert by_torque["status"] == "done", by_torque["reason"]
+    assert "controller_torque_discontinuity" in to_torque

@@ -1,7 +1,7 @@
-"""Runs a scenario against franka-sim, which enforces Franka's limits, and prints what happened.
+"""Runs scenarios against franka-sim, which enforces Franka's limits, and prints what happened.
 
 franka-sim listens on every interface, so start this under `unshare --net`, in a scratch folder.
-The arguments are the Python of franka-sim's environment, and the scenario.
+The arguments are the Python of franka-sim's environment, and the scenarios.
 """
 
 import fcntl
@@ -48,42 +48,45 @@ def connect(server):
         time.sleep(0.1)
 
 
-def answer_to_a_jump(robot):
-    """Shows that the server does enforce: the error for a step of 10 mrad."""
-    control = robot.start_joint_position_control(pylibfranka.ControllerMode.JointImpedance)
+def answer_to_a_jump(control, packet, start, size):
+    """Shows that the server does enforce: its error for a step in the first joint's command."""
     try:
-        q = list(control.readOnce()[0].q_d)
+        first, *rest = getattr(control.readOnce()[0], start)
         for cycle in range(1000):
-            control.writeOnce(pylibfranka.JointPositions([q[0] + 0.01 * (cycle // 20 % 2), *q[1:]]))
+            control.writeOnce(packet([first + size * (cycle // 20 % 2), *rest]))
             control.readOnce()
     except pylibfranka.ControlException as error:
         return str(error)
     return "accepted"
 
 
-def main(python, scenario):
+def answers_to_jumps(robot):
+    control = robot.start_joint_position_control(pylibfranka.ControllerMode.JointImpedance)
+    to_position = answer_to_a_jump(control, pylibfranka.JointPositions, "q_d", 0.01)
+    del control
+    robot.automatic_error_recovery()
+    control = robot.start_torque_control()
+    return to_position, answer_to_a_jump(control, pylibfranka.Torques, "tau_J_d", 1.5)
+
+
+def run(scenario):
+    command = [sys.executable, "-m", "ulna", "run", scenario, "--real", "--json", "--no-capture"]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, timeout=250).stdout)
+
+
+def main(python, *scenarios):
     assert os.readlink("/proc/self/ns/net") != os.environ["OUTER_NETWORK"], "not in a namespace"
     raise_loopback()
     write_bare_arm("fr3.xml")
-    serve = [python, "-I", SERVER, "--enforce-motion-limits", "--no-gripper"]
+    serve = [python, "-I", SERVER, "--enforce-motion-limits", "--gripper-object-width=0.03"]
     environment = {**os.environ, "FR3_MJCF": "fr3.xml", "MUJOCO_GL": "disable"}
     with subprocess.Popen(serve, env=environment, stdout=sys.stderr) as server:
         try:
-            run = [
-                sys.executable,
-                "-m",
-                "ulna",
-                "run",
-                scenario,
-                "--real",
-                "--json",
-                "--no-capture",
-            ]
             connect(server)
             os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))  # undo libfranka's change
-            summary = subprocess.run(run, stdout=subprocess.PIPE, timeout=400).stdout
-            jump = answer_to_a_jump(connect(server))
-            Path("outcome.json").write_text(json.dumps([json.loads(summary), jump]))
+            summaries = [run(scenario) for scenario in scenarios]
+            jumps = answers_to_jumps(connect(server))
+            Path("outcome.json").write_text(json.dumps([summaries, jumps]))
         finally:
             server.kill()
 

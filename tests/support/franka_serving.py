@@ -9,6 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support.runs import until
+
+import ulna
 
 SERVER = Path(__file__).with_name("franka_server.py")
 FIRST_POSE = np.radians([0, -40, 0, -140, 0, 100, 45])
@@ -43,3 +46,11 @@ def serving():
             yield server
         finally:
             server.process.kill()
+
+
+def was_reset(cell):
+    try:
+        cell.reset()
+    except ulna.UlnaError:
+        return False
+    return until(lambda: cell.status()["state"] == "idle")
