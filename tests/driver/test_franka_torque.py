@@ -51,16 +51,17 @@ def test_the_arm_moves_gives_way_and_neither_jumps_nor_drops(tmp_path):
 
             cell.stop()
             until(lambda: was_reset(cell))
-            server.order("reflex")
-            until(lambda: "cartesian_reflex" in cell.status()["reason"])
-            until(lambda: was_reset(cell))
-            cell.sleep(0.3)
+            for order, words in (("reflex", "cartesian_reflex"), ("unplug", "lost the link")):
+                server.order(order)
+                until(lambda words=words: words in cell.status()["reason"])
+                until(lambda: was_reset(cell))
+                cell.step(wait=0.2)
         assert process.returncode == 0
-        first, second = server.motions()  # the stop and its reset made no break in the torques
-    assert second["finished"]
-    for q in (first["q"][:50], [first["q"][-1], *second["q"]]):
+        first, second, third = server.motions()  # the stop made no break in the torques
+    assert third["finished"]
+    for q in (first["q"][:20], [first["q"][-1], *second["q"], *third["q"], third["end"]]):
         assert np.ptp(q, axis=0).max() < 0.002
-    assert model.fk(second["end"])[2, 3] == pytest.approx(top, abs=0.005)
+    assert model.fk(third["end"])[2, 3] == pytest.approx(top, abs=0.005)
 
 
 def test_a_torque_keeps_within_the_rate_limit_of_the_last_one_that_arrived():

@@ -1,9 +1,9 @@
 """franky-sim on loopback, in a process of its own, keeping the commands that it receives.
 
-It takes orders on standard input: `reflex` aborts the motion as a collision would, `singular`
-makes the wrench estimate zero, `object` stops the fingers at 30 mm, `push N` pulls the hand down
-with that force, and `quit` prints the commands as JSON. Some states are withheld, so that every run
-meets lost packets.
+It takes orders on standard input: `reflex` aborts the motion as a collision would, `unplug` drops
+the link, `singular` makes the wrench estimate zero, `object` stops the fingers at 30 mm, `push N`
+pulls the hand down with that force, and `quit` prints the commands as JSON. Some states are
+withheld, so that every run meets lost packets.
 """
 
 import json
@@ -109,6 +109,8 @@ def obey(order, robot, sim):
     match order.split():
         case ["reflex"]:
             robot.reflex()
+        case ["unplug"]:
+            robot.reset_state()
         case ["singular"]:
             robot.wrench = (0.0,) * 6
         case ["object"]:
