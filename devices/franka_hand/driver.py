@@ -20,6 +20,7 @@ from ulna.shm.process import SECOND
 SHUT = 0.002  # m: fingers this close have met each other. Two widths this close count as one.
 DEAD_BAND = 0.0005  # m: a smaller move is not worth a call
 STALL = 500 * MS  # at rest when a move should have ended, before it counts as blocked
+_SETTLING = "settling"  # in place of a call: a move has been answered, but may not have arrived
 _CREEP = 0.0002  # m
 _LONGEST_GAP = 100 * MS  # between readings, that counts towards a stall
 
@@ -93,8 +94,9 @@ class Hand(Device):
         self.heard(now)
         if self._ended is not None:
             self._finish(now)
-        elif self._call == "move" and self._stalled(now, gap):
-            self._stop()
+        if self._call == _SETTLING and abs(self._width - self._goal.width) <= SHUT:
+            self._call = ""
+        elif self._call in ("move", _SETTLING) and self._stalled(now, gap):
             self._blocked(now)
         if self._next and not self._call:
             self._start(now, self._next)
@@ -152,12 +154,15 @@ class Hand(Device):
     def _finish(self, now: int) -> None:
         call, error, self._call, self._ended = self._call, self._ended, "", None
         if call == "move":
-            self._blocked(now)
-        if error and not self._next and (call != "grasp" or self._width > SHUT):
+            self._call = _SETTLING
+        elif error and (call != "grasp" or self._width > SHUT):
             self.warn(now, f"could not {call} ({error})")
 
     def _blocked(self, now: int) -> None:
         """Grip whatever has kept a move from closing, unless a newer goal opens the fingers."""
+        if self._call == _SETTLING:
+            self._call = ""
+        self._stop()
         short, goal = self._width - self._goal.width, self._next or self._goal
         if short > SHUT and goal.width < self._width and not self.control.data["halt"]:
             self._next = goal._replace(grasp=True)

@@ -1,5 +1,7 @@
 """The Hand's driver, through pylibfranka, against franky-sim's Hand."""
 
+import re
+
 import pytest
 from support.devices import Bench
 from support.franka_serving import needs_franky_sim, serving
@@ -28,19 +30,20 @@ def test_it_moves_stops_grips_and_notices_a_lost_link():
             bench.run_while(lambda: not reading("seq"))
             assert reading("gripper_width") == near(0.04)  # it has not been homed
 
-            bench.grip(0.08, speed=0.005)
+            bench.grip(0.08, speed=0.008)
             bench.run_while(lambda: reading("gripper_width") < 0.043)  # read during the call
+            assert reading("gripper_moving")
             bench.halt()
             bench.run_while(lambda: reading("gripper_moving"))
             bench.reset()
-            seq = reading("seq")
+            seq, stopped = reading("seq"), reading("gripper_width")
             bench.run_while(lambda: reading("seq") < seq + 15)
-            assert reading("gripper_width") < 0.07
+            assert reading("gripper_width") == near(stopped) and stopped < 0.075
 
             server.order("object")
             assert grip(2, 0.01) == (pytest.approx(0.029, abs=0.003), True)  # the stop is soft
             assert grip(3, 0.05) == (near(0.05), False)
-            assert "could not" not in bench.said() and "unplugged" not in bench.said()
+            assert not re.search("could not|blocked|unplugged", bench.said())
 
             server.process.kill()
             bench.run_while(lambda: "is unplugged" not in bench.said())
