@@ -23,13 +23,13 @@ class Settings(Spec, frozen=True):
     backend: Text = "sim"  # a shipped one's name, or "package.module:Class"
     address: Text | None = None  # where the back end finds its arm
     mode: Literal["position", "velocity", "torque"] = "position"
-    closed_loop: bool = False  # on the sensed joints, around the arm's own position servos
-    loop_gain: Annotated[float, Meta(ge=0.1, le=30)] = 10.0  # 1/s
-    collision_thresholds: CollisionThresholds | None = None  # for an FR3
     timeout: Annotated[float, Meta(ge=0.01, le=10)] = 0.1  # s without data before a fault latches
     following_error: Annotated[Angle, POSITIVE] = 0.1  # between command and measurement
     prismatic_following_error: Annotated[Length, POSITIVE] = 0.03
     rail_following_error: Annotated[Length, POSITIVE] = 0.15
+    closed_loop: bool = False  # on the sensed joints, around the arm's own position servos
+    loop_gain: Annotated[float, Meta(ge=0.1, le=30)] = 10.0  # 1/s
+    collision_thresholds: CollisionThresholds | None = None  # for an FR3
     # Torque mode. The limits' defaults depend on the arm's size.
     soft_following_error: Annotated[Angle, POSITIVE] = 0.6
     friction: EachJoint = 0.0  # N m, dry, to be compensated

@@ -48,6 +48,7 @@ ACCELERATION, JERK, TORQUE_RATE = 10.0, 5000.0, 1000.0
 
 _PLANNED_ACCELERATION = 0.8 * ACCELERATION  # the rest is for making up after lost packets
 _MOST_ACCELERATION, _MOST_JERK = 0.99 * ACCELERATION, 0.8 * JERK
+MOST_TORQUE_RATE = 0.99 * TORQUE_RATE
 _SPEED_MARGIN = 0.16  # rad/s: what the planned acceleration adds over the longest gap allowed
 _RANGE_MARGIN, _GUARD_MARGIN = 0.005, 0.015  # rad, rad/s
 _WINDOW = 8  # commands in the average
@@ -95,7 +96,7 @@ def begin(stream: Record, q_d: Any, cmd: Any) -> None:
 
 def next_torque(wanted: Any, tau_j_d: Any) -> list[float]:
     """The nearest that the control unit accepts after `tau_j_d`, the last one that reached it."""
-    step = 0.99 * TORQUE_RATE * DT
+    step = MOST_TORQUE_RATE * DT
     pairs = zip(wanted.tolist(), tau_j_d, strict=True)
     return [min(max(torque, last - step), last + step) for torque, last in pairs]
 

@@ -37,6 +37,7 @@ class Franka(Backend):
     provides_force = True
     takes_torque = True
     compensates_gravity = True
+    max_torque_rate = fr3_stream.MOST_TORQUE_RATE
     own_clock = True
 
     @classmethod
