@@ -6,7 +6,7 @@ from typing import Annotated
 
 import numpy as np
 
-from ulna.collision.shapes import Capsule, Hull
+from ulna.collision.shapes import MAX_POINTS, Capsule, Hull, axes_along
 from ulna.common.poses import Array, Placement
 from ulna.common.schema import NON_NEGATIVE, Length, NonNegative, Point, Vector
 from ulna.common.spatial import position_of, vec
@@ -14,6 +14,7 @@ from ulna.kinematics.formats.estimates import combined
 from ulna.kinematics.gripper import franka_hand_hulls, gripper_hulls
 from ulna.kinematics.model import Model
 
+_EDGE = 5e-5  # m: the radius of a flat tool's edge
 _GRASP = 0.02  # m: a tip farther than this beyond a model's fingers is on a tool that they hold
 
 
@@ -23,8 +24,18 @@ class Tool(Placement, frozen=True):
     mass: NonNegative = 0.0
     com: Point = (0.0, 0.0, 0.0)  # in the flange frame
     radius: Annotated[Length, NON_NEGATIVE] = 0.02  # of a capsule from the flange to the tip
+    flat: bool = False  # it is a cylinder, whose flat end is at the tip
     force_bias: Vector = (0.0, 0.0, 0.0)  # the wrist sensor's, in the flange frame
     torque_bias: Vector = (0.0, 0.0, 0.0)
+
+    def hull(self, start: Array, end: Array) -> Hull:
+        if not self.flat:
+            return Hull(np.array([start, end]), self.radius, "tool")
+        x, y, z = axes_along(end - start).T
+        edge = min(_EDGE, self.radius / 2)
+        angles = np.linspace(0.0, 2 * np.pi, MAX_POINTS // 2, endpoint=False)[:, None]
+        rim = (self.radius - edge) * (np.cos(angles) * x + np.sin(angles) * y)
+        return Hull(np.vstack([start + rim, end - edge * z + rim]), edge, "tool")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,5 +80,5 @@ class Arm:
             hulls, back = [hull.transformed(link_T_tip) for hull in own], own[0].points[:, 2].min()
             end = tip + back * link_T_tip[:3, 2]
         if self.tool.radius and (end - flange) @ (tip - flange) > 1e-9:
-            hulls.append(Hull(np.array([flange, end]), self.tool.radius, "tool"))
+            hulls.append(self.tool.hull(flange, end))
         return hulls
