@@ -183,6 +183,7 @@ class Joystick(_Device, frozen=True, kw_only=True):
     port: Name | tuple[Name, ...] | None = None  # under /dev/input; two for two sticks
     mapping: dict[str, Name] = {}  # noqa: RUF012 (msgspec copies it)
     script: tuple[Input, ...] = ()
+    feedback: Positive | None = None  # N that the first device plays at its full strength
 
     @property
     def ports(self) -> tuple[str, ...]:
@@ -216,12 +217,22 @@ class Joystick(_Device, frozen=True, kw_only=True):
                     raise InputError(problem, "Add it to `mapping`.", key=f"script[{i + 1}]")
 
 
+class StreamedRange(Spec, frozen=True):
+    """A range sensor whose readings a client sends."""
+
+    period: Annotated[float, Meta(ge=0.001, le=5)] = 0.1  # s, the longest gap between two
+
+
 class Devices(Spec, frozen=True, kw_only=True):
     force_sensor: ForceSensor | None = None
     gripper: Gripper | FrankaHand | None = None
     rail: Rail | None = None
     joystick: Joystick | None = None
-    range_sensor: bool = False
+    range_sensor: bool | StreamedRange = False  # true: the simulator's
+
+    @property
+    def streams_range(self) -> bool:
+        return isinstance(self.range_sensor, StreamedRange)
 
     @property
     def moves_hardware(self) -> bool:

@@ -1,11 +1,10 @@
 """An arm's device processes, and one more for the emulators of those that are not real."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from ulna.common.errors import InputError
 from ulna.common.libfranka import check_library
-from ulna.devices import mapping
 from ulna.devices.device import MS, Device, Place
 from ulna.devices.emulator import Emulator, Emulators
 from ulna.devices.link import Locator
@@ -18,8 +17,18 @@ from ulna.shm.layouts import Field, Layout
 from ulna.shm.process import Phase, Process, Timing, history
 
 
-def wire(bus: Bus, arm: Arm, devices: Devices, timing: Timing, suffix: str = "") -> list[Process]:
-    """Create the channels that the arm's devices write, and return their processes."""
+def wire(
+    bus: Bus,
+    arm: Arm,
+    devices: Devices,
+    timing: Timing,
+    suffix: str = "",
+    groups: Sequence[str] = (),
+) -> list[Process]:
+    """Create the channels that the arm's devices write, and return their processes.
+
+    `groups` are those that the arm is in.
+    """
     wiring = _Wiring(bus, arm, timing, suffix)
     if devices.force_sensor:
         wiring.add_force_sensor(devices.force_sensor)
@@ -30,7 +39,7 @@ def wire(bus: Bus, arm: Arm, devices: Devices, timing: Timing, suffix: str = "")
     if devices.rail:
         wiring.add_rail(devices.rail)
     if devices.joystick:
-        wiring.add_joystick(devices.joystick)
+        wiring.add_joystick(devices.joystick, groups)
     if not wiring.emulators:
         return wiring.processes
     build, offset = partial(Emulators, wiring.emulators), timing.offset(Phase.EMULATOR)
@@ -112,19 +121,11 @@ class _Wiring:
         self._bus.create(place.arm, layouts.SIM_RAIL)
         self._add(place, partial(Grbl, place, self._locator(place, emulator), spec))
 
-    def add_joystick(self, spec: Joystick) -> None:
-        from ulna.devices.joystick.driver import HandController, hardware
-        from ulna.devices.joystick.emulator import ScriptedStick
-
-        def driver() -> Device:
-            table = mapping.controls(spec.type, spec.mapping, spec.sticks)
-            if place.where:
-                return HandController(place, hardware(spec, table), table)
-            sticks = [ScriptedStick(spec, table, stick) for stick in range(spec.sticks)]
-            return HandController(place, sticks, table)
+    def add_joystick(self, spec: Joystick, groups: Sequence[str]) -> None:
+        from ulna.devices.joystick.driver import hand_controller
 
         place = self._place("joystick", layouts.JOYSTICK, 10 * MS, " and ".join(spec.ports))
-        self._add(place, driver)
+        self._add(place, partial(hand_controller, place, spec, (place.arm, *groups)))
 
     def _world(self) -> Reader:
         return self._bus.reader(self._arm.name, layouts.SIM_STATE)

@@ -5,16 +5,30 @@ they are touched. Until then the axis reads 0, which on a range of 0 to 1023 is 
 an axis counts only once it has been seen at neutral, and the dead-man arms only from neutral.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
-from ulna.devices.device import Device, Place
+from ulna.devices.device import MS, Device, Place
+from ulna.devices.joystick.emulator import ScriptedStick
 from ulna.devices.joystick.events import REL_HOLD, Decoder, EventDevice, Source, Terminal
-from ulna.devices.mapping import AXES, BUTTONS, Controls, Term
+from ulna.devices.joystick.feedback import ForceFeedback
+from ulna.devices.mapping import AXES, BUTTONS, Controls, Term, controls
 from ulna.devices.spec import Joystick
-from ulna.shm.layouts import JOYSTICK
+from ulna.shm.layouts import CONTACT, JOYSTICK
 
 NEUTRAL = 0.1  # of full deflection: a worn stick rests about this far from its centre
+_FRESH = 100 * MS  # of a reflected force
 _CENTRE = "If nobody is touching it, it has yet to report: move it a little and let go."
+
+
+def hand_controller(place: Place, spec: Joystick, units: Sequence[str] = ()) -> "HandController":
+    """Real if the place has a port, or else scripted. It plays the force reflected from `units`."""
+    table = controls(spec.type, spec.mapping, spec.sticks)
+    if not place.where:
+        sticks = [ScriptedStick(spec, table, stick) for stick in range(spec.sticks)]
+        return HandController(place, sticks, table)
+    motors = partial(ForceFeedback, spec.ports[0], spec.feedback) if spec.feedback else None
+    return HandController(place, hardware(spec, table), table, motors, units)
 
 
 def hardware(spec: Joystick, table: Controls) -> list[Source]:
@@ -52,7 +66,14 @@ class _Sources:
 
 
 class HandController(Device):
-    def __init__(self, place: Place, sources: Sequence[Source], table: Controls) -> None:
+    def __init__(
+        self,
+        place: Place,
+        sources: Sequence[Source],
+        table: Controls,
+        motors: Callable[[], ForceFeedback] | None = None,
+        units: Sequence[str] = (),
+    ) -> None:
         self._sources = _Sources(sources)
         super().__init__(place, self._sources)
         self._table = table
@@ -63,6 +84,9 @@ class HandController(Device):
         self._pressed = False  # the dead-man went down in this tick
         self._unverified: set[str] = set()  # axes not yet seen at neutral
         self._settled_at = 0
+        self._open_motors = motors
+        self._motors: ForceFeedback | None = None
+        self._contacts = [place.bus.reader(u, CONTACT) for u in units if place.bus.has(u, CONTACT)]
 
     def identify(self) -> None:
         states = [decoder.state.values for decoder in self._sources.decoders]
@@ -84,6 +108,27 @@ class HandController(Device):
             self.warn(now, "has its dead-man held: release it and press it again")
         if deflected:
             self.warn(now, f"ignores {', '.join(deflected)} until seen at neutral. {_CENTRE}")
+        try:
+            self._motors = self._open_motors() if self._open_motors else None
+        except OSError as error:
+            self._lose_motors(now, error)
+
+    def play(self, now: int, force: Sequence[float]) -> None:
+        """Only while the dead-man is held, so that a stick that nobody holds is left alone."""
+        try:
+            if self._motors:
+                self._motors.play(force if self._out.data["dead_man"] else (0.0, 0.0, 0.0))
+        except OSError as error:
+            self._lose_motors(now, error)
+
+    def _lose_motors(self, now: int, error: OSError) -> None:
+        self._close_motors()
+        self.warn(now, f"gives no force feedback ({error.strerror})")
+
+    def _close_motors(self) -> None:
+        if self._motors:
+            self._motors.close()
+            self._motors = None
 
     def _sum(self, now: int, terms: Iterable[Term]) -> float:
         decoders = self._sources.decoders
@@ -136,6 +181,9 @@ class HandController(Device):
             self._update(now)
         self.heard(now)
         self._out.publish(now)
+        if self._motors and self._contacts:
+            newest = max((each.latest() for each in self._contacts), key=lambda c: c["stamp"])
+            self.play(now, newest["reflect"][:3] * (now - newest["stamp"] < _FRESH))
 
     def _update(self, now: int) -> None:
         out = self._out.data
@@ -147,3 +195,8 @@ class HandController(Device):
         out = self._out.data
         out["stick"], out["dead_man"], out["buttons"] = 0.0, False, 0
         self._out.publish(now)
+        self._close_motors()
+
+    def close(self) -> None:
+        self._close_motors()
+        super().close()

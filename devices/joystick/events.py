@@ -27,6 +27,11 @@ def event(kind: int, code: int, value: int) -> bytes:
     return EVENT.pack(0, 0, kind, code, value)
 
 
+def request(direction: int, number: int, size: int) -> int:
+    """The code of an ioctl of evdev's, which reads (2) or writes (1) so many bytes."""
+    return direction << 30 | size << 16 | ord("E") << 8 | number
+
+
 @dataclass
 class Snapshot:
     """What a device has, and its state."""
@@ -105,8 +110,7 @@ class EventDevice:
         self._fd = os.open(self._path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
 
     def _get(self, number: int, size: int) -> bytes:
-        request = 2 << 30 | size << 16 | ord("E") << 8 | number  # _IOR('E', number, size)
-        return fcntl.ioctl(self._fd, request, bytes(size))
+        return fcntl.ioctl(self._fd, request(2, number, size), bytes(size))
 
     def _bits(self, number: int, kind: int) -> list[int]:
         bits = int.from_bytes(self._get(number, max(CODE_COUNTS[kind] // 8, 8)), "little")
