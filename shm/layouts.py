@@ -199,6 +199,7 @@ CONTACT = layout(
     wrench("reflect"),  # for the operator's hand
     wrench("setpoint"),  # at which `force` holds `wrench`; nan on the axes that it leaves alone
     scalar("setpoint_squeeze"),  # likewise
+    scalar("calming"),  # the damping added against chatter, in multiples of the impedance's
 )
 
 GRASP = layout(
@@ -208,6 +209,7 @@ GRASP = layout(
     scalar("stretch"),
     scalar("twist"),
     scalar("squeeze"),  # N
+    scalar("internal_torque"),  # N m, the greatest on any hand
 )
 
 # Devices. Each publishes only good samples, so `stamp` tells how stale it is. ---------------------

@@ -39,7 +39,7 @@ class Grasp:
         self.tracking = bus.writer(name, TRACKING)
         self._report = bus.writer(name, GRASP)
         self.pose, self._before = np.eye(4), np.eye(4)
-        self.offsets = np.zeros((len(arms), 3))  # m in the world: the squeeze moves each hand
+        self.offsets = np.zeros((len(arms), 6))  # m and rad in the world, of a squeeze
         self._no_postures = [None] * len(arms)
         self.postures: Sequence[Array | None] = self._no_postures  # that place the spare joints
         self._object_T_hand = [np.eye(4) for _ in arms]
@@ -140,14 +140,21 @@ class Grasp:
 
     def _move_hand(self, i: int, pose: Array) -> float:
         target = np.dot(pose, self._object_T_hand[i], self._targets[i])
-        target[:3, 3] += self.offsets[i]
+        self._add_offset(target, i, 1.0)
         return self.arms[i].advance(target, math.nan, None, self.postures[i])
+
+    def _add_offset(self, hand: Array, i: int, sign: float) -> None:
+        x, y, z, rx, ry, rz = (sign * value for value in self.offsets[i].tolist())
+        if x or y or z or rx or ry or rz:
+            smoothing.displace(hand, (x, y, z), (rx, ry, rz))
 
     def _match(self, leader: int) -> list[float]:
         """Redo the others' steps for the object pose that the leader's hand implies."""
         self._slowest = self.arms[leader]
-        np.dot(self._slowest.pose, self._hand_T_object[leader], self.pose)
-        self.pose[:3, 3] -= self.offsets[leader]
+        hand = self._targets[leader]
+        hand[:] = self._slowest.pose
+        self._add_offset(hand, leader, -1.0)
+        np.dot(hand, self._hand_T_object[leader], self.pose)
         shortfalls = [0.0] * len(self.arms)
         for i, arm in enumerate(self.arms):
             if i != leader:
@@ -211,12 +218,12 @@ class Grasp:
             gaps.append(records.pose_distance(self._first_T_hand, taken))
         return max(gap[0] for gap in gaps), max(gap[1] for gap in gaps)
 
-    def publish(self, now: int, diagnose: bool, squeeze: float) -> None:
+    def publish(self, now: int, diagnose: bool, squeeze: float, torque: float) -> None:
         self.tracking.publish(now)
         if diagnose and self._holding:
             report = self._report.data
             commanded = [arm.tip() for arm in self.arms]
             report["stretch_cmd"], report["twist_cmd"] = self._strain(commanded)
             report["stretch"], report["twist"] = self._strain([*map(_measured_hand, self.arms)])
-            report["squeeze"] = squeeze
+            report["squeeze"], report["internal_torque"] = squeeze, torque
             self._report.publish(now)

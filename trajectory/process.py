@@ -80,7 +80,7 @@ class Trajectory:
         for mover in self._active if diagnose else ():
             mover.merger.observe(now)
         for grasp, mover in self._carriers:
-            grasp.publish(now, diagnose, mover.merger.squeeze)
+            grasp.publish(now, diagnose, mover.merger.squeeze, mover.merger.internal_torque)
 
     def _take_orders(self) -> None:
         self._halted = bool(self._control.data["halt"])

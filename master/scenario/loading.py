@@ -18,6 +18,7 @@ from ulna.common.poses import Array, Placement, pose
 from ulna.common.schema import SI, Spec, UnitNames, Units, decode, table
 from ulna.common.sizes import MAX_ARMS
 from ulna.common.text import code_page_notes, decode_text, parse_toml, read_bytes
+from ulna.devices.spec import StreamedRange
 from ulna.kinematics.loading import model_warnings
 from ulna.kinematics.model import Model
 from ulna.kinematics.redundancy import Redundancy, pack
@@ -214,6 +215,8 @@ class Scenario:
             return servo if spec.driver.provides_force else None
         if layout is JOYSTICK:
             return max(spec.joystick.period, servo) if spec.joystick else None
+        if isinstance(spec.range_sensor, StreamedRange):
+            return spec.range_sensor.period
         return servo if spec.range_sensor and spec.driver.simulated else None
 
     def pack_redundancy(self, arm: str, redundancy: Redundancy) -> Any:
@@ -222,7 +225,8 @@ class Scenario:
     def pack_behaviours(self, unit: str, given: Parameters, motion: str) -> Any:
         arms = [member.arm for member in self.arms_of(unit)]
         listed, bounds = given.behaviours or (), given.bounds or ()
-        return behaviours.pack(listed, given.impedance, bounds, arms, self._sample_period, motion)
+        periods, cell = self._sample_period, list(self.arms)
+        return behaviours.pack(listed, given.impedance, bounds, arms, periods, motion, cell)
 
     def check_parameters(self, unit: str, parameters: Parameters, motion: str = "hold") -> None:
         if parameters.concerns_behaviours:

@@ -19,13 +19,14 @@ from ulna.master.scenario.loading import Scenario
 from ulna.shm import bus as shared
 from ulna.shm import clock
 from ulna.shm.goals import A_GOAL, MAX_CHUNK, MAX_KNOTS, SPEED, STREAM, STREAM_KNOT, route_layout
-from ulna.shm.layouts import CONTROL, GRIPPER_GOAL, HEARTBEAT, LOG
+from ulna.shm.layouts import CONTROL, GRIPPER_GOAL, HEARTBEAT, LOG, RANGE
 from ulna.shm.process import Phase, Process, enlist, history
 from ulna.sim import wiring as sim
 from ulna.trajectory import warming
 from ulna.trajectory import wiring as trajectory
 from ulna.trajectory.behaviours import merger
 from ulna.trajectory.behaviours.spec import BEHAVIOURS, TARGET
+from ulna.trajectory.behaviours.teleoperation import REMOTE_STICK
 from ulna.trajectory.channels import OBSTACLES, REDUNDANCY
 
 MASTER_PERIOD = 10_000_000  # ns
@@ -91,7 +92,7 @@ class Cell:
                 m.arm,
                 m.spec.sim,
                 m.spec.gripper.stroke if m.spec.gripper else None,
-                m.spec.range_sensor,
+                m.spec.range_sensor is True,
                 m.self_collision,
                 bit,
             )
@@ -106,7 +107,8 @@ class Cell:
             arm, spec = member.arm, member.spec
             suffix = f"-{arm.name}" if len(members) > 1 else ""
             with located(f"arm[{index + 1}]"):
-                self.processes += devices.wire(bus, arm, spec, timing, suffix)
+                its = [name for name, group in scenario.groups.items() if arm.name in group.arms]
+                self.processes += devices.wire(bus, arm, spec, timing, suffix, its)
                 self.processes += driver.wire(
                     bus, arm, spec.driver, timing, "driver" + suffix, OBSTACLES, index
                 )
@@ -138,12 +140,15 @@ class Cell:
             bus.create(name, route_layout(member.arm.model.n), MAX_KNOTS + 1)
             if member.spec.gripper:
                 bus.create(name, GRIPPER_GOAL)
+            if member.spec.streams_range:
+                bus.create(name, RANGE, history(MASTER_PERIOD))
         for name in (*scenario.arms, *scenario.groups):
             bus.create(name, A_GOAL, 3)
             bus.create(name, STREAM)
             bus.create(name, STREAM_KNOT, MAX_CHUNK + 28)
             bus.create(name, BEHAVIOURS, 3)
             bus.create(name, TARGET)
+            bus.create(name, REMOTE_STICK)
 
     def __enter__(self) -> "Cell":
         return self

@@ -27,7 +27,10 @@ Periods = Callable[[str, Layout], float | None]
 DEVICES = {
     FORCE.name: ("force sensor", "[arm.force_sensor]"),
     JOYSTICK.name: ("joystick", "[arm.joystick]"),
-    RANGE.name: ("range sensor", "range_sensor = true"),
+    RANGE.name: (
+        "range sensor",
+        "range_sensor = true (or { period = 0.1 }, for a client's)",
+    ),
 }
 
 
@@ -37,6 +40,7 @@ class Unit:
 
     arms: Sequence[Arm]
     periods: Periods
+    cell: Sequence[str] = ()  # the names of all the cell's arms
 
     def period(self, layout: Layout) -> float:
         """Seconds between a device's samples. A force sensor must be on every arm of a group."""

@@ -5,13 +5,13 @@ F_measured acts on the tool, so F_reference is the opposite of what the tool is 
 
 from typing import ClassVar
 
-from ulna.common.jit import Record
+from ulna.common.jit import Record, inline
 from ulna.common.schema import NonNegative, Vector
 from ulna.shm.layouts import FORCE, Layout
 from ulna.trajectory.behaviours.base import BehaviourSpec, behaviour, part
 from ulna.trajectory.behaviours.state import clip, floats
 
-PART = part(floats("force", 3), floats("torque", 3), "dead_band", "torque_dead_band")
+PART = part(floats("force", 3), floats("torque", 3), "dead_band", "torque_dead_band", "calm")
 
 
 class Force(BehaviourSpec, frozen=True, kw_only=True, tag="force"):
@@ -22,6 +22,12 @@ class Force(BehaviourSpec, frozen=True, kw_only=True, tag="force"):
     torque: Vector = (0.0, 0.0, 0.0)  # N m, about the MOTION frame's origin
     dead_band: NonNegative = 0.0  # N of error that move nothing
     torque_dead_band: NonNegative = 0.0
+    calm: bool = True  # add damping against a contact that would chatter: see chatter.py
+
+
+@inline
+def exerted(p: Record, axis: int) -> float:
+    return p.force[axis] if axis < 3 else p.torque[axis - 3]
 
 
 @behaviour(Force, PART)

@@ -5,6 +5,8 @@
 M is the mass (kg), B the damping (N s/m) and K the stiffness (N/m), or their angular equivalents.
 v (m/s) and f (N) are the sums of the behaviours' velocity and force inputs.
 
+Against chatter, B (x' - v) gains a term C x'. The inputs keep their own B, so none presses harder.
+
 The acceleration form takes x'' from it, and integrates velocity first, then position. The velocity
 form solves it for the new x' implicitly; differencing past velocities would diverge as soon as
 M / (B dt) exceeds 0.5. Both take SUBSTEPS steps in a tick, which keeps them within 1% of the exact
@@ -213,18 +215,22 @@ def integrate(m: Record, p: Record, braking: bool) -> None:
     put_twist(transient, *to_frame(m, m.transient))
     transient[SWING] = m.transient[SWING]
     put_twist(velocity, *to_frame(m, velocity))
+    reference = zero_vector()
+    put_twist(reference, *to_frame(m, m.reference_velocity))
 
     for i in range(7):
         if braking:
             velocity[i] *= _BRAKING / (_BRAKING + dt)
             stride[i] = velocity[i] * dt
             continue
-        b, k = p.damping[i], p.stiffness[i]
+        b, k, c = p.damping[i], p.stiffness[i], m.added_damping[i]
         length, taut = _spring(m, p, i)
         force = _input(m, p, i) + b * transient[i] - k * length
+        if c > 0.0 and reference[i] * m.wrench[i] < 0.0:
+            force -= c * reference[i]  # or a move into the contact would press the harder for it
         v = velocity[i] if abs(velocity[i]) > 1e-15 else 0.0  # subnormal numbers are slow
         stride[i], velocity[i] = _respond(
-            p.mass[i], b, 0.0 if taut else k, force, v, dt / SUBSTEPS, p.implicit != 0
+            p.mass[i], b + c, 0.0 if taut else k, force, v, dt / SUBSTEPS, p.implicit != 0
         )
 
     linear, turn = to_world(m, velocity)

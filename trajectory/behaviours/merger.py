@@ -17,12 +17,21 @@ from ulna.kinematics.tick_resolver import TickResolver
 from ulna.shm.bus import Bus, Reader
 from ulna.shm.goals import Result
 from ulna.shm.layouts import A_STATE, CONTACT, FORCE, JOYSTICK, RANGE, Layout
-from ulna.trajectory.behaviours import bounds, proximity, teleoperation, tick, visual, wrench
+from ulna.trajectory.behaviours import (
+    bounds,
+    chatter,
+    proximity,
+    teleoperation,
+    tick,
+    visual,
+    wrench,
+)
 from ulna.trajectory.behaviours.base import DEVICES
 from ulna.trajectory.behaviours.spec import BEHAVIOURS, FLAGS, PARAMETERS, pack
 from ulna.trajectory.behaviours.state import BRAKED, MERGE
+from ulna.trajectory.behaviours.teleoperation import REMOTE_STICK
 from ulna.trajectory.behaviours.visual import TARGET
-from ulna.trajectory.behaviours.watchdog import FINE, OVER, Feed, TargetFeed, Verdict, Watchdog
+from ulna.trajectory.behaviours.watchdog import FINE, OVER, ClientFeed, Feed, Verdict, Watchdog
 from ulna.trajectory.records import ANY_JOINTS, ANY_POSE, raw
 
 _REST_TIME = 0.2  # s at rest that count as still
@@ -46,10 +55,13 @@ def _kernels() -> Any:
         add_transient=tick.add_transient.compile((m, p, numba.float64)),
         watch=tick.watch.compile((m, p, pose, contact)),
         merge=tick.merge.compile((m, p, solver, contact, flag)),
+        resume_chatter=chatter.resume.compile((m, pose)),
+        detect_chatter=chatter.detect.compile((m, p, pose)),
         start_tare=wrench.start_tare.compile((m,)),
         take_force=wrench.take_force.compile((m, numba.int64, force, state)),
         take_state=wrench.take_state.compile((m, numba.int64, state)),
         take_stick=teleoperation.take_stick.compile((m, _array_of(JOYSTICK.dtype))),
+        take_camera=teleoperation.take_camera.compile((m, state)),
         take_range=proximity.take_range.compile((m, _array_of(RANGE.dtype), solver)),
         take_target=visual.take_target.compile((m, _array_of(TARGET.dtype))),
     )
@@ -91,6 +103,7 @@ class Merger:
         self._report = self._contact.array if self._contact else np.zeros(1, CONTACT.dtype)
         feeds = self._open_feeds(bus, name, arms)
         self._forces = [feed for feed in feeds if feed.kind == FORCE.name]
+        self._holders = {c.owner.encode(): Reader(c) for c in bus if c.layout is A_STATE}
         both = np.zeros(2, PARAMETERS)  # those in force, and those before a change
         self._p, self._old = both
         self._settings, self._old_settings = np.split(both, 2)
@@ -134,9 +147,15 @@ class Merger:
         for i, title, reader in having(RANGE)[:1]:
             take_range = partial(take, "take_range", reader.array, self._solvers[i])
             feeds.append(Feed(title, reader, take_range))
-        reader = bus.reader(name, TARGET)
-        title, seen = f"the stream of visual targets for {name}", m["has_target"].data
-        return [*feeds, TargetFeed(title, reader, partial(take, "take_target", reader.array), seen)]
+        for layout, title, kernel, seen in (
+            (TARGET, f"the stream of visual targets for {name}", "take_target", "has_target"),
+            (REMOTE_STICK, f"the remote operator's stick for {name}", "take_stick", "dead_man"),
+        ):
+            reader = bus.reader(name, layout)
+            feeds.append(
+                ClientFeed(title, reader, partial(take, kernel, reader.array), m[seen].data)
+            )
+        return feeds
 
     @property
     def still(self) -> bool:
@@ -155,6 +174,11 @@ class Merger:
     def squeeze(self) -> float:
         """N with which the hands press on the object between them."""
         return self._m["squeeze"]
+
+    @property
+    def internal_torque(self) -> float:
+        """N m with which they bend or twist it."""
+        return self._m["internal_torque"]
 
     def without_offset(self, pose: Array, arm_angle: float) -> tuple[Array, float]:
         """The reference that, with the behaviours' offset, gives this pose and arm angle."""
@@ -175,6 +199,7 @@ class Merger:
         self._m["weighs_held"] = not self._p["impedance"]["payload"]
         self._wanted, self._wants_motion, self._per_arm = self._flags[:3]
         self.in_joints, self.spring, self._feels = self._flags[3:]
+        self._camera = self._holders.get(self._p["teleoperation"]["camera_on"])
         if not self.active:  # it has not been following the reference
             self.restart(spring=False)
             self._changed = self._wants_motion
@@ -191,6 +216,7 @@ class Merger:
         if self._wanted or self._contact:
             m, p = self._state, self._settings
             _kernels().restart(m, p, self._reached, self._qd, spring, self.moves)
+            _kernels().resume_chatter(m, self._reached)
         self.moves, self.active, self._changed = self._wants_motion, self._wanted, False
         self.watchdog.restart()
 
@@ -217,10 +243,15 @@ class Merger:
                 feed.poll()
         if self._feels:
             self._feel()
+        if self._camera:
+            self._camera.poll()
+            kernels.take_camera(m, self._camera.array)
         kernels.follow(m, self._solver, self._reached, reference, arm_angle)
         if self._changed:
             self._blend_change()
         self._gather(p, self._per_arm)
+        if self._forces:
+            kernels.detect_chatter(m, p, self._reached)
         fired, self.arm_angle = kernels.merge(m, p, self._solver, self._report, verdict is not FINE)
         if self._contact:
             self._contact.publish(now)
@@ -264,6 +295,7 @@ class Merger:
         """While braking after a bound, watch for one that stops the run: it replaces `ending`."""
         self._m["reference"] = self._reached[:3]  # the braking distance counts as no deviation
         self._watch_for_stop(now)
+        _kernels().detect_chatter(self._state, self._settings, self._reached)  # the blow goes on
 
     def _watch_for_stop(self, now: int) -> Verdict:
         self._now = now

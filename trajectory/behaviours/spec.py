@@ -17,6 +17,7 @@ from ulna.trajectory.behaviours.bounds import BOUND, MAX_BOUNDS, Bound
 from ulna.trajectory.behaviours.impedance import IMPEDANCE, Impedance
 from ulna.trajectory.behaviours.state import record
 from ulna.trajectory.behaviours.table import TABLE
+from ulna.trajectory.behaviours.teleoperation import REMOTE_STICK
 from ulna.trajectory.behaviours.visual import TARGET
 from ulna.trajectory.behaviours.watchdog import GRACE
 
@@ -32,9 +33,10 @@ FLAGS = (
     "spring",  # the step is a spring trajectory
     "feels",  # a behaviour or a bound uses the arms' measured state
 )
+_SENSORS = (*DEVICES, TARGET.name, REMOTE_STICK.name)
 PARAMETERS = record(
     *((flag, "?") for flag in FLAGS),
-    ("patience", record(*DEVICES, TARGET.name)),  # s of silence that make each late; 0 if unused
+    ("patience", record(*_SENSORS)),  # s of silence that make each late; 0 if unused
     ("impedance", IMPEDANCE),
     *((tag, each.part) for tag, each in TABLE.items()),
     ("bound_count", "i8"),
@@ -51,13 +53,14 @@ def pack(
     arms: Sequence[Arm],
     periods: Periods,
     motion: str = "hold",
+    cell: Sequence[str] = (),
 ) -> Record:
     """Check the settings against the unit's arms and devices, and make a PARAMETERS record.
 
     `motion` is what gives the step its reference: "hold", "spring", "joints", or any other word
-    for a moving pose.
+    for a moving pose. `cell` names all the arms.
     """
-    p, unit = blank(PARAMETERS), Unit(arms, periods)
+    p, unit = blank(PARAMETERS), Unit(arms, periods, cell)
 
     def need(device: Layout | None) -> None:
         if device is not None:
@@ -75,7 +78,10 @@ def pack(
             p[tag]["on"], p[tag]["axes"] = True, mask(behaviour.axes)
             behaviour.fill(p[tag], unit)
             p["per_arm"] |= TABLE[tag].per_arm
-            need(behaviour.needs)
+            if getattr(behaviour, "remote", False):
+                p["patience"][REMOTE_STICK.name] = behaviour.timeout
+            else:
+                need(behaviour.needs)
     if p["visual"]["on"] and not p["visual"]["scripted"]:
         p["patience"][TARGET.name] = p["visual"]["timeout"]
     p["bound_count"] = len(bounds)

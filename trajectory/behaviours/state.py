@@ -35,12 +35,17 @@ HAND = record(
     *("tared", *(floats(name, 6) for name in ("mean", "squares", "old_bias"))),
     # The contact at the last sample, in world axes, and the tip's position, about which it is taken
     *(floats(name, 3) for name in ("force", "torque", "position")),
-    # The squeeze: the hand's part of the internal force, its direction from the middle of the
-    # hands, and that direction less the mean of all hands' directions
-    *(floats(name, 3) for name in ("internal", "outward", "spread")),
-    floats("offset", 3),  # m that the squeeze has moved it, in the object's axes
-    floats("transient", 3),  # m/s: as the unit's `transient`, for the rate of that offset
+    # The squeeze: the hand's part of the internal force and torque, its direction from the middle
+    # of the hands, and that direction less the mean of all hands' directions
+    *(floats(name, 3) for name in ("internal", "internal_torque", "outward", "spread")),
+    floats("offset", 6),  # m and rad that the squeeze has moved it, in the object's axes
+    floats("transient", 6),  # as the unit's `transient`, for the rate of that offset
     floats("entry", 3),  # the direction in which it was driven into a singular region, or zero
+)
+
+CHATTER = record(
+    floats("pose", 3, 4),  # where the unit was last seen
+    *(floats(name, 6) for name in ("approach", "mean_wrench", "needed")),  # in the MOTION frame
 )
 
 MERGE = record(
@@ -56,6 +61,7 @@ MERGE = record(
     floats("stick", 7),
     ("dead_man", "i8"),
     floats("deflection", 7),  # the stick after its dead band and its ramp
+    floats("camera", 3, 3),  # the orientation of the hand that holds the operator's camera
     "range",  # m, from the range sensor to a surface
     floats("sight", 3),  # the direction of that measurement, in the world
     floats("normal", 3),  # of that surface
@@ -64,14 +70,14 @@ MERGE = record(
     # The command (`pose`) is the reference, moved by the offset: `shift` (m), `turn` (a rotation
     # matrix) and `swing` (rad of arm angle).
     floats("reference", 3, 4),
-    floats("reference_velocity", 3),
+    floats("reference_velocity", 6),
     "reference_angle",
     "base_angle",  # to which `swing` adds: the reference's arm angle or, if it has none, the arm's
     floats("shift", 3),
     floats("turn", 3, 3),
     "swing",
     floats("pose", 4, 4),
-    floats("grip_offset", MAX_HANDS, 3),  # each hand's `offset`, in world axes
+    floats("grip_offset", MAX_HANDS, 6),  # each hand's `offset`, in world axes
     floats("joints", MAX_JOINTS),  # the command, while the joystick drives the joints
     ("spring_starts", "i8"),  # the next reference is a spring's far end; the command stays put
     ("coasting", "i8"),  # BRAKED or JOGGED: the command has to follow the unit
@@ -92,9 +98,13 @@ MERGE = record(
     floats("input_velocity", 7),
     floats("input_force", 7),
     floats("offset", 7),
+    ("chatter", CHATTER),
+    floats("added_damping", 7),  # which calms it
     "drag",  # slows all inputs, by 1 / (1 + drag)
     "squeeze",  # N with which the hands press inwards
+    "internal_torque",  # N m, the greatest on any hand
     floats("phase", 7),  # of the dither, in periods
+    "spiral_angle",
     ("can_swing", "i8"),  # the arm angle can be commanded
     floats("per_swing", MAX_JOINTS),  # the self-motion that turns it by a radian
     "tripped_value",  # what the bound that fired had measured

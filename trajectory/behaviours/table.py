@@ -7,6 +7,7 @@ from ulna.trajectory.behaviours.force import track_force
 from ulna.trajectory.behaviours.teleoperation import teleoperate
 from ulna.trajectory.behaviours.guide import guide
 from ulna.trajectory.behaviours.dither import dither
+from ulna.trajectory.behaviours.spiral import spiral
 from ulna.trajectory.behaviours.proximity import keep_distance
 from ulna.trajectory.behaviours.visual import track_target
 from ulna.trajectory.behaviours.singularity import avoid_singularity  # opposes the inputs above

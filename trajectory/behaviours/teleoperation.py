@@ -1,7 +1,8 @@
 """Teleoperation:  v = speed R stick,  and the force to reflect is  R' F.
 
 R is the operator's frame: the tool's, the world's or a camera's. The stick turns the tool about the
-MOTION frame's origin. In joint mode each axis of the stick drives one joint instead.
+MOTION frame's origin. In joint mode each axis of the stick drives one joint instead. The stick is
+the arm's own, or a remote operator's, whose samples a client sends.
 """
 
 import math
@@ -9,12 +10,24 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from msgspec import Meta
 
-from ulna.common.errors import InputError
+from ulna.common.errors import InputError, choose_from
 from ulna.common.jit import Record, inline, kernel
 from ulna.common.poses import Placement
 from ulna.common.schema import NonNegative
-from ulna.common.spatial import Rot, add, rotate, rotation_of, scale, unrotate, vec
-from ulna.shm.layouts import JOYSTICK, Layout
+from ulna.common.spatial import (
+    IDENTITY,
+    Rot,
+    add,
+    compose,
+    from_quaternion,
+    put,
+    rotate,
+    rotation_of,
+    scale,
+    unrotate,
+    vec,
+)
+from ulna.shm.layouts import JOYSTICK, Field, Layout
 from ulna.trajectory.behaviours.base import (
     AXES,
     BehaviourSpec,
@@ -36,9 +49,16 @@ from ulna.trajectory.behaviours.state import (
 
 _LONGEST_RAMP = 0.5  # s from full speed to rest, however slowly the joints brake
 _JOINT_ACCELERATION = 0.7  # of the limit
+_ALONG_THE_TOOL = ((0, -1, 0), (0, 0, -1), (1, 0, 0))  # a camera that looks along z, with y down
+
+# A client's stick, for an arm or a group. The master writes it.
+REMOTE_STICK = Layout("remoteStick", tuple(Field(f.name, f.kind, f.shape) for f in JOYSTICK.fields))
 
 PART = part(
-    *((name, "i8") for name in ("in_tool", "in_joints", "dead_man", "reflects_error")),
+    *((name, "i8") for name in ("in_tool", "in_joints", "dead_man", "reflects_error", "remote")),
+    "timeout",
+    ("camera_on", "S64"),
+    ("camera_moves", "i8"),
     floats("operator", 3, 3),
     *("speed", "angular_speed", "arm_angle_speed", "dead_band", "ramp", "reflect_gain"),
     ("joint", "i8", len(AXES)),  # that each axis drives; -1 for none
@@ -47,9 +67,12 @@ PART = part(
 
 
 class Teleoperation(BehaviourSpec, frozen=True, kw_only=True, tag="teleoperation"):
-    needs: ClassVar[Layout | None] = JOYSTICK
+    needs: ClassVar[Layout | None] = JOYSTICK  # unless it is remote
     mode: Literal["world", "tool", "camera", "joint"] = "world"
     camera: Placement | None = None  # in the world: it looks along its x axis, and z is up
+    camera_on: str | None = None  # the arm that holds it; `camera` is then in that tip's frame
+    remote: bool = False  # a client sends the stick
+    timeout: Annotated[float, Meta(ge=0.02, le=5)] = 0.3  # s of its silence that stop the arm
     joints: Annotated[tuple[Annotated[int, Meta(ge=0)], ...], Meta(max_length=7)] | None = None
     speed: Distance = 0.1  # at full deflection
     angular_speed: Turn = 0.3
@@ -61,16 +84,24 @@ class Teleoperation(BehaviourSpec, frozen=True, kw_only=True, tag="teleoperation
     reflect_gain: NonNegative = 1.0
 
     def __post_init__(self) -> None:
-        if (self.mode == "camera") != (self.camera is not None):
-            cure = 'Give both mode = "camera" and camera = { rpy = [...] }, or neither.'
+        if (self.mode == "camera") != (self.camera is not None or self.camera_on is not None):
+            cure = 'Give mode = "camera" with camera = { rpy = [...] } or camera_on, or none.'
             raise InputError("does not fit the mode", cure, key="camera")
+        if self.remote and not self.dead_man:
+            raise InputError("is needed by a remote operator", "Remove it.", key="dead_man")
         if self.joints is not None and self.mode != "joint":
             raise InputError("does not fit the mode", 'Add mode = "joint".', key="joints")
 
     def fill(self, part: Record, unit: Unit) -> None:
+        if self.camera_on is not None and self.camera_on not in unit.cell:
+            cure = choose_from(self.camera_on, unit.cell)
+            raise InputError(f"no arm is {self.camera_on[:40]!r}", cure, key="camera_on")
         super().fill(part, unit)
         part["in_tool"], part["in_joints"] = self.mode == "tool", self.mode == "joint"
         part["operator"] = (self.camera or Placement()).matrix()[:3, :3]
+        part["camera_moves"] = self.camera_on is not None
+        if self.camera_on and not self.camera:
+            part["operator"] = _ALONG_THE_TOOL
         part["reflects_error"], part["joint"] = self.reflect == "error", -1
         if self.mode != "joint":
             return
@@ -101,6 +132,15 @@ def take_stick(ms: Any, samples: Any) -> bool:
     return True
 
 
+@kernel
+def take_camera(ms: Any, states: Any) -> None:
+    """Take the `aState` of the arm that holds the camera."""
+    hand = states[0].hand
+    axes = from_quaternion(hand[3], hand[4], hand[5], hand[6]) if states[0].seq else IDENTITY
+    for row in range(3):
+        put(ms[0].camera[row], (axes[0][row], axes[1][row], axes[2][row]))
+
+
 @inline
 def _deflection(m: Record, p: Record, axis: int) -> float:
     """Rises from zero at the edge of the dead band, so nothing jumps there."""
@@ -129,6 +169,8 @@ def follow_stick(m: Record, p: Record, braking: bool, least_ticks: float, dt: fl
 
 @inline
 def _view(m: Record, p: Record) -> Rot:
+    if p.camera_moves:
+        return compose(rotation_of(m.camera), rotation_of(p.operator))
     return rotation_of(m.pose) if p.in_tool else rotation_of(p.operator)
 
 

@@ -27,8 +27,10 @@ from ulna.kinematics.solver.interface import arm_of, scene_of, takes_arm_angle
 from ulna.trajectory.behaviours.base import Definition
 from ulna.trajectory.behaviours.bounds import tripped
 from ulna.trajectory.behaviours.dither import advance_dither
+from ulna.trajectory.behaviours.force import exerted
 from ulna.trajectory.behaviours.impedance import add_terminal_velocity, integrate, place_frame
 from ulna.trajectory.behaviours.self_motion import find_self_motion
+from ulna.trajectory.behaviours.spiral import next_angle
 from ulna.trajectory.behaviours.squeeze import add_squeeze_rates, measure_squeeze, regulate_squeeze
 from ulna.trajectory.behaviours.state import JOGGED, SWING, angular, clip, put_twist
 from ulna.trajectory.behaviours.table import TABLE
@@ -87,9 +89,10 @@ def restart(ms: Any, ps: Any, reached: Any, qd: Any, spring: bool, was_moving: b
     _set_turn(m, spatial.IDENTITY)
     put(m.shift, spatial.ZERO)
     m.swing = m.elapsed = m.rest_time = m.taring = m.extra_speed[0] = m.extra_speed[1] = 0.0
+    m.spiral_angle = 0.0
     m.coasting, m.has_target, m.spring_starts = 0, 0, spring and p.spring
     for i in range(m.hand_count):
-        for k in range(3):
+        for k in range(6):
             m.hands[i].offset[k] = m.hands[i].transient[k] = m.grip_offset[i, k] = 0.0
     stops = not (was_moving and p.moves and qd.any())
     for i in range(7):
@@ -159,8 +162,9 @@ def follow(ms: Any, solvers: Any, reached: Any, reference: Any, angle: float) ->
     elif m.swing == 0.0:
         m.base_angle = arm.angle
     m.reference_angle = angle
-    advance = sub(position_of(reference), position_of(m.reference))
-    put(m.reference_velocity, scale(advance, 1.0 / m.dt))
+    advance, rotation = spatial.pose_gap(m.reference, reference)
+    rate = 0.0 if m.spring_starts else 1.0 / m.dt
+    put_twist(m.reference_velocity, scale(advance, rate), scale(rotation, rate))
     copy_pose(m.reference, reference)
     if m.spring_starts:
         m.spring_starts, m.swing = 0, m.can_swing * spatial.wrap(arm.angle - m.base_angle)
@@ -218,10 +222,11 @@ def _judge_rest(m: Record, p: Record) -> None:
 
 @kernel
 def _report(m: Record, p: Record, contact: Record) -> int:
+    contact.calming = 0.0
     for i in range(6):
         contact.wrench[i], contact.reflect[i] = m.wrench[i], 0.0
-        exerted = p.force.force[i] if i < 3 else p.force.torque[i - 3]
-        contact.setpoint[i] = -exerted if p.force.on and p.force.axes[i] else math.nan
+        contact.setpoint[i] = -exerted(p.force, i) if p.force.on and p.force.axes[i] else math.nan
+        contact.calming = max(contact.calming, m.added_damping[i] / p.impedance.damping[i])
     contact.setpoint_squeeze = p.squeeze.force if p.squeeze.on else math.nan
     if p.teleoperation.on:
         reflect(m, p.teleoperation, p.force, contact.reflect)
@@ -252,6 +257,7 @@ def merge(ms: Any, ps: Any, solvers: Any, contacts: Any, braking: bool) -> tuple
     if not braking:
         if p.dither.on:
             advance_dither(m, p.dither)
+        m.spiral_angle = next_angle(m, p.spiral) if p.spiral.on else 0.0
         m.taring -= m.dt
     m.elapsed += m.dt
     return _report(m, p, contacts[0]), m.base_angle + m.swing if m.swing else m.reference_angle

@@ -50,12 +50,15 @@ class Feed:
         return OVERDUE if self.silence <= self.patience + allowed else OVER
 
 
-class TargetFeed(Feed):
-    """A client's visual targets. The first of a step may take any time to come."""
+class ClientFeed(Feed):
+    """A client's visual targets or stick. Its silence matters only while it moves the unit.
+
+    So the first sample of a step may take any time to come.
+    """
 
     def __init__(self, title: str, reader: Reader, take: Callable[[], bool], seen: Any) -> None:
         super().__init__(title, reader, take)
-        self._seen = seen  # one number, which `take` sets once there is a target
+        self._seen = seen  # one number, which `take` sets: it has a target, or a held dead-man
 
     def resume(self, now: int) -> None:
         super().resume(now)

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from support.behaviours import DT, during, moved, rate_at, run
 
+from ulna import examples
+
 ARM = """
 [[arm]]
 name = "%s"
@@ -75,3 +77,19 @@ def test_one_stale_sensor_stops_both_arms(tmp_path):
     assert "the force sensor of right went stale" in summary.reason
     assert np.ptp(capture["left.hand_z"][during(capture, 0.5)]) < 1e-5
     assert np.nanmax(capture["bar.stretch_cmd"]) < 5e-5
+
+
+@pytest.mark.parametrize("error", ["1, 0, 0", "0, 0.707, 0.707"])
+def test_the_internal_torque_of_a_mount_1_degree_off_is_relieved(error, tmp_path):
+    text = examples.find("dual-squeeze").read_text().split("[[step]]")[0]
+    text = text.replace("position = [2, 0, 0]", f"rpy = [{error}]").replace(
+        "mass = 1.0", "mass = 0"
+    )
+    step = '[[step]]\narm = "bar"\nduration = 1.4\nbehaviours = [{ type = "squeeze" }]'
+    _, capture = run(text + step, tmp_path, rate=20)
+    assert np.nanmax(capture["bar.internal_torque"]) > 2
+    assert capture["bar.internal_torque"][-2] < 0.3
+    for arm in ("left", "right"):  # the same from the sensors alone
+        assert np.linalg.norm(capture[f"{arm}.sensor"][-1, 3:]) < 0.3
+    turns = moved(capture, "left.hand")[-1, 3:] + moved(capture, "right.hand")[-1, 3:]
+    assert turns == pytest.approx(0, abs=2e-4), "the object does not turn"

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
-from support.behaviours import DOWN, QUIET_SENSOR, during, moved, rate_at, run
+from support.behaviours import DOWN, QUIET_SENSOR, during, moved, pose_of, rate_at, run
+
+import ulna
 
 STEP = '[[step]]\nduration = %g\nbehaviours = [{ type = "teleoperation", %s }%s]\n'
 
@@ -63,3 +65,29 @@ def test_the_force_to_reflect_is_published_in_the_operators_frame(keys, expected
     press = ', { type = "force", force = [0, 0, -20], axes = ["z"] }'
     _, capture = run(DOWN + QUIET_SENSOR + cell + STEP % (0.7, keys, press), tmp_path, rate=50)
     assert capture["arm.reflect"][during(capture, 0.65, 0.7), 2] == pytest.approx(expected, abs=0.1)
+
+
+def test_camera_mode_follows_a_camera_that_another_arm_turns(tmp_path):
+    text = f"""{DOWN}joystick = {{ script = [{{ at = 0, y = 0.5 }}] }}
+    [[arm]]
+    name = "eye"
+    model = "k1207"
+    mount = {{ position = [4, 0, 0] }}
+    start = [-90, -30, 0, -100, 0, -50, 90]
+    [[step]]
+    arm = "eye"
+    move = {{ rpy = [0, 0, 20], relative = true }}
+    duration = 1
+    [[step]]
+    arm = "arm"
+    parallel = true
+    duration = 1.3
+    behaviours = [{{ type = "teleoperation", mode = "camera", camera_on = "eye", dead_band = 0 }}]
+    """
+    _, capture = run(text, tmp_path, rate=100)
+    for t in (0.3, 1.2):  # the picture's left is the -x of a tool that it looks along
+        left = -pose_of(capture["eye.hand"][np.searchsorted(capture.t, t)])[:3, 0]
+        assert rate_at(capture, moved(capture), t, 0.02)[:3] == pytest.approx(0.05 * left, abs=1e-3)
+    assert left[1] == pytest.approx(-np.sin(np.radians(20)), abs=1e-3)
+    with pytest.raises(ulna.InputError, match="camera_on: no arm is 'eyes'"):
+        run(text.replace('camera_on = "eye"', 'camera_on = "eyes"'), tmp_path)
