@@ -50,7 +50,10 @@ class LockstepCell:
         """Until the arms are enabled, and the first state can show what every device reads."""
         while self.master.state == "starting":
             self.advance(MASTER_PERIOD)
-        devices = [Reader(c) for c in self.master.cell.bus if c.layout in _READINGS]
+        cell = self.master.cell
+        streamed = [(name, RANGE) for name, m in cell.scenario.arms.items() if m.spec.streams_range]
+        readings = (c for c in cell.bus if c.layout in _READINGS)
+        devices = [Reader(c) for c in readings if (c.owner, c.layout) not in streamed]
         while self.now < _PATIENCE and not all(device.latest()["seq"] for device in devices):
             self.advance(MASTER_PERIOD)
 

@@ -11,6 +11,7 @@ import numpy as np
 from ulna.common.endpoints import PROTOCOL
 from ulna.common.errors import InputError, UlnaError, choose_from
 from ulna.common.schema import Spec, decode
+from ulna.master.endpoint.readings import Range, Readings, Stick
 from ulna.master.endpoint.requests import Envelope, Submit, open_if_short, read_program
 from ulna.master.endpoint.streams import Streams
 from ulna.master.endpoint.targets import Chunk, Target
@@ -113,7 +114,7 @@ class Commands:
         self._scenario, self._sequencer = master.cell.scenario, master.sequencer
         self._commanding: bytes | None = None
         self._silence = 0
-        self._streams = Streams(master)
+        self._streams, self._readings = Streams(master), Readings(master)
         self._clock = clock or (lambda: master.now)  # finer than the master's ticks
         self._leases: dict[bytes, int] = {}  # ns, of the peers that have asked for their own
         self._watchers: dict[bytes, tuple[str, int]] = {}  # each one's name, and its silence in ns
@@ -141,6 +142,8 @@ class Commands:
             "chunk": (Chunk, self._stream),
             "lease": (_Lease, self._lease),
             "target": (_VisualTarget, self._target),
+            "stick": (Stick, self._stick),
+            "range": (Range, lambda request: self._readings.take_range(self._clock(), request)),
             "release": (_Nothing, self._release),
         }
 
@@ -229,6 +232,7 @@ class Commands:
     def tick(self) -> None:
         self._check_submissions()
         self._streams.tick()
+        self._readings.tick()
         awaited = any(submission.peer == self._commanding for submission in self._submissions)
         self._silence += MASTER_PERIOD // 10 if awaited else MASTER_PERIOD  # it may be blocked
         if self._commanding and self._silence > self._leases.get(self._commanding, LEASE):
@@ -373,6 +377,11 @@ class Commands:
         self._take_command()
         target.data["pose"] = request.pose.after(np.eye(4))
         target.publish(self._master.now)
+
+    def _stick(self, request: Stick) -> None:
+        unit = self._scenario.unit_named(request.arm)
+        self._take_command(to_move=False)
+        self._readings.take_stick(self._clock(), self._peer, unit, request)
 
     def _stream(self, request: Target | Chunk) -> int:
         unit = self._scenario.unit_named(request.arm)

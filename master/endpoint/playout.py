@@ -54,6 +54,10 @@ class Playout:
             schedule = schedule._replace(smoothing=max(schedule.smoothing, 0.04))
         return schedule._replace(smoothing=request.smoothing or schedule.smoothing)
 
+    def lateness(self, now: float, stamp: float) -> float:
+        """By how much a delivery was slower than the quickest so far."""
+        return now - stamp - self._transit
+
     def _schedule(self, now: float, request: Options) -> Schedule:
         raise NotImplementedError
 

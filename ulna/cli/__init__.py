@@ -14,7 +14,18 @@ import typer
 from typer._coercion import build_runtime_param
 
 from ulna import __version__
-from ulna.cli.commands import captures, cell, console, describe, doctor, identify, ik, plan, run
+from ulna.cli.commands import (
+    captures,
+    cell,
+    console,
+    describe,
+    doctor,
+    identify,
+    ik,
+    plan,
+    run,
+    teleop,
+)
 from ulna.common.errors import InputError, UlnaError, printable
 
 BAD_INPUT, STOPPED = 2, 3
@@ -22,7 +33,7 @@ COMMANDS: tuple[Callable[..., None], ...] = (
     captures.export, captures.plot, captures.report, cell.status, cell.stop, cell.reset,
     cell.pause, cell.resume, cell.speed, cell.keys,
     console.console, describe.describe, doctor.doctor, identify.identify_tool, ik.ik, plan.plan,
-    run.run, run.serve, run.examples,
+    run.run, run.serve, run.examples, teleop.teleop,
 )  # fmt: skip
 
 

@@ -143,6 +143,11 @@ class Client(Streaming):
         for message in self._connection.states():
             yield State.from_message(message)
 
+    def poll(self) -> State | None:
+        """The newest state that has come since the last call, or None. It never waits."""
+        message = self._connection.poll()
+        return State.from_message(message) if message else None
+
     def status(self) -> dict[str, Any]:
         """Processes, rates, lateness and faults."""
         return self.request("status")
@@ -306,6 +311,33 @@ class Client(Streaming):
     def detach(self, name: str, **keys: Any) -> Motion:
         """Leave a held object where it is. A loose one is taken to fall onto what is below it."""
         return self.step(detach=name, **keys)
+
+    def stream_stick(
+        self,
+        stick: ArrayLike,
+        dead_man: bool,
+        *,
+        arm: str | None = None,
+        stamp: float | None = None,
+        delay: float | None = None,
+    ) -> None:
+        """Send a remote `teleoperation` its stick: x, y, z, rx, ry, rz, and maybe the arm angle.
+
+        Each is from -1 to 1. It does not wait for the cell, so a later call raises any refusal.
+        """
+        stamp = self.time() if stamp is None else stamp
+        sample = {"stick": stick, "dead_man": dead_man, "stamp": stamp, "delay": delay}
+        self._connection.post("stick", True, arm=arm, **sample)
+
+    def stream_range(
+        self, distance: float, normal: ArrayLike | None = None, *, arm: str | None = None
+    ) -> None:
+        """Send a range sensor's reading: m from the tip along its z axis, or inf for nothing.
+
+        `normal` is the surface's, in the tip's frame. Any client may send these.
+        """
+        seen = None if distance == math.inf else distance
+        self._connection.post("range", False, distance=seen, normal=normal, arm=arm)
 
     def cancel(self, arm: str | None = None) -> None:
         """Brake one arm or all, and drop their waiting steps. No reset is needed."""

@@ -36,6 +36,12 @@ class LockstepConnection:
 
     command = request
 
+    def post(self, op: str, commands: bool, /, **args: Any) -> None:
+        self.request(op, **args)
+
+    def poll(self) -> Any:
+        return self.request("state")
+
     def states(self) -> Iterator[Any]:
         while True:
             self.sleep(_WATCH_PERIOD)

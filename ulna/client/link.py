@@ -1,5 +1,6 @@
 """Requests and replies over ZeroMQ."""
 
+import math
 import os
 import threading
 import time
@@ -16,6 +17,7 @@ from ulna.common.errors import InputError, UlnaError, choose_from
 KeyFile = str | PathLike[str] | None
 _READING_SPEED = 1e5  # bytes/s at which even a busy cell reads a request; it extends the timeout
 _HEARTBEAT = 100  # ms
+_PING, _POSTED = -1, -2  # the ids of requests whose replies nobody waits for
 
 
 class CellError(UlnaError):
@@ -81,6 +83,8 @@ class Link:
             self._curve = (*keys.read_secret(key), keys.read_public(server_key))
         self._lock = threading.Lock()
         self._requests = 0
+        self._refusal: Any = None  # the reply to a posted request that failed
+        self._answer_due = math.inf  # when the oldest unanswered post becomes a silence
         self._socket = self.open(zmq.DEALER, command)
 
     def open(self, kind: int, address: str) -> zmq.Socket:
@@ -117,10 +121,47 @@ class Link:
         with suppress(UlnaError):
             self._exchange(op, {}, timeout)
 
+    def post(self, op: str, **args: Any) -> None:
+        """Send a request without waiting. If the cell refuses it, a later `post` raises that."""
+        with self._lock:
+            self._check_open()
+            self._read_replies()
+            self._send_at_once(encode(op, _POSTED, args))
+            refusal, self._refusal = self._refusal, None
+            if refusal:
+                result_of(refusal)
+            self._answer_due = min(self._answer_due, time.monotonic() + self._timeout)
+            if time.monotonic() > self._answer_due:
+                raise self._silence()
+
+    def ping(self) -> None:
+        """It must not wait for the answer: over a slow link, that would hold up other requests."""
+        with self._lock:
+            if not self._socket.closed:
+                self._read_replies()
+                self._send_at_once(encode("ping", _PING, {}))
+
+    def _send_at_once(self, message: bytes) -> None:
+        with suppress(zmq.Again):
+            self._socket.send(message, zmq.DONTWAIT)
+
+    def _read_replies(self) -> None:
+        while self._socket.poll(0):
+            self._read_reply()
+
+    def _read_reply(self) -> Any:
+        reply, self._answer_due = msgspec.msgpack.decode(self._socket.recv()), math.inf
+        if reply["id"] == _POSTED and "error" in reply:
+            self._refusal = reply
+        return reply
+
+    def _check_open(self) -> None:
+        if self._socket.closed:
+            raise CellError("this client is closed. Connect again.")
+
     def _exchange(self, op: str, args: dict[str, Any], timeout: float) -> Any:
         with self._lock:
-            if self._socket.closed:
-                raise CellError("this client is closed. Connect again.")
+            self._check_open()
             self._requests += 1
             message = encode(op, self._requests, args)
             deadline = time.monotonic() + timeout + len(message) / _READING_SPEED
@@ -132,16 +173,17 @@ class Link:
             return result_of(self._await_reply(deadline))
 
     def _await_reply(self, deadline: float) -> Any:
+        pinged = time.monotonic()
         while True:
             if self._socket.poll(_HEARTBEAT):
-                reply = msgspec.msgpack.decode(self._socket.recv())
+                reply = self._read_reply()
                 if reply["id"] in (self._requests, 0):  # others answer a ping, or came too late
                     return reply
-            elif time.monotonic() > deadline:
+            if time.monotonic() > deadline and not self._socket.poll(0):
                 raise self._silence()
-            else:
-                with suppress(zmq.Again):  # or the cell would take this client for dead
-                    self._socket.send(encode("ping", -1, {}), zmq.DONTWAIT)
+            if time.monotonic() - pinged >= _HEARTBEAT / 1000:
+                pinged = time.monotonic()
+                self._send_at_once(encode("ping", _PING, {}))  # or the cell would take it for dead
 
     def close(self) -> None:
         with self._lock:
