@@ -40,6 +40,16 @@ def test_blocking_calls_advance_time_and_others_do_not():
         cell.state()
 
 
+def test_a_blocking_call_in_a_pause_raises_and_its_step_is_kept():
+    with lockstep(K1207 + "[control]\nrate = 100\n") as cell:
+        cell.pause()
+        motion = cell.move(**UP, block=False)
+        with pytest.raises(ulna.CellError, match=r"step 1 cannot end in a paused .* resume\(\)"):
+            motion.wait()
+        cell.resume()
+        assert motion.wait()["status"] == "done"
+
+
 def test_cells_side_by_side_repeat_bit_for_bit_however_time_is_cut():
     with lockstep(CELL) as one, lockstep(CELL) as other:
         for _ in range(5):

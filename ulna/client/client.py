@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 Table = Mapping[str, Any]
 _POLL = 0.01  # s
+_LONGEST_PAUSE = 5.0  # s in lockstep: time for the arms to stand, and the fingers to finish
 _UNFINISHED = ("waiting", "running", "stopping")
 
 
@@ -58,8 +59,11 @@ class Motion:
         began = self._client.time()
         try:
             while not self.done:
-                if timeout is not None and self._client.time() - began > timeout:
+                waited = self._client.time() - began
+                if timeout is not None and waited > timeout:
                     raise TimeoutError(f"still moving after {timeout:g} s")
+                if timeout is None and waited > _LONGEST_PAUSE:
+                    self._check_resumable()
                 self._client.sleep(_POLL)
         except KeyboardInterrupt:
             self._client.cancel(self._arm)
@@ -68,6 +72,11 @@ class Motion:
             if result["status"] not in ("done", "ended"):
                 raise MotionError(result)
         return self._results[-1]
+
+    def _check_resumable(self) -> None:
+        if not self._client._connection.shared and self._client.state().paused:
+            cure = "It is still queued: call resume() to run it, or cancel()."
+            raise CellError(f"step {self.numbers[-1]} cannot end in a paused lockstep cell. {cure}")
 
     def cancel(self) -> None:
         """Brake, drop the arm's waiting steps, and return once it is at rest."""

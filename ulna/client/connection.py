@@ -13,6 +13,8 @@ HEARTBEAT = 0.1  # s
 
 
 class Connection(Protocol):
+    shared: bool  # other clients can reach the cell, and so can resume it
+
     def request(self, op: str, **args: Any) -> Any:
         """One request of the wire protocol."""
 
@@ -35,6 +37,8 @@ class Connection(Protocol):
 
 
 class LiveConnection:
+    shared = True
+
     def __init__(self, cell: str | None, key: KeyFile, server_key: KeyFile, timeout: float) -> None:
         self._link = Link(cell, key, server_key, timeout)
         # A stop must not queue behind another thread's long request.

@@ -19,6 +19,8 @@ _WATCH_PERIOD = 0.02  # s
 
 
 class LockstepConnection:
+    shared = False
+
     def __init__(self, cell: "LockstepCell") -> None:
         self._cell: LockstepCell | None = cell
         self._lock = RLock()
