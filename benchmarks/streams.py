@@ -8,6 +8,8 @@ tick, as commanded and as measured in the simulator.
 - The smooth target is a circle of 80 mm at 120 mm/s, or a swing of every joint by 0.2 rad at up to
   0.3 rad/s. Lag is the time shift that fits the hand to the target best, after the first 2 s. Error
   is the greatest distance between them, with no shift.
+- With jitter, each target is sent up to 3 ms late, at random, with no stamp. It is either the
+  target for its own tick, or is sampled as late as it is sent.
 - A chunk has 16 targets 1/30 s apart, and a new one is sent every 0.1 s.
 - Overshoot is how far the hand passes a target that stops dead from 60 mm/s (a fast stop:
   from 200 mm/s), or steps by 50 mm.
@@ -92,6 +94,12 @@ def steady(rate, seconds):
     return [(t, t) for t in np.arange(0, seconds, 1 / rate)]
 
 
+def jittery(rate, seconds, sampled_late):
+    ticks = np.arange(0, seconds, 1 / rate)
+    sent = ticks + np.random.default_rng(0).uniform(0, 0.003, len(ticks))
+    return list(zip(sent, sent if sampled_late else ticks, strict=True))
+
+
 def bursts(seconds, seed=0):
     arrivals = np.cumsum(np.random.default_rng(seed).uniform(0.08, 0.3, 20 * seconds))
     return [(arrivals[np.searchsorted(arrivals, t)], t) for t in np.arange(0, seconds, 1 / 72)]
@@ -153,6 +161,9 @@ def cases(model):
         for rate in (10, 30, 100):
             yield f"{kind} at {rate} Hz", follow(model, path, steady(rate, 5), 5), lag
         yield f"chunks of {kind}", follow(model, path, steady(10, 5), 5, np.arange(16) / 30), lag
+    for name, late in (("sent", False), ("sampled", True)):
+        sendings = jittery(100, 5, late)
+        yield f"100 Hz, {name} with jitter", follow(model, circle, sendings, 5), lag
     for kind, path in (("stop", ramp(0.06, 1)), ("fast stop", ramp(0.2, 0.5)), ("step", step)):
         for rate in (10, 100):
             yield f"{kind} at {rate} Hz", follow(model, path, steady(rate, 2), 2), past

@@ -7,6 +7,8 @@ at a steady speed. Times are in seconds on the cell's clock, and stamps on the s
 import math
 from typing import NamedTuple
 
+from ulna.common.poses import Array
+from ulna.master.endpoint.cadence import Cadence
 from ulna.master.endpoint.targets import Chunk, Options
 from ulna.shm.goals import SAME_TIME, SPLICE
 
@@ -18,6 +20,7 @@ _SLEW = 0.02  # by this share, stamped targets may play fast or slow while their
 _HEADROOM, _BURST = 5.0, 0.32  # a hold-up makes it allow for so many times as much, up to so many s
 _FIRST_BURST = 0.05  # s after a stream's start in which its delay may leap up
 _HOPELESS = 2.0  # s of backlog that are skipped
+_KEPT = 4.0  # times the mean jitter: spare delay that is given up only slowly
 _DRIFT = 1e-3  # the most by which two clocks' rates differ
 
 
@@ -36,19 +39,19 @@ def _smoothing(interval: float, jitter: float = 0.0) -> float:
 
 class Playout:
     def __init__(self, twists: bool, lead: float) -> None:
-        """`lead` is how long a setpoint takes to be reached, beyond one period of the driver."""
+        """`lead` is the time from the computing of a setpoint until the arm is there."""
         self._twists, self._lead = twists, lead
         self._stamp, self._transit = -math.inf, math.inf  # the least: arrival less stamp
         self._due = -math.inf  # the last target's time
 
-    def schedule(self, now: float, request: Options) -> Schedule | None:
+    def schedule(self, now: float, request: Options, values: Array) -> Schedule | None:
         """None for targets that a newer one has overtaken, or that repeat it."""
         if request.stamp is not None:
             if request.stamp <= self._stamp:
                 return None
             drift = _DRIFT * (request.stamp - self._stamp)
             self._transit = min(self._transit + drift, now - request.stamp)
-        schedule = self._schedule(now, request)
+        schedule = self._schedule(now, request, values)
         self._stamp = self._stamp if request.stamp is None else request.stamp
         if self._twists:  # a change of velocity needs more than a change of position
             schedule = schedule._replace(smoothing=max(schedule.smoothing, 0.04))
@@ -58,7 +61,7 @@ class Playout:
         """By how much a delivery was slower than the quickest so far."""
         return now - stamp - self._transit
 
-    def _schedule(self, now: float, request: Options) -> Schedule:
+    def _schedule(self, now: float, request: Options, values: Array) -> Schedule:
         raise NotImplementedError
 
     def _after_last(self, now: float, due: float) -> float:
@@ -68,34 +71,45 @@ class Playout:
 
 
 class ByArrival(Playout):
-    """Targets without stamps: each is taken to have been sampled as it arrived."""
+    """Targets without stamps: each is taken to have been sampled about when it arrived."""
 
-    _arrived = _interval = math.nan
+    _arrived = _sampled = _interval = math.nan
     _jitter = _keep = 0.0
     _delay = 0.02  # time for the stream to start
     _smoothing = _SMOOTHING
 
-    def _schedule(self, now: float, request: Options) -> Schedule:
+    def __init__(self, twists: bool, lead: float) -> None:
+        super().__init__(twists, lead)
+        self._cadence = Cadence()
+
+    def _schedule(self, now: float, request: Options, values: Array) -> Schedule:
         gap = now - self._arrived
         burst = gap <= self._delay / 8  # then only the newest of it is fresh, and replaces the rest
+        sampled = now if burst else self._cadence.sampled(now, values)
         if gap > 0 and not burst:
-            self._learn(min(gap, _LONGEST))
+            self._learn(min(gap, _LONGEST), min(now - self._sampled, _LONGEST))
         longest = min(_LONGEST_TWIST if self._twists else _LONGEST, request.timeout)
         delay = min(self._delay, longest) if request.delay is None else request.delay
-        keep = self._after_last(now, now + delay)
+        due = max(sampled + delay, now)
+        keep = self._after_last(now, due)
         if not burst:
-            self._arrived, self._keep = now, keep
+            self._arrived, self._sampled, self._keep = now, sampled, keep
         silent_from = now + (request.delay or 0.0)
-        return Schedule([now + delay], min(self._keep, keep), self._smoothing, silent_from)
+        return Schedule([due], min(self._keep, keep), self._smoothing, silent_from)
 
-    def _learn(self, gap: float) -> None:
+    def _learn(self, gap: float, age: float) -> None:
+        """`age` is that of the last target when this one came: the delay that it needed."""
         if math.isnan(self._interval):
             self._interval = gap
         self._jitter += 0.2 * (min(abs(gap - self._interval), self._interval) - self._jitter)
         self._interval += 0.2 * (gap - self._interval)
-        needed = gap + min(self._jitter, 0.1 * gap)
-        self._delay = max(needed, self._delay - min(0.1 * (self._delay - needed), 0.25 * gap))
-        self._smoothing = _smoothing(self._interval, self._jitter)
+        doubt = self._cadence.doubt
+        needed = age + doubt * min(self._jitter, 0.1 * gap)
+        spare = self._delay - needed
+        # Every change of delay is one of speed, so what the jitter will soon need again is kept.
+        unneeded = max(spare - (1.0 - doubt) * _KEPT * self._jitter, 0.1 * spare)
+        self._delay = max(needed, self._delay - min(0.1 * unneeded, 0.25 * gap))
+        self._smoothing = _smoothing(self._interval, doubt * self._jitter)
 
 
 class ByStamp(Playout):
@@ -106,7 +120,7 @@ class ByStamp(Playout):
     _began = math.inf
     _asked: float | None = None
 
-    def _schedule(self, now: float, request: Options) -> Schedule:
+    def _schedule(self, now: float, request: Options, values: Array) -> Schedule:
         assert request.stamp is not None
         interval = request.stamp - self._stamp if math.isfinite(self._stamp) else 0.0
         needed = self._needed_delay(now - request.stamp, interval)
@@ -132,7 +146,7 @@ class ByStamp(Playout):
 class ByChunk(Playout):
     """A chunk has its own times. It is played early by the smoothing's delay, which cancels it."""
 
-    def _schedule(self, now: float, request: Options) -> Schedule:
+    def _schedule(self, now: float, request: Options, values: Array) -> Schedule:
         assert isinstance(request, Chunk)
         sent = now if request.stamp is None else request.stamp + self._transit
         start = sent + (request.delay or 0.0) - (request.smoothing or _SMOOTHING) - self._lead

@@ -5,6 +5,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import Annotated
 
+import numpy as np
 from msgspec import Meta
 
 from ulna.common.errors import InputError
@@ -73,7 +74,7 @@ class Readings:
         if operator.playout.lateness(t, request.stamp) > _TOO_LATE:
             return
         timing = Options(stamp=request.stamp, delay=request.delay)
-        if schedule := operator.playout.schedule(t, timing):
+        if schedule := operator.playout.schedule(t, timing, np.array(request.stick)):
             if not request.dead_man:
                 operator.waiting.clear()
             operator.waiting.append((schedule.times[0] if request.dead_man else t, request))

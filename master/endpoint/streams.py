@@ -15,7 +15,12 @@ from ulna.master.program.job import Job
 from ulna.master.scenario.steps import Grip, Parameters, Step
 from ulna.master.supervision.loop import Master
 from ulna.shm.goals import JOINT_TARGETS, POSE_TARGETS
-from ulna.shm.process import SECOND
+from ulna.shm.process import SECOND, Phase
+
+_SINGULAR = (
+    "the arm is at a singular posture, such as full stretch, where a small move of the hand can "
+    "swing joints by half a turn. Bend it with a joint move, or keep the targets further in"
+)
 
 
 @dataclass
@@ -45,7 +50,7 @@ class _Stream:
     playout: Playout | None = None
     expires: float = 0.0
     grips: _Grips = field(default_factory=_Grips)
-    dropped: bool = False  # a target, which has been said
+    warnings: set[str] = field(default_factory=set)  # each is given once
 
 
 def _parameters_in(given: Any) -> dict[str, Any]:
@@ -56,7 +61,8 @@ class Streams:
     def __init__(self, master: Master) -> None:
         self._master, self._scenario = master, master.cell.scenario
         self._sequencer = master.sequencer
-        self._lead = (master.cell.timing.trajectory - master.cell.timing.servo) / SECOND
+        timing = master.cell.timing
+        self._lead = (timing.trajectory - timing.offset(Phase.TRAJECTORY)) / SECOND
         self._streams: dict[str, _Stream] = {}
 
     def forward(self, now: int, peer: bytes, unit: str, request: Target | Chunk) -> int:
@@ -71,7 +77,7 @@ class Streams:
             header["first"], stream.playout = commander.stream_knots.data["seq"] + 1, None
         if not isinstance(stream.playout, kind := playout_for(request)):
             stream.playout = kind(targets.kind not in (POSE_TARGETS, JOINT_TARGETS), self._lead)
-        if schedule := stream.playout.schedule(t, request):
+        if schedule := stream.playout.schedule(t, request, targets.values):
             stream.expires = schedule.silent_from + request.timeout
             header["valid_for"], header["smoothing"] = stream.expires - t, schedule.smoothing
             header["speed"], header["angular_speed"] = request.speed, request.angular_speed
@@ -80,11 +86,16 @@ class Streams:
             header["chunk"] = isinstance(request, Chunk)
             self._publish(now, unit, targets, schedule)
             stream.grips.add(targets.grips, schedule)
-        elif not stream.dropped:
-            stream.dropped = True
-            text = "targets whose stamps repeat or go back are dropped"
-            self._master.log.warn(self._master.now, f"{job.title}: {text}")
+        else:
+            self._warn(stream, "targets whose stamps repeat or go back are dropped")
+        if targets.kind == POSE_TARGETS and commander.singular:
+            self._warn(stream, _SINGULAR)
         return job.number
+
+    def _warn(self, stream: _Stream, text: str) -> None:
+        if stream.job and text not in stream.warnings:
+            stream.warnings.add(text)
+            self._master.log.warn(self._master.now, f"{stream.job.title}: {text}")
 
     def _job_for(self, t: float, unit: str, stream: _Stream, asked: Any) -> Job:
         """The stream's job, with these parameters in force. It is begun if need be."""
@@ -98,7 +109,7 @@ class Streams:
             job.status == "waiting" or (job.status == "running" and t < stream.expires)
         ):
             job = self._begin(unit, parameters)
-            stream.grips, stream.dropped = _Grips(), False
+            stream.grips, stream.warnings = _Grips(), set()
         elif parameters != stream.parameters:
             step = self._read(unit, parameters)
             if job.status == "running":

@@ -59,6 +59,10 @@ class Telemetry:
             "running": [job.number for job in master.sequencer.running],
             "last_event": master.events[-1].number if master.events else 0,
             "owners": owners,
+            "groups": {
+                name: master.sequencer.commanders[name].object_pose.tolist()
+                for name in master.cell.scenario.groups
+            },
         }
 
     def processes(self) -> list[dict[str, Any]]:

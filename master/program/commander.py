@@ -6,12 +6,13 @@ from collections.abc import Callable
 import numpy as np
 from msgspec.structs import replace
 
+from ulna.common import spatial
 from ulna.common.errors import UlnaError
-from ulna.common.poses import Array
+from ulna.common.poses import Array, matrix
 from ulna.driver.torque.compliance import COMPLIANCE, Compliance
 from ulna.kinematics.arm import Arm
 from ulna.kinematics.redundancy import Redundancy
-from ulna.master.program.draft import PreparedGoal, StartState
+from ulna.master.program.draft import PreparedGoal, StartState, object_between
 from ulna.master.program.override import Override
 from ulna.master.scenario.compliance import pack_gains
 from ulna.master.scenario.loading import Scenario
@@ -23,6 +24,8 @@ from ulna.trajectory.behaviours.spec import BEHAVIOURS, TARGET
 from ulna.trajectory.behaviours.squeeze import Squeeze
 from ulna.trajectory.channels import REDUNDANCY
 from ulna.trajectory.transition import recent_joints
+
+_SINGULAR = 0.005  # of the Jacobian's least singular value
 
 
 class ArmPorts:
@@ -61,6 +64,12 @@ class ArmPorts:
     def measured(self) -> Array:
         q = self._state.latest()["q"][: len(self._start)]
         return q.copy() if self.setpoint.latest()["seq"] else self.commanded
+
+    @property
+    def hand(self) -> Array:
+        """The measured pose."""
+        hand = self._state.latest()["hand"].tolist()
+        return matrix(spatial.from_quaternion(*hand[3:]), hand[:3])
 
     @property
     def width(self) -> float:
@@ -103,16 +112,33 @@ class Commander:
         self._redundancies: list[Redundancy] = []
         self._publish_gains(0, None, keep=True)
 
+    @property
+    def _regrasps(self) -> bool:
+        """Whether this is a group whose next step takes hold anew."""
+        is_group = self.name in self._scenario.groups
+        return is_group and any(ports.driven_by != self.name for ports in self._ports)
+
+    @property
+    def object_pose(self) -> Array:
+        """A group's, as measured."""
+        hands = [ports.hand for ports in self._ports]
+        if self._regrasps:
+            return object_between(self._scenario, self.name, hands)
+        return hands[0] @ self._hand_T_object
+
+    @property
+    def singular(self) -> bool:
+        """Whether an arm that could move its hand every way has lost one of them."""
+        six_axes = self.name in self._scenario.arms and self._members[0].arm.model.n >= 6
+        return six_axes and self._tracking.latest()["sigma"] < _SINGULAR
+
     def start_state(self, step: Step) -> StartState:
-        regrasps = self.name in self._scenario.groups and any(
-            ports.driven_by != self.name for ports in self._ports
-        )
         return StartState(
             self.name,
             {name: ports.commanded for name, ports in self._all_ports.items()},
             [self._redundancy(i, step) for i in range(len(self._members))],
             self._tracking.latest()["p"] * self._ports[0].in_self_motion,
-            None if regrasps else self._hand_T_object,
+            None if self._regrasps else self._hand_T_object,
             {name: ports.width for name, ports in self._all_ports.items()},
             step.touch or (),
         )

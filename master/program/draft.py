@@ -37,6 +37,13 @@ class PreparedGoal:
     grips: Array = field(default_factory=lambda: np.empty((0, 5)))  # the cues of `gripping`
 
 
+def object_between(scenario: Scenario, group: str, hands: list[Array]) -> Array:
+    """The pose of a group's object, if the hands were to take hold at these poses."""
+    world_T_object = scenario.groups[group].frame.matrix()
+    world_T_object[:3, 3] += np.mean([hand[:3, 3] for hand in hands], axis=0)
+    return world_T_object
+
+
 class Draft:
     """A goal that is being filled in, for a unit that starts in `state`."""
 
@@ -58,10 +65,9 @@ class Draft:
         return arms
 
     def take_hold(self) -> None:
-        arms = self._arms_at_start()
-        world_T_object = self.scenario.groups[self.state.unit].frame.matrix()
-        world_T_object[:3, 3] += np.mean([arm.pose[:3, 3] for arm in arms], axis=0)
-        self.goal["hand_T_object"] = inverse(arms[0].pose) @ world_T_object
+        hands = [arm.pose for arm in self._arms_at_start()]
+        world_T_object = object_between(self.scenario, self.state.unit, hands)
+        self.goal["hand_T_object"] = inverse(hands[0]) @ world_T_object
 
     def rehearsal_arms(self) -> list[RehearsalArm]:
         arms = self._arms_at_start()

@@ -74,7 +74,7 @@ def _begin(
 ) -> Takeover:
     step, earlier = successor.step, job.prepared
     if step.arm != job.step.arm or step.action not in ("move", "path"):
-        raise UlnaError(f"{successor.title} is not a move of {job.step.arm}")
+        raise UlnaError(f"{successor.title} is not a move or a path for {job.step.arm}")
     assert earlier
     state = commander.start_state(step)
     if any(each.scheme == "self_motion" for each in (*state.redundancies, *earlier.redundancies)):

@@ -183,5 +183,5 @@ def check_range(model: Model, q: Array, units: Units, slack: float = 1e-9) -> No
             unit = units.length if joint.prismatic else units.angle
             cure = f"Keep it between {joint.lower / unit:.6g} and {joint.upper / unit:.6g}"
             if unit == 1 and not joint.prismatic and abs(q[j]) > 2 * math.pi:
-                cure += ', or set angle = "deg" under [units]'
+                cure += '. If you meant degrees, convert them, or set angle = "deg" under [units]'
             raise InputError(f"joint {j + 1} at {q[j] / unit:.6g} is outside its range", cure + ".")

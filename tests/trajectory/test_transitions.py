@@ -78,7 +78,7 @@ def test_a_blend_leaves_the_path_only_within_its_radius(first, second, least_spe
     ("steps", "why"),
     [
         ([], "no step was ready to follow it"),
-        ([{"wait": 0.01}], "step 2 is not a move of arm"),
+        ([{"wait": 0.01}], "step 2 is not a move or a path for arm"),
         ([{"move": {**OUT["move"], "profile": "direct"}}], "step 2 has no path to blend into"),
         ([{"move": {"self_motion": 0.05}}], "a self-motion begins and ends at rest"),
     ],

@@ -1,7 +1,7 @@
 """A snapshot of a cell, in SI units and the world frame."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,7 @@ class State:
     others: Mapping[str, Mapping[str, Any]]  # groups, and the simulated world
     paused: bool = False  # `state` stays as it was
     speed: float = 1.0  # the override, which a pause leaves as it is
+    groups: Mapping[str, Array] = field(default_factory=dict)  # the 4x4 pose of each one's object
 
     @property
     def arm(self) -> ArmState:
@@ -71,5 +72,6 @@ class State:
                 others[name] = values
         t, state, reason = message["t"], message["state"], message["reason"]
         override = message.get("paused", False), message.get("speed", 1.0)
-        running = tuple(message["running"])
-        return cls(t, state, reason, running, message["last_event"], arms, others, *override)
+        running, last_event = tuple(message["running"]), message["last_event"]
+        groups = {name: np.array(pose) for name, pose in message.get("groups", {}).items()}
+        return cls(t, state, reason, running, last_event, arms, others, *override, groups)

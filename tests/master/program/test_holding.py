@@ -66,6 +66,16 @@ def test_a_held_block_stops_short_of_a_wall_that_the_fingers_would_clear(plan):
     assert "block" in summary.reason and "obstacle 'wall'" in summary.reason
 
 
+def test_a_trajectory_is_refused_if_only_the_held_block_would_meet_a_wall():
+    with lockstep(cell(things=WALL + BLOCK + "mass = 0.2\n")) as client:
+        client.gripper(0, speed=0.15)
+        client.move(position=[0, 0, 0.048], relative=True)
+        q = client.state().arm.cmd
+        with pytest.raises(ulna.UlnaError, match=r"at t = .* 'wall' \(met by block\)"):
+            client.trajectory([0, 2], [q, q + 0.5 * np.eye(7)[0]])
+        assert client.state().arm.cmd == pytest.approx(q)
+
+
 def test_an_object_that_only_the_simulator_has_is_known_once_it_is_grasped():
     block = '[[sim.object]]\nname = "part"\nposition = [0.5, 0, 0.025]\nsize = [0.04, 0.2, 0.05]\n'
     steps = CLOSE, move(0, 0, 0.02), move(0, 0, -0.02), move(0, 0, 0.02), move(0, 0.08, 0)

@@ -61,6 +61,7 @@ def test_a_rail_takes_joint_targets_and_a_group_takes_chunks_of_poses():
         assert cell.state().arm.q == pytest.approx(goal, abs=2e-3)
     with checked("dual-bar") as cell:
         middle = np.mean([arm.position for arm in cell.state().arms.values()], axis=0)
+        assert cell.state().groups["bar"] == pytest.approx(ulna.pose(middle))
         poses = along(ulna.pose(middle), -0.05 * np.sin(np.pi * TIMES / 2) ** 2)
         cell.stream_chunk(TIMES, poses, arm="bar")
         cell.sleep(1.2)
@@ -69,6 +70,15 @@ def test_a_rail_takes_joint_targets_and_a_group_takes_chunks_of_poses():
         assert np.ptp(left - right, axis=0).max() < 1e-5
         with pytest.raises(ulna.InputError, match="bar is a group"):
             cell.stream_joints(np.zeros(7), arm="bar")
+        cell.move(arm="bar", rpy=[0, 0, 0.05], relative=True)
+        turned = poses[-1] @ ulna.pose(rpy=[0, 0, 0.05])
+        assert cell.state().groups["bar"] == pytest.approx(turned, abs=1e-3)
+
+
+def test_poses_for_a_singular_arm_are_warned_of_once():
+    with checked('[[arm]]\nmodel = "k1207"\nstart = [0, 0, 0, 0, 0, 0, 0]') as cell:
+        repeat(cell, 0.3, lambda _: cell.stream_pose(cell.state().arm.pose))
+        assert ["singular posture" in text for text in warnings(cell)] == [True]
 
 
 def test_a_stream_changes_between_joints_poses_and_twists_at_speed():

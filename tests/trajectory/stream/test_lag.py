@@ -20,9 +20,19 @@ def test_single_targets_lag_little(path, rate, stamped, most):
     assert 1 / rate < bench.lag_and_error(trace, trace.measured)[0] <= most
 
 
-@pytest.mark.parametrize("spacing", [0.02, 0.1])
-def test_chunks_are_followed_on_time(spacing):
-    trace = bench.follow("fr3", bench.circle, bench.steady(10, 3), 3, spacing * np.arange(1, 17))
+@pytest.mark.parametrize("sampled_late", [False, True])
+def test_a_senders_jitter_costs_little_lag_and_does_not_shake_the_hand(sampled_late):
+    trace = bench.follow("fr3", bench.circle, bench.jittery(100, 3, sampled_late), 3)
+    assert bench.lag_and_error(trace, trace.measured)[0] <= 0.025
+    accelerations = np.diff(trace.commanded[trace.t > 2], 2, axis=0) * 400**2
+    assert np.linalg.norm(accelerations, axis=1).max() < 1.5  # the target's is 0.18 m/s^2
+
+
+@pytest.mark.parametrize(
+    ("model", "path", "spacing"), [("fr3", bench.circle, 0.02), ("k1207", bench.swing, 0.1)]
+)
+def test_chunks_are_followed_on_time(model, path, spacing):
+    trace = bench.follow(model, path, bench.steady(10, 3), 3, spacing * np.arange(1, 17))
     lag, error = bench.lag_and_error(trace, trace.measured)
     assert abs(lag) <= 0.005 and error <= 0.0005
 
