@@ -1,6 +1,7 @@
 """Obstacles as users write them. The shape follows from which keys are given."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -31,6 +32,7 @@ from ulna.common.schema import (
 
 DEFAULT_BAND = 0.15  # m
 DEFAULT_THICKNESS = 0.01  # m, of a bin's walls
+_COARSE = 0.005  # m: a mesh whose pieces stand farther off it is worth a warning
 
 # What the simulator needs to know of each OBSTACLE. It is solid if it has stiffness.
 MATTER = np.dtype([(key, "f4") for key in ("mass", "stiffness", "damping", "friction")])
@@ -44,7 +46,7 @@ _KEYS = {  # those that each shape needs, and those that it may have
     "plane": (("center", "normal"), ()),
     "cylinder": (("center", "radius", "length"), _TURNS),
     "bin": (("center", "size"), ("thickness", *_TURNS)),
-    "mesh": (("center",), ("file", "scale", "pieces", *_TURNS)),
+    "mesh": (("center",), ("file", "scale", "pieces", "fit_error", *_TURNS)),
 }
 SHAPES = tuple(_KEYS)  # the first five are in the order of OBSTACLE's `shape`
 _SHAPING = {key: None for needs, others in _KEYS.values() for key in (*needs, *others)}
@@ -78,6 +80,7 @@ class Obstacle(Spec, frozen=True):
     scale: Positive | None = None  # metres in one unit of that file
     # The convex pieces that stand for that file, once it has been read
     pieces: Annotated[tuple[Piece, ...], Meta(min_length=1, max_length=MAX_PIECES)] | None = None
+    fit_error: Size | None = None  # how far those stand off the file's mesh, at most
     solid: bool = False  # the simulator has it too
     mass: Annotated[float, Meta(ge=0.001, le=1000)] | None = None  # makes it loose
     friction: Annotated[float, Meta(ge=0, le=5)] | None = None
@@ -143,6 +146,16 @@ class Obstacle(Spec, frozen=True):
     def unread(self) -> bool:
         """Whether it is a mesh whose file has yet to be read."""
         return self.file is not None and self.pieces is None
+
+    @property
+    def warnings(self) -> list[str]:
+        if (error := self.fit_error or 0.0) <= _COARSE:
+            return []
+        name = Path(self.file or self.name).name
+        return [
+            f"{name} is fitted loosely: its hollows are up to {1e3 * error:.1f} mm smaller than in"
+            " the file. If an arm must reach in there, split the mesh into several files."
+        ]
 
     @property
     def matter(self) -> tuple[float, float, float, float]:
@@ -218,7 +231,17 @@ def _given_by(shape: str) -> str:
 
 def with_pieces(mesh: Obstacle, path: Path) -> Obstacle:
     """A mesh with its file, at `path`, read and fitted. It never needs that file again."""
-    return structs.replace(mesh, pieces=read_pieces(path, mesh.scale or 1.0))
+    pieces, error = read_pieces(path, mesh.scale or 1.0)
+    return structs.replace(mesh, pieces=pieces, fit_error=error)
+
+
+def with_file_read(obstacle: Obstacle) -> Obstacle:
+    """For a Python program: a mesh's file is found from the working folder, and may warn."""
+    if obstacle.unread:
+        obstacle = with_pieces(obstacle, Path(obstacle.file or "").expanduser())
+        for text in obstacle.warnings:
+            warnings.warn(text, stacklevel=3)
+    return obstacle
 
 
 def check_count(obstacles: Iterable[Obstacle]) -> None:
@@ -251,10 +274,7 @@ def pack_obstacles(specs: Iterable[Obstacle | Mapping[str, Any]]) -> Any:
     obstacles = []
     for i, spec in enumerate(listed):  # slower, but it takes other spellings and words its errors
         with located(f"obstacle[{i + 1}]"):
-            obstacle = decode(spec, Obstacle)
-            if obstacle.unread:
-                obstacle = with_pieces(obstacle, Path(obstacle.file).expanduser())
-            obstacles.append(obstacle)
+            obstacles.append(with_file_read(decode(spec, Obstacle)))
     return _pack(obstacles, math.inf)
 
 

@@ -25,15 +25,16 @@ _SIMPLIFY = "Simplify it: collisions need no fine detail."
 Pieces = tuple[str, ...]
 
 
-def read_pieces(path: Path, scale: float) -> Pieces:
-    """Read a mesh and fit it, which may take seconds."""
+def read_pieces(path: Path, scale: float) -> tuple[Pieces, float]:
+    """Read a mesh and fit it, which may take seconds. Also how far the pieces stand off it."""
     from ulna.collision import fitting
 
     try:
         hulls = fitting.hulls(_triangles(path, scale), most=MAX_PIECES)
     except InputError as error:
         raise InputError(f"{path.name}: {error.problem}", error.cure, key="file") from None
-    return tuple(_text(np.append(hull.radius, hull.points)) for hull in hulls)
+    pieces = tuple(_text(np.append(hull.radius, hull.points)) for hull in hulls)
+    return pieces, round(float(max(hull.error for hull in hulls)), 4)
 
 
 def _triangles(path: Path, scale: float) -> Array:

@@ -18,6 +18,7 @@ import types
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
+from pathlib import PurePath
 from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import msgspec
@@ -130,6 +131,8 @@ def decode(value: Any, kind: Any, units: Units = SI) -> Any:
     origin, args = get_origin(kind), get_args(kind)
     if hasattr(value, "tolist"):
         value = value.tolist()
+    elif isinstance(value, PurePath):
+        value = str(value)
     if kind is Any:
         return value
     if origin is Annotated:

@@ -57,7 +57,9 @@ def resized(obstacle: Obstacle, key: str, value: Any) -> Obstacle:
     if key == "length" and obstacle.shape == "capsule":
         table |= {"length": None, "start": (0, 0, -value / 2), "end": (0, 0, value / 2)}
     if key == "scale":
-        table["pieces"] = pieces.scaled(table["pieces"], value / _value(obstacle, key))
+        factor = value / _value(obstacle, key)
+        table["pieces"] = pieces.scaled(table["pieces"], factor)
+        table["fit_error"] = obstacle.fit_error and factor * obstacle.fit_error
     if "influence" in table:
         table["influence"] = max(table["influence"], table.get("radius", 0.0))
     return decode(table, Obstacle).at(obstacle.frame())
@@ -67,8 +69,8 @@ def _read_mesh(name: str, content: bytes, scale: float) -> dict[str, Any]:
     with TemporaryDirectory() as folder:
         path = Path(folder, re.sub(r"[^\w.-]|^\.|^$", "_", name[-60:]))
         path.write_bytes(content)
-        found = pieces.read_pieces(path, scale)
-    return {"center": _ORIGIN, "file": name, "scale": scale, "pieces": found}
+        found, error = pieces.read_pieces(path, scale)
+    return {"center": _ORIGIN, "file": name, "scale": scale, "pieces": found, "fit_error": error}
 
 
 class ObstacleControls:
@@ -172,8 +174,9 @@ class ObstacleControls:
         """Fitting takes seconds, for which the console must go on."""
 
         def fitted(reading: Future[dict[str, Any]]) -> None:
-            self._say(f"{name} is ready.")
-            self._add(reading.result())
+            keys = reading.result()
+            self._say(" ".join([f"{name} is ready.", *decode(keys, Obstacle).warnings]))
+            self._add(keys)
 
         self._say(f"Fitting {name} ...")
         reading = self._fitter.submit(

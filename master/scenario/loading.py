@@ -123,20 +123,25 @@ class Scenario:
 
     @property
     def warnings(self) -> list[str]:
-        """What was guessed or left out in reading it, its models and its path files."""
+        """What was guessed or left out in reading it, its models, meshes and path files."""
         texts = [f"{self.file.name}: {note}" for note in self.notes]
         for member in self.arms.values():
             texts += model_warnings(member.arm.model)
         for step in self.steps:
             read = step.path or step.trajectory
             texts += read.warnings if isinstance(read, FilePath | Recording) else ()
+        texts += [text for obstacle in self._every_obstacle for text in obstacle.warnings]
         return list(dict.fromkeys(texts))
 
     @property
     def solid_objects(self) -> list[Obstacle]:
+        return [each for each in self._every_obstacle if each.solid or each.mass]
+
+    @property
+    def _every_obstacle(self) -> list[Obstacle]:
         """Those that it starts with, and those that its steps add."""
         added = [each.obstacle for step in self.steps for each in (step, *step.changes)]
-        return [each for each in (*self.obstacles, *added) if each and (each.solid or each.mass)]
+        return [each for each in (*self.obstacles, *added) if each]
 
     def arms_of(self, unit: str) -> list[CellArm]:
         names = self.groups[unit].arms if unit in self.groups else (unit,)

@@ -119,3 +119,14 @@ def test_limits_count_pieces():
     bins = '[[object]]\ntype = "bin"\ncenter = [0, 9, 0]\nsize = [1, 1, 1]\n' * 205
     with pytest.raises(ulna.InputError, match="205 obstacles, in 1025 convex pieces"):
         parse_scenario(K1207 + bins)
+
+
+def test_a_mesh_that_is_fitted_loosely_is_said(corner, monkeypatch):
+    monkeypatch.setattr(pieces, "MAX_PIECES", 1)
+    with pytest.warns(UserWarning, match=r"corner.stl is fitted loosely: .* up to (39|40)\.\d mm"):
+        pack_obstacles([{"file": corner, "scale": 0.001, "center": FAR}])
+    mesh = 'file = "corner.stl"\nscale = 0.001\ncenter = [0, -2, 0]\n'
+    (file := corner.with_name("cell.toml")).write_text(K1207 + "[[object]]\n" + mesh)
+    assert "fitted loosely" in load_scenario(file).warnings[0]
+    monkeypatch.undo()
+    assert not load_scenario(file).warnings

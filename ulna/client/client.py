@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import cached_property
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
@@ -359,10 +358,9 @@ class Client(Streaming):
     def set_obstacle(self, name: str, **shape: Any) -> None:
         """Add an obstacle at once, or replace the one of that name. A mesh's file is read here."""
         if "file" in shape and "pieces" not in shape:
-            from ulna.collision.obstacles import Obstacle, with_pieces
+            from ulna.collision.obstacles import Obstacle, with_file_read
 
-            mesh = decode({**shape, "file": str(shape["file"])}, Obstacle)
-            shape = table(with_pieces(mesh, Path(shape["file"]).expanduser()))
+            shape = table(with_file_read(decode(shape, Obstacle)))
         self.set(obstacle={"name": name, **shape})
 
     def remove_obstacle(self, name: str) -> None:
