@@ -1,7 +1,8 @@
-"""The shapes of a Robotiq 2F gripper and of a Franka Hand, from their makers' dimensions.
+"""The shapes of a Robotiq 2F gripper and of a Franka Hand, from published dimensions.
 
-The 2F-85 is 163 mm long and 75 mm thick, 127 mm wide when shut and 149 mm when open, with pads
-22 mm broad. Its fingers close along the tip's x axis, and their ends stand REACH beyond the tip.
+The 2F-85 is 163 mm long and 75 mm thick, 123 mm wide when shut and 148 mm when open, with pads
+22 mm broad. Its palm is 85 mm wide, and 73 mm from their ends. (These are from ROS-Industrial's
+model.) Its fingers close along the tip's x axis, and their ends stand REACH beyond the tip.
 
 The Hand is 208 mm wide, and its fingers close along its y axis, which is turned 45 deg from the
 flange's. Their pads are 17.5 mm broad, and end 9 mm beyond its centre point.
@@ -19,9 +20,9 @@ _STROKE = 0.085  # m; a gripper that opens wider is taken to be longer in propor
 
 # Corners (x, y, depth) in mm, when shut, mirrored in y. Depth runs back from the fingers' ends.
 _PAD = (0, 11, 0), (8, 11, 0), (0, 11, 60), (8, 11, 60)
-_KNUCKLE = (8, 11, 4), (15, 13, 30), (2, 19.5, 40), (33, 19.5, 44), (36, 19.5, 70), (2, 19.5, 70)
+_KNUCKLE = (11, 11, 4), (15, 13, 30), (2, 19.5, 40), (33, 19.5, 44), (36, 19.5, 70), (2, 19.5, 70)
 _LINKAGE = [(x, 19.5, d) for x, d in ((4, 58), (57, 58), (64, 80), (64, 94), (52, 125), (0, 125))]
-_PALM = (38, 20, 87), (18, 33, 87), (16, 37.5, 105), (38, 18, 174), (16, 37.5, 174)
+_PALM = (24, 20, 72), (43, 20, 100), (16, 37.5, 115), (42, 20, 130), (38, 18, 174), (16, 37.5, 174)
 # Each side's pieces: the part, its corners, and how far it moves as the gripper opens by 1.
 _SIDE = ("finger", _PAD, 0.5), ("finger", _KNUCKLE, 0.5), ("linkage", _LINKAGE, 0.2)
 

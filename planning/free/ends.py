@@ -9,7 +9,7 @@ from ulna.common.poses import Array
 from ulna.kinematics.model import Model
 from ulna.kinematics.solver.scene import FINGER_FLOOR_MARGIN, FLOOR_MARGIN, HELD_FLOOR_MARGIN
 from ulna.planning.errors import NoWay
-from ulna.planning.free.failure import how_near, tightest
+from ulna.planning.free.failure import gap_at, how_near
 from ulna.planning.free.gaps import sides, slacks, way_out
 
 _NEAREST_GOAL = 0.0012  # m from what it may not touch: the solver stops the arm at 1 mm
@@ -34,27 +34,32 @@ class Ends:
     def way_out(self, q: Array, which: str) -> tuple[Array, str]:
         """A posture just outside. Also a note, unless `q` is near only to what it may touch."""
         space, spare = self._space, slacks(self._space, q)
-        gap, part, other = tightest(space, q, self._names)
-        problem = f"at the {which}, {how_near(gap, part, other)}"
-        least, meant = -_DEEPEST_START if which == "start" else _NEAREST_GOAL, True
-        for index in np.flatnonzero(spare < 0).tolist():
-            lowest, touches = self._least_slack(index, least)
-            meant &= touches
+        tight, unmeant = sorted(np.flatnonzero(spare < 0).tolist(), key=spare.__getitem__), []
+        for index in tight:
+            lowest, touches = self._least_slack(index, which == "start")
             if spare[index] < lowest:
-                cure = "Move it out first, by a plain move." if least < 0 else "Move the goal."
-                p, _, obstacle = sides(space, index)
-                if obstacle not in (None, space["floor"]) and space["part"]["in_hand"][p]:
-                    cure += " A step can allow the contact with `touch`." * (gap > -_DEEPEST_TOUCH)
-                raise NoWay(problem, cure, (other,))
+                raise self._refusal(spare, index, which)
+            unmeant += [index] * (not touches)
+        named = unmeant[0] if unmeant else int(spare.argmin())
+        gap, part, other = gap_at(space, spare, named, self._names)
+        problem = f"the {which}, {how_near(gap, part, other)}"
         if (outside := way_out(space, self._models, q)) is None:
             cure = f"No short move from there leaves {1e3 * space['margin']:g} mm all round."
-            raise NoWay(problem, f"{cure} Lower the margin.", (other,))
-        note = f"{problem[0].upper()}{problem[1:]}, which is inside the margin."
-        return outside, "" if meant else note
+            raise NoWay(f"at {problem}", f"{cure} Lower the margin.", (other,))
+        return outside, f"At {problem}, which is inside the margin." if unmeant else ""
 
-    def _least_slack(self, index: int, gap: float) -> tuple[float, bool]:
-        """For an index into `slacks` whose usual least is `gap`; and whether the two may touch."""
+    def _refusal(self, spare: Array, index: int, which: str) -> NoWay:
         space = self._space
+        gap, part, other = gap_at(space, spare, index, self._names)
+        cure = "Move it out first, by a plain move." if which == "start" else "Move the goal."
+        p, _, obstacle = sides(space, index)
+        if obstacle not in (None, space["floor"]) and space["part"]["in_hand"][p]:
+            cure += " A step can allow the contact with `touch`." * (gap > -self._deepest_touch(p))
+        return NoWay(f"at the {which}, {how_near(gap, part, other)}", cure, (other,))
+
+    def _least_slack(self, index: int, leaving: bool) -> tuple[float, bool]:
+        """For an index into `slacks`, at the start or the goal; and whether the two may touch."""
+        space, gap = self._space, -_DEEPEST_START if leaving else _NEAREST_GOAL
         part, _, obstacle = sides(space, index)
         if obstacle is None:
             return gap - space["self_margin"], False
@@ -64,5 +69,13 @@ class Ends:
             )
             lowered = FLOOR_MARGIN - HELD_FLOOR_MARGIN if self._held[part] else lowered
             return min(gap, 0.0) - 1e-4 - lowered - space["margin"], bool(self._held[part])
-        touches = bool(space["part"]["in_hand"][part] and space["obstacle"]["touchable"][obstacle])
-        return (-_DEEPEST_TOUCH if touches else gap) - space["margin"], touches
+        in_hand, allowed = space["part"]["in_hand"][part], space["obstacle"]["touchable"][obstacle]
+        least = -self._deepest_touch(part) if in_hand and (allowed or leaving) else gap
+        lifted = leaving and self._held[part]
+        return least - space["margin"], bool(in_hand and (allowed or lifted))
+
+    def _deepest_touch(self, index: int) -> float:
+        """A tool's rounded end stands beyond the tip, and so is inside what the tip touches."""
+        part = self._space["part"][index]
+        radius = self._space["shapes"]["radius"][part["first"]] if part["name"] == b"tool" else 0.0
+        return _DEEPEST_TOUCH + float(radius)

@@ -15,8 +15,12 @@ def part_name(space: Record, p: int, arms: list[str]) -> str:
 
 
 def tightest(space: Record, q: Array, arms: list[str]) -> tuple[float, str, str]:
-    """The gap in m that has least to spare at `q`, the part that has it, and the other side."""
-    index = int((all_slacks := slacks(space, q)).argmin())
+    """`gap_at` the pair that has least to spare at `q`."""
+    return gap_at(space, spare := slacks(space, q), int(spare.argmin()), arms)
+
+
+def gap_at(space: Record, all_slacks: Array, index: int, arms: list[str]) -> tuple[float, str, str]:
+    """For an index into `slacks`: the gap in m, the part that has it, and the other side."""
     p, other, i = sides(space, index)
     gap = float(all_slacks[index] + space["self_margin" if i is None else "margin"])
     if other is not None:

@@ -129,6 +129,11 @@ class Scene:
 def _equipped(model: Model, width: float, held: Iterable[Any]) -> Record:
     if not width and held == ():
         return model.geometry
+    if not 0.0 <= width <= 1.0:
+        raise InputError("is not between 0 and 1", "Give it in metres.", key="gripper")
+    if width and not model.geometry["part"]["slide"].any():
+        cure = "Leave it out, and give a gripper's shapes as `held`."
+        raise InputError(f"{model.name} has no fingers that move", cure, key="gripper")
     geometry = aligned_blank(GEOMETRY)
     geometry[0] = model.geometry
     open_fingers(geometry[0], width)
@@ -181,7 +186,7 @@ def warm() -> None:
     """Load the kernels of planning from place to place."""
     model = load_model("k1207")
     start = np.array(model.home)
-    scene = Scene(model, [{"center": [9, 0, 0], "radius": 0.1}], gripper=0.01)
+    scene = Scene(model, [{"center": [9, 0, 0], "radius": 0.1}])
     scene.clearance(start), scene.self_clearance(start)
     scene.plan_move(start, model.fk(start + 0.01 * np.eye(7)[0]), upright=True).timed()
     with suppress(NoWay):

@@ -252,3 +252,27 @@ def test_fingers_may_end_as_near_the_floor_as_the_solver_lets_them(tmp_path):
     move = 'move = { position = [0.5, 0, 0.02], rpy = [3.14159, 0, 0], profile = "free" }'
     summary, _ = preview(f"{arm}[[step]]\n{move}\n", tmp_path, 20)
     assert summary.status == "done" and "5.0 mm from the floor" in summary.steps[0]["reason"]
+
+
+def test_a_suction_cup_takes_a_part_and_leaves_it_with_no_warning():
+    text = f"""{FR3}tool = {{ position = [0, 0, 0.1] }}
+[[object]]
+name = "table"
+center = [0.5, 0, 0.175]
+size = [0.3, 0.9, 0.05]
+[[object]]
+name = "part"
+center = [0.45, -0.3, 0.23]
+size = [0.06, 0.06, 0.06]
+mass = 0.3
+{step("position = [0.45, -0.3, 0.26], rpy = [180, 0, 0]", 'touch = ["part"]')}
+[[step]]
+attach = "part"
+{step("position = [0.45, -0.2, 0.27]")}
+[[step]]
+detach = "part"
+{step("position = [0.45, -0.2, 0.4]")}
+"""
+    summary = ulna.run(parse_scenario(text), preview=True)
+    assert summary.status == "done" and all(each["allowed"] for each in summary.contacts)
+    assert not [text for text in map(str, summary.warnings) if "step 5" not in text]

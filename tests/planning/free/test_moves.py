@@ -12,6 +12,7 @@ from support.models import ROBOTS, postures
 import ulna
 from ulna.collision.obstacles import pack_obstacles
 from ulna.kinematics.parts import Joint
+from ulna.master.scenario.loading import parse_scenario
 from ulna.planning.free.lines import is_free
 from ulna.planning.free.planner import MovePlanner, Robot
 from ulna.planning.free.space import pack_space
@@ -213,3 +214,17 @@ def test_what_the_hand_holds_is_lifted_off_the_floor_and_set_down_on_it():
     assert not move.notes and heights.min() > -1e-4 and np.median(heights) > 0.012
     with pytest.raises(ulna.PlanError, match="touches the floor"):
         scene.plan_move(start, ulna.pose([0.5, 0.2, 0.115], down))
+
+
+@pytest.mark.parametrize(("width", "words"), [(0.04, "no fingers"), (40, "in metres")])
+def test_an_opening_that_could_not_count_is_refused(width, words):
+    with pytest.raises(ulna.InputError, match=words):
+        ulna.Scene(arm("fr3"), gripper=width)
+
+
+def test_the_2f_85_covers_its_palm_between_open_fingers():
+    """The palm's face is 73 mm from the fingers' ends, which stand 15 mm beyond the tip."""
+    text = '[[arm]]\nmodel = "fr3"\ntool = { position = [0, 0, 0.15] }\ngripper = {}'
+    model = parse_scenario(text).arms["arm"].arm.equipped
+    speck = {"center": (model.fk(model.home) @ (0, 0, -0.058, 1))[:3], "radius": 0}
+    assert -0.003 < ulna.Scene(model, [speck], gripper=0.085).clearance(model.home) <= 0
