@@ -32,7 +32,7 @@ class LockstepCell:
                 unless_started.callback(release, path)
             warm()
             # No other process maps its segments, so they need no names that could be left behind.
-            with Cell(scenario, True, path, overwrite) as cell:
+            with Cell(scenario, True, path, overwrite, serving=True) as cell:
                 self.master = master = Master(cell)
             stack.callback(master.close)
             self._loops = stack.enter_context(Lockstep(cell.processes))

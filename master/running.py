@@ -116,7 +116,7 @@ class _Session:
             if threading.current_thread() is threading.main_thread():
                 for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
                     stack.callback(signal.signal, number, signal.signal(number, self._catch))
-            cell = stack.enter_context(Cell(scenario, preview, path, overwrite))
+            cell = stack.enter_context(Cell(scenario, preview, path, overwrite, self._serving))
             master = Master(cell, self._observer.event)
             stack.callback(master.close)
             master.sequencer.override.set_speed(0, self._speed, OPERATOR)

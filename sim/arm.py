@@ -16,6 +16,7 @@ from ulna.kinematics.arm import Arm
 from ulna.sim.spec import ArmSimSpec
 
 _NEAR = 0.001  # m
+_JAWS = 0.045  # m round the tip that is cleared for a gripper inside a wrist
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +36,14 @@ class SimArm:
         """
         model, watched = self.arm.equipped, self.arm.equipped.geometry
         world_T_tip, links = model.fk(self.arm.start), []
+        bare = self.arm.model
+        buried = any(_holds(hull, bare.link_T_tip) for hull in bare.links[-1].shapes)
+        room = _JAWS if buried and self.gripper_stroke is not None else 0.0
         for link, world_T_link in zip(model.links, model.link_poses(self.arm.start), strict=True):
             tip = inverse(world_T_link) @ world_T_tip
             is_tool = link is model.links[-1] and self.gripper_stroke is None
             cut = _ending_at if is_tool else _clear_of
-            hulls = [cut(hull, tip) if _holds(hull, tip) else hull for hull in link.shapes]
+            hulls = [cut(hull, tip) if _holds(hull, tip, room) else hull for hull in link.shapes]
             links.append((link.name, kept := [hull for hull in hulls if hull]))
         if self.gripper_stroke is None and not any(_holds(hull, tip) for hull in kept):
             radius = max(self.arm.tool.radius, 0.002)  # so that the tip can push things
@@ -137,14 +141,14 @@ def _keys(geometry: Record) -> list[Any]:
     return [(part["link"], part["name"], *part["slide"]) for part in parts]
 
 
-def _holds(hull: Hull, link_T_tip: Array) -> bool:
-    """Whether the tip is in a capsule, or in the box round a hull that is not a finger's."""
+def _holds(hull: Hull, link_T_tip: Array, room: float = 0.0) -> bool:
+    """Whether the tip is within `room` of a capsule, or of the box round a hull. Fingers aside."""
     points = (hull.points - link_T_tip[:3, 3]) @ link_T_tip[:3, :3]
     if len(points) <= 2:
         gap = capsule_gap.py_func(vec(points[0]), vec(points[-1]), ZERO, ZERO, hull.radius)[0]
     else:
         gap = max(*points.min(axis=0), *-points.max(axis=0)) - hull.radius
-    return bool(gap < _NEAR) and not any(hull.slide)
+    return bool(gap < _NEAR + room) and not any(hull.slide)
 
 
 def _ending_at(hull: Hull, link_T_tip: Array) -> Hull:

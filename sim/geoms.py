@@ -14,8 +14,12 @@ from ulna.common.poses import Array, matrix
 from ulna.shm.bus import Channel
 
 SPARE_STAND_INS = 16  # for the shapes that steps and clients add
+SPARE_BODIES = 4  # for the loose objects that clients add
 AWAY = (0.0, 0.0, -1000.0)  # where a body waits while it is not in the scene
 HAND_BIT, FIXED_BIT = 1, 2  # of a geom's `contype`
+FRICTION = np.array(
+    [1.0, 0.005]
+)  # a loose thing's against sliding and spinning, per unit of its own
 _SLAB = (10.0, 10.0, 0.5)  # half the size of the box that stands for a plane
 _THINNEST = 1e-4  # m, halved
 _TYPES = {SPHERE: "sphere", CAPSULE: "capsule", CYLINDER: "cylinder"}
@@ -27,11 +31,18 @@ class Declared:
 
     channel: Channel | None = None
     objects: Sequence[Obstacle] = ()
+    open_ended: bool = False  # clients may add loose objects, for a gripper to take
 
     @cached_property
     def loose(self) -> list[Obstacle]:
         """The first that has each name."""
         return [*{each.name: each for each in self.objects[::-1] if each.mass}.values()][::-1]
+
+    @cached_property
+    def bodies(self) -> list[Obstacle]:
+        """The loose ones, then spare ones. Those are large, since MuJoCo keeps their bounds."""
+        spare = Obstacle(AWAY, size=(4.0, 4.0, 4.0), mass=0.001)
+        return [*self.loose, *[spare] * SPARE_BODIES * self.open_ended]
 
     @cached_property
     def stand_ins(self) -> list[Any]:

@@ -34,6 +34,10 @@ class Gripper(NamedTuple):
         inward = self.goal["seq"] and self.goal["width"] < self.state["gripper_width"] - 1e-4
         return bool(inward) and not self.stalled
 
+    @property
+    def pressing(self) -> bool:
+        return self.stalled or self.closing
+
 
 @kernel
 def drive(

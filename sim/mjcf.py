@@ -37,8 +37,8 @@ def describe(
     _add(root, "size", nuser_geom=1)
     option = _add(root, "option", timestep=step, gravity=(0, 0, -GRAVITY), cone="elliptic")
     option.set("impratio", "20")  # or a held object creeps through the fingers
-    loose = bool(spec.object or declared.loose)
-    if not loose and not spec.door:
+    loose = bool(spec.object or declared.bodies)
+    if not (spec.object or declared.loose or spec.door):
         _add(option, "flag", constraint="disable")
     _add(_add(root, "default"), "geom", **_FIRM)
     assets, world, sensors, welds = (
@@ -61,7 +61,7 @@ def describe(
         _door(world, door, i, things.doors[i])
     for i, thing in enumerate(spec.object):
         _object(world, thing, i, things.objects[i])
-    for i, obstacle in enumerate(declared.loose):
+    for i, obstacle in enumerate(declared.bodies):
         _loose(assets, world, obstacle, i, things.loose[i])
         for k in range(len(arms)):
             bodies = {"body1": f"tip{k}", "body2": f"loose{i}"}
@@ -170,7 +170,7 @@ def _loose(assets: Element, world: Element, obstacle: Obstacle, index: int, numb
 
 
 def _gripped(friction: float) -> dict[str, Any]:
-    return {"friction": (friction, 0.005 * friction), "condim": 4, **_LOOSE}
+    return {"friction": friction * geoms.FRICTION, "condim": 4, **_LOOSE}
 
 
 def _door(world: Element, door: Door, index: int, number: int) -> None:

@@ -12,7 +12,7 @@ import mujoco
 import numpy as np
 
 from ulna.collision.obstacles import Obstacle, pack_obstacles
-from ulna.collision.shapes import MAX_OBSTACLES, SHAPE
+from ulna.collision.shapes import HULL, MAX_OBSTACLES, SHAPE
 from ulna.common import spatial
 from ulna.common.poses import Array, inverse
 from ulna.shm.bus import Log, Reader
@@ -25,6 +25,13 @@ from ulna.sim.things import Kind, Things
 def _put(position: Any, wxyz: Any, pose: Array) -> None:
     x, y, z, w = spatial.quaternion(spatial.rotation_of(pose))
     position[:], wxyz[:] = pose[:3, 3], (w, x, y, z)
+
+
+def _reshape(physics: Any, geom: int, shape: Any) -> None:
+    kind, size = geoms.primitive(shape)
+    physics.geom_type[geom] = getattr(mujoco.mjtGeom, f"mjGEOM_{kind.upper()}")
+    physics.geom_size[geom] = size
+    physics.geom_rbound[geom] = np.linalg.norm(size) if kind == "box" else size[0] + size[1]
 
 
 class _Loose:
@@ -40,7 +47,26 @@ class _Loose:
         self._form = [geoms.form(shape) for shape in shapes], np.float32(obstacle.mass)
         self._believed: Array | None = None  # where the controller last had it
         self._holders: set[int] = set()
-        self.present = False
+        self.name = obstacle.name.encode(errors="replace")[:40]
+        self.remove()
+
+    def become(self, shape: Any, matter: Any, thing: int) -> None:
+        """A spare one takes a primitive's shape, with the inertia of the box round it."""
+        physics, body, geom = self._physics, self._body, self._geoms.start
+        mass, squares = float(matter["mass"]), (shape["extent"] + shape["radius"] + 1e-4) ** 2
+        inertia = mass / 3 * (squares.sum() - squares)
+        _reshape(physics, geom, shape)
+        physics.geom_user[geom] = thing
+        physics.geom_friction[geom, :2] = np.multiply(matter["friction"], geoms.FRICTION)
+        physics.body_mass[body] = physics.body_subtreemass[body] = mass
+        physics.body_inertia[body] = inertia
+        # MuJoCo works these out once. Its own way to do so again would reset the state.
+        dofs = slice(physics.body_dofadr[body], physics.body_dofadr[body] + 6)
+        physics.dof_M0[dofs] = mass, mass, mass, *inertia
+        physics.body_invweight0[body] = 1 / mass, np.mean(1 / inertia)
+        physics.dof_invweight0[dofs] = physics.body_invweight0[body].repeat(3)
+        physics.opt.disableflags &= ~int(mujoco.mjtDisableBit.mjDSBL_CONSTRAINT)
+        self.name, self._form = shape["name"], ([geoms.form(shape)], matter["mass"])
 
     def is_made_of(self, shapes: Any, mass: float) -> bool:
         return self._form == ([geoms.form(shape) for shape in shapes], mass)
@@ -58,6 +84,10 @@ class _Loose:
         self.present, self._believed = True, believed
         self._hold(holders)
 
+    @property
+    def welded(self) -> bool:
+        return bool(self._data.eq_active[self._welds].any())
+
     def remove(self) -> None:
         self.present = False
         self._hold(set())
@@ -69,7 +99,7 @@ class _Loose:
         self._holders, active = holders, self._data.eq_active
         for arm, weld in enumerate(self._welds):
             active[weld] &= arm in holders
-        affinity = self._affinity & ~HAND_BIT if active[self._welds].any() else self._affinity
+        affinity = self._affinity & ~HAND_BIT if self.welded else self._affinity
         self._physics.geom_conaffinity[self._geoms] = affinity * self.present
 
     def _weld(self, weld: int) -> None:
@@ -111,19 +141,13 @@ class _StandIns:
                 continue
             index = fitting.pop()
             if self._forms[index] is None:
-                self._reshape(self._geoms[index], *geoms.primitive(shape))
+                _reshape(self._physics, self._geoms[index], shape)
             self._physics.body_contype[bodies[index]] = FIXED_BIT
             self._physics.geom_user[self._geoms[index]] = thing
             _put(self._data.mocap_pos[index], self._data.mocap_quat[index], geoms.pose_of(shape))
             self.velocities[index] = shape["velocity"]
         self._data.mocap_pos[:] += age * self.velocities
         return left
-
-    def _reshape(self, geom: int, kind: str, size: Any) -> None:
-        physics = self._physics
-        physics.geom_type[geom] = getattr(mujoco.mjtGeom, f"mjGEOM_{kind.upper()}")
-        physics.geom_size[geom] = size
-        physics.geom_rbound[geom] = np.linalg.norm(size) if kind == "box" else size[0] + size[1]
 
 
 class Objects:
@@ -133,22 +157,17 @@ class Objects:
         self, physics: Any, data: Any, declared: Declared, things: Things, bits: list[int],
         surfaces: tuple[Any, Any], state: Any, log: Log,
     ) -> None:  # fmt: skip
-        self._data, self._things, self._bits, self._state, self._log = (
-            data,
-            things,
-            bits,
-            state,
-            log,
-        )
+        self._data, self._things, self._bits = data, things, bits
+        self._state, self._log = state, log
         self._reader = Reader(declared.channel) if declared.channel else None
         self._own = state["fixed"] = len(surfaces[0])
         self.solids = np.zeros(self._own + MAX_OBSTACLES, SHAPE)
         self.fixed = np.zeros(len(self.solids), collisions.FIXED)
         self.solids[: self._own], self.fixed[: self._own] = surfaces
-        self._loose = {
-            each.name.encode(errors="replace")[:40]: _Loose(physics, data, i, each, len(bits))
-            for i, each in enumerate(declared.loose)
-        }
+        self._loose = [
+            _Loose(physics, data, i, each, len(bits)) for i, each in enumerate(declared.bodies)
+        ]
+        self._spare = self._loose[len(declared.loose) :]
         self._stand_ins = _StandIns(physics, data, declared.stand_ins) if physics.nmocap else None
         self.shapes = self.solids[:0]  # the whole scene, solid or not
         self._warned: set[str] = set()
@@ -157,7 +176,7 @@ class Objects:
         """Take up any change of the scene. `gripping` says if an arm's fingers have stalled."""
         if changed := bool(self._reader and self._reader.poll()):
             self._take_up(now, gripping)
-        for loose in self._loose.values():
+        for loose in self._loose:
             if not loose.present:
                 loose.wait()
         return changed
@@ -175,6 +194,9 @@ class Objects:
         mask = self.shapes["holders"][self.shapes["name"] == name.encode()][:1].sum()
         return {arm for arm, bit in enumerate(self._bits) if mask >> bit & 1}
 
+    def is_welded(self, name: str) -> bool:
+        return any(loose.welded for loose in self._loose if loose.name == name.encode())
+
     def name_at(self, point: Any) -> str | None:
         """The obstacle at a point. One that doubles a `[[sim.surface]]` gives it its name."""
         index = collisions.shape_at(self.shapes, len(self.shapes), tuple(point))
@@ -188,21 +210,38 @@ class Objects:
         assert self._reader
         scene = self._reader.data
         self.shapes, matter = scene["all"][: scene["count"]], scene["matter"][: scene["count"]]
+        bodiless = self._move_loose(matter, gripping)
+        if bodiless.any():
+            self._give_spare_bodies(self.shapes[bodiless], matter[bodiless])
+            bodiless = self._move_loose(matter, gripping)
         fixed = (matter["stiffness"] > 0) & (self.shapes["holders"] == 0)
-        for name, loose in self._loose.items():
-            its = (self.shapes["name"] == name) & (matter["mass"] > 0)
+        fixed &= bodiless | (matter["mass"] == 0)
+        for name in self.shapes["name"][fixed & bodiless]:
+            problem = f"{name.decode(errors='ignore')} is fixed in the simulator"
+            cure = "declare it in the scenario file, with that shape and mass"
+            self._warn(now, f"{problem}. To have it loose, {cure}")
+        self._fix(now, self.shapes[fixed], matter[fixed], max(now - scene["stamp"], 0) / SECOND)
+
+    def _move_loose(self, matter: Any, gripping: Callable[[int], bool]) -> Any:
+        """Bring the bodies up to date. Return which shapes have a mass, but no body."""
+        bodiless = matter["mass"] > 0
+        for loose in self._loose:
+            its = bodiless & (self.shapes["name"] == loose.name)
             if its.any() and loose.is_made_of(self.shapes[its], matter["mass"][its][0]):
-                loose.update(self.shapes[its], self.holders(name.decode(errors="ignore")), gripping)
-                fixed &= ~its
+                holders = self.holders(loose.name.decode(errors="ignore"))
+                loose.update(self.shapes[its], holders, gripping)
+                bodiless &= ~its
             else:
                 loose.remove()
-        for name in self.shapes["name"][fixed & (matter["mass"] > 0)]:
-            problem = f"{name.decode(errors='ignore')} is fixed in the simulator"
-            self._warn(
-                now,
-                f"{problem}: a loose object must be in the scenario file, with that shape and mass",
-            )
-        self._fix(now, self.shapes[fixed], matter[fixed], max(now - scene["stamp"], 0) / SECOND)
+        return bodiless
+
+    def _give_spare_bodies(self, shapes: Any, matter: Any) -> None:
+        free = [spare for spare in self._spare if not spare.present]
+        for shape, its in zip(shapes, matter, strict=True):
+            if free and shape["shape"] != HULL and (shapes["name"] == shape["name"]).sum() == 1:
+                thing = self._things.number(Kind.OBJECT, shape["name"].decode(errors="ignore"))
+                self._things.loose.append(thing)
+                free.pop().become(shape, its, thing)
 
     def _fix(self, now: int, shapes: Any, matter: Any, age: float) -> None:
         state, end = self._state, self._own + len(shapes)

@@ -65,7 +65,7 @@ class Simulator:
         self._period = period / SECOND
         self._step = self._period / steps
         self._remaining = [self._step * k for k in range(steps, 0, -1)]
-        things = Things(spec, arms, [each.name for each in declared.loose])
+        things = Things(spec, arms, [each.name for each in declared.bodies])
         try:
             physics = mujoco.MjModel.from_xml_string(
                 mjcf.describe(spec, arms, declared, things, self._step)

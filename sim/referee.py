@@ -75,9 +75,9 @@ class Referee:
         twin = self._objects.name_at(point) if second.kind is Kind.SURFACE else None
         if first.arm >= 0:
             verdict = self._of_part(a, b, twin)
-        elif carriers := self._carriers(a):
+        elif carriers := self._still_carrying(a):
             arm, verdict = min(carriers), self._of_load(a, b, twin, carriers, upright)
-        elif carriers := self._carriers(b):
+        elif carriers := self._still_carrying(b):
             arm, verdict = min(carriers), self._of_load(b, a, None, carriers, upright)
         else:
             verdict = Verdict.ALLOWED
@@ -88,6 +88,11 @@ class Referee:
         if number in self._things.loose:
             return self._objects.holders(self._things[number].name) | self._gripping(number)
         return self._gripping(number) if number in self._things.objects else set()
+
+    def _still_carrying(self, number: int) -> set[int]:
+        """Fingers that open drop an object some ticks before the controller hears of it."""
+        welded = self._objects.is_welded(self._things[number].name)
+        return {arm for arm in self._carriers(number) if welded or self._grippers[arm].pressing}
 
     def _of_part(self, a: int, b: int, twin: str | None) -> Verdict:
         part, thing = self._things[a], self._things[b]

@@ -68,9 +68,10 @@ def _warm_kinematics() -> None:
 
 class Cell:
     def __init__(
-        self, scenario: Scenario, preview: bool, capture_path: Path | None, overwrite: bool
-    ) -> None:
-        self.scenario = scenario
+        self, scenario: Scenario, preview: bool, capture_path: Path | None, overwrite: bool,
+        serving: bool = False,
+    ) -> None:  # fmt: skip
+        self.scenario, self._serving = scenario, serving
         self.timing = scenario.control.timing(preview)
         self.master_offset = self.timing.offset(Phase.MASTER)
         self.recording: capture.Recording | None = None
@@ -99,7 +100,9 @@ class Cell:
             for bit, m in enumerate(members)
             if timing.preview or m.spec.driver.simulated
         ]
-        declared = sim.Declared(bus.reader("cell", OBSTACLES).channel, scenario.solid_objects)
+        channel = bus.reader("cell", OBSTACLES).channel
+        grasps = self._serving and any(arm.gripper_stroke for arm in simulated)
+        declared = sim.Declared(channel, scenario.solid_objects, grasps)
         self.processes += sim.wire(bus, simulated, scenario.sim, timing, declared)
         loose = declared.loose if simulated else ()
         self.scenery = sim.scenery(scenario.sim, [m.arm for m in members], loose)

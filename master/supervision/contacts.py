@@ -10,6 +10,7 @@ from ulna.sim.layouts import CONTACT, Verdict
 from ulna.trajectory.behaviours.spec import BEHAVIOURS
 
 GENTLE = 50.0  # N up to which a plain move may press on a `[[sim.surface]]`, with a warning
+_CRUSHING = 500.0  # N at which even a contact that is allowed is worth a warning
 _HARDER = 20.0  # N more than at a reset, which make a contact that goes on a fault again
 _BRAKING = SECOND // 5  # for which a step's bounds still cover its arm
 _MOST = 1000
@@ -59,6 +60,8 @@ class Contacts:
                 self._limits[pair] = force + _HARDER
         elif verdict is Verdict.ON_SURFACE and key not in self.listed:
             self._log.warn(now, f"{self._words(entry)}, in a step with no force control or bound")
+        elif entry["arm"] and force > _CRUSHING >= self.listed.get(key, {}).get("force", 0.0):
+            self._log.warn(now, f"{self._words(entry)}: they may touch, but that would do damage")
         if key in self.listed or len(self.listed) < _MOST:
             kept = self.listed.setdefault(key, entry)
             kept["force"] = max(kept["force"], force)

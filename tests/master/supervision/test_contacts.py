@@ -93,3 +93,41 @@ def test_force_control_presses_on_a_declared_table():
     summary = run(ARM + table + f'[[step]]\nduration = 1.5\ntouch = ["table"]\n{press}')
     assert summary.ok and pairs(summary) == {("tool", "table", True)}
     assert summary.arms["arm"]["position"][2] == pytest.approx(0.005 - 20 / 10_000, abs=1e-4)
+
+
+GRIPPER = ARM.replace("force_sensor", "gripper")
+
+
+@pytest.mark.parametrize("shape", [{"size": [0.04, 0.04, 0.05]}, {"radius": 0.02, "length": 0.05}])
+def test_a_client_adds_a_loose_object_and_carries_it(shape):
+    with lockstep(GRIPPER + "force_sensor = {}\n" + TABLE) as cell:
+        cell.set_obstacle("part", center=[0, 0.8584, 0], mass=0.5, **shape)
+        cell.gripper(0, expect_object=True)
+        cell.move(position=[0, 0, 0.05], relative=True)
+        cell.sleep(0.3)
+        assert cell.obstacles()[1]["held_by"] == ["arm"]
+        assert not [event for event in cell.events() if event["level"] != "info"]
+        # The controller takes out the weight that it was told of, so the simulator has the same.
+        assert abs(cell.state().arm["wrench"][2]) < 0.5
+
+
+def test_crushing_something_that_may_be_touched_is_said():
+    summary = run(ARM + TABLE + down_to(-0.09, 'touch = ["table"]'))
+    assert summary.status == "done" and pairs(summary) == {("tool", "table", True)}
+    assert sum("would do damage" in str(warning) for warning in summary.warnings) == 1
+
+
+def test_a_gripper_with_no_tool_has_room_inside_the_wrist():
+    arm = '[[arm]]\nmodel = "fr3"\ngripper = {}\n'
+    x, y, z = (model := ulna.load_model("fr3")).fk(model.home)[:3, 3]
+    things = f"[[sim.surface]]\nposition = [{x}, {y}, {z - 0.02}]\nsize = [0.03, 0.03, 0.01]\n"
+    things += f"[[sim.object]]\nposition = [{x}, {y}, {z}]\nsize = [0.06, 0.06, 0.04]\n"
+    summary = run(arm + things + "[[step]]\ngripper = { width = 0, expect_object = true }\n")
+    assert summary.status == "done" and max(each["force"] for each in summary.contacts) < 100
+
+
+@pytest.mark.parametrize("height", [0.004, 0.015])
+def test_a_block_that_is_let_go_above_the_table_may_land_on_it(height):
+    grip = "[[step]]\ngripper = {{ width = {} }}\n".format
+    summary = run(GRIPPER + TABLE + BLOCK + grip(0) + down_to(0.0111 + height) + grip(0.085))
+    assert summary.status == "done" and all(each["allowed"] for each in summary.contacts)
