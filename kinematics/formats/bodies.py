@@ -27,18 +27,20 @@ class MeshFiles:
         self._paths: dict[str, Path | None] = {}
         self._triangles: dict[Path, Array | None] = {}
         self._budget = MAX_TRIANGLES
-        self.unusable: list[str] = []
+        self.unusable: list[str] = []  # of the collision meshes
+        self.not_found: list[str] = []  # of any kind
 
     def path(self, mesh: Element) -> Path | None:
         name = mesh.get("filename", "")
         if name not in self._paths:
             self._paths[name] = packages.resolve(name, self._description)
         if self._paths[name] is None:
-            self.unusable.append(name.rpartition("/")[2])
+            self.not_found.append(name.rpartition("/")[2])
         return self._paths[name]
 
     def triangles(self, mesh: Element) -> Array | None:
         if (path := self.path(mesh)) is None:
+            self.unusable.append(self.not_found[-1])
             return None
         if path not in self._triangles and self._budget > 0:
             self._triangles[path] = meshes.triangles(path)

@@ -65,6 +65,8 @@ def read(
         links[i] = replace(body.on(links[i]), hulls=own)
     if files.unusable:
         notes.append(f"Meshes not found or not readable: {estimates.listed(files.unusable)}.")
+    if visual := [name for name in files.not_found if name not in files.unusable]:
+        notes.append(f"Meshes not found, which are only for drawing: {estimates.listed(visual)}.")
 
     model = Model(
         robot.get("name", "").strip() or path.stem,

@@ -38,7 +38,7 @@ _SWING, _SWING_WITHIN = np.radians(60), 0.05  # a joint that turns so far within
 _REPAIRS = 10  # closer searches for one leg, before its faults count as dead ends
 _STARTS = 3  # first postures tried for a leg, until a joint move reaches one
 _BLOCKED = "the start is blocked"
-_TOUCHING = "The arm's capsules touch each other on this route, so it cannot be timed or run."
+_TOUCHING = "The arm's links touch each other on this route, so it cannot be timed or run."
 
 
 def plan(
@@ -97,7 +97,7 @@ def plan(
     if chosen.self_collision is None:
         with suppress(PlanError):
             path = attempt(self_collision=False)
-            failure.advice = "If the model's capsules are too cautious, set self_collision = false."
+            failure.advice = "If the model's shapes are too cautious, set self_collision = false."
             warnings.warn(f"{_TOUCHING} With them kept apart, {failure}", stacklevel=2)
             return replace(path, notes=(*path.notes, _TOUCHING), _refusal=failure)
     if _BLOCKED in failure.problem:

@@ -177,7 +177,7 @@ def test_a_failure_says_where_and_why():
 
 def test_a_route_that_needs_a_self_collision_is_never_timed():
     poses = [ulna.pose((0.15, 0.0, 0.25), (0, np.pi, 0))]
-    with pytest.warns(UserWarning, match="capsules touch"):
+    with pytest.warns(UserWarning, match="links touch"):
         path = ulna.plan(FR3, poses)
     with pytest.raises(ulna.PlanError, match="self-collision"):
         path.timed()

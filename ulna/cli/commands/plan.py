@@ -35,7 +35,7 @@ def plan(
     allow_reconfiguration: Annotated[
         bool, option("Let the hand leave the path if it must.", None, "--allow-reconfiguration")
     ] = False,
-    self_collision: Annotated[bool | None, option("Keep the arm's capsules apart.")] = None,
+    self_collision: Annotated[bool | None, option("Keep the arm's own links apart.")] = None,
     weight: Annotated[
         list[str] | None,
         option("Weigh travel, limits, clearance, manipulability or gravity.", "NAME=VALUE"),
