@@ -48,7 +48,8 @@ class _Loose:
         self._believed: Array | None = None  # where the controller last had it
         self._holders: set[int] = set()
         self.name = obstacle.name.encode(errors="replace")[:40]
-        self.remove()
+        self.present = False
+        self._hold(set())
 
     def become(self, shape: Any, matter: Any, thing: int) -> None:
         """A spare one takes a primitive's shape, with the inertia of the box round it."""
