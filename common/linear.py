@@ -3,8 +3,13 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from ulna.common.jit import inline, kernel
 from ulna.common.simd import add_scaled, inner, put_scaled
+from ulna.common.sizes import MAX_JOINTS
+
+_UNIT = np.eye(MAX_JOINTS)
 
 
 @inline
@@ -51,17 +56,32 @@ def substitute(factor: Any, x: Any, n: int) -> None:
         x[i] = value * factor[i, i]
 
 
+@inline
+def _pivot(a: Any, k: int, n: int) -> None:
+    """Eliminate column k. Only whole rows are written, which the next load need not wait for."""
+    row, reciprocal = a[k], 1.0 / a[k, k]
+    add_scaled(row, _UNIT[k], 1.0, n)  # so that the column becomes that of the inverse
+    put_scaled(row, row, reciprocal, n)
+    for i in range(n):
+        if i != k:
+            add_scaled(a[i], row, -a[i, k], n)
+    add_scaled(row, _UNIT[k], -1.0, n)
+
+
 @kernel
 def invert(a: Any, n: int) -> None:
-    """Invert a whole positive definite matrix in place, by Gauss-Jordan elimination of its rows."""
-    for k in range(n):
-        row, reciprocal = a[k], 1.0 / a[k, k]
-        put_scaled(row, row, reciprocal, n)
-        row[k] = 1.0 + reciprocal  # so that each other row's entry k becomes -a[i, k] / a[k, k]
-        for i in range(n):
-            if i != k:
-                add_scaled(a[i], row, -a[i, k], n)
-        row[k] = reciprocal
+    """Invert a whole positive definite matrix in place, by Gauss-Jordan elimination."""
+    if n == 7:  # the usual size is written out: it then stays in registers, and takes a third
+        _pivot(a, 0, 7)
+        _pivot(a, 1, 7)
+        _pivot(a, 2, 7)
+        _pivot(a, 3, 7)
+        _pivot(a, 4, 7)
+        _pivot(a, 5, 7)
+        _pivot(a, 6, 7)
+    else:
+        for k in range(n):
+            _pivot(a, k, n)
 
 
 @inline

@@ -84,7 +84,9 @@ def express_task(task: Record, plant: Record, gains: Record, frames: Record, swi
 @inline
 def _stable(effort: Record, gain: float, most: float, mobility: float) -> float:
     """A gain, or as much of it as keeps gain x mobility at `most`."""
-    share = most / max(most, gain * mobility)
+    if gain * mobility <= most:
+        return gain
+    share = most / (gain * mobility)
     effort.share = min(effort.share, share)
     return gain * share
 
@@ -105,9 +107,11 @@ def _add_task(effort: Record, task: Record, plant: Record, gains: Record) -> Non
         k = _stable(effort, gains.stiffness[i], task.ceiling**2, mobility)
         d = _stable(effort, gains.damping[i], _MOST_DAMPING * task.ceiling, mobility)
         force[i] = k * task.error[i]
-        add_scaled(effort.damper, row, d * inner(row, plant.speed_error, n), n)
+        if d:
+            add_scaled(effort.damper, row, d * inner(row, plant.speed_error, n), n)
+        weight = gains.ratio[i] ** 2 * k
         for j in range(n):
-            add_scaled(task.stiffness[j], row, gains.ratio[i] ** 2 * k * row[j], n)
+            add_scaled(task.stiffness[j], row, weight * row[j], n)
     shares = (
         _capped(effort, norm((force[0], force[1], force[2])), gains.max_force),
         _capped(effort, norm((force[3], force[4], force[5])), gains.max_torque),

@@ -92,6 +92,8 @@ def _add_obstacle(
         for s in range(part.first, part.end):
             shape = geometry.shapes[s]
             at = carried_pose(shape, frames.link[part.link])
+            if point_bound(obstacle, pose, at[1]) - shape.bound > beyond:
+                continue
             gap = shape_gap(shape, at, obstacle, pose, beyond)
             if gap[0] < beyond:
                 total += _repel(torque, plant, chain, frames, part.link, gap, drift)

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from support.models import ROBOTS
-from support.runs import preview
+from support.models import ROBOTS, bare_arm
+from support.runs import lockstep, preview
 from support.torque import TIP, cell, hand, hand_speed, pushes, softened, step, worst_error
 
 import ulna
@@ -21,6 +21,7 @@ def test_the_triangle_with_a_true_model(tmp_path):
     summary, run = preview(softened("triangle"), tmp_path, rate=50)
     assert summary.status == "done" and not summary.warnings
     assert worst_error(run) < 2e-4
+    assert run["arm.external_torque"].max() < 0.2
 
 
 def test_the_triangle_with_friction_and_heavy_links(tmp_path):
@@ -126,6 +127,26 @@ def test_any_arm_follows_its_joints(model, lines, tmp_path):
     summary, run = preview(cell(lines, step("wait = 0.3"), move, model=model), tmp_path, rate=50)
     assert summary.status == "done"
     assert np.abs(run["arm.q"] - run["arm.cmd"])[:, -6:].max() < 3e-3
+    assert run["arm.external_torque"].max() < 5  # no false alarm, even from the rail's readings
+
+
+@pytest.mark.parametrize("joints", [3, 10])
+def test_the_null_space_holds_what_the_task_leaves_free(joints, tmp_path):
+    (path := tmp_path / "arm.urdf").write_text(bare_arm(joints))
+    push = pushes("link = 2, force = [4, 4, 0], torque = [1, 1, 1], time = 0.1, duration = 0.3")
+    text = cell(f"start = {[0.4] * joints}", push, step("wait = 1.6"), model=path)
+    summary, run = preview(text, tmp_path, rate=20)
+    assert summary.status == "done"
+    assert np.abs(run["arm.q"] - 0.4).max() > 1e-3 > 10 * np.abs(run["arm.q"][-1] - 0.4).max()
+
+
+def test_a_client_softens_a_running_step():
+    with lockstep(cell(pushes("force = [0, 0, 10], time = 0.1, duration = 9"))) as client:
+        client.step(wait=5, block=False)
+        for stiffness in (4000, 1000):
+            client.set(compliance={"stiffness": stiffness})
+            client.sleep(0.9)
+            assert client.state().arm["deflection"] == pytest.approx(10 / stiffness, rel=0.02)
 
 
 @pytest.mark.parametrize(

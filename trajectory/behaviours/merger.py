@@ -137,7 +137,8 @@ class Merger:
 
         def take_force(hand: int, sample: Any, state: Reader) -> bool:
             state.poll()
-            return _kernels().take_force(m, hand, sample, state.array)
+            # Until the arm is measured, the tool's weight cannot be told from contact.
+            return bool(state.header[0]) and _kernels().take_force(m, hand, sample, state.array)
 
         for i, title, reader in having(FORCE):
             state = bus.reader(arms[i].name, A_STATE)
