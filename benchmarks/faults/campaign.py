@@ -25,6 +25,7 @@ from benchmarks.faults.cases import Case
 from benchmarks.faults.judging import Judge, Verdict
 from benchmarks.faults.outside import Broken, Run
 from ulna import cli
+from ulna.driver.torque import control as torque
 
 _PRIORITY = 90  # above the cell's, so that a freeze ends on time
 _ATTEMPTS = 5
@@ -39,6 +40,7 @@ def _warm(folder: Path, console: bool) -> None:
     with suppress(SystemExit), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
         cli.main()
     setproctitle(title)
+    torque.warm()
     if console:
         import_module("ulna.console.live")
         import_module("ulna.console.web.server")

@@ -61,7 +61,7 @@ LAW = aligned_record(
     ("generation", "i8"),
     ("compensated", "i8"),  # the arm itself holds up `bare`
     ("tared", "i8"),
-    ("feed_forward", "f8"),  # it eases towards the gains'
+    ("feed_forward", "f8"),  # it ends with the gains' at once, and comes back gradually
     ("gains_seq", "i8"),
     ("mark", "f8"),  # the deflection when it last changed,
     ("quiet", "f8"),  # and the s since then

@@ -28,6 +28,9 @@ FADE = 0.15  # s, the time constant of a change of law or gains
 _IMMOVABLE = 1e9  # kg m^2
 _SLIDING = 0.005  # rad/s of the aim at which dry friction is fully compensated
 _STILL, _QUIET = 1e-4, 0.15  # m and s: a deflection that changes less for so long has settled
+# s by which the dampers follow a behaviour's speed, so that force control cannot feed the ringing
+# of a hard contact through them
+_SMOOTHING = 0.03
 _RAIL_FILTER = 0.02  # s
 _YIELDING, _RECOVERING = 0.03, 1.0  # s, the time constants with which the ceiling falls and rises
 _LEVER = 0.2  # m that a radian counts as
@@ -99,9 +102,11 @@ def _next_state(law: Record, driver: Record, state: Record, halt: bool) -> int:
 @kernel
 def _aim(law: Record, aim: Record, watch: Record, state: Record) -> None:
     """Compare the measurement with `aim`, a MOTION that has just taken this tick's step."""
-    plant = law.plant
+    plant, lag = law.plant, _SMOOTHING * (1.0 - law.feed_forward) * (law.state == SOFT)
+    kept = lag / (lag + aim.dt)
     for j in range(plant.n):
         place, speed = aim.q[j] - aim.qd[j] * aim.dt, 0.5 * (aim.qd[j] + law.last_qd[j])
+        speed += _faded(plant.aim_qd[j] - speed, kept)
         if j < watch.on_rail:  # it lags its command, and its readings come in steps
             change = state.qd[j] - plant.qd[j] - plant.aim_qdd[j] * aim.dt
             plant.aim_qdd[j] += change / (_RAIL_FILTER + aim.dt)
@@ -149,7 +154,7 @@ def _comply(law: Record, orders: Record, frames: Record, swing: float) -> None:
 def _update_offsets(law: Record, dt: float) -> None:
     soft, kept = law.state == SOFT, FADE / (FADE + dt)
     rate, target = (law.gains.integral, law.gains.feed_forward) if soft else (0.0, 1.0)
-    law.feed_forward = target + _faded(law.feed_forward - target, kept)
+    law.feed_forward = target * (1.0 - _faded(1.0 - law.feed_forward, kept))
     for j in range(law.plant.n):
         law.transient[j] = _faded(law.transient[j], kept)
         if rate == 0.0:

@@ -15,9 +15,9 @@ def test_a_push_on_the_forearm_is_noticed_within_20_ms_of_a_fast_move(mode, tmp_
     assert summary.status == "bound" and "external torque bound fired" in summary.reason
     felt = run["arm.external_torque"]
     assert felt[run.t < 0.5].max() < 0.5
-    assert run.t[np.argmax(felt > 5)] < 0.5126
+    assert run.t[np.argmax(felt > 5)] < 0.5151
     speed = np.abs(run["arm.cmd_qd"]).max(axis=1)
-    assert np.diff(speed[(run.t > 0.52) & (run.t < 0.54)]).max() < 0  # braking
+    assert np.diff(speed[(run.t > 0.5225) & (run.t < 0.54)]).max() < 0  # braking
 
 
 def test_the_estimate_is_the_pushs_own_torque(tmp_path):

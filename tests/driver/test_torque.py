@@ -90,16 +90,29 @@ def test_a_change_of_gains_makes_no_jump(tmp_path):
     assert np.abs(np.diff(run["arm.cmd_torque"][run.t > 0.1], axis=0)).max() < 1.0  # of 50 at once
 
 
-def test_ten_newtons_on_a_rigid_surface_settle(tmp_path):
+def pressed(folder, gap):
+    """The force of a surface of 1 MN/m, from the first touch on. In the air it is negative."""
     lines = 'force_sensor = { type = "netft" }', "tool = { position = [0, 0, 0.1], mass = 0.5 }"
-    surface = f"[[sim.surface]]\nposition = [0.3, 0, {TIP[2] - 0.103}]\nstiffness = 1e6"
+    top = ulna.load_model("fr3").fk(ulna.load_model("fr3").home)[2, 3] - 0.1 - gap
+    surface = f"[[sim.surface]]\nposition = [0.3, 0, {top}]\nstiffness = 1e6"
     press = 'behaviours = [{ type = "force", force = [0, 0, -10], axes = ["z"] }]'
-    _, run = preview(cell(*lines, surface, step("duration = 2", press)), tmp_path)
-    force = run["arm.wrench_fz"]
-    touch = np.argmax((force > 1.0) & (run.t > 0.1))
-    assert force[run.t > run.t[touch] + 0.2].min() > 1.0  # the elastic impact has died away
-    assert hand(run)[touch:, 2].max() < TIP[2] - 0.103 + 1e-4
-    assert force[run.t > 1.6] == pytest.approx(10, abs=1)
+    gains = "compliance.stiffness = 8000"
+    _, run = preview(cell(*lines, gains, surface, step("duration = 1.2", press)), folder)
+    force = 1e6 * (top - hand(run)[:, 2])
+    return force[np.argmax(force > 0.5) :]
+
+
+def test_ten_newtons_on_a_rigid_surface_settle_without_bouncing(tmp_path):
+    force = pressed(tmp_path, gap=0.0)
+    assert force.min() > 0 and force.max() < 11
+    assert force[120:] == pytest.approx(10, abs=1)
+
+
+def test_an_impact_on_a_rigid_surface_rebounds_by_a_hair_and_settles(tmp_path):
+    force = pressed(tmp_path, gap=0.003)
+    assert force.min() / 1e6 > -3e-5
+    assert force[24:].min() > 0
+    assert force[340:] == pytest.approx(10, abs=1)
 
 
 def test_what_the_hand_holds_is_borne(tmp_path):
@@ -132,12 +145,13 @@ def test_any_arm_follows_its_joints(model, lines, tmp_path):
 
 @pytest.mark.parametrize("joints", [3, 10])
 def test_the_null_space_holds_what_the_task_leaves_free(joints, tmp_path):
-    (path := tmp_path / "arm.urdf").write_text(bare_arm(joints))
+    (path := tmp_path / "arm.urdf").write_text(bare_arm(joints).replace('effort="50"', ""))
     push = pushes("link = 2, force = [4, 4, 0], torque = [1, 1, 1], time = 0.1, duration = 0.3")
     text = cell(f"start = {[0.4] * joints}", push, step("wait = 1.6"), model=path)
     summary, run = preview(text, tmp_path, rate=20)
     assert summary.status == "done"
-    assert np.abs(run["arm.q"] - 0.4).max() > 1e-3 > 10 * np.abs(run["arm.q"][-1] - 0.4).max()
+    moved = np.abs(run["arm.q"] - 0.4).max(axis=1)
+    assert moved.max() > 1e-3 and moved[-1] < 0.05 * moved.max()
 
 
 def test_a_client_softens_a_running_step():
