@@ -22,7 +22,7 @@ from ulna.shm.layouts import CONTROL, Layout
 _SHM = Path("/dev/shm")
 _WATCHED = (
     *(layouts.A_STATE, layouts.RR_GOAL, layouts.SIM_STATE, layouts.LOG, layouts.HEARTBEAT),
-    *(layouts.FORCE, layouts.RAIL, layouts.JOYSTICK),
+    *(layouts.FORCE, layouts.RAIL, layouts.JOYSTICK, layouts.DEFLECTION),
 )
 _PR_SET_CHILD_SUBREAPER = 36
 START_TIMEOUT, END_TIMEOUT = 120.0, 30.0  # s
