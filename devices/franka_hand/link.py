@@ -12,6 +12,7 @@ import json
 import os
 import signal
 import socket
+import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -22,6 +23,7 @@ from ulna.common.libfranka import plain
 from ulna.devices.link import drain
 
 _PR_SET_PDEATHSIG = 1
+_READ_INTERVAL = 0.01  # s, at least
 
 
 def encode(*message: object) -> bytes:
@@ -105,6 +107,7 @@ def _serve(connect: Callable[[], Any], calls: socket.socket, stops: socket.socke
         while True:
             state = gripper.read_once()
             calls.send(encode("state", state.width, state.max_width, state.is_grasped))
+            time.sleep(_READ_INTERVAL)
     except Exception as error:
         calls.send(encode("lost", plain(error)))
         signal.pause()

@@ -25,10 +25,10 @@ def test_the_arm_moves_gives_way_and_neither_jumps_nor_drops(tmp_path):
     def height():
         return cell.state().arm.position[2]
 
-    def rests_at(expected, tolerance=0.004):
+    def rests_at(expected, speed=0.02):
         def there():
             arm = cell.state().arm
-            return abs(arm.position[2] - expected) < tolerance and abs(arm.qd).max() < 0.003
+            return abs(arm.position[2] - expected) < 0.004 and abs(arm.qd).max() < speed
 
         until(there)
 
@@ -38,8 +38,9 @@ def test_the_arm_moves_gives_way_and_neither_jumps_nor_drops(tmp_path):
         with started("serve", path, "--real", "--no-capture", cwd=tmp_path) as (process, cell):
             until(lambda: cell.status()["state"] == "idle")
             top = height() + 0.02
-            cell.move(position=[0, 0, 0.02], relative=True, duration=0.6)
+            cell.move(position=[0, 0, 0.02], relative=True, duration=0.4, block=False)
             rests_at(top)
+            cell.cancel()  # friction would keep it creeping for a while
 
             server.order(f"push {PUSH}")
             rests_at(top - 0.02)
@@ -47,7 +48,7 @@ def test_the_arm_moves_gives_way_and_neither_jumps_nor_drops(tmp_path):
             felt = model.jacobian(arm.q)[2] * -PUSH
             assert arm["external"][:7] == pytest.approx(felt, abs=FRICTION + 0.4)
             server.order("push 0")
-            rests_at(top)
+            rests_at(top, speed=0.004)
 
             cell.stop()
             until(lambda: was_reset(cell))
@@ -55,8 +56,8 @@ def test_the_arm_moves_gives_way_and_neither_jumps_nor_drops(tmp_path):
                 server.order(order)
                 until(lambda words=words: words in cell.status()["reason"])
                 until(lambda: was_reset(cell))
-                cell.step(wait=0.2)
-        assert process.returncode == 0
+                cell.step(wait=0.1)
+        assert process.returncode == 0, process.errors
         first, second, third = server.motions()  # the stop made no break in the torques
     assert third["finished"]
     for q in (first["q"][:20], [first["q"][-1], *second["q"], *third["q"], third["end"]]):

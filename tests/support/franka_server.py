@@ -73,7 +73,7 @@ class Recorder(FrankaRobotServer):
         while self.current_motion_id and self.motions[-1]["commands"]:
             if self.unanswered < most or time.monotonic() > deadline:
                 return
-            time.sleep(0.0001)
+            select.select([self._FrankaServer__udp_socket], [], [], 0.01)
             self._process_udp_commands()
 
     def reflex(self):

@@ -26,7 +26,9 @@ class Server:
     def __init__(self):
         start = json.dumps((FIRST_POSE + 0.03).tolist())  # not where the scenario thinks it is
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        self.process = subprocess.Popen([sys.executable, "-P", SERVER, start], **pipes)
+        # Linux shares processors out by session, and in ours the server would starve the master.
+        command = [sys.executable, "-P", SERVER, start]
+        self.process = subprocess.Popen(command, start_new_session=True, **pipes)
         self.address = address = self.process.stdout.readline().strip()
         # On a busy machine the server falls behind real time, so its arm stalls and lags.
         self.settings = f'address = "{address}", timeout = 2, following_error = 30'
