@@ -4,7 +4,8 @@
 
 `ulna serve` listens on loopback, and `ulna teleop` reaches it through a proxy that holds every
 piece of both TCP streams for 0.45 to 0.55 s in each direction. The round trip is measured with a
-ping. The door's angle and the contact force are read from the cell's capture.
+ping. The door's angle and the contact force are read from the cell's capture. Run it on a
+quiet machine: each late force sample brakes the arm, and the step's time is fixed.
 """
 
 import asyncio
@@ -31,7 +32,7 @@ async def relay(source, sink):
     loop, pieces = asyncio.get_running_loop(), asyncio.Queue()
 
     async def deliver():
-        while (piece := await pieces.get())[1]:
+        while (piece := await pieces.get())[1] and not sink.is_closing():
             await asyncio.sleep(piece[0] - loop.time())
             sink.write(piece[1])
         sink.close()
