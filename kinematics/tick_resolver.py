@@ -247,11 +247,11 @@ class TickResolver:
         """Whether a collision constraint held the last step back."""
         return stopping_short(self._s)
 
-    def held_contacts(self) -> list[Record]:
-        """Where what the hand holds was near an obstacle or the floor, as the last step began."""
+    def hand_contacts(self) -> list[Record]:
+        """Where the hand or its load was near an obstacle or the floor, as the last step began."""
         contacts = self._scene["contacts"][: self._scene["contact_count"]]
-        own = self._scene["geometry"]["own_parts"]
-        return [c for c in contacts if c["cause"][1] >= own and c["cause"][0] <= AT_FLOOR]
+        in_hand = self._scene["geometry"]["part"]["in_hand"]
+        return [c for c in contacts if in_hand[c["cause"][1]] and c["cause"][0] <= AT_FLOOR]
 
     def describe(self, cause: Any) -> str:
         """A contact's cause, in words."""

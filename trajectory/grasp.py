@@ -107,13 +107,13 @@ class Grasp:
         return self._lag
 
     def _clear_share(self, shift: spatial.Vec, turn: spatial.Vec) -> float:
-        """How much of this motion leaves what is held time to stop short of things.
+        """How much of this motion leaves the hands and their load time to stop short of things.
 
         Left to itself, each hand would keep the object off by turning, and the two would swing it.
         """
         share, self._stopped_by, origin = 1.0, None, spatial.position_of(self.pose)
         for arm in self.arms:
-            for contact in arm.resolver.held_contacts():
+            for contact in arm.resolver.hand_contacts():
                 lever = spatial.sub(spatial.vec(contact["point"]), origin)
                 motion = spatial.add(shift, spatial.cross(turn, lever))
                 closing = -spatial.dot(motion, spatial.vec(contact["normal"]))

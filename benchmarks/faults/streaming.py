@@ -55,14 +55,24 @@ class ClientJudge(Judge):
     def _summary(self) -> dict:
         return {}  # `ulna serve` prints none
 
+    def _lease_end(self) -> float:
+        """The master counts the lease in its own ticks, from when it reads the last request."""
+        woke = self.timeline.ticks("master")[1]
+        return woke[woke > self.fault.began][: round(lease(self.case) / 0.01) + 2][-1]
+
+    def _disturbed(self) -> str:
+        """ZeroMQ's thread is an ordinary one, so a busy machine can hold a request back."""
+        log = self.run.records("master.log")
+        noticed = log["stamp"][np.char.find(log["text"], b"fell silent") >= 0] / 1e9
+        late = len(noticed) and noticed[0] > self._lease_end() + _NOTICED / 2
+        return super()._disturbed() or "the last request reached the master late" * bool(late)
+
     def _outcome(self) -> Iterator[str]:
         if self.run.status != 0:
             yield f"exit status {self.run.status}: {self.run.output('stderr')[-300:]}"
         if not self.run.said("the commanding client fell silent"):
             yield "the loss of the client was not reported"
-        # The master counts the lease in its own ticks, from when it reads the last request.
-        woke = self.timeline.ticks("master")[1]
-        due = woke[woke > self.fault.began][: round(lease(self.case) / 0.01) + 2][-1]
+        due = self._lease_end()
         for arm in self.models:
             t, speed = self._speed(arm)
             before_end = t < self.fault.ended

@@ -154,7 +154,7 @@ def test_a_running_cell_plans_in_a_worker_which_a_cancel_ends(tmp_path):
         client.cancel()
         until(lambda: others - set(children.read_text().split()))
         client.follow([there])
-        assert np.allclose(client.state().arm.pose, there, atol=2e-3)
+        until(lambda: np.allclose(client.state().arm.pose, there, atol=2e-3))
         assert client.last_plan()["map"]["legs"]
 
 
