@@ -202,6 +202,7 @@ def _tables(name, kind):
         yield _keys(f"{name} choices", map(repr, get_args(kind)))
     elif inspect.isclass(kind) and issubclass(kind, msgspec.Struct):
         tag, hints = kind.__struct_config__.tag, get_type_hints(kind)
+        tag = None if hasattr(kind, "is_default") else tag  # it is written without one
         name, fields = f"{name}[{tag}]" if tag else name, msgspec.structs.fields(kind)
         yield _line(name, named=[f.encode_name + ("" if f.required else f"={ANY}") for f in fields])
         for field in fields:
