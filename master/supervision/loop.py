@@ -27,6 +27,7 @@ from ulna.shm.layouts import (
 from ulna.shm.process import SECOND
 
 _START_TIMEOUT = 120 * SECOND  # a rail may have to home first
+_SETTLING = 3 * SECOND  # the longest wait for a soft arm to come to rest after the last step
 _TAIL = SECOND // 5  # how long the arms rest before a run ends or the black box is saved
 _SILENT = SECOND // 10  # a driver's state is not trusted once it is this old
 
@@ -62,6 +63,7 @@ class Master:
         self.ready = False  # every arm is enabled, and follows the trajectory
         self.now = self.epoch = 0
         self.states = {name: bus.reader(name, A_STATE) for name in cell.scenario.arms}
+        self._last_busy = 0  # when a step was last under way
         self._soft = [bus.reader(a, DEFLECTION) for a in self.states if bus.has(a, DEFLECTION)]
         self._setpoints = {name: bus.reader(name, RR_GOAL) for name in cell.scenario.arms}
         self._control = bus.writer("cell", CONTROL)
@@ -219,9 +221,12 @@ class Master:
 
     def _watch_rest(self, now: int) -> None:
         if not self.halt and not self.sequencer.idle:
-            self._rested = 0
+            self._rested, self._last_busy = 0, now
             return
-        moving = any(reader.latest()["braking"] for reader in self._soft)
+        moving, patient = False, not self.halt and now - self._last_busy < _SETTLING
+        for reader in self._soft:  # a soft arm comes to rest after its command has
+            soft = reader.latest()
+            moving |= bool(soft["braking"] or (patient and not soft["settled"]))
         for reader in self.states.values():
             state = reader.latest()
             if now - state["stamp"] > _SILENT and self.halt:

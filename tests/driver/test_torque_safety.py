@@ -148,3 +148,9 @@ def test_a_reading_that_jumps_is_a_fault_and_moves_nothing():
         r.tick(100)
         assert "joint 3 jumped by 17.2 deg" in r.faults()[0]
         assert np.abs(r.arm.sent).max() < 1e-6
+
+
+def test_a_run_ends_only_once_the_arm_itself_is_at_rest(tmp_path):
+    push = pushes("force = [0, 10, 0], time = 0.1, duration = 0.2")
+    _, run = preview(cell("compliance.stiffness = 500", push, step("wait = 0.3")), tmp_path, 50)
+    assert np.abs(run["arm.qd"]).max() > 0.05 and np.abs(run["arm.qd"][-1]).max() < 0.005
