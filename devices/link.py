@@ -1,8 +1,10 @@
 """Connections that never block: a serial port, and a UDP socket."""
 
 import errno
+import fcntl
 import os
 import socket
+import sys
 import termios
 from collections.abc import Callable
 from contextlib import suppress
@@ -42,9 +44,22 @@ def drain(fd: int) -> list[bytes]:
     return chunks
 
 
+def arrived(fd: int) -> list[bytes]:
+    """What a terminal has been handed so far. For a slow device, in real time.
+
+    `drain` waits for one of the kernel's ordinary threads, which a busy machine can hold up until
+    the process seems frozen.
+    """
+    count = int.from_bytes(fcntl.ioctl(fd, termios.FIONREAD, bytes(4)), sys.byteorder)
+    return [os.read(fd, count)] if count else []
+
+
+Read = Callable[[int], list[bytes]]  # one of those two
+
+
 class SerialLink:
-    def __init__(self, locate: Locator, baud: int) -> None:
-        self._locate = locate
+    def __init__(self, locate: Locator, baud: int, read: Read = drain) -> None:
+        self._locate, self._read = locate, read
         # With an inter-byte timeout, "no data" raises EAGAIN, and only a hang-up reads as empty.
         self._port = serial.Serial(baudrate=baud, timeout=0, inter_byte_timeout=0, exclusive=True)
 
@@ -58,7 +73,7 @@ class SerialLink:
         return bool(path)
 
     def read(self, now: int) -> list[bytes]:
-        return drain(self._port.fd)
+        return self._read(self._port.fd)
 
     def write(self, data: bytes) -> None:
         with suppress(BlockingIOError):  # a device that takes no bytes shows up as silent

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from ulna.devices.link import MAX_READS, drain
+from ulna.devices.link import MAX_READS, Read, drain
 from ulna.devices.spec import Misbehaviour
 from ulna.shm.process import SECOND
 
@@ -76,9 +76,9 @@ class Port:
 class Pty(Port):
     """A pseudo-terminal. Unplugging destroys it, as it does a USB adapter's device node."""
 
-    def __init__(self, announce: Announce, faults: FaultScript) -> None:
+    def __init__(self, announce: Announce, faults: FaultScript, read: Read = drain) -> None:
         super().__init__(faults)
-        self._announce = announce
+        self._announce, self._read = announce, read
         self._fds: tuple[int, ...] = ()
         self._plug()
 
@@ -95,7 +95,7 @@ class Pty(Port):
             return []
         if not self._fds:
             self._plug()
-        return drain(self._fds[0])
+        return self._read(self._fds[0])
 
     def _transmit(self, frame: bytes) -> None:
         with suppress(BlockingIOError):  # nobody is reading

@@ -7,7 +7,7 @@ from ulna.common.errors import InputError
 from ulna.common.libfranka import check_library
 from ulna.devices.device import MS, Device, Place
 from ulna.devices.emulator import Emulator, Emulators
-from ulna.devices.link import Locator
+from ulna.devices.link import Locator, arrived, drain
 from ulna.devices.ports import Announce, FaultScript, Pty, Udp
 from ulna.devices.spec import Devices, ForceSensor, FrankaHand, Gripper, Joystick, Rail
 from ulna.kinematics.arm import Arm
@@ -79,14 +79,16 @@ class _Wiring:
         from ulna.devices.gripper.driver import Robotiq
         from ulna.devices.gripper.emulator import RobotiqEmulator
 
+        read = drain if self._timing.preview else arrived
+
         def emulator(announce: Announce) -> Emulator:
             fingers = self._bus.writer(place.arm, layouts.SIM_GRIPPER)
-            port = Pty(announce, FaultScript(spec.misbehave))
+            port = Pty(announce, FaultScript(spec.misbehave), read)
             return RobotiqEmulator(port, self._world(), fingers, spec)
 
         place = self._place("gripper", layouts.GRIPPER, 20 * MS, spec.port)
         self._bus.create(place.arm, layouts.SIM_GRIPPER)
-        self._add(place, partial(Robotiq, place, self._locator(place, emulator), spec))
+        self._add(place, partial(Robotiq, place, self._locator(place, emulator), spec, read))
 
     def add_franka_hand(self, spec: FrankaHand) -> None:
         from ulna.devices.franka_hand.driver import Hand

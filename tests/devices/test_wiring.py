@@ -1,11 +1,14 @@
 import os
 import re
+import tty
 
 import pytest
 from support.devices import Bench
+from support.runs import until
 
 from ulna.common.errors import InputError
 from ulna.common.schema import Units, decode
+from ulna.devices.link import arrived
 from ulna.devices.spec import Devices
 from ulna.shm import layouts
 
@@ -101,3 +104,15 @@ def test_only_a_real_gripper_or_rail_moves_hardware():
 def test_bad_settings_name_the_key(tables, words):
     with pytest.raises(InputError, match=re.escape(words)):
         decode(tables, Devices)
+
+
+def test_a_terminal_can_be_read_without_waiting_and_still_tells_of_a_hang_up():
+    ours, theirs = os.openpty()
+    tty.setraw(theirs)
+    assert arrived(theirs) == []
+    os.write(ours, b"abc")
+    assert until(lambda: arrived(theirs)) == [b"abc"]
+    os.close(ours)
+    with pytest.raises(OSError):
+        arrived(theirs)
+    os.close(theirs)
