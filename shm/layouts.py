@@ -149,12 +149,12 @@ A_STATE = layout(
 DEFLECTION = layout(
     "deflection",  # in torque mode: how the arm stands against its command
     joints("cmd_torque"),
-    scalar("deflection"),  # of the hand, along the axes that have a stiffness
-    scalar("angular_deflection"),  # of the hand or of the elbow, likewise
+    scalar("deflection"),  # of the hand
+    scalar("angular_deflection"),  # of the hand or of the elbow
     scalar("held", "?"),  # after a fault: it is held firmly where it came to rest
     Field("settled", "?"),  # the deflection has stopped changing
     Field("braking", "?"),  # it is held, and has yet to come to rest
-    Field("astray", "?"),  # it is beyond the tolerance
+    Field("astray", "?"),  # it is beyond the tolerance, on the axes that have a stiffness
 )
 
 TRACKING = layout(

@@ -291,19 +291,22 @@ class Mover:
     def _finish(self, now: int, text: str) -> None:
         """The command has arrived. A move of a soft arm is done once the arm itself has."""
         self._arrived = min(self._arrived, self._clock.t)
-        moved = self._motion is not self._motions[Kind.HOLD] and not self.merger.moves
-        for arm in self.unit.arms if moved else ():
-            if arm.soft:
-                soft = arm.soft.latest()
-                if not soft["settled"] and self._clock.t < self._arrived + _LONGEST_SETTLING:
-                    return
-                metres, radians = soft["deflection"], soft["angular_deflection"]
-                rest = f"{arm.name} rests {_in_words(metres, radians)} from its goal"
-                if soft["astray"]:  # as a fault, so that it does not go on when it is freed
-                    self.stop(Result.FAULT, f"{rest}. {_ASTRAY}")
-                    return
-                if max(metres, records.LEVER * radians) > _DEFLECTED:
-                    text = f"{text}; {rest}" if text else rest
+        moved, behaving = self._motion is not self._motions[Kind.HOLD], self.merger.moves
+        for arm in self.unit.arms if moved or behaving else ():
+            soft = arm.soft.latest() if arm.soft else None
+            # Behaviours may press on purpose, and need never come to rest.
+            if soft is None or (behaving and not soft["astray"]):
+                continue
+            if not soft["settled"] and self._clock.t < self._arrived + _LONGEST_SETTLING:
+                return
+            metres, radians = soft["deflection"], soft["angular_deflection"]
+            state = "rests" if soft["settled"] else "is still moving,"
+            remark = f"{arm.name} {state} {_in_words(metres, radians)} from its goal"
+            if soft["astray"] and moved:  # as a fault, so that it does not go on when it is freed
+                self.stop(Result.FAULT, f"{remark}. {_ASTRAY}")
+                return
+            if max(metres, records.LEVER * radians) > _DEFLECTED or not soft["settled"]:
+                text = f"{text}; {remark}" if text else remark
         self._report(now, Result.DONE, text)
 
     def _remark(self, motion: motions.Motion) -> str:

@@ -87,6 +87,8 @@ def law_record(arm: Arm, spec: DriverSpec, motion: Record, bit: int) -> Any:
     plant["rotor"][:n] = np.maximum(spec.rotor_inertia, 1e-4)
     around["bit"], around["geometry"] = 1 << bit, model.geometry
     around["margin"][:n] = np.where(model.prismatic, *reversed(walls.JOINT_MARGIN))
+    offsets = [np.linalg.norm(link.parent_T_link[:3, 3]) for link in model.links]
+    around["lengths"][: len(offsets)] = np.cumsum(offsets)
     if model.floor is not None:
         floor = Obstacle((0.0, 0.0, model.floor), normal=(0.0, 0.0, 1.0))
         around["has_floor"], around["floor"] = True, pack_obstacles([floor])[0]

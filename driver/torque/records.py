@@ -10,6 +10,7 @@ from ulna.driver.torque.compliance import AXES, GAINS
 from ulna.kinematics.chain import CHAIN, FRAMES
 
 _SQUARE = ("f8", (MAX_JOINTS, MAX_JOINTS))
+_LINKS = FRAMES["link"].shape[0]
 _ROWS = ("f8", (AXES, MAX_JOINTS))
 
 # The arm as measured, against what it aims at: the reference, or the anchor of a hold.
@@ -41,6 +42,7 @@ TASK = aligned_record(
 # What a law asks for
 EFFORT = aligned_record(
     *each_joint("spring", "damper"),
+    *each_joint("growth"),  # of the integral term, per second
     ("saturated", "i8"),  # a cap or the speed of return has weakened the spring
     ("share", "f8"),  # the least share of a stiffness or damping that the servo rate allows
 )
@@ -51,6 +53,11 @@ SURROUNDINGS = aligned_record(
     ("count", "i8"),  # of the obstacles,
     ("stamp", "i8"),  # and when they were where they say
     *each_joint("margin"),  # from the ends of each joint's range
+    ("gaps", "f8", GEOMETRY["pair"].shape[0]),  # the least that each pair had, when last seen
+    ("lengths", "f8", _LINKS),  # m along the chain, to each link's origin
+    ("reaches", "f8", _LINKS),  # m from that origin to the farthest point of the link's parts
+    ("turned", "f8", _LINKS),  # rad since then, summed over the joints up to each link
+    ("slack", "f8"),  # rad of that sum before any pair can reach its wall
     ("floor", SHAPE),
     ("geometry", GEOMETRY),
 )

@@ -14,6 +14,7 @@ is a sum of two terms of  sqrt(x) = 2/pi integral of x / (x + t^2) dt.  That is 
 to 60 rad/s, and levels off above, where more damping would be unstable at the servo rate.
 """
 
+import math
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
@@ -31,6 +32,7 @@ RETURN_SPEED = 0.12, 0.8  # m/s of the hand, rad/s of a joint: the spring is spe
 _MOST_DAMPING = 1.5  # per unit of mass, as a multiple of the ceiling
 _LEAST_DAMPING = 1.0  # 1/s
 _NULL_SPACE, _HOLD = 10.0, 25.0  # rad/s
+_INTEGRAL_SHARE = 0.25  # of an axis's damping per unit of mass; at 1 it would swing for good
 _NULL_STRETCH = 0.2  # rad
 _SINGULAR = 2e-3  # the share of an axis's mobility below which a direction counts as lost
 _NODES, _WEIGHT = (6.0, 48.0), 1.59  # rad/s, and the weight of each term
@@ -98,6 +100,14 @@ def _capped(effort: Record, size: float, most: float) -> float:
     return most / max(size, most)
 
 
+@inline
+def _integral_rate(gains: Record, k: float, d: float, ratio: float, mass: float) -> float:
+    """The rate that was asked for, or as much of it as an axis with these gains can bear."""
+    frequency = math.sqrt(k / mass)  # below the first node, D falls short of critical
+    damping = d / mass + 2.0 * ratio * frequency * min(1.0, frequency / _NODES[0])
+    return float(min(gains.integral, _INTEGRAL_SHARE * damping))
+
+
 @kernel
 def _add_task(effort: Record, task: Record, plant: Record, gains: Record) -> None:
     n, force = plant.n, zero_vector()
@@ -109,6 +119,10 @@ def _add_task(effort: Record, task: Record, plant: Record, gains: Record) -> Non
         force[i] = k * task.error[i]
         if d:
             add_scaled(effort.damper, row, d * inner(row, plant.speed_error, n), n)
+        if gains.integral:
+            mass = max(1.0 / (mobility + 1e-9), task.inertia[i, i])  # with the other axes held
+            rate = _integral_rate(gains, k, d, gains.ratio[i], mass)
+            add_scaled(effort.growth, row, rate * force[i], n)
         weight = gains.ratio[i] ** 2 * k
         for j in range(n):
             add_scaled(task.stiffness[j], row, weight * row[j], n)
@@ -129,6 +143,9 @@ def _add_joints(effort: Record, task: Record, plant: Record, gains: Record) -> N
         k = _stable(effort, gains.joint_stiffness[j], task.ceiling**2, mobility)
         d = _stable(effort, gains.joint_damping[j], _MOST_DAMPING * task.ceiling, mobility)
         torque[j] = k * plant.error[j]
+        if gains.integral:
+            rate = _integral_rate(gains, k, d, gains.joint_ratio, plant.mass[j, j])
+            effort.growth[j] += rate * torque[j]
         effort.damper[j] += d * plant.speed_error[j]
         task.stiffness[j, j] += gains.joint_ratio**2 * k
     add_scaled(effort.spring, torque, _capped(effort, _largest(torque, n), gains.max_torque), n)
@@ -187,7 +204,7 @@ def _curb(effort: Record, task: Record, plant: Record) -> None:
 def _clear(effort: Record, n: int) -> None:
     effort.saturated, effort.share = 0, 1.0
     for j in range(n):
-        effort.spring[j] = effort.damper[j] = 0.0
+        effort.spring[j] = effort.damper[j] = effort.growth[j] = 0.0
 
 
 @kernel

@@ -66,6 +66,7 @@ def _enter(law: Record, driver: Record, chain: Record, frames: Record, state: Re
         law.wanted.spring[j], law.last_q[j] = 0.0, state.q[j]
     law.generation, law.tared = state.generation, watch.fault != Fault.WEIGHT.value
     law.state = SOFT
+    walls.forget_gaps(law.surroundings)
 
 
 @kernel
@@ -161,7 +162,7 @@ def _update_offsets(law: Record, dt: float) -> None:
             law.integral[j] = _faded(law.integral[j], kept)
         elif not law.wanted.saturated:
             most = law.integral_limit[j]
-            law.integral[j] = clip(law.integral[j] + rate * dt * law.wanted.spring[j], -most, most)
+            law.integral[j] = clip(law.integral[j] + dt * law.wanted.growth[j], -most, most)
 
 
 @inline
@@ -207,20 +208,27 @@ def _move_ceiling(task: Record, late: bool, pace: float, dt: float) -> None:
     task.ceiling += (aim * pace - task.ceiling) * dt / (time + dt)
 
 
+@inline
+def _distances(squares: Any) -> tuple[float, float]:
+    return math.sqrt(squares[0]), math.sqrt(max(squares[1], squares[2]))
+
+
 @kernel
 def _report(law: Record, dt: float, report: Record) -> None:
-    """How far the arm is from its aim, on the axes that have a spring, and whether it rests so."""
-    gains, squares = law.gains, zero_vector()
+    """How far the arm is from its aim, and whether it rests so. A free axis is never astray."""
+    gains, squares, sprung = law.gains, zero_vector(), zero_vector()
     for i in range(AXES if law.state == SOFT else 0):
+        squares[i // 3] += law.task.error[i] ** 2
         if gains.by_joints or gains.stiffness[i] > 0.0:
-            squares[i // 3] += law.task.error[i] ** 2
-    metres, radians = math.sqrt(squares[0]), math.sqrt(max(squares[1], squares[2]))
+            sprung[i // 3] += law.task.error[i] ** 2
+    metres, radians = _distances(squares)
     size, law.quiet = metres + _LEVER * radians, law.quiet + dt
     if abs(size - law.mark) > _STILL:
         law.mark, law.quiet = size, 0.0
     report.deflection, report.angular_deflection = metres, radians
     report.settled, report.held = size < _STILL or law.quiet > _QUIET, law.state != SOFT
     report.braking = law.state != SOFT and checks.moving(law.anchor)
+    metres, radians = _distances(sprung)
     report.astray = metres > gains.tolerance or radians > gains.angular_tolerance
     for j in range(law.plant.n):
         report.cmd_torque[j] = law.sent[j]
@@ -286,7 +294,7 @@ def tick(
     _add_effort(torque, wanted, 1.0, n)
     _add_model(torque, law, driver.body, chain, frames)
     walls.add_joint_walls(torque, plant, driver.motion, law.surroundings.margin)
-    walls.add_scene_walls(torque, plant, law.surroundings, chain, frames, obstacles, now)
+    walls.add_scene_walls(torque, plant, law.surroundings, chain, frames, obstacles, now, dt)
     _move_ceiling(law.task, _limit(torque, law, driver, chain, frames), plant.pace, dt)
     for j in range(n):
         command.torque[j] = law.sent[j]

@@ -110,7 +110,7 @@ class Commander:
         self._hand_T_object = np.eye(4)
         self._grips, self.replays_grips = np.empty((0, 5)), False  # the cues that are to come
         self._redundancies: list[Redundancy] = []
-        self._publish_gains(0, None, keep=True)
+        self.restore_gains(0)
 
     @property
     def _regrasps(self) -> bool:
@@ -187,7 +187,7 @@ class Commander:
         self._motion = "stream" if goal["kind"] == Kind.STREAM else step.motion
         self.has_offset = False
         self._publish_behaviours(now, step)
-        self._publish_gains(now, step.compliance, keep=step.keeps_still)
+        self._publish_gains(now, self._sent, step.compliance, keep=step.keeps_still)
         if not goes_on:  # even the same settings cost a moving solver a tick of its tracking
             self._publish_redundancies(now)
         for ports, redundancy in zip(self._ports, self._redundancies, strict=True):
@@ -205,12 +205,16 @@ class Commander:
             news = {key: value for key, value in given.items() if value is not None}
             self._publish_behaviours(now, replace(self._sent, **news))
         if parameters.concerns_behaviours or parameters.compliance:
-            self._publish_gains(now, parameters.compliance, keep=True)
+            self._publish_gains(now, self._sent, parameters.compliance, keep=True)
         if parameters.redundancy is not None:
             self._redundancies = [parameters.redundancy] * len(self._members)
             self._publish_redundancies(now)
         if parameters.gripper:
             self._grip(now, parameters.gripper)
+
+    def restore_gains(self, now: int) -> None:
+        """Give an arm in torque mode its own compliance, whatever the last step's was."""
+        self._publish_gains(now, Parameters(), None, keep=False)
 
     def stop(self, now: int) -> None:
         self._goal.data["kind"] = Kind.STOP
@@ -274,12 +278,14 @@ class Commander:
         self._behaviours.data["parameters"] = packed
         self._behaviours.publish(now)
 
-    def _publish_gains(self, now: int, compliance: Compliance | None, keep: bool) -> None:
+    def _publish_gains(
+        self, now: int, sent: Parameters, compliance: Compliance | None, keep: bool
+    ) -> None:
         """With no `compliance`, an arm in torque mode keeps the last, or returns to its own."""
         for member, ports in zip(self._members, self._ports, strict=True):
             if ports.gains:
                 ports.compliance = compliance or (ports.compliance if keep else None)
-                given = replace(self._sent, compliance=ports.compliance)
+                given = replace(sent, compliance=ports.compliance)
                 ports.gains.data["gains"] = pack_gains(member, given)
                 ports.gains.publish(now)
 

@@ -191,6 +191,8 @@ class Master:
         self.ready, self._unready, self._last_reset = False, 0, self.now
         if self._black_box:
             self._black_box.reserve.take()
+        for commander in self.sequencer.commanders.values():
+            commander.restore_gains(self.now)  # or an arm that was stopped limp would sink again
         self._control.data["halt"] = False
         self._control.data["resets"] += 1
         self._control.publish(self.now)

@@ -9,6 +9,7 @@ from support.runs import lockstep, preview
 from support.torque import TIP, cell, hand, hand_speed, pushes, step
 
 import ulna
+from ulna.collision.geometry import nearest_pair
 from ulna.kinematics.arm import Tool
 
 LIMP = "compliance = { stiffness = 0, angular_stiffness = 0, arm_stiffness = 0 }"
@@ -154,3 +155,65 @@ def test_a_run_ends_only_once_the_arm_itself_is_at_rest(tmp_path):
     push = pushes("force = [0, 10, 0], time = 0.1, duration = 0.2")
     _, run = preview(cell("compliance.stiffness = 500", push, step("wait = 0.3")), tmp_path, 50)
     assert np.abs(run["arm.qd"]).max() > 0.05 and np.abs(run["arm.qd"][-1]).max() < 0.005
+
+
+def test_a_guided_hand_meets_a_wall_at_the_arms_own_base(tmp_path):
+    start = "start = [0, 0.66, 0, -2.9, 0, 3.5, 0.8]"
+    push = pushes("force = [-10, 0, -10], time = 0.1, duration = 9")
+    guide = step("duration = 2", 'behaviours = [{ type = "guide" }]')
+    summary, run = preview(cell(start, push, guide), tmp_path, rate=50)
+    assert summary.status == "done"
+    model = run.models["arm"]
+    gaps = [nearest_pair(model.geometry, model.placed(q)["link"], 0.1)[0] for q in run["arm.q"]]
+    assert 0.001 < min(gaps) < 0.01
+
+
+def test_an_integral_term_does_not_make_a_soft_arm_swing(tmp_path):
+    push = pushes("force = [5, 0, 0], time = 0.1, duration = 0.2")
+    gains = "compliance = { stiffness = 100, integral = 20 }"
+    _, run = preview(cell(gains, push, step("wait = 4.5")), tmp_path, rate=20)
+    away = np.linalg.norm(hand(run) - TIP, axis=1)
+    assert away[run.t > 4].max() < 0.1 * away.max()
+
+
+def test_a_move_says_how_far_off_a_free_axis_ended(tmp_path):
+    move = step("move = { position = [0, 0.05, 0], relative = true }", "duration = 1")
+    text = cell("compliance.stiffness = [2000, 0, 2000]", "sim.friction = 2", move)
+    summary, run = preview(text, tmp_path, rate=20)
+    missed = 1e3 * np.linalg.norm(hand(run, 9) - TIP - [0, 0.05, 0])
+    assert summary.status == "done" and missed > 20
+    assert float(summary.warnings[0].split()[4]) == pytest.approx(missed, abs=0.5)
+
+
+def test_a_blocked_move_fails_under_behaviours_too(tmp_path):
+    surface = f"[[sim.surface]]\nposition = [0.3, 0, {TIP[2] - 0.11}]"
+    move = "move = { position = [0, 0, -0.06], relative = true }"
+    steps = step(move, 'behaviours = [{ type = "joint_limits" }]')
+    summary, _ = preview(cell("tool.position = [0, 0, 0.1]", surface, steps), tmp_path, rate=20)
+    assert summary.status == "fault" and "Is it blocked" in summary.reason
+
+
+def test_the_stretch_that_a_press_takes_is_no_error_and_one_beyond_the_cap_is_refused(tmp_path):
+    def press(force):
+        lines = "tool.position = [0, 0, 0.1]", "force_sensor.type = 'netft'"
+        surface = f"[[sim.surface]]\nposition = [0.3, 0, {TIP[2] - 0.1}]"
+        down = f'behaviours = [{{ type = "force", force = [0, 0, -{force}], axes = ["z"] }}]'
+        steps = step("move = { position = [0.01, 0, 0], relative = true }", "duration = 1.5", down)
+        return preview(cell(*lines, surface, steps), tmp_path, rate=20)
+
+    with pytest.raises(ulna.UlnaError, match="Raise max_force"):
+        press(100)
+    summary, run = press(60)
+    assert summary.status == "done" and not summary.warnings
+    assert run["arm.deflection"][-1] > 0.025
+
+
+def test_a_reset_does_not_make_a_stopped_arm_limp_again():
+    with lockstep(cell(pushes("force = [0, 0, -4], time = 0.5, duration = 9"))) as client:
+        client.step(wait=9, compliance={"stiffness": 0}, block=False)
+        client.sleep(0.2)
+        client.stop()
+        client.sleep(0.5)
+        client.reset()
+        client.sleep(0.8)
+        assert client.state().arm.position == pytest.approx(TIP, abs=0.004)
