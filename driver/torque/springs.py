@@ -59,10 +59,12 @@ def place_task(task: Record, plant: Record, chain: Record, frames: Record) -> fl
     return wrap(aim - angle)
 
 
-@kernel
-def express_task(task: Record, plant: Record, gains: Record, frames: Record, swing: float) -> None:
+@inline
+def _express_task(
+    task: Record, plant: Record, gains: Record, frames: Record, swing: float, n: int
+) -> None:
     """Put the task's rows and error into the axes of the gains."""
-    axes, n = rotation_of(gains.axes), plant.n
+    axes = rotation_of(gains.axes)
     if gains.in_tool:
         axes = compose(rotation_of(task.aim.tip), axes)
     shift, turn = pose_gap(frames.tip, task.aim.tip)
@@ -108,9 +110,9 @@ def _integral_rate(gains: Record, k: float, d: float, ratio: float, mass: float)
     return float(min(gains.integral, _INTEGRAL_SHARE * damping))
 
 
-@kernel
-def _add_task(effort: Record, task: Record, plant: Record, gains: Record) -> None:
-    n, force = plant.n, zero_vector()
+@inline
+def _add_task(effort: Record, task: Record, plant: Record, gains: Record, n: int) -> None:
+    force = zero_vector()
     for i in range(AXES):
         row = task.rows[i]
         mobility = inner(row, task.mobile[i], n)
@@ -151,9 +153,9 @@ def _add_joints(effort: Record, task: Record, plant: Record, gains: Record) -> N
     add_scaled(effort.spring, torque, _capped(effort, _largest(torque, n), gains.max_torque), n)
 
 
-@kernel
-def _add_null_space(effort: Record, task: Record, plant: Record) -> None:
-    n, rate = plant.n, _NULL_SPACE * plant.pace
+@inline
+def _add_null_space(effort: Record, task: Record, plant: Record, n: int) -> None:
+    rate = _NULL_SPACE * plant.pace
     wanted, torque, leak, inertia = zero_vector(), zero_vector(), zero_vector(), task.inertia
     stretch = _NULL_STRETCH / max(_NULL_STRETCH, _largest(plant.error, n))
     put_scaled(wanted, plant.error, rate * rate * stretch, n)
@@ -174,9 +176,9 @@ def _add_null_space(effort: Record, task: Record, plant: Record) -> None:
     add_scaled(effort.damper, torque, 1.0, n)
 
 
-@kernel
-def _add_critical_damping(effort: Record, task: Record, plant: Record) -> None:
-    n, momentum, total = plant.n, zero_vector(), zero_vector()
+@inline
+def _add_critical_damping(effort: Record, task: Record, plant: Record, n: int) -> None:
+    momentum, total = zero_vector(), zero_vector()
     add_product(momentum, plant.mass, plant.speed_error, 1.0, n)
     for node in _NODES:
         t = node * plant.pace
@@ -207,19 +209,32 @@ def _clear(effort: Record, n: int) -> None:
         effort.spring[j] = effort.damper[j] = effort.growth[j] = 0.0
 
 
-@kernel
-def comply(effort: Record, task: Record, plant: Record, gains: Record) -> None:
-    """The impedance that the gains ask for. Call `express_task` first."""
-    _clear(effort, plant.n)
-    for j in range(plant.n):
-        put_scaled(task.stiffness[j], plant.mass[j], 0.0, plant.n)
-    _add_task(effort, task, plant, gains)
+@inline
+def _comply(
+    effort: Record, task: Record, plant: Record, gains: Record, frames: Record, swing: float, n: int
+) -> None:
+    _express_task(task, plant, gains, frames, swing, n)
+    _clear(effort, n)
+    for j in range(n):
+        put_scaled(task.stiffness[j], plant.mass[j], 0.0, n)
+    _add_task(effort, task, plant, gains, n)
     if gains.by_joints:
         _add_joints(effort, task, plant, gains)
     else:
-        _add_null_space(effort, task, plant)
-    _add_critical_damping(effort, task, plant)
+        _add_null_space(effort, task, plant, n)
+    _add_critical_damping(effort, task, plant, n)
     _curb(effort, task, plant)
+
+
+@kernel
+def comply(
+    effort: Record, task: Record, plant: Record, gains: Record, frames: Record, swing: float
+) -> None:
+    """The impedance that the gains ask for. `swing` is what `place_task` returned."""
+    if plant.n == 7:  # the usual size is compiled on its own, with its loops unrolled
+        _comply(effort, task, plant, gains, frames, swing, 7)
+    else:
+        _comply(effort, task, plant, gains, frames, swing, plant.n)
 
 
 @kernel

@@ -141,13 +141,11 @@ def _add_effort(total: Any, effort: Record, sign: float, n: int) -> None:
 def _comply(law: Record, orders: Record, frames: Record, swing: float) -> None:
     """Apply the gains. When they change, the transient takes up the difference."""
     task, plant, wanted = law.task, law.plant, law.wanted
-    springs.express_task(task, plant, law.gains, frames, swing)
-    springs.comply(wanted, task, plant, law.gains)
+    springs.comply(wanted, task, plant, law.gains, frames, swing)
     if orders.seq != law.gains_seq:
         law.gains_seq, law.gains = orders.seq, orders.gains
         _add_effort(law.transient, wanted, 1.0, plant.n)
-        springs.express_task(task, plant, law.gains, frames, swing)
-        springs.comply(wanted, task, plant, law.gains)
+        springs.comply(wanted, task, plant, law.gains, frames, swing)
         _add_effort(law.transient, wanted, -1.0, plant.n)
 
 
