@@ -183,10 +183,11 @@ def main() -> None:
             print(f"{title}\n  one arm: {settled_megabytes(triangle, tree):.0f} MB", flush=True)
             with served(CELL, tree) as (cell, master):
                 print(f"  with three devices: {megabytes(master):.0f} MB", flush=True)
-                before = page_faults(master)
-                tour(cell, master)
-                faults = page_faults(master) - before
-            print("  page faults:", ", ".join(f"{name} {faults[name]}" for name in REAL_TIME))
+                if tree is CHECKOUT:  # an older one lacks some of the tour's steps
+                    before = page_faults(master)
+                    tour(cell, master)
+                    faults = page_faults(master) - before
+                    print("  page faults:", ", ".join(f"{n} {faults[n]}" for n in REAL_TIME))
 
 
 if __name__ == "__main__":

@@ -50,7 +50,8 @@ def wire(
         bus.create(arm.name, FORCE, history(timing.servo))
 
     def build() -> Driver:
-        obstacles = bus.reader("cell", scene) if scene else None
+        until = None if spec.mode == "torque" else "matter"  # else it needs only the held weight
+        obstacles = bus.reader("cell", scene, until) if scene else None
         return Driver(name, backend(bus, arm, spec, timing, force), spec, timing, obstacles, bit)
 
     pace = Pace.OWN if backend.own_clock else Pace.SKIP

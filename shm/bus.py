@@ -17,6 +17,7 @@ import posix_ipc
 
 from ulna.common.errors import UlnaError
 from ulna.common.jit import Record
+from ulna.common.records import aligned_blank, leading_fields
 from ulna.shm import ring
 from ulna.shm.layouts import LOG, Layout, Level
 
@@ -49,10 +50,10 @@ def _entries() -> tuple[Any, Any]:
 class _Port:
     """A private record, `data`. Kernels take `array`, its one-element array: that is far faster."""
 
-    def __init__(self, channel: Channel) -> None:
+    def __init__(self, channel: Channel, dtype: np.dtype | None = None) -> None:
         self.channel = channel
         self._ring = channel.words
-        self.array = np.zeros(1, channel.layout.dtype)
+        self.array = aligned_blank(dtype or channel.layout.dtype)
         self._words = self.array.view(np.int64)
         self.data: Record = self.array[0]
         self._publish, self._read = _entries()
@@ -68,9 +69,10 @@ class Writer(_Port):
 class Reader(_Port):
     """`data` is the last record read; its `seq` is 0 before the first."""
 
-    def __init__(self, channel: Channel) -> None:
-        super().__init__(channel)
-        self._scratch = np.zeros_like(self._words)
+    def __init__(self, channel: Channel, until: str | None = None) -> None:
+        """With `until`, it reads only the fields before that one."""
+        super().__init__(channel, leading_fields(channel.layout.dtype, until) if until else None)
+        self._scratch = aligned_blank(self._words.dtype, len(self._words))
         self._head = self._ring[ring.HEAD :].data  # read first, to skip the call if nothing is new
         self.header = self._words[:2].data  # `seq` and `stamp`, as plain ints and far faster
         self._drained = 0
@@ -165,8 +167,8 @@ class Bus:
     def has(self, owner: str, layout: Layout) -> bool:
         return f"{owner}.{layout.name}" in self._channels
 
-    def reader(self, owner: str, layout: Layout) -> Reader:
-        return Reader(self._channels[f"{owner}.{layout.name}"])
+    def reader(self, owner: str, layout: Layout, until: str | None = None) -> Reader:
+        return Reader(self._channels[f"{owner}.{layout.name}"], until)
 
     def writer(self, owner: str, layout: Layout) -> Writer:
         return Writer(self._channels[f"{owner}.{layout.name}"])

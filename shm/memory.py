@@ -25,6 +25,8 @@ import numpy as np
 
 _libc = ctypes.CDLL(None)
 _libc.malloc.restype = ctypes.c_size_t
+_allocate = ctypes.PYFUNCTYPE(ctypes.c_size_t, ctypes.c_size_t)(("PyMem_Malloc", ctypes.pythonapi))
+_MOST_GAPS = 50_000  # of one size
 _DONTNEED, _POPULATE_READ, _POPULATE_WRITE = 4, 22, 23  # for madvise, from Linux 5.14
 _TRIM_THRESHOLD, _MMAP_MAX = -1, -4  # for mallopt
 _BLOCK = 1 << 12  # bytes that are copied at a time
@@ -33,6 +35,12 @@ _RESERVE = 1 << 19  # bytes of heap for the ticks' temporaries
 _UNUSED_MODULES = re.compile(
     r"(numba|llvmlite|ulna\.common\.jit|numpy\.(ma|matrixlib|random|_core\.arrayprint)|msgspec"
     r"|re\._\w+|threading|ast|dataclasses|difflib|importlib|_frozen\w+|inspect|pathlib|typing)\b"
+)
+# Our own functions that only set a cell up, as module:name. A device reconnects in its tick.
+_SET_UP = re.compile(
+    r"ulna\.(?!common\.errors|devices)[\w.]+:(__init__|__post_init__|warm|open|check|pack\w*)$"
+    r"|ulna\.(master|planning|capture|kinematics\.(formats|model|arm)|common\.(schema|text)"
+    r"|collision\.(obstacles|pieces|fitting)|(?!devices)[\w.]+\.(spec|wiring))\b(?!:n$)"
 )
 _UNUSED_LIBRARIES = re.compile(
     r"llvmlite|openblas|gfortran|numpy/random|libcrypto|zmq|pydantic|yaml|zstandard|unicodedata"
@@ -60,8 +68,30 @@ _kept: list[object] = []
 def prepare() -> None:
     """Call it in the master before the forks. Done there, this work copies no pages."""
     _c_types[:] = (t for t in object.__subclasses__() if t.__flags__ & _C_TYPE == _C_TYPE)
-    _libc.malloc_trim(0)
     sys._clear_type_cache()  # replacing an entry writes to the name that was there
+    gc.collect()
+    _libc.malloc_trim(0)
+    for start, end, _, file, _ in _mappings("maps"):
+        if file == "[heap]":
+            _fill_heap(start, end)
+    _fill_pools()
+
+
+def _fill_heap(start: int, end: int) -> None:
+    """Use up the gaps in malloc's heap. A child that used one would copy the whole page for it."""
+    for size in (1 << 16, 1 << 12, *range(1032, 0, -16)):
+        while start <= _libc.malloc(size) < end:
+            pass
+
+
+def _fill_pools() -> None:
+    """The same for Python's pools of small objects. A fresh pool gives addresses in a row."""
+    for size in range(16, 513, 16):
+        last = in_a_row = 0
+        for _ in range(_MOST_GAPS):
+            last, before = _allocate(size), last
+            if (in_a_row := (in_a_row + 1) * (last == before + size)) > 2048 // size + 8:
+                break
 
 
 def shed() -> None:
@@ -134,6 +164,8 @@ def _reachable(waiting: list[Any]) -> Iterator[Any]:
         elif item is sys.modules or unused(str(getattr(owner, "__module__", ""))):
             continue
         elif kind is FunctionType:
+            if _SET_UP.match(f"{item.__module__}:{item.__name__}"):
+                continue
             yield item.__globals__
             waiting += (item.__closure__, item.__defaults__, item.__kwdefaults__)
             waiting += _named(item.__code__, [item.__globals__, vars(builtins)])
@@ -190,9 +222,7 @@ def _reserve(start: int, end: int) -> None:
     _libc.malloc_trim(0)
     _libc.mallopt(_TRIM_THRESHOLD, -1)
     _libc.mallopt(_MMAP_MAX, 0)
-    for size in (1 << 16, 1 << 12, *range(1032, 0, -16)):  # fill the gaps in the master's heap
-        while start <= _libc.malloc(size) < end:
-            pass
+    _fill_heap(start, end)
     bytearray(_RESERVE)
     # Objects of up to 512 bytes come from Python's pools. A tick's are mostly small.
     spare: list[object] = [float(i) for i in range(8192)]

@@ -96,7 +96,7 @@ def _copy(ring: Any, seq: int, out: Any) -> bool:
     slot = _slot(ring, seq)
     if load_acquire(ring, slot) != seq:
         return False
-    for i in range(_used(ring, ring, slot)):
+    for i in range(min(_used(ring, ring, slot), len(out))):
         out[i] = load_relaxed(ring, slot + i)
     fence_acquire()
     return load_relaxed(ring, slot) == seq
@@ -110,7 +110,7 @@ def read_latest(ring: Any, record: Any, scratch: Any) -> bool:
         if head == record[0]:
             return False
         if _copy(ring, head, scratch):
-            for i in range(_used(ring, scratch, 0)):
+            for i in range(min(_used(ring, scratch, 0), len(record))):
                 record[i] = scratch[i]
             return True
     return False

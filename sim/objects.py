@@ -15,6 +15,7 @@ from ulna.collision.obstacles import Obstacle, pack_obstacles
 from ulna.collision.shapes import HULL, MAX_OBSTACLES, SHAPE
 from ulna.common import spatial
 from ulna.common.poses import Array, inverse
+from ulna.common.records import aligned_blank
 from ulna.shm.bus import Log, Reader
 from ulna.shm.process import SECOND
 from ulna.sim import collisions, geoms
@@ -162,7 +163,7 @@ class Objects:
         self._state, self._log = state, log
         self._reader = Reader(declared.channel) if declared.channel else None
         self._own = state["fixed"] = len(surfaces[0])
-        self.solids = np.zeros(self._own + MAX_OBSTACLES, SHAPE)
+        self.solids = aligned_blank(SHAPE, self._own + MAX_OBSTACLES)
         self.fixed = np.zeros(len(self.solids), collisions.FIXED)
         self.solids[: self._own], self.fixed[: self._own] = surfaces
         self._loose = [

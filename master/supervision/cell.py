@@ -135,7 +135,7 @@ class Cell:
         bus, scenario = self.bus, self.scenario
         bus.create("cell", CONTROL)
         bus.create("cell", SPEED)
-        bus.create("cell", OBSTACLES, 3)
+        bus.create("cell", OBSTACLES, 2)
         bus.create("master", HEARTBEAT, history(MASTER_PERIOD))
         bus.create("master", LOG, 1024)
         for name, member in scenario.arms.items():

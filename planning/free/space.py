@@ -14,7 +14,7 @@ from ulna.collision.shapes import PLANE, SHAPE
 from ulna.common import lanes
 from ulna.common.errors import InputError
 from ulna.common.jit import Record, kernel
-from ulna.common.records import aligned_blank, aligned_record
+from ulna.common.records import aligned_empty, aligned_record
 from ulna.common.sizes import MAX_JOINTS
 from ulna.common.spatial import IDENTITY, norm, position_of, scale, vec
 from ulna.kinematics.chain import CHAIN, MAX_LINKS
@@ -123,7 +123,7 @@ def pack_space(arms: Sequence[tuple[Model, Record]], obstacles: Any, carrying: b
     if len(obstacles) > MAX_STILL:
         cure = f"Simplify the obstacles to {MAX_STILL} convex shapes."
         raise InputError(f"there are {len(obstacles)} shapes to plan round", cure)
-    space = aligned_blank(SPACE, _COUNTS)
+    space = aligned_empty(SPACE, _COUNTS)
     space["carrying"], space["constrained"], space["floor"] = carrying, carrying, -1
     for model, geometry in arms:
         _add_arm(space[0], model.chain, geometry, model.ranges)
