@@ -6,7 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support.franka_limits import ControlUnit
-from support.franka_serving import FIRST_POSE, needs_franky_sim, serving, was_reset
+from support.franka_serving import (
+    FIRST_POSE,
+    again_after_a_stall,
+    needs_franky_sim,
+    serving,
+    was_reset,
+)
 from support.runs import cli, preview, started, until
 
 import ulna
@@ -34,6 +40,7 @@ def replay(motion, by_velocity=False):
     return last + 1 - first - len(given)
 
 
+@again_after_a_stall
 def test_the_example_runs_with_a_load_and_thresholds(tmp_path):
     with serving() as server:
         thresholds = (
@@ -63,6 +70,7 @@ def test_the_example_runs_with_a_load_and_thresholds(tmp_path):
     assert capture["arm.sensor_fz"][-1] == pytest.approx(-5)
 
 
+@again_after_a_stall
 def test_errors_are_named_and_a_reset_recovers(tmp_path):
     with serving() as server:
         path = scenario(tmp_path, server.settings + ', mode = "velocity"')
@@ -83,6 +91,7 @@ def test_errors_are_named_and_a_reset_recovers(tmp_path):
         replay(motion, by_velocity=True)
 
 
+@again_after_a_stall
 def test_a_zero_wrench_estimate_stops_only_what_uses_force(tmp_path):
     with serving() as server:
         path = scenario(tmp_path, server.settings)
@@ -107,6 +116,7 @@ def test_an_old_library_is_refused(tmp_path, monkeypatch):
         ulna.run(scenario(tmp_path, 'address = "127.0.0.1"'), real=True)
 
 
+@again_after_a_stall
 def test_a_lost_link_is_a_fault(tmp_path):
     with serving() as server:
         path = scenario(tmp_path, server.settings)

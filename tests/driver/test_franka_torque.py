@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.franka_serving import needs_franky_sim, serving, was_reset
+from support.franka_serving import again_after_a_stall, needs_franky_sim, serving, was_reset
 from support.runs import started, until
 
 import ulna
@@ -21,6 +21,7 @@ FRICTION = 1.14  # N m on each of its joints, which its torque sensors wrongly f
 
 
 @needs_franky_sim
+@again_after_a_stall
 def test_the_arm_moves_gives_way_and_neither_jumps_nor_drops(tmp_path):
     def height():
         return cell.state().arm.position[2]

@@ -68,7 +68,7 @@ class Recorder(FrankaRobotServer):
 
         Nor like a delay, which no torque loop survives.
         """
-        deadline = time.monotonic() + 1
+        deadline = time.monotonic() + 0.3  # libfranka gives up after 1 s of silence
         most = 1 if self._FrankaRobotServer__control_mode is ControlMode.TORQUE else MOST_UNANSWERED
         while self.current_motion_id and self.motions[-1]["commands"]:
             if self.unanswered < most or time.monotonic() > deadline:

@@ -1,8 +1,11 @@
 """Starts franky-sim for a test, and gives it the orders that franka_server.py takes."""
 
+import functools
 import json
 import subprocess
 import sys
+import threading
+import time
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -48,6 +51,37 @@ def serving():
             yield server
         finally:
             server.process.kill()
+
+
+def again_after_a_stall(test):
+    """libfranka drops a link after 1 s by the clock, so a pause of the whole machine ends a run.
+
+    A test that fails is run once more, if the machine did pause meanwhile.
+    """
+
+    def watch(over, gaps):
+        while before := not over.is_set() and time.monotonic():
+            time.sleep(0.05)
+            gaps.append(time.monotonic() - before)
+
+    @functools.wraps(test)
+    def run(**fixtures):
+        over, gaps = threading.Event(), [0.0]
+        (watcher := threading.Thread(target=watch, args=(over, gaps))).start()
+        try:
+            return test(**fixtures)
+        except Exception:
+            if max(gaps) < 0.5:
+                raise
+        finally:
+            over.set()
+            watcher.join()
+        if "tmp_path" in fixtures:
+            (folder := fixtures["tmp_path"] / "again").mkdir()
+            fixtures["tmp_path"] = folder
+        return test(**fixtures)
+
+    return run
 
 
 def was_reset(cell):

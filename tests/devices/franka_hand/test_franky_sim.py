@@ -4,7 +4,7 @@ import re
 
 import pytest
 from support.devices import Bench
-from support.franka_serving import needs_franky_sim, serving
+from support.franka_serving import again_after_a_stall, needs_franky_sim, serving
 
 from ulna.common.errors import InputError
 from ulna.shm.layouts import GRIPPER
@@ -12,6 +12,7 @@ from ulna.shm.layouts import GRIPPER
 pytestmark = needs_franky_sim
 
 
+@again_after_a_stall
 def test_it_moves_stops_grips_and_notices_a_lost_link():
     def reading(name):
         return bench.latest(GRIPPER)[name]
