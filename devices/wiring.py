@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 from ulna.common.errors import InputError
 from ulna.common.libfranka import check_library
@@ -57,6 +58,7 @@ class _Wiring:
 
     def __init__(self, bus: Bus, arm: Arm, timing: Timing, suffix: str) -> None:
         self._bus, self._arm, self._timing, self._suffix = bus, arm, timing, suffix
+        self._read = drain if timing.preview else arrived  # from a gripper's or an FT 300's port
         self.processes: list[Process] = []
         self.emulators: list[Callable[[], Emulator]] = []
 
@@ -68,27 +70,25 @@ class _Wiring:
         def emulator(announce: Announce) -> Emulator:
             faults = FaultScript(spec.misbehave)
             if spec.type == "ft300":
-                return Ft300Emulator(Pty(announce, faults), self._world(), spec)
+                return Ft300Emulator(Pty(announce, faults, self._read), self._world(), spec)
             return NetFtEmulator(Udp(announce, faults, self._timing.preview), self._world(), spec)
 
         place = self._place("force_sensor", layouts.FORCE, 0, spec.port or spec.address)
-        driver = Ft300 if spec.type == "ft300" else NetFt
+        driver: Any = partial(Ft300, read=self._read) if spec.type == "ft300" else NetFt
         self._add(place, partial(driver, place, self._locator(place, emulator), spec))
 
     def add_gripper(self, spec: Gripper) -> None:
         from ulna.devices.gripper.driver import Robotiq
         from ulna.devices.gripper.emulator import RobotiqEmulator
 
-        read = drain if self._timing.preview else arrived
-
         def emulator(announce: Announce) -> Emulator:
             fingers = self._bus.writer(place.arm, layouts.SIM_GRIPPER)
-            port = Pty(announce, FaultScript(spec.misbehave), read)
+            port = Pty(announce, FaultScript(spec.misbehave), self._read)
             return RobotiqEmulator(port, self._world(), fingers, spec)
 
         place = self._place("gripper", layouts.GRIPPER, 20 * MS, spec.port)
         self._bus.create(place.arm, layouts.SIM_GRIPPER)
-        self._add(place, partial(Robotiq, place, self._locator(place, emulator), spec, read))
+        self._add(place, partial(Robotiq, place, self._locator(place, emulator), spec, self._read))
 
     def add_franka_hand(self, spec: FrankaHand) -> None:
         from ulna.devices.franka_hand.driver import Hand

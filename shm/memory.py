@@ -38,9 +38,9 @@ _UNUSED_MODULES = re.compile(
 )
 # Our own functions that only set a cell up, as module:name. A device reconnects in its tick.
 _SET_UP = re.compile(
-    r"ulna\.(?!common\.errors|devices)[\w.]+:(__init__|__post_init__|warm|open|check|pack\w*)$"
-    r"|ulna\.(master|planning|capture|kinematics\.(formats|model|arm)|common\.(schema|text)"
-    r"|collision\.(obstacles|pieces|fitting)|(?!devices)[\w.]+\.(spec|wiring))\b(?!:n$)"
+    r"ulna\.(?!common\.errors|devices)[\w.]+:(__init__|__post_init__|warm|_paired|equipped)$"
+    r"|ulna\.(master|planning|capture|kinematics\.formats|common\.(schema|text)"
+    r"|collision\.(obstacles|pieces|fitting)|(?!devices)[\w.]+\.(spec|wiring))\b"
 )
 _UNUSED_LIBRARIES = re.compile(
     r"llvmlite|openblas|gfortran|numpy/random|libcrypto|zmq|pydantic|yaml|zstandard|unicodedata"
@@ -165,6 +165,7 @@ def _reachable(waiting: list[Any]) -> Iterator[Any]:
             continue
         elif kind is FunctionType:
             if _SET_UP.match(f"{item.__module__}:{item.__name__}"):
+                yield item.__code__
                 continue
             yield item.__globals__
             waiting += (item.__closure__, item.__defaults__, item.__kwdefaults__)
