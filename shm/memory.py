@@ -37,7 +37,7 @@ _UNUSED_MODULES = re.compile(
     r"|re\._\w+|threading|ast|dataclasses|difflib|importlib|_frozen\w+|inspect|pathlib|typing)\b"
 )
 # Our own functions that only set a cell up, as module:name. A device reconnects in its tick.
-_SET_UP = re.compile(
+SET_UP = re.compile(
     r"ulna\.(?!common\.errors|devices)[\w.]+:(__init__|__post_init__|warm|_paired|equipped)$"
     r"|ulna\.(master|planning|capture|kinematics\.formats|common\.(schema|text)"
     r"|collision\.(obstacles|pieces|fitting)|(?!devices)[\w.]+\.(spec|wiring))\b"
@@ -164,7 +164,7 @@ def _reachable(waiting: list[Any]) -> Iterator[Any]:
         elif item is sys.modules or unused(str(getattr(owner, "__module__", ""))):
             continue
         elif kind is FunctionType:
-            if _SET_UP.match(f"{item.__module__}:{item.__name__}"):
+            if SET_UP.match(f"{item.__module__}:{item.__name__}"):
                 yield item.__code__
                 continue
             yield item.__globals__

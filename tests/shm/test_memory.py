@@ -1,13 +1,19 @@
 """A real cell's page faults and memory."""
 
 import os
+import sys
 import weakref
 
 import numpy as np
+import pytest
 from support.runs import started
 
+import ulna
 from benchmarks import memory
-from ulna.shm.memory import prefault
+from ulna.driver.process import Driver
+from ulna.master.running import Observer
+from ulna.shm.memory import SET_UP, prefault
+from ulna.trajectory.process import Trajectory
 
 
 def test_no_real_time_process_has_a_page_fault_once_the_arm_is_enabled(tmp_path):
@@ -36,3 +42,31 @@ def test_whatever_a_back_end_holds_can_be_prefaulted():
         finally:
             os._exit(1)
     assert os.waitpid(pid, 0)[1] == 0
+
+
+@pytest.mark.parametrize("example", ["fr3-loop", "polish", "hand-guide", "dual-squeeze"])
+def test_no_tick_runs_the_set_up_code_that_is_left_unmapped(example, monkeypatch):
+    """Whether such a call faults in a real cell depends on what lies beside it in memory."""
+    called = set()
+
+    def note(frame, *_):
+        called.add(f"{frame.f_globals.get('__name__')}:{frame.f_code.co_name}")
+
+    def watched(tick):
+        def run(self, now):
+            sys.setprofile(note)
+            tick(self, now)
+            sys.setprofile(None)
+
+        return run
+
+    class Brief(Observer):
+        def tick(self, master):
+            if master.now > 1e9:
+                master.stop("stopped", "enough")
+
+    for loop in (Driver, Trajectory):
+        monkeypatch.setattr(loop, "tick", watched(loop.tick))
+    ulna.run(example, preview=True, capture=False, observer=Brief())
+    assert "ulna.trajectory.mover:step" in called
+    assert not [name for name in called if SET_UP.match(name)]
