@@ -21,6 +21,7 @@ from ulna.shm.process import SECOND, Loop, Pace, Process
 
 BACKLOG = SECOND // 10  # the longest delay that a CATCH_UP process makes up for
 ORPHAN_LIMIT = 5 * SECOND  # how long a process outlives its master if the arms never come to rest
+_AT_REST = 0.01  # rad/s, as measured
 ORPHAN_SETTLE = SECOND // 10  # how long they must have been at rest
 
 
@@ -60,6 +61,11 @@ def warm() -> None:
     for between in (pacing.finish_tick, pacing.next_tick):
         between(pacer, beat, beat.view(np.int64), words, words)
     pacing.own_tick(pacer, beat)
+
+
+def _moves(state: Any) -> bool:
+    """A soft arm comes to rest later than its command."""
+    return bool(state["cmd_qd"].any() or abs(state["qd"]).max() > _AT_REST)
 
 
 def _explain(process: Process, error: Exception) -> str:
@@ -135,7 +141,7 @@ class _Clock:
         while self._may_go_on():
             for due in self._ticks(loop):
                 loop.tick(due)
-                if any(arm.poll() and arm.data["cmd_qd"].any() for arm in arms):
+                if any(arm.poll() and _moves(arm.data) for arm in arms):
                     moved = min(due, began + ORPHAN_LIMIT)
                 if due > moved + linger:
                     return

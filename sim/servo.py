@@ -28,6 +28,7 @@ BRAKING, CATCHING_UP = 0.9, 1.5  # shares of the acceleration limit
 _POSITION, _VELOCITY, _TORQUE = map(int, ServoMode)
 LINK_SETTINGS = ("friction", "viscous_friction", "rotor_inertia", "max_torque")
 _LEAST_ROTOR = 1e-3  # kg m^2
+_SKIPPED = 5e-4  # m that the carriage is off after one tick
 NEVER = np.iinfo(np.int64).max
 
 _JOINT = ("f8", MAX_JOINTS)
@@ -38,6 +39,7 @@ UNIT = np.dtype(
         ("first", "i8"),  # index of its first entry in MuJoCo's qpos and qvel
         ("sensor", "i8"),  # and of its first in sensordata
         ("on_rail", "i8"),
+        ("rail_skip", "f8"),  # m
         ("period", "i8"),
         ("follow", "f8"),  # the share of its lag that the reference makes up in a tick
         ("joint", "i8", MAX_LINKS),
@@ -125,6 +127,11 @@ def command(units: Any, servos: Any, rails: Any, now: int) -> bool:
             if rail.seq:
                 age = _clip((now - rail.stamp) * 1e-9, RAIL_HORIZON)
                 speed = (rail.position + rail.speed * age - unit.goal[j]) / dt
+                steady = rail.speed if age < RAIL_HORIZON else 0.0
+                if were and abs(speed - steady) * dt > _SKIPPED:  # a dash would whip a soft arm
+                    unit.rail_skip, speed = (speed - steady) * dt, steady
+                    unit.goal[j] += unit.rail_skip
+                    unit.reference[j] += unit.rail_skip
         elif fresh:
             speed = servo.qd[j]
             if not by_velocity:
@@ -137,13 +144,18 @@ def command(units: Any, servos: Any, rails: Any, now: int) -> bool:
         unit.goal[j] += speed * dt
         unit.reference_speed[j] = follow * (unit.goal[j] - unit.reference[j]) / dt
         unit.reference[j] += unit.reference_speed[j] * dt
-    return unit.by_torque != were
+    return unit.by_torque != were or unit.rail_skip != 0.0
 
 
 @kernel
 def shift_gear(units: Any, qpos: Any, qvel: Any, armature: Any) -> None:
-    """Give joints to the torque commands, or back to the servos, which go on from their motion."""
+    """Give joints to the torque commands, or back to the servos, which go on from their motion.
+
+    Also put the carriage where the rail's emulator has got to, if either of the two has lost time.
+    """
     unit, dt = units[0], units[0].period * 1e-9
+    qpos[unit.first] += unit.rail_skip
+    unit.rail_skip = 0.0
     for i in range(unit.links):
         j, k = unit.joint[i], unit.first + i
         if unit.by_torque >> j & 1:

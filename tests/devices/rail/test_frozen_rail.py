@@ -12,6 +12,7 @@ from ulna.driver.process import Driver
 from ulna.master.running import Observer
 from ulna.master.scenario.loading import parse_scenario
 from ulna.shm.layouts import A_STATE, RAIL, SIM_STATE
+from ulna.sim.process import Simulator
 
 FROZEN = 0.8  # s
 SCENARIO = parse_scenario("""
@@ -81,3 +82,11 @@ def test_the_judge_knows_a_thaw_at_the_very_end_from_an_arm_that_never_stopped(m
     assert motion.ends_at_rest(t, qd, [thaw]) and not motion.ends_at_rest(t, qd)
     assert not motion.ends_at_rest(t, qd + 0.03, [thaw])
     assert not motion.ends_at_rest(t, qd, [0.1])
+
+
+def test_a_simulator_that_lost_time_does_not_whip_a_soft_arm_along_its_rail(monkeypatch):
+    freeze(monkeypatch, Simulator, FROZEN + 0.2, 0.08)
+    soft = parse_scenario(SCENARIO.text.replace("start =", 'driver = { mode = "torque" }\nstart ='))
+    ulna.run(soft, preview=True, capture=False, observer=(records := Records()))
+    world = np.concatenate([each[2] for each in records.seen])
+    assert world["q"][-1, 0] == pytest.approx(0.1, abs=1e-3) and np.abs(world["qd"]).max() < 0.4
