@@ -175,9 +175,11 @@ class Judge:
         for arm, model in self.models.items():
             if not np.isfinite(self.run.records(f"{arm}.deflection")["cmd_torque"]).all():
                 yield f"{arm}: a torque is not finite"
-            if self.case.target == "encoder":
-                continue  # the campaign has written over the simulator's states
             world = self.run.records(f"{arm}.simState")
+            if self.case.target == "encoder":  # the campaign has written over some of the states
+                world = world[world["stamp"] / 1e9 > self.fault.ended + 2 * TICK]
+            if not len(world):
+                continue
             if (abs(world["qd"][:, 1 : model.n]) > model.max_velocity[1:]).any():
                 yield f"{arm} moved faster than its limit"
             ends = world["q"][-1, : model.n], self.states[arm]["cmd"][-1, : model.n]

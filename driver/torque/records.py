@@ -76,6 +76,8 @@ LAW = aligned_record(
     *each_joint("integral_limit", "tare_limit"),
     *each_joint("jump"),  # a reading that moves by more, beyond the speed limit, is wrong
     *each_joint("last_q"),  # as measured
+    *each_joint("misread"),  # the sum of a reading's jumps, since the last reset
+    ("misled", "i8"),  # there has been one
     ("last_seq", "i8"),
     ("unseen", "i8"),  # ticks since that measurement
     *each_joint("last_qd"),  # the reference's, a tick ago

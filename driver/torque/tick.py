@@ -63,25 +63,28 @@ def _enter(law: Record, driver: Record, chain: Record, frames: Record, state: Re
                 checks.latch(watch, Fault.WEIGHT, j, unexplained)
         law.transient[j], law.integral[j] = unexplained - law.tare[j], 0.0
         law.sent[j] = weight[j] - borne[j] + unexplained
-        law.wanted.spring[j], law.last_q[j] = 0.0, state.q[j]
+        law.wanted.spring[j], law.last_q[j], law.misread[j] = 0.0, state.q[j], 0.0
     law.generation, law.tared = state.generation, watch.fault != Fault.WEIGHT.value
-    law.state = SOFT
+    law.state, law.misled = SOFT, 0
     walls.forget_gaps(law.surroundings)
 
 
 @kernel
 def _watch_jumps(law: Record, driver: Record, state: Record) -> None:
-    """A spring would pull the arm by as much as a reading is wrong. A hold moves its anchor."""
+    """A wrong reading would make the spring and the arm's weight wrong. It is taken out."""
     watch, motion = driver.watch, driver.motion
     law.unseen += 1
     if watch.arm_silence:
         return
     elapsed = motion.dt * max(law.unseen, watch.measured_seq - law.last_seq)
+    if law.misled:  # it is held, so a jump back is no motion after any gap
+        elapsed = 0.0
     for j in range(watch.on_rail, motion.joints):
         step, law.last_q[j] = state.q[j] - law.last_q[j], state.q[j]
         if abs(step) > law.jump[j] + motion.velocity[j] * elapsed:
             checks.latch(watch, Fault.JUMP, j, abs(step))
-            law.anchor.q[j] += step
+            law.misread[j] += step
+            law.misled = 1
     law.unseen, law.last_seq = 0, watch.measured_seq
 
 
@@ -113,8 +116,8 @@ def _aim(law: Record, aim: Record, watch: Record, state: Record) -> None:
             plant.aim_qdd[j] += change / (_RAIL_FILTER + aim.dt)
         else:
             plant.aim_qdd[j] = (aim.qd[j] - law.last_qd[j]) / aim.dt
-        guessed = _blind(watch) and j >= watch.on_rail
-        plant.q[j], plant.qd[j] = (place, speed) if guessed else (state.q[j], state.qd[j])
+        guessed, seen = _blind(watch) and j >= watch.on_rail, state.q[j] - law.misread[j]
+        plant.q[j], plant.qd[j] = (place, speed) if guessed else (seen, state.qd[j])
         if j < watch.on_rail or state.failed_joints >> j & 1:
             place, speed = plant.q[j], plant.qd[j]
         plant.aim[j], plant.aim_qd[j], law.last_qd[j] = place, speed, aim.qd[j]
@@ -248,7 +251,7 @@ def _follow_state(
         forward(chain, state.q, frames)
     switched = (was == SOFT) != (law.state == SOFT)
     for j in range(law.plant.n if switched else 0):
-        anchor.q[j], anchor.qd[j] = state.q[j], state.qd[j]
+        anchor.q[j], anchor.qd[j] = state.q[j] - law.misread[j], state.qd[j]
         law.last_qd[j] = motion.qd[j] if law.state == SOFT else state.qd[j]
     if law.state != SOFT:
         brake(anchor)
@@ -270,7 +273,7 @@ def tick(
         return False
 
     switched = _follow_state(law, driver, chain, frames, state, controls[0].halt)
-    if _blind(driver.watch):  # an arm that can change modes stops by its own servos
+    if _blind(driver.watch) or law.misled:  # an arm that can change modes stops by its own servos
         forward(chain, plant.q, frames)
         command.mode = POSITION
         for j in range(n):

@@ -151,6 +151,30 @@ def test_a_reading_that_jumps_is_a_fault_and_moves_nothing():
         assert np.abs(r.arm.sent).max() < 1e-6
 
 
+class Heavy(Puppet):
+    """An arm that stands still, and needs its weight held up."""
+
+    takes_torque = True
+
+    def write(self, now):
+        self.sent.append(self.cmd_torque.copy())
+
+
+def test_a_reading_that_jumps_does_not_change_the_weight_that_is_held_up():
+    with rig(mode="torque", backend=f"{__name__}:Heavy") as r:
+        really = r.arm.q.copy()
+        r.arm.torque[:] = r.arm.arm.equipped.gravity_torque(really)
+        r.tick(60)
+        weight = r.arm.sent[-1]
+        assert weight == pytest.approx(r.arm.torque, abs=0.5)
+        for jump in (1.4, -1.4):
+            r.arm.q[1] += jump
+            r.tick(100)
+            assert r.arm.sent[-1] == pytest.approx(weight, abs=1e-3)
+            assert r.arm.cmd == pytest.approx(really)
+        assert "joint 2 jumped" in r.faults()[0]
+
+
 def test_a_run_ends_only_once_the_arm_itself_is_at_rest(tmp_path):
     push = pushes("force = [0, 10, 0], time = 0.1, duration = 0.2")
     _, run = preview(cell("compliance.stiffness = 500", push, step("wait = 0.3")), tmp_path, 50)
