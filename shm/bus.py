@@ -1,6 +1,7 @@
 """A run's shared structures, by name, and the readers and writers that use them."""
 
 import fcntl
+import gc
 import mmap
 import os
 import secrets
@@ -21,6 +22,7 @@ from ulna.common.records import aligned_blank, leading_fields
 from ulna.shm import ring
 from ulna.shm.layouts import LOG, Layout, Level
 
+_MANY_DESCRIPTORS = 400
 _SEGMENTS = Path("/dev/shm")
 
 
@@ -132,6 +134,9 @@ class Bus:
 
     def __init__(self) -> None:
         sweep()
+        # Each mapping keeps a descriptor until it is collected, and `select` takes only 1,024.
+        if len(os.listdir("/proc/self/fd")) > _MANY_DESCRIPTORS:
+            gc.collect()
         self.prefix = f"ulna-{os.getuid()}-{os.getpid()}-{secrets.token_hex(4)}"
         self.orphaned = False  # set in a process that has outlived its master
         self._channels: dict[str, Channel] = {}
