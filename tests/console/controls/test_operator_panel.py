@@ -2,7 +2,7 @@
 
 import os
 import signal
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -203,9 +203,14 @@ def test_a_lost_console_is_reported_and_stops_only_its_own_move(opened):
     until(lambda: cell.status()["watchers"] == ["the console"])
     operator.set("Duration, s", 60.0)
     operator.drag("/handle0", [0, 0, 0.1])
-    operator.press("Preview")
-    operator.press("Execute")
-    until(lambda: cell.state().running)
+    for _ in range(3):  # a change that the console takes in late withdraws the preview's approval
+        operator.press("Preview")
+        operator.sees("The preview succeeded")
+        operator.press("Execute")
+        with suppress(AssertionError):
+            until(lambda: cell.state().running, 15)
+            break
+    assert cell.state().running, (cell.status()["reason"], operator.text)
     operator.close()  # now nobody can press Stop, so the console's own move ends
     until(lambda: cell.state().state == "idle" and not cell.status()["commanded"])
     assert cell.request("step", number=1)["status"] == "stopped"
