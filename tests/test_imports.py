@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 # A package may import only those of later rows, so the processes never import each other.
 LAYERS = (
     "cli",
-    "console doctor",
+    "console doctor bridges",
     "client",
     "master",
     "trajectory driver sim devices capture",
