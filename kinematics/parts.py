@@ -9,6 +9,8 @@ from ulna.common.poses import Array
 from ulna.common.spatial import ZERO, Vec, vec
 
 Pair = tuple[str, str, str]  # two parts that are not watched for self-collision, and why not
+Colour = tuple[float, float, float, float]  # red, green, blue and opacity, from 0 to 1
+VISUAL_SHAPES = ("box", "cylinder", "capsule", "sphere", "mesh")
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,26 @@ class Joint:
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
-    """A mesh file that only the console draws."""
+class Visual:
+    """A shape that is drawn and never collided with: a primitive, or a reference to a mesh file.
 
-    path: str
-    link_T_mesh: Array
-    scale: Vec = (1.0, 1.0, 1.0)
+    A primitive is centred on its frame, and a cylinder or a capsule lies along z.
+    """
+
+    shape: str  # one of VISUAL_SHAPES
+    link_T_visual: Array
+    size: Vec  # overall, along x, y and z, with a capsule's caps; for a mesh, its scale
+    colour: Colour | None = None  # without one, a mesh has the materials of its file
+    path: str = ""  # of a mesh
+    rounding: float = 0.0  # the radius of a box's or a cylinder's edges
+    taper: float = 0.0  # a cylinder is 1 + taper times as wide at +z, and 1 - taper at -z
+    hand: bool = False  # it is part of a gripper
+    slide: Vec = ZERO  # how far it moves as the gripper opens by one metre, in link axes
+    swing: Vec = ZERO  # and how far it turns about its own origin, as a rotation vector
+
+    def transformed(self, new_T_old: Array) -> "Visual":
+        slide, swing = (vec((new_T_old[:3, :3] @ v).tolist()) for v in (self.slide, self.swing))
+        return replace(self, link_T_visual=new_T_old @ self.link_T_visual, slide=slide, swing=swing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +64,13 @@ class Link:
     com: Vec = ZERO
     inertia: Array = field(default_factory=lambda: np.zeros((3, 3)))  # about `com`, in link axes
     capsules: tuple[Capsule, ...] = ()
-    meshes: tuple[Mesh, ...] = ()
+    visuals: tuple[Visual, ...] = ()  # without any, it is drawn as its `shapes`
     hulls: tuple[Hull, ...] = ()
+
+    @property
+    def meshes(self) -> tuple[Visual, ...]:
+        """The visuals that are mesh files."""
+        return tuple(visual for visual in self.visuals if visual.shape == "mesh")
 
     @property
     def shapes(self) -> tuple[Hull, ...]:
@@ -72,7 +93,7 @@ class Link:
                 replace(c, start=point(c.start), end=point(c.end)) for c in self.capsules
             ),
             hulls=tuple(hull.transformed(new_T_old) for hull in self.hulls),
-            meshes=tuple(replace(m, link_T_mesh=new_T_old @ m.link_T_mesh) for m in self.meshes),
+            visuals=tuple(visual.transformed(new_T_old) for visual in self.visuals),
         )
 
 

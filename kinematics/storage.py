@@ -1,7 +1,7 @@
 """A model as plain data that JSON can hold, for captures and the console."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
@@ -10,19 +10,39 @@ import numpy as np
 from ulna.collision.shapes import MAX_POINTS, Capsule, Hull
 from ulna.common.errors import InputError
 from ulna.kinematics.model import Model
-from ulna.kinematics.parts import Frame, Joint, Link, Mesh
+from ulna.kinematics.parts import VISUAL_SHAPES, Frame, Joint, Link, Visual
 
 VERSION = 2
 _UNBOUNDED = {"lower": -math.inf, "upper": math.inf, "effort": math.inf}
-_LISTS = {"joints": Joint, "links": Link, "capsules": Capsule, "meshes": Mesh, "hulls": Hull}
+_LISTS = {"joints": Joint, "links": Link, "capsules": Capsule, "hulls": Hull}
 _LATER = ("hulls", "outline", "disabled_pairs")  # fields that version 1 lacks
 _PLAIN = {"name": str, "path": str, "link": int, "radius": float, "notes": tuple}
 _PLAIN |= {"part": str, "error": float, "outline": bool}
+_PLAIN |= {"shape": str, "rounding": float, "taper": float, "hand": bool}
 
 
 def model_to_dict(model: Model) -> dict[str, Any]:
     """Every field of the model, in SI units. An infinite limit becomes None."""
-    return {"version": VERSION, **_plain(model)}
+    stored = {"version": VERSION, **_plain(model)}
+    for link in stored["links"]:  # as version 1 gave them, for programs that read that
+        link["meshes"] = [
+            {"path": each["path"], "link_T_mesh": each["link_T_visual"], "scale": each["size"]}
+            for each in link["visuals"]
+            if each["shape"] == "mesh"
+        ]
+    return stored
+
+
+def visuals_to_list(visuals: Iterable[Visual]) -> list[dict[str, Any]]:
+    return [_plain(visual) for visual in visuals]
+
+
+def visuals_from_list(data: Iterable[Mapping[str, Any]]) -> tuple[Visual, ...]:
+    """The inverse of `visuals_to_list`."""
+    visuals: tuple[Visual, ...] = tuple(_read(Visual, item) for item in data)
+    if any(visual.shape not in VISUAL_SHAPES for visual in visuals):
+        raise ValueError("a visual has an unknown shape")
+    return visuals
 
 
 def model_from_dict(data: Mapping[str, Any]) -> Model:
@@ -31,7 +51,7 @@ def model_from_dict(data: Mapping[str, Any]) -> Model:
         if data["version"] > VERSION:
             problem = f"the stored model has version {data['version']}; this Ulna reads {VERSION}"
             raise InputError(problem, "Upgrade Ulna.")
-        model: Model = _read(Model, data)
+        model: Model = _read(Model, {**data, "links": map(_with_visuals, data["links"])})
         _check_indices(model)
         _check_hulls(model)
     except InputError:
@@ -40,6 +60,17 @@ def model_from_dict(data: Mapping[str, Any]) -> Model:
         cure = "Use an undamaged copy."
         raise InputError(f"the stored model is damaged ({error!r})", cure) from None
     return model
+
+
+def _with_visuals(link: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A link that was stored with `meshes` alone gets them as its visuals."""
+    if "visuals" in link:
+        return link
+    meshes = (
+        Visual("mesh", mesh["link_T_mesh"], mesh["scale"], path=mesh["path"])
+        for mesh in link["meshes"]
+    )
+    return {**link, "visuals": visuals_to_list(meshes)}
 
 
 def _check_indices(model: Model) -> None:
@@ -84,13 +115,18 @@ def _field(name: str, value: Any) -> Any:
     """Undo `_plain`. A field's name means the same in every part of a model."""
     if name in _LISTS:
         return tuple(_read(_LISTS[name], item) for item in value)
+    if name == "visuals":
+        return visuals_from_list(value)
+    if name == "colour" and value is not None:
+        red, green, blue, opacity = map(float, value)
+        return red, green, blue, opacity
     if name in ("shoulder", "elbow", "wrist"):
         return _read(Frame, value)
     if name == "frames":
         return {key: _read(Frame, frame) for key, frame in value.items()}
     if "_T_" in name or name == "inertia":
         return np.array(value, dtype=float).reshape((3, 3) if name == "inertia" else (4, 4))
-    if name in ("reference", "com", "start", "end", "scale", "slide"):
+    if name in ("reference", "com", "start", "end", "size", "slide", "swing"):
         x, y, z = map(float, value)
         return x, y, z
     if name == "points":

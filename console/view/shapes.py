@@ -109,7 +109,7 @@ def link_shape(link: Link) -> Shape | None:
     for mesh in link.meshes:
         if (corners := triangles(Path(mesh.path))) is None:
             return None
-        parts.append(_faceted(corners * mesh.scale).moved(mesh.link_T_mesh))
+        parts.append(_faceted(corners * mesh.size).moved(mesh.link_T_visual))
     return merged(parts) if parts else None
 
 

@@ -14,7 +14,7 @@ from ulna.common.spatial import vec
 from ulna.kinematics.formats import estimates, packages
 from ulna.kinematics.formats.link_hulls import Solid
 from ulna.kinematics.formats.tree import number, numbers, origin
-from ulna.kinematics.parts import Link, Mesh
+from ulna.kinematics.parts import Link, Visual
 
 MAX_TRIANGLES = 2_000_000  # in all; meshes past it count as unreadable
 
@@ -58,7 +58,7 @@ class Body:
     masses: list[estimates.Mass] = field(default_factory=list)
     pieces: list[Array] = field(default_factory=list)  # for its outline
     solids: dict[str, list[Solid]] = field(default_factory=dict)  # by the name of the URDF's link
-    meshes: list[Mesh] = field(default_factory=list)
+    visuals: list[Visual] = field(default_factory=list)
     lost_shape: bool = False  # a collision mesh could not be used
 
     def add(self, link: Element, body_T_link: Array, limb: bool = False) -> None:
@@ -79,12 +79,12 @@ class Body:
                     self.pieces.append(outlines.moved(pieces, body_T_link @ solid[0]))
         for role in ("visual", "collision"):
             drawn = [
-                Mesh(str(path), body_T_link @ origin(part), vec(_scale(mesh)))
+                Visual("mesh", body_T_link @ origin(part), vec(_scale(mesh)), path=str(path))
                 for part in link.findall(role)
                 for mesh in part.findall("geometry/mesh")
                 if (path := self.files.path(mesh))
             ]
-            self.meshes += drawn
+            self.visuals += drawn
             if drawn:
                 break
 
@@ -97,7 +97,7 @@ class Body:
             com=vec(com.tolist()),
             inertia=inertia,
             capsules=tuple(replace(capsule, outline=True) for capsule in outline),
-            meshes=tuple(self.meshes),
+            visuals=tuple(self.visuals),
         )
 
     def _pieces(self, shape: Element) -> Array | None:
