@@ -1,7 +1,8 @@
-"""Writes a model as URDF, for viewers and for other solvers."""
+"""Writes a model, or all the arms of a cell, as URDF, for viewers and for other solvers."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -14,10 +15,14 @@ from ulna.collision.shapes import SHAPE, Hull, put_hull
 from ulna.common.errors import InputError
 from ulna.common.poses import Array, pose, rpy_of
 from ulna.common.records import blank
+from ulna.kinematics.frame_tree import WORLD, Finger, Scenery, frame_trees, unique
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Link
 
 _UNKNOWN_EFFORT = 1000.0  # N m or N; URDF has no way to say that the effort is unknown
+_WIDEST = 0.2  # m: a model does not say how far its gripper opens, and URDF needs a limit
+_RAIL_RADIUS = 0.04  # m
+_COLOURS = (0.25, 0.27, 0.3), (0.8, 0.82, 0.85)
 _Shape = tuple[Array, str, dict[str, str]]  # its origin, its tag and its attributes
 
 
@@ -28,52 +33,83 @@ def to_urdf(model: Model, prefix: str = "", meshes: Path | None = None) -> str:
     of every joint. A capsule becomes a cylinder and two spheres. A hull becomes an STL file in the
     folder `meshes` or, without one, the box round it.
     """
-    robot = Element("robot", name=model.name)
-    SubElement(robot, "link", name="world")
+    robot = _Robot(model.name)
     named = ("tip", "shoulder", "elbow", "wrist")
-    taken = {"world", *(prefix + name for name in named)}
-    names = [_unique(prefix + link.name, taken) for link in model.links]
-    joint_names = {prefix + joint.name for joint in model.joints}
+    taken = {WORLD, *(prefix + name for name in named)}
+    names = [unique(prefix + link.name, taken) for link in model.links]
+    joints = [prefix + joint.name for joint in model.joints]
+    for i, element in enumerate(robot.chain(model, names, joints)):
+        _body(element, model.links[i], meshes and meshes / f"{prefix}link{i}")
+    for name in named:
+        frame = model.frame(name)
+        robot.attach(names[frame.link], prefix + name, frame.link_T_frame)
+    return robot.text()
 
-    def attach(parent: str, child: str, origin: Array, name: str = "") -> Element:
-        name = name or _unique(f"{child}_joint", joint_names)
-        joint = SubElement(robot, "joint", name=name, type="fixed")
+
+def cell_urdf(models: Mapping[str, Model], scenery: Scenery = (), mesh_files: bool = False) -> str:
+    """One URDF for viewers, with every arm of a cell under the link `world`.
+
+    `models` and `scenery` are as a client or a capture gives them; the scenery has the tools and
+    grippers. Links and joints have the names that `frame_trees` gives. There are visuals only. They
+    are boxes, cylinders and spheres, so the text stands alone. With `mesh_files`, a link whose
+    meshes are on this machine refers to them with `file://`.
+    """
+    robot = _Robot("cell")
+    for tree in frame_trees(models, scenery).values():
+        model = tree.model
+        for i, element in enumerate(robot.chain(model, tree.links, tree.joints)):
+            _visuals(element, _link_shapes(model, i, mesh_files), _COLOURS[i % 2])
+        for parent, child in tree.edges[len(tree.links) :]:
+            robot.attach(parent, child, tree.fixed[child])
+        for finger in tree.fingers:
+            element, joint = robot.attach(tree.links[-1], finger.frame, np.eye(4), finger.joint)
+            _slide(joint, finger, tree.fingers[0])
+            hulls = [hull for hull in model.links[-1].shapes if hull.slide == finger.slide]
+            _visuals(element, _primitives(hulls), _COLOURS[0])
+    return robot.text()
+
+
+class _Robot:
+    """A URDF that is being written."""
+
+    def __init__(self, name: str) -> None:
+        self._root = Element("robot", name=name)
+        self._joint_names: set[str] = set()
+        SubElement(self._root, "link", name=WORLD)
+
+    def attach(
+        self, parent: str, child: str, origin: Array, name: str = ""
+    ) -> tuple[Element, Element]:
+        """Add the link `child`, and the fixed joint that holds it. Gives both."""
+        link = SubElement(self._root, "link", name=child)
+        name = name or unique(f"{child}_joint", self._joint_names)
+        joint = SubElement(self._root, "joint", name=name, type="fixed")
         SubElement(joint, "parent", link=parent)
         SubElement(joint, "child", link=child)
         _origin(joint, origin)
-        return joint
+        return link, joint
 
-    leaders: dict[int, Link] = {}
-    for link in sorted(model.links[1:], key=lambda link: (link.multiplier, link.offset) != (1, 0)):
-        leaders.setdefault(link.joint, link)
-    for i, link in enumerate(model.links):
-        _body(
-            SubElement(robot, "link", name=names[i]), link, meshes and meshes / f"{prefix}link{i}"
-        )
-        if i == 0:
-            attach("world", names[0], link.parent_T_link)
-            continue
-        leader = prefix + model.joints[link.joint].name
-        leads = leaders[link.joint] is link
-        along_z = (0.0, 0.0, link.offset)
-        origin = link.parent_T_link @ (pose(along_z) if link.prismatic else pose(rpy=along_z))
-        joint = attach(names[i - 1], names[i], origin, leader if leads else "")
-        _motion(joint, model, link, leads)
-        if not leads:
-            SubElement(joint, "mimic", joint=leader, multiplier=_text([link.multiplier]))
-    for name in named:
-        frame = model.frame(name)
-        SubElement(robot, "link", name=prefix + name)
-        attach(names[frame.link], prefix + name, frame.link_T_frame)
-    ElementTree.indent(robot)
-    return f'<?xml version="1.0"?>\n{ElementTree.tostring(robot, encoding="unicode")}\n'
+    def chain(self, model: Model, links: Sequence[str], joints: Sequence[str]) -> list[Element]:
+        """Add a model's links and joints under these names. Gives the links, still empty."""
+        self._joint_names.update(joints)
+        leaders: dict[int, Link] = {}
+        for link in sorted(model.links[1:], key=lambda k: (k.multiplier, k.offset) != (1, 0)):
+            leaders.setdefault(link.joint, link)
+        elements = [self.attach(WORLD, links[0], model.links[0].parent_T_link)[0]]
+        for link, (parent, child) in zip(model.links[1:], pairwise(links), strict=True):
+            leader, leads = joints[link.joint], leaders[link.joint] is link
+            along_z = (0.0, 0.0, link.offset)
+            origin = link.parent_T_link @ (pose(along_z) if link.prismatic else pose(rpy=along_z))
+            element, joint = self.attach(parent, child, origin, leader if leads else "")
+            _motion(joint, model, link, leads)
+            if not leads:
+                SubElement(joint, "mimic", joint=leader, multiplier=_text([link.multiplier]))
+            elements.append(element)
+        return elements
 
-
-def _unique(name: str, taken: set[str]) -> str:
-    while name in taken:
-        name += "_"
-    taken.add(name)
-    return name
+    def text(self) -> str:
+        ElementTree.indent(self._root)
+        return f'<?xml version="1.0"?>\n{ElementTree.tostring(self._root, encoding="unicode")}\n'
 
 
 def _text(values: Iterable[Any]) -> str:
@@ -96,6 +132,16 @@ def _motion(element: Element, model: Model, link: Link, leads: bool) -> None:
         limit.attrib.update(lower=_text([lower]), upper=_text([upper]))
 
 
+def _slide(element: Element, finger: Finger, leader: Finger) -> None:
+    element.set("type", "prismatic")
+    SubElement(element, "axis", xyz=_text(np.divide(finger.slide, finger.ratio)))
+    upper = _text([finger.ratio * _WIDEST])
+    SubElement(element, "limit", lower="0", upper=upper, velocity="1", effort=str(_UNKNOWN_EFFORT))
+    if finger is not leader:
+        ratio = _text([finger.ratio / leader.ratio])
+        SubElement(element, "mimic", joint=leader.joint, multiplier=ratio)
+
+
 def _body(element: Element, link: Link, files: Path | None) -> None:
     if link.mass > 0:
         inertial = SubElement(element, "inertial")
@@ -111,10 +157,41 @@ def _body(element: Element, link: Link, files: Path | None) -> None:
         else:
             shapes.append(_mesh(hull, Path(f"{files}-{k}.stl")) if files else _box(hull))
     for role in ("visual", "collision"):
-        for origin, shape, sizes in shapes:
-            part = SubElement(element, role)
-            _origin(part, origin)
-            SubElement(SubElement(part, "geometry"), shape, sizes)
+        for shape in shapes:
+            _part(element, role, shape)
+
+
+def _part(link: Element, role: str, shape: _Shape) -> Element:
+    part = SubElement(link, role)
+    _origin(part, shape[0])
+    SubElement(SubElement(part, "geometry"), *shape[1:])
+    return part
+
+
+def _visuals(link: Element, shapes: Iterable[_Shape], colour: Sequence[float]) -> None:
+    rgba = _text((*colour, 1.0))
+    for shape in shapes:  # RViz takes materials of one name to be the same
+        SubElement(
+            SubElement(_part(link, "visual", shape), "material", name=rgba), "color", rgba=rgba
+        )
+
+
+def _link_shapes(model: Model, index: int, mesh_files: bool) -> list[_Shape]:
+    link = model.links[index]
+    if index == 0 and link.name == "bed":
+        rail, bed = model.joints[0], model.links[1].parent_T_link
+        ends = bed[:3, 3] + np.outer((rail.lower, rail.upper), bed[:3, 2])
+        return _capsule(Hull(ends, _RAIL_RADIUS))
+    if mesh_files and link.meshes and all(Path(mesh.path).is_file() for mesh in link.meshes):
+        return [
+            (m.link_T_mesh, "mesh", {"filename": f"file://{m.path}", "scale": _text(m.scale)})
+            for m in link.meshes
+        ]
+    return _primitives(hull for hull in link.shapes if not any(hull.slide))
+
+
+def _primitives(hulls: Iterable[Hull]) -> list[_Shape]:
+    return [s for h in hulls for s in (_capsule(h) if len(h.points) <= 2 else [_box(h)])]
 
 
 def _capsule(hull: Hull) -> list[_Shape]:
