@@ -1,19 +1,15 @@
 """The Franka back end against franka-sim, a server that aborts on a command beyond a limit."""
 
 import json
-import os
-import signal
-import subprocess
 import sys
-from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+from support.namespace import run_isolated
 
 PYTHON = Path(sys.prefix) / "franka-sim" / "bin" / "python"
 SCRIPT = Path(__file__).parents[1] / "support" / "franka_namespace.py"
-UNSHARE = ["unshare", "--net", *(["--map-root-user"] if os.geteuid() else [])]
 START = [0, -0.7, 0, -2.4, 0, 1.75, 0.8]
 # On a busy machine the server falls behind real time, so its arm stalls and lags.
 SCENARIO = f"""
@@ -47,30 +43,14 @@ gripper = { width = 0.06 }
 """
 
 
-def can_make_a_namespace():
-    with suppress(OSError):
-        return not subprocess.run([*UNSHARE, "true"], capture_output=True).returncode
-    return False
-
-
 def test_a_server_that_enforces_the_limits_accepts_positions_torques_and_the_hand(tmp_path):
     if not find_spec("pylibfranka"):
         pytest.skip("needs pylibfranka, which is built for Python 3.12 or earlier on x86-64")
     if not PYTHON.exists():
         pytest.skip(f"needs franka-sim in {PYTHON.parents[1]}, where `make test` installs it")
-    if not can_make_a_namespace():
-        cure = "allow user namespaces, or run as root (in a container, with CAP_SYS_ADMIN)"
-        pytest.skip(f"`{' '.join(UNSHARE)} true` fails: {cure}")
     (tmp_path / "arm.toml").write_text(SCENARIO)
     (tmp_path / "torque.toml").write_text(BY_TORQUE)
-    command = [*UNSHARE, sys.executable, "-P", SCRIPT, PYTHON, "torque.toml", "arm.toml"]
-    environment = {**os.environ, "OUTER_NETWORK": os.readlink("/proc/self/ns/net")}
-    with subprocess.Popen(command, cwd=tmp_path, env=environment, process_group=0) as process:
-        try:
-            assert process.wait(600) == 0
-        finally:
-            with suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
+    run_isolated(SCRIPT, PYTHON, "torque.toml", "arm.toml", cwd=tmp_path, timeout=600)
     (by_torque, summary), (to_position, to_torque) = json.loads(
         (tmp_path / "outcome.json").read_text()
     )

@@ -1,14 +1,11 @@
 """Runs scenarios against franka-sim, which enforces Franka's limits, and prints what happened.
 
-franka-sim listens on every interface, so start this under `unshare --net`, in a scratch folder.
+franka-sim listens on every interface, so start this with `run_isolated`, in a scratch folder.
 The arguments are the Python of franka-sim's environment, and the scenarios.
 """
 
-import fcntl
 import json
 import os
-import socket
-import struct
 import subprocess
 import sys
 import time
@@ -18,15 +15,10 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import pylibfranka
+from support.namespace import enter
 
 SERVER = Path(__file__).with_name("franka_lockstep.py")
-SIOCSIFFLAGS, IFF_UP = 0x8914, 1
 FOR_THE_HAND_OR_MESHES = ("asset", "geom", "actuator", "tendon", "equality", "keyframe")
-
-
-def raise_loopback():
-    with socket.socket() as any_socket:
-        fcntl.ioctl(any_socket, SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", IFF_UP))
 
 
 def write_bare_arm(path):
@@ -75,8 +67,7 @@ def run(scenario):
 
 
 def main(python, *scenarios):
-    assert os.readlink("/proc/self/ns/net") != os.environ["OUTER_NETWORK"], "not in a namespace"
-    raise_loopback()
+    enter()
     write_bare_arm("fr3.xml")
     serve = [python, "-I", SERVER, "--enforce-motion-limits", "--gripper-object-width=0.03"]
     environment = {**os.environ, "FR3_MJCF": "fr3.xml", "MUJOCO_GL": "disable"}

@@ -1,0 +1,1 @@
+"""ROS 2 topics over Cyclone DDS, with no ROS installed. Only `setup` imports without cyclonedds."""

@@ -1,0 +1,42 @@
+"""Runs a script that uses real rclpy and Fast DDS, in a network namespace of its own.
+
+A test calls `run(__file__, cwd=tmp_path)`, and the script's main part uses `with peer() as node`.
+A script with no node of its own calls `support.namespace.enter` instead.
+"""
+
+import os
+import time
+from contextlib import contextmanager
+
+from support.namespace import enter, run_isolated
+
+PATIENCE = 120  # s
+
+
+def run(script, *args, cwd, timeout=400):
+    """Fast DDS's shared memory is off, because it reaches other namespaces and leaves files."""
+    theirs = ("ROS_", "RMW_", "FASTDDS_", "FASTRTPS_", "CYCLONEDDS_")
+    environment = {key: value for key, value in os.environ.items() if not key.startswith(theirs)}
+    environment |= {"FASTDDS_BUILTIN_TRANSPORTS": "UDPv4", "ROS_HOME": str(cwd)}
+    run_isolated(script, *args, cwd=cwd, timeout=timeout, environment=environment)
+
+
+@contextmanager
+def peer(name="peer"):
+    """An rclpy node with ROS's default settings."""
+    enter()
+    import rclpy
+
+    with rclpy.init():
+        yield rclpy.create_node(name)
+
+
+def spin_until(node, condition, what="the condition"):
+    """Runs the node's callbacks until `condition()` is true, and returns that value."""
+    import rclpy
+
+    deadline = time.monotonic() + PATIENCE
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"waited in vain for {what}"
+        rclpy.spin_once(node, timeout_sec=0.02)
+    return value
