@@ -15,7 +15,7 @@ import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -39,6 +39,17 @@ MESSAGE_HEAD = np.dtype(
     ]
 )
 _RECORD_HEAD = 9
+# Reliable and transient local, or RViz would not listen. Every rosbag2 reads this numeric form.
+_LATCHED = """- history: 1
+  depth: 1
+  reliability: 1
+  durability: 1
+  deadline: {sec: 0, nsec: 0}
+  lifespan: {sec: 0, nsec: 0}
+  liveliness: 1
+  liveliness_lease_duration: {sec: 0, nsec: 0}
+  avoid_ros_namespace_conventions: false
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,18 +77,25 @@ def _bytes(*items: records.McapRecord) -> bytes:
 
 
 class Container:
-    """One file. A write that fails raises OSError and leaves the file as it was before."""
+    """One file. A write that fails raises OSError and leaves the file as it was before.
+
+    `latched` is a message that holds throughout. It goes before the file's first, at the same time.
+    """
 
     def __init__(
         self,
         path: Path,
         topics: Sequence[Topic],
+        latched: Batch,
         metadata: Mapping[str, dict[str, str]],
         attachments: Mapping[str, tuple[str, bytes]],
         durable: bool,
         short_lived: bool = False,
     ) -> None:
-        self._ids = {topic: number for number, topic in enumerate(topics, 1)}
+        self._latched = latched
+        self._ids = {
+            t: number for number, t in enumerate(dict.fromkeys((*topics, latched.topic)), 1)
+        }
         self._compressor = zstandard.ZstdCompressor(level=1)
         self._counts: Counter[int] = Counter()
         self._chunks = 0
@@ -120,11 +138,12 @@ class Container:
             records.Schema(schema_ids[name], text.encode(), "ros2msg", name)
             for name, text in types.items()
         ]
-        qos = {"offered_qos_profiles": ""}
-        self._channels = [
-            records.Channel(number, topic.name, "cdr", qos, schema_ids[topic.type])
-            for topic, number in self._ids.items()
-        ]
+        self._channels = []
+        for topic, number in self._ids.items():
+            qos = {"offered_qos_profiles": _LATCHED if topic is self._latched.topic else ""}
+            self._channels.append(
+                records.Channel(number, topic.name, "cdr", qos, schema_ids[topic.type])
+            )
         return head + _bytes(*self._schemas, *self._channels)
 
     def _append(self, data: bytes, index_entry: bytes = b"") -> None:
@@ -145,6 +164,10 @@ class Container:
         """Append one chunk."""
         if not batches:
             return
+        stamps = np.concatenate([batch.stamps for batch in batches])
+        start, end = int(stamps.min()), int(stamps.max())
+        if not self._chunks:
+            batches = [replace(self._latched, stamps=[start]), *batches]
         pieces, size = [], 0
         entries: dict[int, list[Any]] = {}
         for batch in batches:
@@ -158,8 +181,6 @@ class Container:
             size += rows.size
         plain = b"".join(pieces)
         packed = self._compressor.compress(plain)
-        stamps = np.concatenate([batch.stamps for batch in batches])
-        start, end = int(stamps.min()), int(stamps.max())
         data = _bytes(records.Chunk("zstd", packed, end, start, zlib.crc32(plain), size))
         length, offsets, counts = len(data), {}, {}
         for channel, parts in entries.items():

@@ -1,14 +1,14 @@
 """The ROS 2 messages in a capture.
 
 Each channel is one message of doubles, named as its columns; Ulna reads only these back. Joint
-states, poses and transforms are written a second time in the standard types, for other tools.
+states, poses and transforms are written a second time in the standard types, for other tools, and
+so is the cell's URDF.
 """
 
 import re
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,9 @@ import numpy as np
 from ulna.capture.format.cdr import Template
 from ulna.capture.format.container import Batch, Topic
 from ulna.capture.format.manifest import EVENTS_TOPIC, NOTES_TOPIC, STATE, ChannelInfo
-from ulna.common.spatial import quaternion, rotation_of
-from ulna.kinematics.model import Model
+from ulna.kinematics.frame_tree import WORLD, FrameTree
+from ulna.shm.layouts import GRIPPER
 
-WORLD = "world"
 _POSE_PARTS = ("x", "y", "z", "qx", "qy", "qz", "qw")
 _XYZ = "float64 x\nfloat64 y\nfloat64 z"
 _TYPES = {
@@ -60,6 +59,8 @@ def _standard(name: str, kind: str) -> Topic:
 
 EVENTS = _standard(EVENTS_TOPIC, "rcl_interfaces/Log")
 NOTES = _standard(NOTES_TOPIC, "std_msgs/String")
+TF = _standard("/tf", "tf2_msgs/TFMessage")
+DESCRIPTION = _standard("/robot_description", "std_msgs/String")
 
 
 def ros_name(word: str) -> str:
@@ -82,6 +83,10 @@ def note(stamp: int, json: bytes) -> Batch:
     return _single(NOTES, stamp, Template().string(json))
 
 
+def description(urdf: str) -> Batch:
+    return _single(DESCRIPTION, 0, Template().string(urdf))
+
+
 @dataclass(frozen=True)
 class View:
     """One topic made from a channel's rows."""
@@ -94,7 +99,8 @@ class View:
         return Batch(self.topic, stamps, seqs, self.template.fill(stamps, self.pick(rows)))
 
 
-def views(info: ChannelInfo, model: Model | None) -> list[View]:
+def views(info: ChannelInfo, tree: FrameTree | None, has_gripper: bool) -> list[View]:
+    """The topics of one channel. `tree` is its owner's, if that is an arm."""
     names = [column for columns in info.fields.values() for column in columns]
     definition = "".join(f"float64 {ros_name(name).lower()}\n" for name in names)
     # ROS tools keep one definition for a type's name, and arms differ in their number of joints.
@@ -111,48 +117,26 @@ def views(info: ChannelInfo, model: Model | None) -> list[View]:
         if columns == tuple(f"{field}_{part}" for part in _POSE_PARTS):
             topic = _standard(f"{prefix}/{field}", "geometry_msgs/PoseStamped")
             found.append(View(topic, Template().header(WORLD).doubles(7), take(field)))
-    if info.layout == STATE and model is not None:
-        joints = [joint.name for joint in model.joints]
-        template = Template().header("").number("I", model.n)
-        for joint in joints:
-            template.string(joint)
+    if tree is None:
+        return found
+    if info.layout == STATE:
+        n, q = tree.model.n, take("q")
+        template = Template().header("").number("I", n)
+        for joint in tree.model.joints:
+            template.string(joint.name)
         for _ in range(3):
-            template.number("I", model.n).doubles(model.n)
+            template.number("I", n).doubles(n)
         topic = _standard(f"{prefix}/joint_states", "sensor_msgs/JointState")
         found.append(View(topic, template, take("q", "qd", "torque")))
-        found.append(_transforms(info.owner, model, take("q")))
+        found.append(_transforms(tree.edges, lambda rows: tree.transforms(q(rows))))
+    if info.layout == (GRIPPER.name if has_gripper else STATE) and tree.fingers:
+        width = take("gripper_width") if has_gripper else lambda rows: np.zeros(len(rows))
+        found.append(_transforms(tree.finger_edges, lambda r: tree.finger_transforms(width(r))))
     return found
 
 
-def _transforms(arm: str, model: Model, joints_of: Callable[[Any], Any]) -> View:
-    """Each link in its parent's frame, from the world to the tip."""
-    links = model.links
-    frames: list[str] = [WORLD]
-    for name in (*(link.name for link in links), "tip"):
-        frame = f"{arm}/{name}"
-        frames.append(frame if frame not in frames else f"{frame}_{len(frames)}")
-    template = Template().number("I", len(frames) - 1)
-    for parent, child in pairwise(frames):
+def _transforms(edges: Sequence[tuple[str, str]], poses: Callable[[Any], Any]) -> View:
+    template = Template().number("I", len(edges))
+    for parent, child in edges:
         template.header(parent).string(child).doubles(7)
-
-    fixed = np.array([*(link.parent_T_link for link in links), model.link_T_tip])
-    still = np.array([quaternion(rotation_of(pose)) for pose in fixed])
-    turned = still[:, [1, 0, 3, 2]] * (1, -1, 1, -1)  # the same, after half a turn about z
-
-    def each(values: Sequence[float]) -> Any:
-        return np.array([0, *values[1:], 0])  # neither the base nor the tip moves
-
-    joint = each([link.joint for link in links])
-    multiplier = each([link.multiplier for link in links])
-    offset = each([link.offset for link in links])
-    slides = each([link.prismatic for link in links])[:, None]
-
-    def poses(rows: Any) -> Any:
-        with np.errstate(invalid="ignore", over="ignore"):  # a bad reading is captured as it came
-            travel = (joints_of(rows)[:, joint] * multiplier + offset)[:, :, None]
-            half = travel * (1 - slides) / 2
-            position = fixed[:, :3, 3] + travel * slides * fixed[:, :3, 2]
-            rotation = np.cos(half) * still + np.sin(half) * turned
-        return np.concatenate((position, rotation), axis=2).reshape(len(rows), -1)
-
-    return View(_standard("/tf", "tf2_msgs/TFMessage"), template, poses)
+    return View(TF, template, lambda rows: poses(rows).reshape(len(rows), -1))

@@ -19,9 +19,11 @@ from ulna.capture.recording.sampling import Sampler, describe
 from ulna.capture.spec import CaptureSpec
 from ulna.kinematics import storage
 from ulna.kinematics.arm import Arm
+from ulna.kinematics.export import cell_urdf
+from ulna.kinematics.frame_tree import frame_trees
 from ulna.kinematics.parts import Joint
 from ulna.shm.bus import Bus, Reader
-from ulna.shm.layouts import HEARTBEAT, LOG, Level
+from ulna.shm.layouts import GRIPPER, HEARTBEAT, LOG, Level
 from ulna.shm.process import SECOND, Phase, Timing
 
 MAX_WAITING = 2000  # events and notes kept while nothing can be written
@@ -72,11 +74,14 @@ class Source:
         self.manifest = _manifest(bus, recording, black_box)
         models = {arm.name: arm.model for arm in recording.arms}
         channels = {channel.name: channel for channel in bus}
+        scenery = recording.extras.get("scenery", ())
+        trees = frame_trees(models, scenery)
+        self._description = topics.description(cell_urdf(models, scenery))
         self._streams = [
             (
                 Reader(channels[info.name]),
                 Sampler(info, self.manifest),
-                topics.views(info, models.get(info.owner)),
+                topics.views(info, trees.get(info.owner), bus.has(info.owner, GRIPPER)),
             )
             for info in self.manifest.channels
         ]
@@ -103,6 +108,7 @@ class Source:
             path,
             [view.topic for *_, views in self._streams for view in views]
             + [topics.EVENTS, topics.NOTES],
+            self._description,
             {manifest.METADATA: about},
             self._attachments,
             durable=not self.manifest.preview,
