@@ -184,7 +184,7 @@ def _link_shapes(model: Model, index: int, mesh_files: bool) -> list[_Shape]:
         return _capsule(Hull(ends, _RAIL_RADIUS))
     if mesh_files and link.meshes and all(Path(mesh.path).is_file() for mesh in link.meshes):
         return [
-            (m.link_T_mesh, "mesh", {"filename": f"file://{m.path}", "scale": _text(m.scale)})
+            (m.link_T_visual, "mesh", {"filename": f"file://{m.path}", "scale": _text(m.size)})
             for m in link.meshes
         ]
     return _primitives(hull for hull in link.shapes if not any(hull.slide))
