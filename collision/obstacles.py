@@ -59,20 +59,25 @@ Piece = Annotated[str, Meta(max_length=MAX_TEXT)]
 
 
 class Obstacle(Spec, frozen=True):
-    """Everything within `radius` of a point, a segment, a box, a mesh or the back of a plane."""
+    """Everything within `radius` of a point, a segment, a box, a mesh or the back of a plane.
 
-    center: Point | None = None  # of a plane: any point on it; of a mesh: its file's origin
+    It is in metres, radians and the world frame. A dict of the same keys serves wherever one is
+    asked for. See docs/scene.md.
+    """
+
+    center: Point | None = None  # its middle; any point of a plane; a mesh file's origin
     radius: Size | None = None  # the arm never comes nearer than this
     influence: Size | None = None  # avoidance fades in from here; measured like `radius`
-    start: Point | None = None
-    end: Point | None = None
+    start: Point | None = None  # one end of a capsule's axis
+    end: Point | None = None  # the other end
     size: tuple[Size, Size, Size] | None = None  # a box's or a bin's outer edge lengths
-    rpy: tuple[Angle, Angle, Angle] | None = None
-    quaternion_wxyz: Quaternion | None = None
-    quaternion_xyzw: Quaternion | None = None
+    rpy: tuple[Angle, Angle, Angle] | None = None  # its orientation
+    quaternion_wxyz: Quaternion | None = None  # the same, as a quaternion
+    quaternion_xyzw: Quaternion | None = None  # the same, with w last
     normal: Vector | None = None  # towards a plane's free side
-    velocity: Point = (0.0, 0.0, 0.0)  # per second
-    name: Annotated[str, Meta(max_length=40)] = ""
+    velocity: Point = (0.0, 0.0, 0.0)  # m/s
+    name: Annotated[str, Meta(max_length=40)] = ""  # for steps and messages
+    # By default it follows from the keys that are given
     type: Literal["sphere", "capsule", "box", "plane", "cylinder", "bin", "mesh"] | None = None
     length: Size | None = None  # a cylinder's, along its own z
     thickness: Annotated[Length, POSITIVE] | None = None  # of a bin, which is open along its own z
@@ -82,8 +87,8 @@ class Obstacle(Spec, frozen=True):
     pieces: Annotated[tuple[Piece, ...], Meta(min_length=1, max_length=MAX_PIECES)] | None = None
     fit_error: Size | None = None  # how far those stand off the file's mesh, at most
     solid: bool = False  # the simulator has it too
-    mass: Annotated[float, Meta(ge=0.001, le=1000)] | None = None  # makes it loose
-    friction: Annotated[float, Meta(ge=0, le=5)] | None = None
+    mass: Annotated[float, Meta(ge=0.001, le=1000)] | None = None  # kg; it makes it loose
+    friction: Annotated[float, Meta(ge=0, le=5)] | None = None  # its coefficient, in the simulator
     stiffness: Annotated[float, Meta(gt=0, le=1e7)] | None = None  # N/m, as the tool feels it
     damping: Annotated[float, Meta(ge=0, le=1000)] | None = None  # N s/m
     held_by: Annotated[tuple[str, ...], Meta(max_length=8)] = ()  # it goes with these arms' hands
@@ -125,6 +130,7 @@ class Obstacle(Spec, frozen=True):
 
     @property
     def shape(self) -> str:
+        """Its `type`, as given or as it follows from its keys."""
         if self.type:
             return self.type
         if self.start is not None or self.end is not None:
@@ -149,6 +155,7 @@ class Obstacle(Spec, frozen=True):
 
     @property
     def warnings(self) -> list[str]:
+        """What its user should know of a mesh's fit."""
         if (error := self.fit_error or 0.0) <= _COARSE:
             return []
         name = Path(self.file or self.name).name

@@ -11,7 +11,10 @@ class UlnaError(Exception):
 
 
 class InputError(UlnaError, ValueError):
-    """Bad input, refused before it could move anything. Names the file, the key and the cure."""
+    """Bad input, refused before it could move anything.
+
+    Its text joins the `file`, the `key`, the `problem` and the `cure`.
+    """
 
     def __init__(
         self, problem: str, cure: str = "", *, key: str = "", file: str | PathLike[str] = ""

@@ -25,7 +25,7 @@ def matrix(rotation: spatial.Rot = spatial.IDENTITY, position: ArrayLike = spati
 
 
 def pose(position: ArrayLike = spatial.ZERO, rpy: Any = spatial.ZERO) -> Array:
-    """The 4x4 pose with URDF's roll, pitch and yaw: R = Rz(yaw) Ry(pitch) Rx(roll)."""
+    """The 4x4 pose at `position` (m), with URDF's `rpy` (rad): R = Rz(yaw) Ry(pitch) Rx(roll)."""
     position, (roll, pitch, yaw) = _three(position, "position"), _three(rpy, "rpy")
     tilt = spatial.compose(spatial.exp((0.0, pitch, 0.0)), spatial.exp((roll, 0.0, 0.0)))
     return matrix(spatial.compose(spatial.exp((0.0, 0.0, yaw)), tilt), position)

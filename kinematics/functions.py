@@ -32,9 +32,9 @@ class Posture(NamedTuple):
     q: Any  # the joints
     links: Any  # links[i] is the 3x4 pose [R | p] of model.links[i]; links[0] is the base
     tip: Any  # the 3x4 pose of the point of resolution
-    shoulder: Vec
-    elbow: Vec
-    wrist: Vec
+    shoulder: Vec  # its x, y and z
+    elbow: Vec  # its x, y and z
+    wrist: Vec  # its x, y and z
 
 
 class KinematicFunction:
@@ -71,7 +71,10 @@ class KinematicFunction:
 
 
 def kinematic_function(function: Callable[[Posture], float]) -> KinematicFunction:
-    """Compile `function(arm) -> float` for a `function` or an `objective` goal."""
+    """Compile `function(arm) -> float` for a `function` or an `objective` goal.
+
+    `arm` is a `Posture`. Use only numbers, `math`, loops and indexing. See docs/redundancy.md.
+    """
     return function if isinstance(function, KinematicFunction) else KinematicFunction(function)
 
 

@@ -21,10 +21,11 @@ _STARTS = 300  # one reachable pose in 50,000 needs more than 50
 
 
 class Unreachable(UlnaError):
-    """No posture was found. `q` is the best attempt, and the errors (m and rad) are those at `q`.
+    """No posture was found, as `problem` says. `q` is the best attempt.
 
-    For an arm of under six joints, `free` lists axes with which the pose would be reached, if any.
-    For a batch, `q` has a row for each pose, `reached` says which rows are solutions, and the rest
+    `position_error` (m), `orientation_error` and `arm_angle_error` (rad) are those at `q`. For an
+    arm of under six joints, `free` lists axes with which the pose would be reached, if any. For a
+    batch, `q` has a row for each pose, `reached` says which rows are solutions, and the rest
     describes the first pose that was missed.
     """
 

@@ -31,28 +31,32 @@ def _load_pose_kernel(*arguments: Any) -> Any:
 _write_pose: Any = _load_pose_kernel  # the first call puts the kernel itself here
 
 
-def _per_joint(name: str) -> Any:
+def _per_joint(name: str, doc: str) -> Any:
     """A property of a model: the array of one field of each of its joints."""
-    return property(lambda model: np.array([getattr(joint, name) for joint in model.joints]))
+    return property(lambda model: np.array([getattr(each, name) for each in model.joints]), doc=doc)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A serial chain. `links[0]` is the fixed base, and the tip is fixed to the last link."""
+    """A serial chain. `links[0]` is the fixed base, and the tip is fixed to the last link.
 
-    name: str
-    joints: tuple[Joint, ...]
-    links: tuple[Link, ...]
-    link_T_tip: Array
-    shoulder: Frame
-    elbow: Frame
-    wrist: Frame
+    `load_model` makes one. `q` has a value for each joint, in rad, or in m for one that slides.
+    Poses are in the base frame, which for a cell's models is the world's. See docs/models.md.
+    """
+
+    name: str  # as its file gives it
+    joints: tuple[Joint, ...]  # in the order of `q`
+    links: tuple[Link, ...]  # their poses, masses and shapes, from the base outwards
+    link_T_tip: Array  # the tip's 4x4 pose in the last link's frame
+    shoulder: Frame  # the first of the three points that define the arm angle
+    elbow: Frame  # the second of them
+    wrist: Frame  # the third of them
     reference: spatial.Vec = (0.0, 0.0, 1.0)  # the arm angle's zero direction
     frames: Mapping[str, Frame] = field(default_factory=dict)  # the frames that users may name
-    floor: float | None = None  # its height in the base frame
+    floor: float | None = None  # the floor's height in the base frame, in m
     home: tuple[float, ...] | None = None  # a bent posture, well away from singularities and limits
     notes: tuple[str, ...] = ()  # what the loader had to assume
-    disabled_pairs: tuple[Pair, ...] = ()  # as an SRDF gives them
+    disabled_pairs: tuple[Pair, ...] = ()  # not watched, as an SRDF says
     _chains: ClassVar[dict[str | None, np.ndarray]]  # no field: each model caches `chain_to` here
 
     def __post_init__(self) -> None:
@@ -66,12 +70,15 @@ class Model:
 
     @property
     def n(self) -> int:
+        """The number of joints."""
         return len(self.joints)
 
-    lower, upper, prismatic = _per_joint("lower"), _per_joint("upper"), _per_joint("prismatic")
-    max_velocity = _per_joint("velocity")
-    max_acceleration = _per_joint("acceleration")
-    max_jerk = _per_joint("jerk")
+    lower = _per_joint("lower", "Each joint's least position, in rad or m; -inf if it is endless.")
+    upper = _per_joint("upper", "Each joint's greatest position; inf if it is endless.")
+    prismatic = _per_joint("prismatic", "For each joint, whether it slides.")
+    max_velocity = _per_joint("velocity", "Each joint's speed limit, in rad/s or m/s.")
+    max_acceleration = _per_joint("acceleration", "Each joint's limit, in rad/s² or m/s².")
+    max_jerk = _per_joint("jerk", "Each joint's limit, in rad/s³ or m/s³.")
 
     @property
     def periodic(self) -> np.ndarray:
@@ -177,7 +184,7 @@ class Model:
         return result
 
     def link_poses(self, q: ArrayLike) -> Array:
-        """The 4x4 pose of each of `links`."""
+        """The 4x4 pose of each of `links`, in the base frame."""
         result = np.tile(np.eye(4), (len(self.links), 1, 1))
         result[:, :3] = self.placed(q)["link"][: len(self.links)]
         return result
@@ -187,15 +194,21 @@ class Model:
         return self._for_each(batches.jacobians, self.chain_to(frame), (6, self.n), {"q": q})
 
     def arm_angle(self, q: ArrayLike) -> float:
+        """How far the elbow has swung about the line from the shoulder to the wrist, in rad.
+
+        It is zero where the elbow points along `reference` as nearly as it can, and grows by the
+        right-hand rule about that line, from -pi to pi.
+        """
         return arm_angle(self.chain, self.placed(q), np.empty(self.n))[0]
 
     def arm_angle_jacobian(self, q: ArrayLike) -> Array:
+        """The arm angle's derivative by each joint."""
         row = np.empty(self.n)
         arm_angle(self.chain, self.placed(q), row)
         return row
 
     def gravity_torque(self, q: ArrayLike) -> Array:
-        """The torques that hold the arm still against gravity along -z. `q` may be N x n."""
+        """The torques, in N m, that hold the arm against gravity along -z. `q` may be N x n."""
         rest = np.zeros_like(self.checked(q, batch=True))
         return self.inverse_dynamics(q, rest, rest)
 

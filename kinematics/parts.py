@@ -17,14 +17,14 @@ VISUAL_SHAPES = ("box", "cylinder", "capsule", "sphere", "mesh")
 class Joint:
     """One commanded coordinate. A continuous joint has infinite `lower` and `upper`."""
 
-    name: str
-    lower: float
-    upper: float
-    velocity: float
-    acceleration: float
-    jerk: float
-    effort: float = np.inf
-    prismatic: bool = False
+    name: str  # as in the model's file
+    lower: float  # its least position, in rad, or in m if it slides
+    upper: float  # its greatest position
+    velocity: float  # its speed limit, per s
+    acceleration: float  # its acceleration limit, per s²
+    jerk: float  # its jerk limit, per s³
+    effort: float = np.inf  # its greatest torque in N m, or force in N
+    prismatic: bool = False  # whether it slides
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,5 +101,5 @@ class Link:
 class Frame:
     """A frame fixed to `model.links[link]`."""
 
-    link: int
-    link_T_frame: Array = field(default_factory=lambda: np.eye(4))
+    link: int  # an index into `model.links`
+    link_T_frame: Array = field(default_factory=lambda: np.eye(4))  # its 4x4 pose in that link's

@@ -32,21 +32,27 @@ AnyGoal: Any = reduce(or_, GOALS, ArmAngle)
 
 
 class Redundancy(Spec, frozen=True):
-    """See docs/redundancy.md."""
+    """What the spare joints do, in SI units. See docs/redundancy.md.
 
-    scheme: Scheme = "configuration"
-    goals: Annotated[tuple[AnyGoal, ...], Meta(max_length=MAX_GOALS)] = ()
-    free: tuple[Axis, ...] = ()  # axes of the hand's task
+    A dict of the same keys serves wherever one is asked for.
+    """
+
+    scheme: Scheme = "configuration"  # how the spare joints are resolved
+    goals: Annotated[tuple[AnyGoal, ...], Meta(max_length=MAX_GOALS)] = ()  # what they serve
+    free: tuple[Axis, ...] = ()  # axes of the hand that are not controlled: x, y, z, rx, ry, rz
+    # Of those six axes, for when the hand cannot have them all
     hand_weights: tuple[Weight, Weight, Weight, Weight, Weight, Weight] = (1.0,) * 6
-    hand_axes: Literal["world", "tool"] = "world"  # the axes that those two refer to
+    hand_axes: Literal["world", "tool"] = "world"  # those that `free` and `hand_weights` refer to
     hand_priority: bool = True  # false: the hand competes with the goals, by weight
+    # The cost of each one's speed
     joint_weights: PerJoint | Literal["centre", "center"] | None = None
     point: Placement | None = None  # the point of resolution, in the tip's frame
-    speed: Annotated[Length, POSITIVE] | None = None  # per second, towards a far goal
-    angular_speed: Annotated[Angle, POSITIVE] | None = None
-    spare_speed: Annotated[float, Meta(gt=0, le=1)] | None = None  # share of the speed limits
+    speed: Annotated[Length, POSITIVE] | None = None  # m/s, towards a far goal
+    angular_speed: Annotated[Angle, POSITIVE] | None = None  # rad/s, likewise
+    # The share of the speed limits that goals may use
+    spare_speed: Annotated[float, Meta(gt=0, le=1)] | None = None
     gain: Positive = 1.0  # 1/s, on the pseudoinverse's null-space gradient
-    avoidance: Weight = 1.0  # 0: the arm only stops short of obstacles
+    avoidance: Weight = 1.0  # scales avoidance; at 0 the arm only stops short of obstacles
     blend: NonNegative = 0.5  # s that a change to these settings takes
 
     def __post_init__(self) -> None:

@@ -23,7 +23,16 @@ __all__ = ["Resolver", "warm"]
 class Resolver(TickResolver):
     """Turns hand poses into joint setpoints that are inside all limits. See docs/resolver.md.
 
-    `q`, `qd`, `pose`, `self_motion` and `status` are live, read-only views: copy what you keep.
+    model, q0, dt: the arm, the joints at which it rests, and the period of `step` in s.
+    redundancy: what the spare joints do; by default they hold the arm angle where that is cheap.
+    obstacles: `Obstacle`s, or tables of their keys, in the base frame.
+    self_collision, floor: stop short of the arm's own links; of a floor at this height in m.
+    functions: those from `kinematic_function` that the goals name.
+    detours: whether it may go round to a distant goal.
+
+    `q`, `qd`, `pose` and `self_motion` are the last setpoint, its speed and its coordinates, and
+    `status` has its errors. They are live, read-only views: copy what you keep. `model` and `dt`
+    are as given.
     """
 
     def __init__(
@@ -63,7 +72,12 @@ class Resolver(TickResolver):
         self_motion: ArrayLike | None = None,
         posture: ArrayLike | None = None,
     ) -> Array:
-        """The next joint setpoint on the way to `pose`. Bad input raises and changes nothing."""
+        """The next joint setpoint on the way to `pose`, the tip's 4x4 target in the base frame.
+
+        At most one of the others says what the spare joints do: go to an `arm_angle` or to
+        `self_motion` coordinates, in rad, or get near to the joints `posture`. Bad input raises
+        `InputError` and changes nothing.
+        """
         if self_motion is None and posture is None:
             try:
                 self.target[...] = pose

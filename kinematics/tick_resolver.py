@@ -102,6 +102,7 @@ class TickResolver:
 
     @property
     def arm_angle(self) -> float:
+        """The last setpoint's, in rad."""
         return self._angle[0]
 
     def advance(
@@ -147,6 +148,7 @@ class TickResolver:
 
     @property
     def holds(self) -> bool:
+        """Whether the hand holds an object."""
         geometry = self._scene["geometry"]
         return geometry["parts"] > geometry["own_parts"]
 
@@ -155,6 +157,7 @@ class TickResolver:
         self._scene["bit"] = 1 << index
 
     def set_margin(self, margin: float) -> None:
+        """The gap that the arm keeps from obstacles, in m."""
         self._scene["margin"] = margin
 
     def set_gripper_width(self, width: float) -> None:
@@ -211,6 +214,7 @@ class TickResolver:
         self._scene["neighbour_count"] = len(self._watching)
 
     def watches(self, other: "TickResolver") -> bool:
+        """Whether it keeps clear of that arm."""
         return other in self._watching
 
     def derate(self, velocity_fraction: float = 1.0, acceleration_fraction: float = 1.0) -> None:

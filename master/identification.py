@@ -72,7 +72,11 @@ def identify_tool(
     real: bool = False,
     observer: running.Observer | None = None,
 ) -> ToolFit:
-    """Run the routine in a scenario's cell, in place of its steps. The tip stays where it is."""
+    """Weigh an arm's tool with its force sensor, by tilting it about its tip in a scenario's cell.
+
+    The scenario's steps are not run. `tilt` is in rad, to each side. It stops if the force changes
+    by `max_force` N. `preview` and `real` are as for `run`.
+    """
     scenario = load_scenario(scenario)
     if not math.radians(5) <= tilt <= math.radians(80):
         raise InputError("is out of range", "Give from 5 to 80 degrees.", key="tilt")

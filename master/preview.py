@@ -21,8 +21,10 @@ _LONGEST = 600 * SECOND  # a step that waits for an operator would never end
 
 @dataclass(frozen=True)
 class Preview:
-    summary: Summary
-    t: Array  # every 10 ms
+    """What steps would do, from `Client.preview`."""
+
+    summary: Summary  # how they would end
+    t: Array  # s, every 10 ms
     q: Mapping[str, Array]  # each arm's simulated joints, len(t) x n
     plans: Sequence[Mapping[str, Any]] = ()  # the `step`, `arm` and `map` of each planned step
 

@@ -52,11 +52,17 @@ def run(
     observer: Observer | None = None,
     speed: float = 1.0,
 ) -> Summary:
-    """Run a scenario's steps to their end.
+    """Run a scenario's steps to their end. See docs/scenarios.md.
 
-    `capture` is a file, or True for a fresh name in the current folder. `real` allows real hardware
-    to move. `speed` is the override to start with. Bad input raises `InputError`; anything that
-    stops the arms is in the summary.
+    scenario: a file, or the name of a shipped example.
+    preview: simulate everything in lockstep, as fast as possible and repeatably.
+    capture: a file, or True for a fresh name in the current folder.
+    overwrite: replace a capture of that name.
+    real: allow real hardware to move.
+    name: what clients call this run.
+    speed: the override to start with, from 0.01 to 1.
+
+    Bad input raises `InputError`; anything that stops the arms is in the summary.
     """
     scenario = load_scenario(scenario)
     if not scenario.steps:

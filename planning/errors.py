@@ -8,7 +8,12 @@ from ulna.common.errors import UlnaError
 
 
 class PlanError(UlnaError):
-    """No route was found."""
+    """No route was found. Its text joins the `problem` and the `advice`.
+
+    `causes` names what was in the way. For a hand path, `index` is where it fails (2.5 is halfway
+    from `poses[2]` to `poses[3]`), `progress` is the same from 0 to 1, and `reconfigurations` is
+    the fewest that would get through, or None.
+    """
 
     def __init__(
         self,

@@ -21,11 +21,15 @@ class Weights(Spec, frozen=True):
 
 
 class PlanOptions(Spec, frozen=True):
-    weights: Weights = Weights()
+    """What `plan` may do, in metres and radians. See docs/planning.md."""
+
+    weights: Weights = Weights()  # of the cost's terms
     closed: bool = False  # end at the joints that the path began with
-    free_start: bool | None = None  # None: only if no straight line leads to the first pose
-    allow_reconfiguration: bool = False
-    self_collision: bool | None = None  # None: a colliding route may be returned, but not timed
+    # Let a joint move lead to the best first posture; None: if no line leads there
+    free_start: bool | None = None
+    allow_reconfiguration: bool = False  # let the hand leave the path where no route stays on it
+    # Keep the links apart; None: a colliding route may be returned, but not timed
+    self_collision: bool | None = None
     margin: Annotated[Length, NON_NEGATIVE] = 0.005  # the least gap to obstacles and the floor
     rounding: Annotated[Length, NON_NEGATIVE] = 0.001  # how far the path may bow between poses
     smoothing: Annotated[Length, Meta(ge=0, le=0.05)] = 0.0  # how far noisy poses may be moved

@@ -29,7 +29,7 @@ class NoSuchColumn(InputError, KeyError):
 
 
 class Table(Mapping[str, Any]):
-    """Columns over the times `t`. `table["left.q1"]` is one, `table["left.q"]` all of a field's."""
+    """`columns` over the times `t`. `table["left.q1"]` is one, and `table["left.q"]` a field's."""
 
     def __init__(self, t: Any, values: Any, names: list[str], infos: list[ChannelInfo]) -> None:
         self.t = t
@@ -67,7 +67,10 @@ class Table(Mapping[str, Any]):
 
 
 class Channel(Table):
-    """One channel's records at their own times. `seq` numbers them as their writer did."""
+    """One channel's records at their own times `t`, with `columns` as in a `Capture`.
+
+    `seq` numbers them as their writer did.
+    """
 
     def __init__(self, info: ChannelInfo, t: Any, records: Records) -> None:
         super().__init__(t, records.rows, info.columns, [info])
@@ -75,7 +78,13 @@ class Channel(Table):
 
 
 class Capture(Table):
-    """A run: a row for each sample, with its events, notes, scenario and models."""
+    """A run, from `load_capture`: a row for each sample. See docs/captures.md.
+
+    `t` has the times in s, and `columns` the names. `capture["left.q1"]` is one column, and
+    `capture["left.q"]` all of a field's, in SI units and the world frame. `channels` has each
+    `Channel` by name. `events` and `notes` list the `Event`s and `Note`s, and `warnings` what is
+    missing or damaged. `path` is the file, and `manifest` describes its layout.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         scan = Scan(path)
@@ -99,14 +108,17 @@ class Capture(Table):
 
     @property
     def name(self) -> str:
+        """The scenario's name."""
         return self.manifest.name
 
     @property
     def arms(self) -> list[str]:
+        """The arms' names."""
         return list(self.manifest.arms)
 
     @property
     def rate(self) -> float:
+        """Samples a second."""
         return 1e9 / self.manifest.sample_period
 
     @property
@@ -116,6 +128,7 @@ class Capture(Table):
 
     @property
     def scenario(self) -> str:
+        """The scenario's text."""
         return self._attachments.get(manifest.SCENARIO_FILE, b"").decode(errors="replace")
 
     @cached_property

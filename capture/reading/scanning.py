@@ -32,16 +32,20 @@ _DAMAGE = (struct.error, ValueError, KeyError, IndexError, RuntimeError, zstanda
 
 
 class Event(NamedTuple):
-    t: float
-    process: str
+    """A line of a run's log."""
+
+    t: float  # s
+    process: str  # the one that logged it
     level: str  # "info", "warning" or "fault"
-    text: str
+    text: str  # what happened
 
 
 class Note(NamedTuple):
-    t: float
-    kind: str
-    value: Any
+    """Data that a run stored beside its samples."""
+
+    t: float  # s
+    kind: str  # such as "summary" or "plan"
+    value: Any  # plain data, from JSON
 
 
 class Records(NamedTuple):

@@ -16,17 +16,19 @@ class Run(Protocol):
 class TrackingError(NamedTuple):
     """Measured minus desired, in world axes, at each of the arm's samples."""
 
-    t: Any
+    t: Any  # s
     position: Any  # m, three columns
     orientation: Any  # rad, a rotation vector
     arm_angle: Any  # rad; nan where it was not commanded
 
     @property
     def distance(self) -> Any:
+        """The length of `position`, in m."""
         return np.linalg.norm(self.position, axis=1)
 
     @property
     def angle(self) -> Any:
+        """The length of `orientation`, in rad."""
         return np.linalg.norm(self.orientation, axis=1)
 
 

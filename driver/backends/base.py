@@ -15,21 +15,26 @@ from ulna.shm.process import Timing
 class Limits(NamedTuple):
     """What the driver holds the arm's joints to. Each is an array that `restrict` may tighten."""
 
-    lower: Any
-    upper: Any
-    velocity: Any
-    acceleration: Any
+    lower: Any  # the joints' least positions, in rad or m
+    upper: Any  # their greatest positions
+    velocity: Any  # their speed limits, per s
+    acceleration: Any  # their acceleration limits, per s²
     # At a distance d from the end of its range, a joint's speed towards that end is at most
     # sqrt(2 approach d + creep^2) - creep. Where creep is 0, only the need to brake limits it.
     approach: Any
-    creep: Any
+    creep: Any  # per s: see `approach`
 
 
 class Backend:
     """One arm. Each tick the driver calls `read`, works out a safe command, and calls `write`.
 
-    The arrays have an entry for each of the arm's own joints (a rail is not among them). Fill them
-    in place. An exception from `read`, `write`, `wait` or `recover` latches a fault with its text.
+    `q`, `qd` and `torque` are measured, and `cmd`, `cmd_qd` and `cmd_torque` commanded, in SI
+    units. These arrays have an entry for each of the arm's own `joints` (a rail is not among them).
+    Fill them in place. An exception from `read`, `write`, `wait` or `recover` latches a fault with
+    its text.
+
+    `arm` has the name and the model, and `spec` the scenario's `driver` table. `period` is the
+    tick's, in s, and `now` is in ns since the run began. See docs/backends.md.
     """
 
     hardware = True  # it can move something real, so a run needs --real
@@ -89,10 +94,12 @@ class Backend:
 
     @property
     def by_velocity(self) -> bool:
+        """Whether `write` is to send `cmd_qd`."""
         return int(self.command["mode"]) == ServoMode.VELOCITY
 
     @property
     def by_torque(self) -> bool:
+        """Whether `write` is to send `cmd_torque`."""
         return int(self.command["mode"]) == ServoMode.TORQUE
 
     def report_force(self, now: int, wrench: Any, compensated: bool) -> None:

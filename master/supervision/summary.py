@@ -10,16 +10,21 @@ from ulna.shm.process import SECOND
 
 @dataclass
 class Summary:
+    """How a run went. `ulna run --json` prints the same."""
+
     status: str  # done, unreachable, bound, fault, stopped or interrupted
-    reason: str
-    scenario: str
-    preview: bool
+    reason: str  # the same in a sentence
+    scenario: str  # its name
+    preview: bool  # whether it ran in lockstep
     duration: float  # s of control time
+    # Each one's `step` number, `name`, `arm`, `action`, `status`, `reason`, `start` and `duration`
     steps: list[dict[str, Any]]
-    arms: dict[str, dict[str, Any]]  # where each ended
-    warnings: list[str]
-    capture: str | None
-    black_box: str | None
+    # Where each ended: `q`, `cmd`, `position`, `quaternion_xyzw` and `arm_angle`
+    arms: dict[str, dict[str, Any]]
+    warnings: list[str]  # their texts
+    capture: str | None  # its file's path
+    black_box: str | None  # the path of the record of a fault
+    # Each one's `ticks`, those `missed`, and its `worst_lateness` in s; empty in a preview
     processes: dict[str, dict[str, Any]] = field(default_factory=dict)
     startup: float = 0.0  # s of wall time until the first tick
     elapsed: float = 0.0  # s of wall time from then on
@@ -28,9 +33,11 @@ class Summary:
 
     @property
     def ok(self) -> bool:
+        """Whether every step ended as planned."""
         return self.status == "done"
 
     def to_dict(self) -> dict[str, Any]:
+        """The fields as plain data, for JSON."""
         return asdict(self)
 
 

@@ -14,8 +14,10 @@ from ulna.planning.timing.parameterisation import Samples
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Move:
+    """A collision-free way between two postures, from `Scene.plan_move`."""
+
     q: Array  # waypoints, one a row; the straight joint lines between them are free
-    notes: tuple[str, ...]
+    notes: tuple[str, ...]  # what its user should know, such as a start inside the margin
     _blend: Callable[[], Array]
     _time: Callable[[Array], Samples]
 
@@ -24,7 +26,7 @@ class Move:
 
     @property
     def length(self) -> float:
-        """Of the straight lines, in joint space."""
+        """Of the straight lines, in joint space, in rad."""
         return float(np.linalg.norm(np.diff(self.q, axis=0), axis=1).sum())
 
     @cached_property

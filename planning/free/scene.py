@@ -34,6 +34,15 @@ _PAST_LIMIT = 1e-3  # rad or m by which a measured or rounded joint may be outsi
 
 
 class Scene:
+    """An arm among still obstacles, for measuring gaps and planning moves. See docs/moves.md.
+
+    model: the arm, which is kept as `model`.
+    obstacles: `Obstacle`s, or tables of their keys, in its base frame.
+    floor: a height that planned moves stay above, in m.
+    gripper: how far the fingers are opened, in m, from where the model has them.
+    held: what the hand holds, given as obstacles are, but in the tip's frame.
+    """
+
     def __init__(
         self,
         model: Model,
@@ -43,12 +52,6 @@ class Scene:
         gripper: float = 0.0,
         held: Iterable[Any] = (),
     ) -> None:
-        """obstacles: `Obstacle`s, or tables of their keys.
-
-        floor: a height that planned moves stay above.
-        gripper: how far the fingers are opened, in m, from where the model has them.
-        held: what the hand holds, given as obstacles are, but in the tip's frame.
-        """
         self.model = checked_model(model)
         self._floor = None if floor is None else checked_number(floor, "floor")
         self._obstacles = pack_obstacles(obstacles)

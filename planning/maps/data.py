@@ -17,8 +17,10 @@ Array = NDArray[np.float64]
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    progress: Array  # from 0 to 1
-    arm_angle: Array
+    """A line across a `Map`."""
+
+    progress: Array  # along the path, from 0 to 1
+    arm_angle: Array  # rad, at each
     stop: str = ""  # what ended it early
     scheme: str = ""  # of a local route
 
@@ -27,8 +29,9 @@ class Route:
 class Map:
     """Each column is the self-motion that the planned route is on, at one place on the path."""
 
-    cells: NDArray[np.uint8]  # [progress 0..1, arm angle -pi..pi]; FIRST_CAUSE + i is causes[i]
-    causes: tuple[str, ...]
+    # By [progress 0..1, arm angle -pi..pi]: 0 for no posture, 1 if free, and 2 + i for causes[i]
+    cells: NDArray[np.uint8]
+    causes: tuple[str, ...]  # what blocks a posture, in words
     legs: tuple[Route, ...]  # the planned route; a reconfiguration lies between two
     local: Route | None  # the route of a local scheme, starting from where the arm is
     hand: Array  # the hand's position at even steps of progress
@@ -58,6 +61,8 @@ class Map:
         return Route(np.array(progress), np.array(kept))
 
     def to_dict(self) -> dict[str, Any]:
+        """The map as plain data, for JSON."""
+
         def plain(route: Route) -> dict[str, Any]:
             progress, angle = route.progress.round(5).tolist(), route.arm_angle.round(4).tolist()
             words = {"stop": route.stop, "scheme": route.scheme}
@@ -75,6 +80,8 @@ class Map:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Map":
+        """The map that `to_dict` gave."""
+
         def route(item: Mapping[str, Any]) -> Route:
             progress, angle = np.array([item["progress"], item["arm_angle"]], float)
             return Route(progress, angle, str(item["stop"]), str(item.get("scheme", "")))

@@ -87,7 +87,7 @@ class Tracer:
 class Manifold:
     """One connected curve of postures. Joints are continuous along it, whole turns and all."""
 
-    q: Array
+    q: Array  # the postures, one a row
     blocked: tuple[str, ...]  # for each posture, what rules it out; empty if nothing does
     closed: bool  # the last posture repeats the first
 
@@ -100,7 +100,10 @@ def self_motions(
     floor: float | None = None,
     resolution: float = 0.1,
 ) -> list[Manifold]:
-    """Every self-motion manifold of a 7-joint arm with its hand on `pose`."""
+    """Every self-motion manifold of a 7-joint arm with its tip on the 4x4 `pose`.
+
+    `obstacles` and `floor` are as for `plan`. `resolution` is the step between postures, in rad.
+    """
     if checked_model(model).n != 7:
         problem = f"{model.name} has {model.n} joints, so its self-motions are not curves"
         raise InputError(problem, "Use an arm with one spare joint.")

@@ -22,18 +22,20 @@ class Reconfiguration:
 
     index: float  # among the poses: 2.5 is halfway from poses[2] to poses[3]
     q: Array  # its waypoints, with straight lines between them
-    reason: str
+    reason: str  # why the route could not go on
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Path:
-    model: Model
-    q: Array  # one row for each pose
-    cost: float
+    """The joints along a whole hand path, from `plan`."""
+
+    model: Model  # the arm
+    q: Array  # the joints, with one row for each pose
+    cost: float  # the integral of the terms in `Weights`
     deviation: float  # the most that the hand leaves the path between poses, in metres
     approach: Array | None  # the waypoints of a joint move from `start` to q[0], if there is one
-    reconfigurations: tuple[Reconfiguration, ...]
-    notes: tuple[str, ...]
+    reconfigurations: tuple[Reconfiguration, ...]  # where the hand leaves the path
+    notes: tuple[str, ...]  # what its user should know, such as a swing near a singularity
     _scene: PlanningScene
     _pieces: tuple[Array, ...]  # the whole route, from stop to stop
     _build_map: Callable[[], Map]
@@ -44,6 +46,7 @@ class Path:
 
     @cached_property
     def map(self) -> Map:
+        """Where the elbow could be along the path, and where the route takes it."""
         return self._build_map()
 
     @cached_property

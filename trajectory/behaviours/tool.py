@@ -22,12 +22,12 @@ _WEIGHTLESS = 0.02  # kg, below which a centre of mass would be noise
 class ToolFit:
     """In SI units and the flange frame, under the names of an arm's `tool`."""
 
-    mass: float
-    com: Array
-    force_bias: Array
-    torque_bias: Array
+    mass: float  # kg
+    com: Array  # m, the centre of mass
+    force_bias: Array  # N, the sensor's reading with no load
+    torque_bias: Array  # N m, likewise
     force_residual: float  # N, the most that the fit leaves unexplained in a pose
-    torque_residual: float
+    torque_residual: float  # N m, likewise
 
 
 def fit_tool(rotations: ArrayLike, wrenches: ArrayLike, compensated: bool = False) -> ToolFit:

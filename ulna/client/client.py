@@ -37,7 +37,7 @@ class MotionError(CellError):
 
 
 class Motion:
-    """Steps that the cell has accepted."""
+    """Steps that the cell has accepted. `numbers` are theirs, as in `State.running`."""
 
     def __init__(self, client: "Client", numbers: Sequence[int], arm: str | None) -> None:
         self._client, self.numbers, self._arm = client, tuple(numbers), arm
@@ -54,7 +54,10 @@ class Motion:
         return True
 
     def wait(self, timeout: float | None = None) -> Table:
-        """The last step's summary. Raises `MotionError` if one fell short, or `TimeoutError`."""
+        """The last step's summary, as in `Summary.steps`, once they have all ended.
+
+        Raises `MotionError` if one fell short, or `TimeoutError` after `timeout` seconds.
+        """
         began = self._client.time()
         try:
             while not self.done:
@@ -86,10 +89,14 @@ class Motion:
 
 
 class Client(Streaming):
-    """A connection to a cell, by its name or its `tcp://host:port`.
+    """A connection to a cell, by its name or its `tcp://host:port`. See docs/client.md.
 
     The first request to move takes command of the cell, until `release` or `close`. Whatever it
     started stops when the client closes, or has been silent for `lease` seconds (0.5, up to 5).
+
+    Values are in metres, radians and the world frame. `arm` names an arm or a group, where there
+    are several. A call that returns a `Motion` takes a step's keys as further keywords. It waits
+    for the step's end, and raises `MotionError` if that fell short, unless `block=False`.
     """
 
     def __init__(
@@ -105,6 +112,7 @@ class Client(Streaming):
 
     @classmethod
     def over(cls, connection: Connection) -> "Client":
+        """A client on a connection that is already open."""
         client = cls.__new__(cls)
         client._use(connection, None)
         return client
@@ -119,6 +127,7 @@ class Client(Streaming):
                 unless_granted.pop_all()
 
     def close(self) -> None:
+        """Stop whatever this client started, and disconnect. Leaving a `with` block does it."""
         self._finalizer()
 
     def __enter__(self) -> "Client":
@@ -144,6 +153,7 @@ class Client(Streaming):
     # Watching
 
     def state(self) -> State:
+        """The newest state of the cell and its arms."""
         return State.from_message(self.request("state"))
 
     def watch(self) -> Iterator[State]:
@@ -161,9 +171,11 @@ class Client(Streaming):
         return self.request("status")
 
     def events(self, after: int = 0) -> list[dict[str, Any]]:
+        """The log after the event numbered `after`: `number`, `t`, `source`, `level`, `text`."""
         return self.request("events", number=after)
 
     def obstacles(self) -> list[dict[str, Any]]:
+        """The objects and obstacles where they are at present, as tables of `Obstacle` keys."""
         return self.request("obstacles")
 
     def last_plan(self) -> dict[str, Any] | None:
@@ -264,6 +276,13 @@ class Client(Streaming):
     ) -> Motion:
         """Move to a 4x4 pose, or to its parts, or to joints. What is left out is held.
 
+        position, rpy, quaternion_xyzw, quaternion_wxyz: the tip's goal, in m and rad.
+        arm_angle, self_motion: where the elbow goes, in rad.
+        relative: add the goal to the present values, in the world's axes or the tool's.
+        profile: by default a straight line; "free" finds a way round the obstacles.
+        duration: in s; by default as fast as the limits allow.
+        via, arc, blend, short_way: see docs/scenarios.md.
+
         With `replace=True` it takes over from the arm's running step, without a stop. With a
         `blend_radius` it goes on into the next step within that distance of its goal.
         """
@@ -308,7 +327,10 @@ class Client(Streaming):
         expect_object: bool | None = None,
         **keys: Any,
     ) -> Motion:
-        """Move the fingers. With `expect_object`, the step fails unless they stop on something."""
+        """Move the fingers to an opening of `width` m, at `speed` m/s, with up to `force` N.
+
+        With `expect_object`, the step fails unless they stop on something.
+        """
         grip = given(width=width, speed=speed, force=force, expect_object=expect_object)
         return self.step(gripper=grip, **keys)
 
@@ -364,6 +386,7 @@ class Client(Streaming):
         self.set(obstacle={"name": name, **shape})
 
     def remove_obstacle(self, name: str) -> None:
+        """Take the obstacle of that name out of the scene, at once."""
         self.set(remove_obstacle=name)
 
     def release(self) -> None:
@@ -379,7 +402,11 @@ def connect(
     timeout: float = 5.0,
     lease: float | None = None,
 ) -> Client:
-    """Connect to the named cell, or to the only one. Waits up to `timeout` for it to be up."""
+    """Connect to the named cell, or to the only one. Waits up to `timeout` s for it to be up.
+
+    key, server_key: for `tcp://host:port`, this client's `.key_secret` and the cell's `.key`.
+    lease: the seconds of this client's silence after which the arms brake; 0.5, up to 5.
+    """
     deadline = time.monotonic() + timeout
     while True:
         try:

@@ -24,11 +24,13 @@ def _matrix(pose: Array) -> Array:
 
 @dataclass(frozen=True)
 class ArmState:
-    q: Array  # measured
-    qd: Array
-    cmd: Array  # commanded
-    pose: Array  # 4x4, of the tip at `q`
-    arm_angle: float
+    """One arm at one moment. `arm["gripper_width"]` is short for `arm.values["gripper_width"]`."""
+
+    q: Array  # the measured joints, in rad; a rail comes first, in m
+    qd: Array  # their measured speeds, per second
+    cmd: Array  # the commanded joints
+    pose: Array  # 4x4, of the tip at `q`, in the world frame
+    arm_angle: float  # rad, at `q`
     values: Mapping[str, Any]  # every captured field, by its name in the capture
 
     def __getitem__(self, name: str) -> Any:
@@ -36,21 +38,25 @@ class ArmState:
 
     @property
     def position(self) -> Array:
+        """The tip's x, y and z in the world frame, in m."""
         return self.pose[:3, 3]
 
 
 @dataclass(frozen=True)
 class State:
-    t: float
+    """A cell at one moment."""
+
+    t: float  # s since the cell began
     state: str  # starting, idle, running, stopped or fault
-    reason: str
-    running: tuple[int, ...]  # the steps under way
-    last_event: int
-    arms: Mapping[str, ArmState]
-    others: Mapping[str, Mapping[str, Any]]  # groups, and the simulated world
-    paused: bool = False  # `state` stays as it was
+    reason: str  # why it has stopped or faulted, or else empty
+    running: tuple[int, ...]  # the numbers of the steps under way
+    last_event: int  # the number of the newest event, for `Client.events`
+    arms: Mapping[str, ArmState]  # by name
+    # The fields of groups and of the simulated world, by name
+    others: Mapping[str, Mapping[str, Any]]
+    paused: bool = False  # whether it is paused, which leaves `state` as it was
     speed: float = 1.0  # the override, which a pause leaves as it is
-    groups: Mapping[str, Array] = field(default_factory=dict)  # the 4x4 pose of each one's object
+    groups: Mapping[str, Array] = field(default_factory=dict)  # the 4x4 pose of each group's object
 
     @property
     def arm(self) -> ArmState:
@@ -62,6 +68,7 @@ class State:
 
     @classmethod
     def from_message(cls, message: dict[str, Any]) -> "State":
+        """The state in a reply of the wire protocol."""
         arms, others = {}, {}
         for name, fields in message["owners"].items():
             values = {k: np.array(v) if isinstance(v, list) else v for k, v in fields.items()}

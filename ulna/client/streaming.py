@@ -1,10 +1,4 @@
-"""The client's calls that stream targets. They share these options:
-
-`gripper` is a width, or a step's `gripper` table. `stamp` is when the target was sampled, in
-seconds on any steady clock of the sender's. `delay` and `smoothing`, in seconds, trade lag for
-steadiness. The arm stops after `timeout` without a target.
-`speed` and `angular_speed` cap the hand.
-"""
+"""The client's calls that stream targets."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
@@ -32,7 +26,17 @@ class Streaming:
         angular_speed: float | None = None,
         **parameters: Any,
     ) -> None:
-        """Send the next 4x4 target."""
+        """Send the tip's next 4x4 target, and maybe the arm angle, at any rate.
+
+        The other streams share its options. See docs/streams.md.
+
+        gripper: a width in m, or a step's `gripper` table.
+        stamp: when the target was sampled, in s on any steady clock of the sender's.
+        delay, smoothing: in s; they trade lag for steadiness, and are automatic by default.
+        timeout: the silence after which the arm brakes; 0.3 s by default.
+        speed, angular_speed: caps on the hand; 0.5 m/s and 1.5 rad/s by default.
+        parameters: a step's `redundancy`, `behaviours`, `impedance`, `bounds` and the like.
+        """
         self._command(
             "stream", pose={"pose": pose}, arm_angle=arm_angle,
             arm=arm, gripper=gripper, stamp=stamp, delay=delay, smoothing=smoothing,
@@ -55,7 +59,7 @@ class Streaming:
         angular_speed: float | None = None,
         **parameters: Any,
     ) -> None:
-        """Send the next velocity, linear then angular."""
+        """Send the next velocity: linear in m/s, then angular in rad/s, along those `axes`."""
         self._command(
             "stream", twist=twist, arm_angle=arm_angle_rate, axes=axes,
             arm=arm, gripper=gripper, stamp=stamp, delay=delay, smoothing=smoothing,
@@ -76,7 +80,7 @@ class Streaming:
         angular_speed: float | None = None,
         **parameters: Any,
     ) -> None:
-        """Send the next target for every joint of an arm, its rail first."""
+        """Send the next target for every joint of an arm, in rad, with its rail first, in m."""
         self._command(
             "stream", joints=q,
             arm=arm, gripper=gripper, stamp=stamp, delay=delay, smoothing=smoothing,
