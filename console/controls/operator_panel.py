@@ -45,6 +45,7 @@ class OperatorPanel:
         }
         self._add_controls()
         self._choose_arm(next(iter(targets)))
+        self._enable()  # a page may open before the first frame
         self.say("Drag the arrows at the hand, or type a target. Then preview the move.")
 
     @property

@@ -2,7 +2,7 @@
 
 import os
 import signal
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,10 @@ from support.runs import preview, started, until
 
 import ulna
 from ulna.collision.obstacles import pack_obstacles
+from ulna.console.controls.operator_panel import OperatorPanel
+from ulna.console.controls.program import Program
+from ulna.console.view.layout import Page
+from ulna.console.web.server import WebServer
 
 MODEL = ulna.load_model("k1207")
 CELL = """
@@ -47,6 +51,18 @@ def opened(tmp_path):
 
 def hand(cell):
     return MODEL.fk(cell.state().arm.cmd)[:3, 3]
+
+
+def test_a_page_that_opens_before_the_first_frame_offers_nothing_to_execute(tmp_path):
+    (tmp_path / "s.toml").write_text(CELL)
+    with ulna.lockstep(tmp_path / "s.toml") as cell, WebServer(0) as web:
+        about = cell.description
+        page = Page(web.server, cell.models, about["scenery"], about["scenario"], cell.state())
+        OperatorPanel(cell, page, None, Program())
+        with closing(Operator(web.url)) as operator:
+            for label in ("Preview", "Execute", "Stack waypoint"):
+                assert until(lambda label=label: operator.control(label))["disabled"], label
+            assert not operator.control("Reset") and not operator.control("Cancel move")
 
 
 def test_waypoints_run_and_their_saved_scenario_repeats_them(opened, tmp_path):
@@ -203,14 +219,9 @@ def test_a_lost_console_is_reported_and_stops_only_its_own_move(opened):
     until(lambda: cell.status()["watchers"] == ["the console"])
     operator.set("Duration, s", 60.0)
     operator.drag("/handle0", [0, 0, 0.1])
-    for _ in range(3):  # a change that the console takes in late withdraws the preview's approval
-        operator.press("Preview")
-        operator.sees("The preview succeeded")
-        operator.press("Execute")
-        with suppress(AssertionError):
-            until(lambda: cell.state().running, 15)
-            break
-    assert cell.state().running, (cell.status()["reason"], operator.text)
+    operator.press("Preview")
+    operator.press("Execute")
+    until(lambda: cell.state().running)
     operator.close()  # now nobody can press Stop, so the console's own move ends
     until(lambda: cell.state().state == "idle" and not cell.status()["commanded"])
     assert cell.request("step", number=1)["status"] == "stopped"
