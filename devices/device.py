@@ -34,6 +34,7 @@ class Place:
     process: str
     period: int
     where: str = ""  # the port or address of real hardware
+    lockstep: bool = False  # as in a preview
 
     @property
     def label(self) -> str:

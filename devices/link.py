@@ -30,11 +30,7 @@ class Link(Protocol):
 
 
 def drain(fd: int) -> list[bytes]:
-    """All that waits on a non-blocking descriptor.
-
-    The kernel hands a terminal its input in the background, but finishes doing so before it says
-    that there is none. Reading up to that point is what makes a preview repeatable.
-    """
+    """All that waits on a non-blocking descriptor."""
     chunks = []
     with suppress(BlockingIOError):
         for _ in range(MAX_READS):
@@ -44,22 +40,22 @@ def drain(fd: int) -> list[bytes]:
     return chunks
 
 
-def arrived(fd: int) -> list[bytes]:
-    """What a terminal has been handed so far. For a slow device, in real time.
+def read_terminal(fd: int, lockstep: bool) -> list[bytes]:
+    """The input of a serial port or a pseudo-terminal.
 
-    `drain` waits for one of the kernel's ordinary threads, which a busy machine can hold up until
-    the process seems frozen.
+    One of the kernel's ordinary threads hands a terminal its input, and a read that finds none
+    waits for that thread. In `lockstep` the wait makes a run repeatable. In real time a busy
+    machine could stretch it until the process seemed frozen, so only what has arrived is read.
     """
+    if lockstep:
+        return drain(fd)
     count = int.from_bytes(fcntl.ioctl(fd, termios.FIONREAD, bytes(4)), sys.byteorder)
     return [os.read(fd, count)] if count else []
 
 
-Read = Callable[[int], list[bytes]]  # one of those two
-
-
 class SerialLink:
-    def __init__(self, locate: Locator, baud: int, read: Read = drain) -> None:
-        self._locate, self._read = locate, read
+    def __init__(self, locate: Locator, baud: int, lockstep: bool) -> None:
+        self._locate, self._lockstep = locate, lockstep
         # With an inter-byte timeout, "no data" raises EAGAIN, and only a hang-up reads as empty.
         self._port = serial.Serial(baudrate=baud, timeout=0, inter_byte_timeout=0, exclusive=True)
 
@@ -73,7 +69,7 @@ class SerialLink:
         return bool(path)
 
     def read(self, now: int) -> list[bytes]:
-        return self._read(self._port.fd)
+        return read_terminal(self._port.fd, self._lockstep)
 
     def write(self, data: bytes) -> None:
         with suppress(BlockingIOError):  # a device that takes no bytes shows up as silent

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from ulna.devices.link import MAX_READS, Read, drain
+from ulna.devices.link import MAX_READS, read_terminal
 from ulna.devices.spec import Misbehaviour
 from ulna.shm.process import SECOND
 
@@ -76,9 +76,9 @@ class Port:
 class Pty(Port):
     """A pseudo-terminal. Unplugging destroys it, as it does a USB adapter's device node."""
 
-    def __init__(self, announce: Announce, faults: FaultScript, read: Read = drain) -> None:
+    def __init__(self, announce: Announce, faults: FaultScript, lockstep: bool) -> None:
         super().__init__(faults)
-        self._announce, self._read = announce, read
+        self._announce, self._lockstep = announce, lockstep
         self._fds: tuple[int, ...] = ()
         self._plug()
 
@@ -95,7 +95,7 @@ class Pty(Port):
             return []
         if not self._fds:
             self._plug()
-        return self._read(self._fds[0])
+        return read_terminal(self._fds[0], self._lockstep)
 
     def _transmit(self, frame: bytes) -> None:
         with suppress(BlockingIOError):  # nobody is reading

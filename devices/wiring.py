@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 from ulna.common.errors import InputError
 from ulna.common.libfranka import check_library
 from ulna.devices.device import MS, Device, Place
 from ulna.devices.emulator import Emulator, Emulators
-from ulna.devices.link import Locator, arrived, drain
+from ulna.devices.link import Locator
 from ulna.devices.ports import Announce, FaultScript, Pty, Udp
 from ulna.devices.spec import Devices, ForceSensor, FrankaHand, Gripper, Joystick, Rail
 from ulna.kinematics.arm import Arm
@@ -58,7 +57,6 @@ class _Wiring:
 
     def __init__(self, bus: Bus, arm: Arm, timing: Timing, suffix: str) -> None:
         self._bus, self._arm, self._timing, self._suffix = bus, arm, timing, suffix
-        self._read = drain if timing.preview else arrived  # from a gripper's or an FT 300's port
         self.processes: list[Process] = []
         self.emulators: list[Callable[[], Emulator]] = []
 
@@ -70,11 +68,11 @@ class _Wiring:
         def emulator(announce: Announce) -> Emulator:
             faults = FaultScript(spec.misbehave)
             if spec.type == "ft300":
-                return Ft300Emulator(Pty(announce, faults, self._read), self._world(), spec)
-            return NetFtEmulator(Udp(announce, faults, self._timing.preview), self._world(), spec)
+                return Ft300Emulator(Pty(announce, faults, place.lockstep), self._world(), spec)
+            return NetFtEmulator(Udp(announce, faults, place.lockstep), self._world(), spec)
 
         place = self._place("force_sensor", layouts.FORCE, 0, spec.port or spec.address)
-        driver: Any = partial(Ft300, read=self._read) if spec.type == "ft300" else NetFt
+        driver = Ft300 if spec.type == "ft300" else NetFt
         self._add(place, partial(driver, place, self._locator(place, emulator), spec))
 
     def add_gripper(self, spec: Gripper) -> None:
@@ -83,12 +81,12 @@ class _Wiring:
 
         def emulator(announce: Announce) -> Emulator:
             fingers = self._bus.writer(place.arm, layouts.SIM_GRIPPER)
-            port = Pty(announce, FaultScript(spec.misbehave), self._read)
+            port = Pty(announce, FaultScript(spec.misbehave), place.lockstep)
             return RobotiqEmulator(port, self._world(), fingers, spec)
 
         place = self._place("gripper", layouts.GRIPPER, 20 * MS, spec.port)
         self._bus.create(place.arm, layouts.SIM_GRIPPER)
-        self._add(place, partial(Robotiq, place, self._locator(place, emulator), spec, self._read))
+        self._add(place, partial(Robotiq, place, self._locator(place, emulator), spec))
 
     def add_franka_hand(self, spec: FrankaHand) -> None:
         from ulna.devices.franka_hand.driver import Hand
@@ -116,7 +114,7 @@ class _Wiring:
 
         def emulator(announce: Announce) -> Emulator:
             carriage = self._bus.writer(place.arm, layouts.SIM_RAIL)
-            port = Pty(announce, FaultScript(spec.misbehave))
+            port = Pty(announce, FaultScript(spec.misbehave), place.lockstep)
             return GrblEmulator(port, carriage, spec, float(self._arm.start[0]))
 
         place = self._place("rail", layouts.RAIL, 5 * MS // 2, spec.port)
@@ -136,8 +134,9 @@ class _Wiring:
         """Create a device's channel. It ticks in step with the servo, at least each `interval`."""
         period = self._timing.servo * max(interval // self._timing.servo, 1)
         self._bus.create(self._arm.name, layout, history(period))
-        where = "" if self._timing.preview else where or ""
-        return Place(self._bus, self._arm.name, key, layout.name + self._suffix, period, where)
+        process, lockstep = layout.name + self._suffix, self._timing.preview
+        where = "" if lockstep else where or ""
+        return Place(self._bus, self._arm.name, key, process, period, where, lockstep)
 
     def _locator(self, place: Place, emulator: Callable[[Announce], Emulator]) -> Locator:
         """Where the driver is to connect: to the hardware, or else to a new emulator."""

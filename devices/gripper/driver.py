@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ulna.devices import modbus
 from ulna.devices.device import MS, Device, Place
-from ulna.devices.link import Locator, Read, SerialLink, drain
+from ulna.devices.link import Locator, SerialLink
 from ulna.devices.spec import Gripper
 from ulna.shm.layouts import GRIPPER, GRIPPER_GOAL
 from ulna.shm.process import SECOND
@@ -85,8 +85,8 @@ class Robotiq(Device):
 
     silence_limit = 2 * TIMEOUT
 
-    def __init__(self, place: Place, locate: Locator, spec: Gripper, read: Read = drain) -> None:
-        super().__init__(place, SerialLink(locate, spec.baud, read))
+    def __init__(self, place: Place, locate: Locator, spec: Gripper) -> None:
+        super().__init__(place, SerialLink(locate, spec.baud, place.lockstep))
         self._spec = spec
         self._goal = place.bus.reader(place.arm, GRIPPER_GOAL)
         self._out = place.bus.writer(place.arm, GRIPPER)

@@ -36,7 +36,7 @@ class Grbl(Device):
     silence_limit = 5 * POLL // 2  # one report may be lost
 
     def __init__(self, place: Place, locate: Locator, spec: Rail) -> None:
-        super().__init__(place, SerialLink(locate, spec.baud))
+        super().__init__(place, SerialLink(locate, spec.baud, place.lockstep))
         self._spec = spec
         self._command = place.bus.reader(place.arm, A_STATE)
         self._out = place.bus.writer(place.arm, RAIL)

@@ -8,7 +8,7 @@ from support.runs import until
 
 from ulna.common.errors import InputError
 from ulna.common.schema import Units, decode
-from ulna.devices.link import arrived
+from ulna.devices.link import read_terminal
 from ulna.devices.spec import Devices
 from ulna.shm import layouts
 
@@ -109,10 +109,10 @@ def test_bad_settings_name_the_key(tables, words):
 def test_a_terminal_can_be_read_without_waiting_and_still_tells_of_a_hang_up():
     ours, theirs = os.openpty()
     tty.setraw(theirs)
-    assert arrived(theirs) == []
+    assert read_terminal(theirs, lockstep=False) == []
     os.write(ours, b"abc")
-    assert until(lambda: arrived(theirs)) == [b"abc"]
+    assert until(lambda: read_terminal(theirs, lockstep=False)) == [b"abc"]
     os.close(ours)
     with pytest.raises(OSError):
-        arrived(theirs)
+        read_terminal(theirs, lockstep=False)
     os.close(theirs)
