@@ -14,7 +14,7 @@ from ulna.capture.spec import CaptureSpec
 from ulna.collision.obstacles import Obstacle
 from ulna.collision.shapes import MAX_OBSTACLES
 from ulna.common.errors import InputError, choose_from, located
-from ulna.common.poses import Array, Placement, pose
+from ulna.common.poses import Array, Placement
 from ulna.common.schema import SI, Spec, UnitNames, Units, decode, table
 from ulna.common.sizes import MAX_ARMS
 from ulna.common.text import code_page_notes, decode_text, parse_toml, read_bytes
@@ -26,27 +26,24 @@ from ulna.master.scenario.arms import (
     CellArm,
     beside,
     check_new,
-    check_range,
     checked_unit_name,
     read_arm,
 )
 from ulna.master.scenario.compliance import check_compliance
-from ulna.master.scenario.moves import Move, Waypoint
 from ulna.master.scenario.objects import read_obstacles, with_meshes
 from ulna.master.scenario.paths import FilePath, with_poses
 from ulna.master.scenario.scene import changed, check_holding
-from ulna.master.scenario.steps import SCENE_ACTIONS, Grip, Parameters, Step
+from ulna.master.scenario.step_checks import check_action, check_gripper
+from ulna.master.scenario.steps import SCENE_ACTIONS, Parameters, Step
 from ulna.master.scenario.trajectories import Recording, with_samples
 from ulna.shm.layouts import FORCE, JOYSTICK, Layout
 from ulna.shm.process import SECOND, Timing
 from ulna.shm.realtime import RealtimeSpec
 from ulna.sim.spec import SimSpec
-from ulna.trajectory.arm import envelope
 from ulna.trajectory.behaviours import spec as behaviours
 
 VERSION = 1
 MAX_STEPS = 20_000
-_FAR = 20  # times an arm's reach: a goal beyond this is taken for a mistake in the units
 
 
 class ControlSpec(Spec, frozen=True):
@@ -199,7 +196,7 @@ class Scenario:
             with located(f"changes[{index + 1}]"):
                 self.check_parameters(unit, change, step.motion)
         with located(step.action):
-            self._check_action(unit, step, units)
+            check_action(step, self.arms_of(unit), units)
         return step
 
     @property
@@ -236,71 +233,12 @@ class Scenario:
     def check_parameters(self, unit: str, parameters: Parameters, motion: str = "hold") -> None:
         if parameters.concerns_behaviours:
             self.pack_behaviours(unit, parameters, motion)
-        if parameters.gripper and parameters.gripper.expect_object and type(parameters) is not Step:
-            cure = "Make the grasp a step of its own."
-            raise InputError("is checked only by a gripper step", cure, key="gripper.expect_object")
         for member in self.arms_of(unit):
             check_compliance(member, parameters)
-            if parameters.gripper:
-                with located("gripper"):
-                    _check_grip(parameters.gripper, member)
+            check_gripper(member, parameters)
             if parameters.redundancy is not None:
                 with located("redundancy"):
                     self.pack_redundancy(member.arm.name, parameters.redundancy)
-
-    def _check_action(self, unit: str, step: Step, units: Units) -> None:
-        model, move = self.arms_of(unit)[0].arm.model, step.move
-        if step.planning and unit in self.groups:
-            _check_carry(step)
-        if move is None:
-            return
-        if unit in self.groups and (move.places_elbow or move.joints is not None):
-            cure = "Set the elbows in each arm's redundancy."
-            raise InputError("a group takes only a pose", cure)
-        if move.places_elbow and model.n < 7:
-            raise InputError(f"{unit} has no spare joint", "Leave out arm_angle and self_motion.")
-        if move.self_motion is not None and np.size(move.self_motion) != model.n - 6:
-            cure = f"Give {model.n - 6}, one for each spare joint."
-            raise InputError(f"has {np.size(move.self_motion)} values", cure, key="self_motion")
-        for key, point in move.keyed_waypoints:
-            if point.joints is not None and not move.relative:
-                with located(key), located("joints"):
-                    check_range(model, np.array(point.joints), units)
-        _check_distances(move, model)
-
-
-def _check_carry(step: Step) -> None:
-    """Refuse a plan in which a group's hands would have to let go."""
-    for key in ("free_start", "allow_reconfiguration"):
-        if getattr(step.planning, key):
-            raise InputError(f"has {key}, but a group's hands cannot let go", "Remove it.")
-    if step.redundancy:
-        raise InputError("has free axes, but a group takes a whole pose", "Remove redundancy.")
-
-
-def _check_grip(grip: Grip, member: CellArm) -> None:
-    name, gripper = member.arm.name, member.spec.gripper
-    if gripper is None:
-        raise InputError(f"{name} has no gripper", "Add [arm.gripper] to it.")
-    if grip.width > 1.5 * gripper.stroke:
-        cure = f"The gripper of {name} opens to {gripper.stroke:g} m: check the units."
-        raise InputError(f"is {grip.width:g} m", cure, key="width")
-
-
-def _check_distances(move: Move, model: Model) -> None:
-    """Refuse what can only be millimetres that were read as metres."""
-    centre, reach = envelope(model)
-    start = pose(centre)
-    for key, point in move.keyed_waypoints:
-        places: dict[str, Waypoint] = {"position": point}
-        if point.arc:
-            places["arc"] = Waypoint(position=point.arc.through or point.arc.center)
-        for name, place in places.items():
-            way = np.linalg.norm(place.after(start, move.relative)[:3, 3] - centre)
-            if way > _FAR * reach:
-                cure = 'If you meant millimetres, convert them, or set length = "mm" under [units].'
-                with located(key):
-                    raise InputError(f"is {way:.4g} m away", cure, key=name)
 
 
 def _spelled(name: str, known: list[str]) -> str:
