@@ -6,10 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ulna.common.errors import located
 from ulna.common.poses import Array
-from ulna.common.schema import Positive, decode
-from ulna.planning.timing.parameterisation import Samples
+from ulna.planning.timing.parameterisation import Samples, stretched
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +46,4 @@ class Move:
 
         It is at rest only at its ends. It takes `duration`, or `self.duration` if that is longer.
         """
-        with located("duration"):
-            stretch = max(1.0, (decode(duration, Positive | None) or 0.0) / self.duration)
-        t, q, qd = self._fastest
-        return t * stretch, q.copy(), qd / stretch
+        return stretched(self._fastest, duration)

@@ -78,26 +78,25 @@ class MovePlanner:
         """
         level = upright if isinstance(upright, bool) else sum(u << a for a, u in enumerate(upright))
         leaving = start = np.array(start, float)
-        space, notes = self._prepared(start, margin, level), list[str]()
+        space, departure = self._prepared(start, margin, level), None
         if not is_free(space, start, start):
-            leaving, note = self._inside.way_out(start, "start")
-            notes.append(note)
-        way = failure = None
+            leaving, departure = self._inside.way_out(start, "start")
+        way = failure = arrival = None
         for ends in self._ends(start, goals):
             try:
-                way = self._way(leaving, ends, notes, tries)
+                way, arrival = self._way(leaving, ends, tries)
                 break
             except NoWay as error:
                 failure = error
         if way is None:
             raise failure or self._out_of_reach(start, goals)
-        sharp = leaving is not start, len(notes) > (leaving is not start)
+        sharp = departure is not None, arrival is not None  # which ends lie inside a margin
         way = np.vstack([start, way]) if sharp[0] else way
 
         def blend() -> Array:
             return blended(self._prepared(start, margin, level), way, sharp)
 
-        return Move(way, tuple(filter(None, notes)), blend, self._time)
+        return Move(way, tuple(filter(None, (departure, arrival))), blend, self._time)
 
     def _time(self, curve: Array) -> Samples:
         arms, share = [], GAP_SHARE if len(self._robots) > 1 else LONE_GAP_SHARE
@@ -139,8 +138,9 @@ class MovePlanner:
         whose = f" for {' and '.join(short)}" if len(goals) > 1 else ""
         return NoWay(f"the goal is out of reach{whose}", "No posture has the hand there.")
 
-    def _way(self, start: Array, ends: Array, notes: list[str], tries: int) -> Array:
-        space, last = self._space, None
+    def _way(self, start: Array, ends: Array, tries: int) -> tuple[Array, str | None]:
+        """The way to one of `ends`, and a note on that end: None unless it is inside a margin."""
+        space, last, note = self._space, None, None
         if space["upright"]:
             ends = self._upright(ends)
         if not (clear := [end for end in ends if is_free(space, end, end)]):
@@ -154,10 +154,7 @@ class MovePlanner:
             problem = f"no collision-free way{kept} was found" + f" round {thing}" * bool(thing)
             advice = "The goal may be walled in, or the way narrower than the margin allows."
             raise NoWay(problem, advice, (thing,) * bool(thing))
-        if last is None:
-            return way
-        notes.append(note)
-        return np.vstack([way, last])
+        return way if last is None else np.vstack([way, last]), note
 
     def _search(self, start: Array, goals: Array, tries: int) -> Array:
         space = self._space

@@ -4,15 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from ulna.common.errors import located
 from ulna.common.poses import Array
-from ulna.common.schema import Positive, decode
 from ulna.kinematics.model import Model
 from ulna.planning.maps.data import Map
 from ulna.planning.path.failure import PlanError
 from ulna.planning.scene import PlanningScene
 from ulna.planning.timing.limits import Limits, usual_limits
-from ulna.planning.timing.parameterisation import Samples, timed
+from ulna.planning.timing.parameterisation import Samples, stretched, timed
 from ulna.planning.timing.tool_speed import ToolSpeed, at_tool_speed
 
 
@@ -66,10 +64,7 @@ class Path:
         It includes the approach and any reconfigurations, and is at rest at both ends. It takes
         `duration`, or `self.duration` if that is longer.
         """
-        with located("duration"):
-            stretch = max(1.0, (decode(duration, Positive | None) or 0.0) / self.duration)
-        t, q, qd = self._fastest
-        return t * stretch, q.copy(), qd / stretch
+        return stretched(self._fastest, duration)
 
     def at_tool_speed(self, arm: Limits, wanted: ToolSpeed) -> tuple[Samples, str]:
         """As `timed`, at the tool's speed. Also where it is slower, or ""."""

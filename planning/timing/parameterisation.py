@@ -8,8 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ulna.common.errors import InputError
+from ulna.common.errors import InputError, located
 from ulna.common.poses import Array
+from ulna.common.schema import Positive, decode
 from ulna.planning.spline import Spline, divided
 from ulna.planning.timing.limits import Limits, Stoppable
 
@@ -34,6 +35,14 @@ def timed(arms: Sequence[Limits], pieces: Sequence[Array | Spline]) -> Samples:
     splines = [piece if isinstance(piece, Spline) else Spline(piece) for piece in pieces]
     moving = [spline for spline in splines if np.ptp(spline.points, axis=0).max() > 1e-9]
     return joined(arms, [_rest_to_rest(arms, spline) for spline in moving], splines[0].points[0])
+
+
+def stretched(fastest: Samples, duration: float | None) -> Samples:
+    """A copy that is slowed evenly to take `duration`, if that is longer."""
+    t, q, qd = fastest
+    with located("duration"):
+        stretch = max(1.0, (decode(duration, Positive | None) or 0.0) / t[-1])
+    return t * stretch, q.copy(), qd / stretch
 
 
 def joined(arms: Sequence[Limits], parts: Sequence[Samples], start: Array) -> Samples:
