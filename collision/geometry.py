@@ -3,7 +3,6 @@
 A *part* is something with a name that moves as one: a link, a finger, or an object in the hand.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -220,10 +219,16 @@ def nearest_obstacle(
     return beyond, part, obstacle
 
 
-@kernel
-def pair_gaps(geometry: Record, base_T_link: Any, out: Any) -> None:
-    for pair in range(geometry.pairs):
-        out[pair] = pair_gap(geometry, base_T_link, pair, math.inf)
+def equipped(
+    geometry: Record, width: float, held: Sequence[Any], link: int, link_T_held: Any
+) -> Record:
+    """A copy with its fingers opened to `width`, and each array of shapes in `held` on `link`."""
+    copy = aligned_blank(GEOMETRY)
+    copy[0] = geometry
+    open_fingers(copy[0], width)
+    if not all(hold(copy[0], shapes, link, link_T_held) for shapes in held):
+        raise InputError("has too many convex shapes", "Simplify it.", key="held")
+    return copy[0]
 
 
 def placed_shapes(geometry: Record, base_T_links: Any, parts: Any = True) -> Any:

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ulna.collision.geometry import GEOMETRY, hold, ignore_wrist, open_fingers, placed_shapes
+from ulna.collision.geometry import equipped, ignore_wrist, placed_shapes
 from ulna.collision.obstacles import DEFAULT_BAND, Obstacle, pack_obstacles
 from ulna.collision.shapes import MAX_OBSTACLES, SHAPE
 from ulna.common.errors import UlnaError
 from ulna.common.jit import Record
 from ulna.common.poses import Array, inverse
-from ulna.common.records import aligned_blank
 from ulna.common.spatial import vec
 from ulna.kinematics.solver.scene import MARGIN
 from ulna.master.program.draft import Draft
@@ -50,16 +49,15 @@ def surroundings(draft: Draft, arm: str, obstacles: Sequence[Obstacle]) -> tuple
 
 def geometry_of(draft: Draft, arm: str, obstacles: Sequence[Obstacle] = ()) -> Record:
     """An arm's GEOMETRY, with its fingers as they stand and with what it holds."""
-    model, geometry = draft.scenario.arms[arm].arm.equipped, aligned_blank(GEOMETRY)
-    geometry[0] = model.geometry
-    open_fingers(geometry[0], draft.state.widths[arm])
-    poses = model.link_poses(q := draft.state.q[arm])
-    for held in (each for each in obstacles if arm in each.held_by):
-        shapes = pack_obstacles([held])
-        shapes["holders"] = len(held.held_by) > 1  # the other holders have copies of their own
-        hold(geometry[0], shapes, len(model.links) - 1, inverse(poses[-1]))
-        ignore_wrist(geometry[0], poses, vec(model.fk(q)[:3, 3].tolist()))
-    return geometry[0]
+    model, q, held = draft.scenario.arms[arm].arm.equipped, draft.state.q[arm], []
+    for obstacle in (each for each in obstacles if arm in each.held_by):
+        held.append(shapes := pack_obstacles([obstacle]))
+        shapes["holders"] = len(obstacle.held_by) > 1  # the other holders have copies of their own
+    poses, width = model.link_poses(q), draft.state.widths[arm]
+    geometry = equipped(model.geometry, width, held, len(model.links) - 1, inverse(poses[-1]))
+    if held:
+        ignore_wrist(geometry, poses, vec(model.fk(q)[:3, 3].tolist()))
+    return geometry
 
 
 def as_obstacles(draft: Draft, arm: str, q: Array) -> Any:

@@ -10,12 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ulna.collision.convex import carried_pose, own_pose, shape_gap
-from ulna.collision.geometry import GEOMETRY, hold, nearest_obstacle, nearest_pair, open_fingers
+from ulna.collision.geometry import equipped, nearest_obstacle, nearest_pair
 from ulna.collision.obstacles import pack_obstacles
 from ulna.common.errors import InputError, located
 from ulna.common.jit import Record, kernel
 from ulna.common.poses import Array, checked_pose
-from ulna.common.records import aligned_blank
 from ulna.common.spatial import dot, rotation_of
 from ulna.kinematics.arm_state import empty_frames
 from ulna.kinematics.chain import forward
@@ -130,24 +129,20 @@ class Scene:
 
 
 def _equipped(model: Model, width: float, held: Iterable[Any]) -> Record:
-    if not width and held == ():
+    if not width and isinstance(held, tuple) and not held:
         return model.geometry
     if not 0.0 <= width <= 1.0:
         raise InputError("is not between 0 and 1", "Give it in metres.", key="gripper")
     if width and not model.geometry["part"]["slide"].any():
         cure = "Leave it out, and give a gripper's shapes as `held`."
         raise InputError(f"{model.name} has no fingers that move", cure, key="gripper")
-    geometry = aligned_blank(GEOMETRY)
-    geometry[0] = model.geometry
-    open_fingers(geometry[0], width)
     with located("held"):
-        shapes = pack_obstacles(held)
+        shapes = pack_obstacles(held).copy()  # a packed array is the caller's own
     if np.isinf(shapes["bound"]).any():
         raise InputError("has a plane", "Hold a box in its place.", key="held")
     shapes["name"][shapes["name"] == b""] = b"the held object"
-    if len(shapes) and not hold(geometry[0], shapes, len(model.links) - 1, model.link_T_tip):
-        raise InputError("has too many convex shapes", "Simplify it.", key="held")
-    return geometry[0]
+    objects = [shapes] if len(shapes) else []
+    return equipped(model.geometry, width, objects, len(model.links) - 1, model.link_T_tip)
 
 
 @kernel(nogil=True)

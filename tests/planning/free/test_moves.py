@@ -127,6 +127,12 @@ def test_an_upright_tool_only_turns_about_the_vertical():
         scene.plan_move(LEFT, RIGHT + 0.3 * np.eye(7)[5], upright=True)
 
 
+def test_a_packed_array_of_held_shapes_is_left_as_it_was():
+    held = pack_obstacles([{"center": [0, 0, 0.1], "radius": 0.05}] * 2)
+    ulna.Scene(arm("fr3"), held=held)
+    assert held["name"].tolist() == [b"", b""]
+
+
 def test_a_start_inside_the_margin_is_left_without_coming_nearer():
     model = arm("fr3")
     table = {"name": "table", "center": [0.3, -0.5, -0.05], "size": [0.4, 0.4, 0.1]}
