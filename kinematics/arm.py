@@ -1,5 +1,6 @@
 """An arm as it stands in a workcell: what every process needs to know about it."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated
@@ -10,12 +11,16 @@ from ulna.collision.shapes import MAX_POINTS, Capsule, Hull, axes_along
 from ulna.common.poses import Array, Placement
 from ulna.common.schema import NON_NEGATIVE, Length, NonNegative, Point, Vector
 from ulna.common.spatial import position_of, vec
+from ulna.kinematics import primitives
 from ulna.kinematics.formats.estimates import combined
 from ulna.kinematics.gripper import franka_hand_hulls, gripper_hulls
+from ulna.kinematics.gripper_visuals import franka_hand_visuals, gripper_visuals
 from ulna.kinematics.model import Model
+from ulna.kinematics.parts import Link, Visual
 
 _EDGE = 5e-5  # m: the radius of a flat tool's edge
 _GRASP = 0.02  # m: a tip farther than this beyond a model's fingers is on a tool that they hold
+_ALIKE = 0.9  # the cosine of the angle between two fingers' ways
 
 
 class Tool(Placement, frozen=True):
@@ -36,6 +41,10 @@ class Tool(Placement, frozen=True):
         angles = np.linspace(0.0, 2 * np.pi, MAX_POINTS // 2, endpoint=False)[:, None]
         rim = (self.radius - edge) * (np.cos(angles) * x + np.sin(angles) * y)
         return Hull(np.vstack([start + rim, end - edge * z + rim]), edge, "tool")
+
+    def visual(self, start: Array, end: Array) -> Visual:
+        make = primitives.cylinder if self.flat else primitives.capsule
+        return replace(make(start, end, (self.radius, self.radius), primitives.GREY), hand=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,23 +71,53 @@ class Arm:
         if self.tool.position and self.tool.radius:
             outline = Capsule(*ends, self.tool.radius, outline=True)
             last = replace(last, capsules=(*last.capsules, outline))
-        last = replace(last, hulls=(*last.hulls, *self._tool_hulls(*np.array(ends))))
+        hulls, tool_visuals = self.tool_shapes
+        visuals = with_tool_visuals(last, hulls, tool_visuals) if last.visuals else ()
+        last = replace(last, hulls=(*last.hulls, *hulls), visuals=visuals)
         return replace(self.model, links=(*links, last))
 
-    def _tool_hulls(self, flange: Array, tip: Array) -> list[Hull]:
+    @cached_property
+    def tool_shapes(self) -> tuple[list[Hull], list[Visual]]:
         """A gripper, unless the model has fingers, and a capsule as far as that or the tip."""
         fingers = [hull for hull in self.model.links[-1].hulls if any(hull.slide)]
-        hulls, end, link_T_tip = [], tip, self.model.link_T_tip
-        length = float(np.linalg.norm(tip - flange))
+        link_T_flange, link_T_tip = self.model.frame("flange").link_T_frame, self.model.link_T_tip
+        flange, tip = link_T_flange[:3, 3], link_T_tip[:3, 3]
+        hulls, visuals, end, length = [], [], tip, float(np.linalg.norm(tip - flange))
         if any(((hull.points - tip) @ (tip - flange)).max() > -_GRASP * length for hull in fingers):
-            return []  # the tip is between the model's own fingers
+            return [], []  # the tip is between the model's own fingers
         if self.franka_hand and not fingers:
-            link_T_flange = self.model.frame("flange").link_T_frame
-            return [hull.transformed(link_T_flange) for hull in franka_hand_hulls(length)]
+            hulls = [hull.transformed(link_T_flange) for hull in franka_hand_hulls(length)]
+            return hulls, [v.transformed(link_T_flange) for v in franka_hand_visuals(length)]
         if self.gripper_stroke is not None and not fingers:
             own = gripper_hulls(self.gripper_stroke, length)
             hulls, back = [hull.transformed(link_T_tip) for hull in own], own[0].points[:, 2].min()
+            drawn = gripper_visuals(self.gripper_stroke, length)
+            visuals = [visual.transformed(link_T_tip) for visual in drawn]
             end = tip + back * link_T_tip[:3, 2]
         if self.tool.radius and (end - flange) @ (tip - flange) > 1e-9:
             hulls.append(self.tool.hull(flange, end))
-        return hulls
+            visuals.append(self.tool.visual(flange, end))
+        return hulls, visuals
+
+
+def with_tool_visuals(
+    last: Link, hulls: Sequence[Hull], visuals: Sequence[Visual]
+) -> tuple[Visual, ...]:
+    """The last link's visuals, when it carries a tool that has these `hulls` and `visuals`.
+
+    A model may have taken a hand with its looks. That is drawn only if the arm has one like it.
+    """
+    if any(any(hull.slide) for hull in last.hulls):
+        return *last.visuals, *visuals
+    if open_alike(last.visuals, hulls):
+        return last.visuals
+    return *(visual for visual in last.visuals if not visual.hand), *visuals
+
+
+def open_alike(visuals: Iterable[Visual], hulls: Sequence[Hull]) -> bool:
+    """Whether a finger among `visuals` slides much as one among `hulls` does."""
+    return any(
+        np.dot(a.slide, b.slide) > _ALIKE * np.linalg.norm(a.slide) * np.linalg.norm(b.slide)
+        for a in visuals
+        for b in hulls
+    )

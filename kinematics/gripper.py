@@ -16,7 +16,7 @@ from ulna.collision.shapes import Hull
 from ulna.common.poses import pose
 
 REACH = 0.015  # m
-_STROKE = 0.085  # m; a gripper that opens wider is taken to be longer in proportion
+STROKE = 0.085  # m; a gripper that opens wider is taken to be longer in proportion
 
 # Corners (x, y, depth) in mm, when shut, mirrored in y. Depth runs back from the fingers' ends.
 _PAD = (0, 11, 0), (8, 11, 0), (0, 11, 60), (8, 11, 60)
@@ -43,7 +43,7 @@ def gripper_hulls(stroke: float, length: float) -> tuple[Hull, ...]:
     hulls = []
     for name, corners, slide in pieces:
         x, y, depth = np.vstack([corners, corners * (1, -1, 1)]).T / 1000
-        z = REACH - depth * max(stroke / _STROKE, 1.0)
+        z = REACH - depth * max(stroke / STROKE, 1.0)
         if z.max() > -length:
             points = np.column_stack([x, y, z.clip(min=-length)])
             hulls.append(Hull(points, 0.0, name, (slide, 0.0, 0.0)))

@@ -37,11 +37,11 @@ class Visual:
     shape: str  # one of VISUAL_SHAPES
     link_T_visual: Array
     size: Vec  # overall, along x, y and z, with a capsule's caps; for a mesh, its scale
-    colour: Colour | None = None  # without one, a mesh has the materials of its file
+    colour: Colour | None = None  # a COLLADA file's own materials come before it
     path: str = ""  # of a mesh
     rounding: float = 0.0  # the radius of a box's or a cylinder's edges
-    taper: float = 0.0  # a cylinder is 1 + taper times as wide at +z, and 1 - taper at -z
-    hand: bool = False  # it is part of a gripper
+    taper: float = 0.0  # it is 1 + taper times as wide at its +z end, and 1 - taper at the other
+    hand: bool = False  # it is part of a gripper or a tool
     slide: Vec = ZERO  # how far it moves as the gripper opens by one metre, in link axes
     swing: Vec = ZERO  # and how far it turns about its own origin, as a rotation vector
 

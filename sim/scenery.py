@@ -6,6 +6,7 @@ from typing import Any
 from ulna.collision.obstacles import Obstacle
 from ulna.common.poses import Array, pose
 from ulna.kinematics.arm import Arm
+from ulna.kinematics.storage import visuals_to_list
 from ulna.sim.layouts import owner_name
 from ulna.sim.spec import BAR_RADIUS, LEAF_THICKNESS, SimSpec
 
@@ -23,7 +24,7 @@ def scenery(
     - loose: the same, for a declared object. Its shape is that of the obstacle of its name;
     - hand: the column of the gripper's width. It is what `arm` has on its last link beyond its
       model, and in place of shapes it has `hulls`: `points`, a `radius`, and a `slide` per
-      metre of that width;
+      metre of that width. Its `visuals` are as in a stored model;
     - bar: the two arms between whose tips it lies. It has a `radius` and no shapes.
     """
     things = []
@@ -48,16 +49,14 @@ def scenery(
             _thing("loose", each.name, each.frame(), [], follows=f"{owner_name(each.name)}.pose")
         )
     for arm in arms:
+        own, visuals = arm.tool_shapes
         hulls = [
             {"points": hull.points.round(5).tolist(), "radius": hull.radius, "slide": [*hull.slide]}
-            for hull in arm.equipped.links[-1].hulls[len(arm.model.links[-1].hulls) :]
+            for hull in own
         ]
+        hand = {"arm": arm.name, "hulls": hulls, "visuals": visuals_to_list(visuals)}
         follows = f"{arm.name}.gripper_width"
-        things.append(
-            _thing(
-                "hand", f"{arm.name}_hand", pose(), [], follows=follows, arm=arm.name, hulls=hulls
-            )
-        )
+        things.append(_thing("hand", f"{arm.name}_hand", pose(), [], follows=follows, **hand))
     return things
 
 

@@ -16,7 +16,7 @@ MM, DEG = 1e3, 180 / math.pi
 NEAR_LIMIT, AT_LIMIT = 0.05, 0.005  # of a joint's range
 LEGEND = """<div class="ulna legend">
 <h4>The view</h4>
-<p><i style="background:#606a78"></i>The arm, as measured
+<p><i style="background:#d4d7dc"></i>The arm, as measured
 <p><i style="background:#f09614"></i>The ghost: the target, or the preview and its hand's path
 <p><i style="background:#1c6fd1"></i>Where the hand has been
 <p><i style="background:#14965a"></i>The force on the hand: 10 mm for each newton

@@ -11,7 +11,8 @@ from ulna.client.state import ArmState, State
 from ulna.collision.obstacles import Obstacle
 from ulna.common.poses import Array, matrix
 from ulna.console.view import nodes, shapes
-from ulna.console.view.nodes import ArmNode, Line, SceneryNode, add_shape, place
+from ulna.console.view.arms import ArmNode, ArmShapes, arm_shapes, lowest
+from ulna.console.view.nodes import Line, SceneryNode, add_shape, place
 from ulna.console.view.objects import ObjectsView
 from ulna.kinematics.arm import Tool
 from ulna.kinematics.chain import GRAVITY
@@ -35,9 +36,10 @@ class SceneView:
         scene = server.scene
         self._arms, self.ghosts, self.traces, self.routes, self._arrows = {}, {}, {}, {}, {}
         hands = {thing["arm"]: thing for thing in scenery if thing["kind"] == "hand"}
+        drawn: dict[str, ArmShapes] = {}
         arrow = np.array([[[0, 0, 0], [0, 0, 1.0]]])
         for i, (name, model) in enumerate(models.items()):
-            links = nodes.arm_shapes(model, hands.get(name))
+            links = drawn[name] = arm_shapes(model, hands.get(name))
             self._arms[name] = ArmNode(scene, f"/arm{i}", model, links, ghost=False)
             self.ghosts[name] = ArmNode(scene, f"/ghost{i}", model, links, ghost=True)
             self.traces[name] = Line(scene, f"/trace{i}", nodes.BLUE)
@@ -50,10 +52,10 @@ class SceneView:
         own = [thing for thing in scenery if thing["kind"] not in ("hand", "loose")]
         self._scenery = [SceneryNode(scene, f"/node{i}", thing) for i, thing in enumerate(own)]
         self.objects = ObjectsView(scene, scenery)
-        self._frame_the_cell(state)
+        self._frame_the_cell(state, drawn)
         self.show(state, ())
 
-    def _frame_the_cell(self, state: State) -> None:
+    def _frame_the_cell(self, state: State, drawn: Mapping[str, ArmShapes]) -> None:
         scene, camera = self._server.scene, self._server.initial_camera
         poses = [model.link_poses(state.arms[name].q) for name, model in self._models.items()]
         points = np.concatenate(poses)[:, :3, 3]
@@ -62,11 +64,12 @@ class SceneView:
         scene.add_grid("/floor", 6, 6, cell_size=0.25, position=(0, 0, floor), shadow_opacity=0,
                        cell_color=(222, 226, 231), section_color=(190, 196, 204))  # fmt: skip
         scene.configure_default_lights(cast_shadow=False)
-        for i, (model, links) in enumerate(zip(self._models.values(), poses, strict=True)):
-            base = links[0, :3, 3]
-            if base[2] > floor + 0.1 and links[0, 2, 2] > 0.99 and model.links[0].name != "bed":
-                post = shapes.solid("cylinder", (0.2, 0.2, base[2] - floor))
-                post = post.moved(matrix(position=(*base[:2], (base[2] + floor) / 2)))
+        for i, (name, model) in enumerate(self._models.items()):
+            base = poses[i][0]
+            top = lowest(drawn[name], 0, base)
+            if top > floor + 0.1 and base[2, 2] > 0.99 and model.links[0].name != "bed":
+                post = shapes.solid("cylinder", (0.2, 0.2, top - floor))
+                post = post.moved(matrix(position=(*base[:2, 3], (top + floor) / 2)))
                 add_shape(scene, f"/pedestal{i}", post, (150, 158, 168))
         centre = (points.min(axis=0) + points.max(axis=0)) / 2
         size = max(float(np.linalg.norm(np.ptp(points, axis=0))), 0.9)

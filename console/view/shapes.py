@@ -1,23 +1,22 @@
 """Triangle meshes for the things that the console draws."""
 
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from trimesh import creation, geometry
 
 from ulna.collision import polytopes
-from ulna.collision.meshes import triangles
 from ulna.collision.obstacles import Obstacle, pack_obstacles
 from ulna.collision.shapes import CYLINDER, HULL, PLANE, Hull
 from ulna.common.jit import Record
 from ulna.common.poses import Array, matrix
-from ulna.kinematics.parts import Link
+from ulna.kinematics.parts import Visual
 
 PLANE_SIZE = 2.0  # m of an endless plane that are drawn
 _THINNEST = 0.004  # m
 _CREASE = 0.8  # the cosine of the least angle between faces that is drawn as an edge
+_SMOOTH_SIDES = 3  # that may meet at one vertex
 _AROUND = polytopes.directions(200)
 
 
@@ -27,6 +26,10 @@ class Shape(NamedTuple):
 
     def moved(self, transform: Array) -> "Shape":
         return Shape(self.vertices @ transform[:3, :3].T + transform[:3, 3], self.faces)
+
+    def scaled(self, scale: Sequence[float]) -> "Shape":
+        mirrored = np.prod(scale) < 0
+        return Shape(self.vertices * scale, self.faces[:, ::-1] if mirrored else self.faces)
 
 
 def merged(shapes: Iterable[Shape]) -> Shape:
@@ -50,9 +53,9 @@ def along(direction: Array, centre: Any) -> Array:
     return frame
 
 
-def rounded_box(size: Any, radius: float) -> Shape:
+def rounded_box(size: Any, radius: float, thinnest: float = _THINNEST) -> Shape:
     """All points within `radius` of a box: also a sphere, or a capsule along z."""
-    if radius < _THINNEST and min(size) > 0:
+    if radius < thinnest and min(size) > 0:
         return _faceted(creation.box(size).triangles)
     # No vertex of this ball lies in a plane of symmetry, so each belongs to one corner.
     latitude = np.radians([-90, -72, -54, -36, -18, -0.01, 0.01, 18, 36, 54, 72, 90])[:, None]
@@ -61,11 +64,9 @@ def rounded_box(size: Any, radius: float) -> Shape:
     parts = flat * np.cos(longitude), flat * np.sin(longitude), np.sin(latitude) + 0 * longitude
     ball = np.stack(parts, axis=-1).reshape(-1, 3)
     index = np.arange(len(ball)).reshape(len(latitude), -1)
-    right = np.roll(index, -1, axis=1)
-    sides = np.stack([index[:-1], right[:-1], right[1:], index[:-1], right[1:], index[1:]], -1)
     lids = [index[-1, [0, 6, 12, 0, 12, 18]], index[0, [0, 12, 6, 0, 18, 12]]]
-    vertices = ball * max(radius, _THINNEST) + np.sign(ball) * np.asarray(size) / 2
-    return Shape(vertices, np.concatenate([sides.ravel(), *lids]).reshape(-1, 3))
+    vertices = ball * max(radius, thinnest) + np.sign(ball) * np.asarray(size) / 2
+    return Shape(vertices, np.concatenate([_bands(*index.shape).ravel(), *lids]).reshape(-1, 3))
 
 
 def capsule(start: Any, end: Any, radius: float) -> Shape:
@@ -78,7 +79,7 @@ def solid(kind: str, size: Sequence[float]) -> Shape:
     """One of the simulator's shapes, by its overall size."""
     if kind == "cylinder":
         mesh = creation.cylinder(size[0] / 2, size[2], sections=24)
-        return _creased(mesh.triangles)
+        return creased(mesh.triangles)
     return rounded_box(size, 0.0) if kind == "box" else rounded_box((0, 0, 0), size[0] / 2)
 
 
@@ -89,28 +90,57 @@ def convex(hull: Hull) -> Shape:
         return capsule(points[0], points[-1], hull.radius)
     if hull.radius > _THINNEST:
         points = points[(_AROUND @ points.T).argmax(axis=1)] + hull.radius * _AROUND
-    return _creased(polytopes.faces(points))
+    return creased(polytopes.faces(points))
 
 
-def _creased(corners: Array) -> Shape:
+def creased(corners: Array) -> Shape:
     """Triangles share a vertex if they face much the same way, so that only true edges show."""
     normals = polytopes.normals(corners)
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
-    vertices, facing = corners.reshape(-1, 3), np.repeat(normals, 3, axis=0)
+    areas = np.linalg.norm(normals, axis=1, keepdims=True)
+    vertices, facing = corners.reshape(-1, 3), np.repeat(normals / (areas + 1e-300), 3, axis=0)
     place = polytopes.distinct(vertices)[1]
-    alike = (place[:, None] == place) & (facing @ facing.T > _CREASE)
-    np.fill_diagonal(alike, True)
-    return Shape(vertices, alike.argmax(axis=1).reshape(-1, 3))
+    shared, left = np.arange(len(vertices)), np.argsort(-np.repeat(areas, 3))
+    for _ in range(_SMOOTH_SIDES):  # at each place, the largest triangle left gathers its like
+        _, first, which = np.unique(place[left], return_index=True, return_inverse=True)
+        leaders = left[first][which]
+        alike = (facing[left] * facing[leaders]).sum(axis=1) > _CREASE
+        shared[left[alike]], left = leaders[alike], left[~alike]
+    used, faces = np.unique(shared, return_inverse=True)
+    return Shape(vertices[used], faces.reshape(-1, 3))
 
 
-def link_shape(link: Link) -> Shape | None:
-    """The link's meshes, if it has any and all can be read here."""
-    parts = []
-    for mesh in link.meshes:
-        if (corners := triangles(Path(mesh.path))) is None:
-            return None
-        parts.append(_faceted(corners * mesh.size).moved(mesh.link_T_visual))
-    return merged(parts) if parts else None
+def primitive(visual: Visual) -> Shape:
+    """A visual that is no mesh, in its own frame."""
+    size = np.array(visual.size)
+    if visual.shape == "box":
+        edge = min(visual.rounding, size.min() / 2)
+        return rounded_box(size - 2 * edge, edge, thinnest=1e-4)
+    if visual.shape == "sphere":
+        return _turned(np.ones(2), np.ones(2), 2.0).scaled(tuple(size / 2))
+    radii = size[0] / 2 * np.array([1 - visual.taper, 1 + visual.taper])
+    if visual.shape == "capsule":  # its size holds caps of the mean radius
+        shift = matrix(position=(0.0, 0.0, (radii[1] - radii[0]) / 2))
+        return _turned(radii, radii, size[2]).moved(shift)
+    return _turned(radii, radii.clip(max=min(max(visual.rounding, 1e-4), size[2] / 2)), size[2])
+
+
+def _turned(radii: Array, edges: Array, length: float) -> Shape:
+    """A solid of revolution about z, by the radius of each end, and of that end's edge."""
+    steps = 9 if edges.max() > 2 * _THINNEST else 3
+    slope = np.linspace([-np.pi / 2, 0.0], [0.0, np.pi / 2], steps)
+    out = np.pad((radii - edges + edges * np.cos(slope)).ravel("F"), 1)
+    up = np.pad(((length / 2 - edges) * (-1, 1) + edges * np.sin(slope)).ravel("F"), 1, "edge")
+    around = np.linspace(0.0, 2 * np.pi, 32, endpoint=False)
+    parts = np.outer(out, np.cos(around)), np.outer(out, np.sin(around)), np.outer(up, around**0)
+    return Shape(np.stack(parts, axis=-1).reshape(-1, 3), _bands(len(out), len(around)))
+
+
+def _bands(rings: int, each: int) -> Any:
+    """The triangles that join successive rings of vertices."""
+    index = np.arange(rings * each).reshape(rings, each)
+    right = np.roll(index, -1, axis=1)
+    sides = np.stack([index[:-1], right[:-1], right[1:], index[:-1], right[1:], index[1:]], -1)
+    return sides.reshape(-1, 3)
 
 
 def obstacle_shape(obstacle: Obstacle) -> Shape:

@@ -21,6 +21,7 @@ from ulna.common.text import MAX_BYTES, parse_toml
 from ulna.kinematics.chain import MAX_JOINTS
 from ulna.kinematics.formats import estimates, landmarks
 from ulna.kinematics.formats.dh_shapes import Shapes
+from ulna.kinematics.formats.dh_visuals import VisualRow, with_housings
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Frame, Joint, Link
 
@@ -33,6 +34,7 @@ class Body(Shapes, frozen=True):
     mass: NonNegative | None = None
     com: Point | None = None
     inertia: tuple[float, ...] | None = None  # kg m^2: xx, yy, zz, and optionally xy, xz, yz
+    visuals: Annotated[tuple[VisualRow, ...], Meta(max_length=32)] = ()
 
     def __post_init__(self) -> None:
         if self.inertia is not None and len(self.inertia) not in (3, 6):
@@ -103,7 +105,7 @@ def read(text: str, name: str) -> Model:
         floor=spec.floor,
     )
     bare = [i for i, link in enumerate(links) if i and not link.shapes]
-    model = estimates.shapes(model, bare, notes)
+    model = with_housings(estimates.shapes(model, bare, notes))
     no_mass = [i for i, body in enumerate(bodies) if i and body.mass is None]
     no_com = [i for i, body in enumerate(bodies) if body.com is None]
     model = estimates.masses(model, notes, no_mass, no_com)
@@ -160,6 +162,7 @@ def _with_body(link: Link, body: Body, link_T_frame: Array) -> Link:
         inertia=np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]]),
         capsules=body.made_capsules(),
         hulls=body.made_hulls(),
+        visuals=tuple(row.visual() for row in body.visuals),
     ).transformed(link_T_frame)
 
 

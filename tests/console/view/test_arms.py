@@ -1,0 +1,103 @@
+"""How the console draws an arm."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import trimesh
+from support.models import bare_arm
+
+import ulna
+from ulna.common.poses import inverse
+from ulna.common.schema import Units
+from ulna.console.view import shapes
+from ulna.console.view.arms import arm_shapes
+from ulna.kinematics import primitives
+from ulna.kinematics.primitives import WHITE
+from ulna.master.scenario.arms import read_arm
+from ulna.sim.scenery import scenery
+from ulna.sim.spec import SimSpec
+
+ROBOTIQ = {"gripper": {}, "tool": {"position": [0, 0, 0.16]}}
+HAND = {"gripper": {"type": "franka_hand"}}
+
+
+def arm_and_hand(folder=None, **keys):
+    arm = read_arm(keys, Units(), folder, {}).arm
+    return arm, json.loads(json.dumps(scenery(SimSpec(), [arm])[0]))
+
+
+def link_mesh(drawn, link, width=0.0):
+    parts = (s.moved(m.at(width)) for (m, _), s in drawn.items() if m.link == link)
+    return trimesh.Trimesh(*shapes.merged(parts), process=False)
+
+
+def test_an_arm_is_drawn_with_its_meshes(tmp_path):
+    cone = trimesh.creation.cone(0.1, 0.3)
+    cone.export(tmp_path / "cone.stl")
+    mesh = '<origin xyz="0.5 0 0"/><geometry><mesh filename="cone.stl" scale="1 -2 1"/></geometry>'
+    (tmp_path / "a.urdf").write_text(bare_arm(last_link=f"<visual>{mesh}</visual>"))
+    model = ulna.load_model(tmp_path / "a.urdf")
+    drawn = link_mesh(arm_shapes(model), model.n)
+    assert len(drawn.faces) == len(cone.faces)
+    assert np.allclose(drawn.bounds, [[0.4, -0.2, 0], [0.6, 0.2, 0.3]])
+    assert drawn.volume == pytest.approx(2 * cone.volume)  # mirrored, it still faces outwards
+
+
+@pytest.mark.parametrize(
+    ("visual", "low", "high", "volume"),
+    [
+        (primitives.cylinder((0, 0, 1), (0, 0, 4), (2, 1), WHITE), 1, 4, 7 * np.pi),
+        (primitives.capsule((0, 0, 0), (0, 0, 3), (1, 1), WHITE), -1, 4, 13 / 3 * np.pi),
+        (primitives.capsule((0, 0, 3), (0, 0, 0), (2, 1), WHITE), -1, 5, 13 * np.pi),
+        (primitives.capsule((0, 0, 1), (0, 0, 1), (1, 1), WHITE), 0, 2, 4 / 3 * np.pi),
+        (primitives.box(np.eye(4), (1, 2, 3), WHITE, 0.05), -1.5, 1.5, 6),
+    ],
+)
+def test_a_primitive_has_its_true_size(visual, low, high, volume):
+    mesh = trimesh.Trimesh(*shapes.primitive(visual).moved(visual.link_T_visual))
+    assert mesh.bounds[:, 2] == pytest.approx([low, high])
+    assert mesh.volume == pytest.approx(volume, rel=0.02)
+
+
+@pytest.mark.parametrize("name", ["fr3", "iiwa14", "k1207"])
+def test_a_shipped_arm_looks_the_size_of_its_collision_shapes(name):
+    model = ulna.load_model(name)
+    drawn = arm_shapes(model)
+    for i, link in enumerate(model.links):
+        solid = shapes.merged(map(shapes.convex, link.shapes)).vertices
+        low, high = link_mesh(drawn, i).bounds
+        assert (low > solid.min(axis=0) - 0.02).all() and (high < solid.max(axis=0) + 0.02).all()
+        # A capsule's cap lies inside the next link, so the drawing is the shorter.
+        assert link.visuals and (high - low > 0.7 * np.ptp(solid, axis=0)).all()
+
+
+def test_a_table_with_no_shapes_stands_on_its_base(tmp_path):
+    (tmp_path / "a.toml").write_text('convention = "modified"\njoint = [{ d = 0.4 }, { a = 0.5 }]')
+    base = link_mesh(arm_shapes(ulna.load_model(tmp_path / "a.toml")), 0)
+    assert base.bounds[:, 2] == pytest.approx([0, 0.4])
+
+
+@pytest.mark.parametrize(("keys", "axis"), [(ROBOTIQ, 0), (HAND, 1)])
+@pytest.mark.parametrize("width", [0.0, 0.07])
+def test_the_pads_stand_as_far_apart_as_the_gripper_says(keys, axis, width, tmp_path):
+    arm, hand = arm_and_hand(tmp_path, model="fr3", **keys)
+    points = link_mesh(arm_shapes(arm.model, hand), 7, width).vertices
+    points = trimesh.transform_points(points, inverse(arm.model.link_T_tip))
+    pads = points[points[:, 2] > -0.01, axis]
+    assert abs(pads).min() == pytest.approx(width / 2, abs=1e-4)
+    assert pads.min() == pytest.approx(-pads.max())
+
+
+def test_a_capture_without_visuals_is_drawn_as_its_hulls(tmp_path):
+    arm, hand = arm_and_hand(tmp_path, model="fr3", **ROBOTIQ)
+    del hand["visuals"]
+    model = replace(arm.model, links=tuple(replace(link, visuals=()) for link in arm.model.links))
+    drawn = arm_shapes(model, hand)
+    hulls = [hull for hull in arm.equipped.links[-1].hulls if hull.part == "left finger"]
+    points = np.concatenate([hull.points for hull in hulls])
+    (finger,) = (shape for (motion, _), shape in drawn.items() if motion.slide == hulls[0].slide)
+    bounds = np.array([points.min(axis=0), points.max(axis=0)])
+    assert trimesh.Trimesh(*finger).bounds == pytest.approx(bounds, abs=1e-4)
+    assert all(link_mesh(drawn, i).volume > 0 for i in range(8))
