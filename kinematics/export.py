@@ -15,14 +15,15 @@ from ulna.collision.shapes import SHAPE, Hull, put_hull
 from ulna.common.errors import InputError
 from ulna.common.poses import Array, pose, rpy_of
 from ulna.common.records import blank
-from ulna.kinematics.frame_tree import WORLD, Finger, Scenery, frame_trees, unique
+from ulna.common.spatial import ZERO, Vec
+from ulna.kinematics.frame_tree import WORLD, Finger, Part, Scenery, frame_trees, unique
 from ulna.kinematics.model import Model
-from ulna.kinematics.parts import Link
+from ulna.kinematics.parts import Colour, Link, Visual
 
 _UNKNOWN_EFFORT = 1000.0  # N m or N; URDF has no way to say that the effort is unknown
 _WIDEST = 0.2  # m: a model does not say how far its gripper opens, and URDF needs a limit
 _RAIL_RADIUS = 0.04  # m
-_COLOURS = (0.25, 0.27, 0.3), (0.8, 0.82, 0.85)
+_COLOURS = (0.45, 0.47, 0.5, 1.0), (0.89, 0.9, 0.91, 1.0)  # of links in turn, if they have none
 _Shape = tuple[Array, str, dict[str, str]]  # its origin, its tag and its attributes
 
 
@@ -56,16 +57,21 @@ def cell_urdf(models: Mapping[str, Model], scenery: Scenery = (), mesh_files: bo
     """
     robot = _Robot("cell")
     for tree in frame_trees(models, scenery).values():
-        model = tree.model
-        for i, element in enumerate(robot.chain(model, tree.links, tree.joints)):
-            _visuals(element, _link_shapes(model, i, mesh_files), _COLOURS[i % 2])
-        for parent, child in tree.edges[len(tree.links) :]:
+        links = robot.chain(tree.model, tree.links, tree.joints)
+        for parent, child in tree.edges[len(links) :]:
             robot.attach(parent, child, tree.fixed[child])
+        fingers = {}
         for finger in tree.fingers:
-            element, joint = robot.attach(tree.links[-1], finger.frame, np.eye(4), finger.joint)
-            _slide(joint, finger, tree.fingers[0])
-            hulls = [hull for hull in model.links[-1].shapes if hull.slide == finger.slide]
-            _visuals(element, _primitives(hulls), _COLOURS[0])
+            at = pose(finger.pivot)
+            fingers[finger], joint = robot.attach(finger.parent, finger.frame, at, finger.joint)
+            _finger_motion(joint, finger, tree.fingers[0])
+        for i, link in enumerate(tree.model.links):
+            found = mesh_files and all(Path(mesh.path).is_file() for mesh in link.meshes)
+            for part in tree.parts(i, found) or _rail(tree.model, i):
+                if carrier := tree.finger_of(part) if link is tree.model.links[-1] else None:
+                    _draw(fingers[carrier], part, carrier.pivot, _COLOURS[0])
+                else:
+                    _draw(links[i], part, ZERO, _COLOURS[i % 2])
     return robot.text()
 
 
@@ -132,9 +138,9 @@ def _motion(element: Element, model: Model, link: Link, leads: bool) -> None:
         limit.attrib.update(lower=_text([lower]), upper=_text([upper]))
 
 
-def _slide(element: Element, finger: Finger, leader: Finger) -> None:
-    element.set("type", "prismatic")
-    SubElement(element, "axis", xyz=_text(np.divide(finger.slide, finger.ratio)))
+def _finger_motion(element: Element, finger: Finger, leader: Finger) -> None:
+    element.set("type", "prismatic" if any(finger.slide) else "revolute")
+    SubElement(element, "axis", xyz=_text(np.add(finger.slide, finger.swing) / finger.ratio))
     upper = _text([finger.ratio * _WIDEST])
     SubElement(element, "limit", lower="0", upper=upper, velocity="1", effort=str(_UNKNOWN_EFFORT))
     if finger is not leader:
@@ -152,10 +158,7 @@ def _body(element: Element, link: Link, files: Path | None) -> None:
         SubElement(inertial, "inertia", moments)
     shapes: list[_Shape] = []
     for k, hull in enumerate(link.shapes):
-        if len(hull.points) <= 2:
-            shapes += _capsule(hull)
-        else:
-            shapes.append(_mesh(hull, Path(f"{files}-{k}.stl")) if files else _box(hull))
+        shapes += _hull_shapes(hull, files and Path(f"{files}-{k}.stl"))
     for role in ("visual", "collision"):
         for shape in shapes:
             _part(element, role, shape)
@@ -168,30 +171,49 @@ def _part(link: Element, role: str, shape: _Shape) -> Element:
     return part
 
 
-def _visuals(link: Element, shapes: Iterable[_Shape], colour: Sequence[float]) -> None:
-    rgba = _text((*colour, 1.0))
-    for shape in shapes:  # RViz takes materials of one name to be the same
-        SubElement(
-            SubElement(_part(link, "visual", shape), "material", name=rgba), "color", rgba=rgba
-        )
+def _draw(link: Element, part: Part, pivot: Vec, colour: Colour) -> None:
+    """Add a part to a link whose origin is at `pivot`. `colour` is for one that has none."""
+    if isinstance(part, Hull):
+        shapes = _hull_shapes(part, None)
+    else:
+        shapes, colour = _visual_shapes(part), part.colour or _COLOURS[1]
+    for origin, tag, sizes in shapes:
+        visual = _part(link, "visual", (pose(np.negative(pivot)) @ origin, tag, sizes))
+        if tag != "mesh" or getattr(part, "colour", None):
+            rgba = _text(colour)  # also its name: viewers take materials of one name to be the same
+            SubElement(SubElement(visual, "material", name=rgba), "color", rgba=rgba)
 
 
-def _link_shapes(model: Model, index: int, mesh_files: bool) -> list[_Shape]:
-    link = model.links[index]
-    if index == 0 and link.name == "bed":
-        rail, bed = model.joints[0], model.links[1].parent_T_link
-        ends = bed[:3, 3] + np.outer((rail.lower, rail.upper), bed[:3, 2])
-        return _capsule(Hull(ends, _RAIL_RADIUS))
-    if mesh_files and link.meshes and all(Path(mesh.path).is_file() for mesh in link.meshes):
-        return [
-            (m.link_T_visual, "mesh", {"filename": f"file://{m.path}", "scale": _text(m.size)})
-            for m in link.meshes
-        ]
-    return _primitives(hull for hull in link.shapes if not any(hull.slide))
+def _rail(model: Model, index: int) -> list[Hull]:
+    """A rod along the carriage's travel, if link `index` is the bed of a rail."""
+    rail, bed = model.joints[0], model.links[1].parent_T_link
+    if index or not (rail.prismatic and math.isfinite(rail.upper - rail.lower)):
+        return []
+    return [Hull(bed[:3, 3] + np.outer((rail.lower, rail.upper), bed[:3, 2]), _RAIL_RADIUS)]
 
 
-def _primitives(hulls: Iterable[Hull]) -> list[_Shape]:
-    return [s for h in hulls for s in (_capsule(h) if len(h.points) <= 2 else [_box(h)])]
+def _visual_shapes(visual: Visual) -> list[_Shape]:
+    """URDF has no rounded edges, no cones and no capsules, so these are as near as it comes."""
+    at, radius, length = visual.link_T_visual, visual.size[0] / 2, visual.size[2]
+    if visual.shape == "mesh":
+        return [(at, "mesh", {"filename": f"file://{visual.path}", "scale": _text(visual.size)})]
+    if visual.shape == "box":
+        return [(at, "box", {"size": _text(visual.size)})]
+    if visual.shape == "sphere":
+        return [(at, "sphere", {"radius": _text([radius])})]
+    caps: list[_Shape] = []
+    if visual.shape == "capsule":
+        length -= 2 * radius
+        for end in (-1, 1):
+            ball = {"radius": _text([radius * (1 + end * visual.taper)])}
+            caps.append((at @ pose((0.0, 0.0, end * length / 2)), "sphere", ball))
+    return [(at, "cylinder", {"radius": _text([radius]), "length": _text([length])}), *caps]
+
+
+def _hull_shapes(hull: Hull, file: Path | None) -> list[_Shape]:
+    if len(hull.points) <= 2:
+        return _capsule(hull)
+    return [_mesh(hull, file) if file else _box(hull)]
 
 
 def _capsule(hull: Hull) -> list[_Shape]:

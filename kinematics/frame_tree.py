@@ -15,23 +15,32 @@ from numpy.typing import ArrayLike
 
 from ulna.collision.shapes import Hull
 from ulna.common.poses import Array, inverse
-from ulna.common.spatial import Vec, quaternion, rotation_of
+from ulna.common.spatial import ZERO, Vec, position_of, quaternion, rotation_of, vec
 from ulna.kinematics.model import Model
+from ulna.kinematics.parts import Visual
+from ulna.kinematics.storage import visuals_from_list
 
 WORLD = "world"
 Scenery = Sequence[Mapping[str, Any]]
+Part = Visual | Hull
 
 
 class Finger(NamedTuple):
-    """A part of a gripper that slides on the last link. Its joint is at `ratio` times the width."""
+    """A frame that moves as the gripper opens. Its joint is at `ratio` times the width.
 
+    It has a `slide` or a `swing`, as a `Visual` does, and turns about its origin, the `pivot`.
+    """
+
+    parent: str
     frame: str
     joint: str
-    slide: Vec  # in the last link's frame, for each metre that the gripper opens
+    slide: Vec
+    swing: Vec
+    pivot: Vec
 
     @property
     def ratio(self) -> float:
-        return math.hypot(*self.slide)
+        return math.hypot(*self.slide, *self.swing)
 
 
 class FrameTree:
@@ -41,19 +50,20 @@ class FrameTree:
     the (parent, child) of each row of `transforms` and of `finger_transforms`.
     """
 
-    def __init__(self, arm: str, model: Model, joints: Sequence[str]) -> None:
+    def __init__(
+        self, arm: str, model: Model, joints: Sequence[str], hand: Mapping[str, Any]
+    ) -> None:
         self.model, self.joints, links = model, list(joints), model.links
         flange = model.frame("flange").link_T_frame
         self.fixed = {f"{arm}/flange": flange, f"{arm}/tip": inverse(flange) @ model.link_T_tip}
-        taken = {*self.fixed}
-        self.links = [unique(f"{arm}/{link.name}", taken) for link in links]
-        slides = dict.fromkeys(hull.slide for hull in links[-1].hulls if any(hull.slide))
-        self.fingers = [
-            Finger(name := unique(f"{arm}/finger{i}", taken), unique(name, {*joints}), slide)
-            for i, slide in enumerate(slides, 1)
-        ]
+        self._arm, self._hand, self._taken = arm, hand, {*self.fixed}
+        self.links = [unique(f"{arm}/{link.name}", self._taken) for link in links]
+        self._fingers: dict[tuple[Any, ...], Finger] = {}
+        for part in (*self.parts(-1, mesh_files=False), *self.parts(-1, mesh_files=True)):
+            self.finger_of(part)
+        self.fingers = list(self._fingers.values())
         self.edges = [*pairwise((WORLD, *self.links, *self.fixed))]
-        self.finger_edges = [(self.links[-1], finger.frame) for finger in self.fingers]
+        self.finger_edges = [(finger.parent, finger.frame) for finger in self.fingers]
 
         self._origins = np.array([*(link.parent_T_link for link in links), *self.fixed.values()])
         self._still = np.array([quaternion(rotation_of(pose)) for pose in self._origins])
@@ -61,6 +71,36 @@ class FrameTree:
         moving = [(link.joint, link.multiplier, link.offset, link.prismatic) for link in links[1:]]
         joint, *self._motion = np.pad(moving, ((1, len(self.fixed)), (0, 0))).T
         self._joint = joint.astype(int)
+
+    def parts(self, index: int, mesh_files: bool) -> list[Part]:
+        """What is drawn on `model.links[index]`: its visuals or else its hulls, and any tool."""
+        link = self.model.links[index]
+        if link.meshes and not mesh_files:
+            link = replace(link, visuals=())
+        own = link.shapes if all(visual.hand for visual in link.visuals) else ()
+        if self.model.links[index] is not self.model.links[-1]:
+            return [*own, *link.visuals]
+        hulls = [
+            Hull(np.array(hull["points"]), hull["radius"], slide=vec(hull["slide"]))
+            for hull in self._hand.get("hulls", ())
+        ]
+        tool = visuals_from_list(self._hand.get("visuals", ()))
+        return [*own, *link.visuals, *(tool or hulls)]
+
+    def finger_of(self, part: Part) -> Finger | None:
+        """The frame that carries one of the last link's parts, unless that is the link's own."""
+        finger = self._finger(self.links[-1], part.slide, ZERO, ZERO) if any(part.slide) else None
+        if isinstance(part, Visual) and any(part.swing):
+            parent = finger.frame if finger else self.links[-1]
+            finger = self._finger(parent, ZERO, part.swing, position_of(part.link_T_visual))
+        return finger
+
+    def _finger(self, parent: str, *motion: Vec) -> Finger:
+        key = parent, *np.round(motion, 9).flat
+        if key not in self._fingers:
+            frame = unique(f"{self._arm}/finger{len(self._fingers) + 1}", self._taken)
+            self._fingers[key] = Finger(parent, frame, unique(frame, {*self.joints}), *motion)
+        return self._fingers[key]
 
     def transforms(self, q: ArrayLike) -> Array:
         """A row `x y z qx qy qz qw` for each of `edges`, in metres. `q` may be N x n."""
@@ -77,9 +117,13 @@ class FrameTree:
 
         A width that is not known (NaN) counts as shut.
         """
-        rows = np.zeros((*np.shape(width), len(self.fingers), 7))
-        slides = np.reshape([finger.slide for finger in self.fingers], (-1, 3))
-        rows[..., :3], rows[..., 6] = np.multiply.outer(np.nan_to_num(width), slides), 1.0
+        width = np.nan_to_num(np.asarray(width, float), posinf=0.0, neginf=0.0)
+        rows = np.empty((*width.shape, len(self.fingers), 7))
+        for i, finger in enumerate(self.fingers):
+            half = width * math.hypot(*finger.swing) / 2
+            rows[..., i, :3] = np.multiply.outer(width, finger.slide) + finger.pivot
+            rows[..., i, 3:6] = np.multiply.outer(np.sin(half) / finger.ratio, finger.swing)
+            rows[..., i, 6] = np.cos(half)
         return rows
 
 
@@ -90,18 +134,12 @@ def frame_trees(models: Mapping[str, Model], scenery: Scenery = ()) -> dict[str,
     """
     counts = Counter(joint.name for model in models.values() for joint in model.joints)
     shared = any(count > 1 for count in counts.values())
-    hands = {thing["arm"]: thing["hulls"] for thing in scenery if thing["kind"] == "hand"}
+    hands = {thing["arm"]: thing for thing in scenery if thing["kind"] == "hand"}
     trees = {}
     for arm, model in models.items():
         joints = [f"{arm}/{joint.name}" if shared else joint.name for joint in model.joints]
-        trees[arm] = FrameTree(arm, _with_hand(model, hands.get(arm, ())), joints)
+        trees[arm] = FrameTree(arm, model, joints, hands.get(arm, {}))
     return trees
-
-
-def _with_hand(model: Model, hand: Sequence[Mapping[str, Any]]) -> Model:
-    *links, last = model.links
-    hulls = [Hull(np.array(h["points"]), h["radius"], slide=tuple(h["slide"])) for h in hand]
-    return replace(model, links=(*links, replace(last, hulls=(*last.hulls, *hulls))))
 
 
 def unique(name: str, taken: set[str]) -> str:

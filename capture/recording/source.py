@@ -76,7 +76,9 @@ class Source:
         channels = {channel.name: channel for channel in bus}
         scenery = recording.extras.get("scenery", ())
         trees = frame_trees(models, scenery)
-        self._description = topics.description(cell_urdf(models, scenery))
+        self._description = topics.description(
+            cell_urdf(models, scenery, recording.spec.mesh_files)
+        )
         self._streams = [
             (
                 Reader(channels[info.name]),
