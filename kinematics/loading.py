@@ -40,15 +40,16 @@ def load_model(
     srdf: str | PathLike[str] | bool | None = None,
     locked: Mapping[str, float] | None = None,
 ) -> Model:
-    """Load a shipped model by name, or a DH (TOML), URDF or xacro file.
+    """Load a shipped model by name, or a DH (TOML), URDF, xacro or MJCF file.
 
-    base, tip: the links at the two ends of a URDF chain, where they are not obvious.
+    base, tip: the links at the two ends of the chain, where they are not obvious. In MJCF they
+        are bodies or sites.
     shoulder, elbow, wrist: a link, a joint or a joint's number, in place of the ones found.
     reference: the direction from which the arm angle is measured; by default the base's z.
     args: a xacro file's arguments.
     folder: where a relative path starts; by default the working directory.
     srdf: the file of link pairs not to watch; by default one beside the URDF; False for none.
-    locked: the positions of a URDF's joints that are off the chain; by default zero.
+    locked: the positions of the joints that are off the chain; by default zero.
     """
     path = _find(source, Path(folder))
     with located(file=path):
@@ -64,7 +65,7 @@ def load_model(
         else:
             for key, value in (("base", base), ("tip", tip), ("args", args), ("locked", locked)):
                 if value:
-                    raise InputError("is only for URDF and xacro files", "Remove it.", key=key)
+                    raise InputError("is only for URDF, xacro and MJCF", "Remove it.", key=key)
             text = unicodedata.normalize("NFC", decode_text(data))
             with code_page_notes(data) as guessed:
                 model = dh.read(text, path.stem)
@@ -92,7 +93,7 @@ def _find(source: str | PathLike[str], folder: Path) -> Path:
             raise InputError("Ulna fetches nothing", "Download it and give its path.", file=source)
     if path := _existing(source, folder):
         return path
-    cure = "Give the path of a DH, URDF or xacro file, or a shipped model. "
+    cure = "Give the path of a DH, URDF, xacro or MJCF file, or a shipped model. "
     cure += choose_from(str(source), shipped_models())
     raise InputError(f"there is no model '{str(folder / source)[:300]}'", cure)
 

@@ -1,5 +1,6 @@
 """Gathers the mass, the shape and the meshes of the URDF links that move as one body."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
@@ -22,8 +23,9 @@ MAX_TRIANGLES = 2_000_000  # in all; meshes past it count as unreadable
 class MeshFiles:
     """The mesh files of one description, each looked for and read once."""
 
-    def __init__(self, description: Path) -> None:
-        self._description = description
+    def __init__(self, description: Path, compiled: Mapping[str, Array]) -> None:
+        """`compiled` has the triangles that came with the description, by `filename`."""
+        self._description, self._compiled = description, compiled
         self._paths: dict[str, Path | None] = {}
         self._triangles: dict[Path, Array | None] = {}
         self._budget = MAX_TRIANGLES
@@ -32,6 +34,8 @@ class MeshFiles:
 
     def path(self, mesh: Element) -> Path | None:
         name = mesh.get("filename", "")
+        if name in self._compiled:
+            return None
         if name not in self._paths:
             self._paths[name] = packages.resolve(name, self._description)
         if self._paths[name] is None:
@@ -39,14 +43,14 @@ class MeshFiles:
         return self._paths[name]
 
     def triangles(self, mesh: Element) -> Array | None:
-        if (path := self.path(mesh)) is None:
-            self.unusable.append(self.not_found[-1])
-            return None
-        if path not in self._triangles and self._budget > 0:
-            self._triangles[path] = meshes.triangles(path)
-        corners = self._triangles.get(path)
+        name = mesh.get("filename", "")
+        corners = self._compiled.get(name)
+        if path := self.path(mesh):
+            if path not in self._triangles and self._budget > 0:
+                self._triangles[path] = meshes.triangles(path)
+            corners = self._triangles.get(path)
         if corners is None or self._budget <= 0 or len(corners) > fitting.MAX_TRIANGLES:
-            self.unusable.append(path.name)
+            self.unusable.append(path.name if path else name.rpartition("/")[2])
             return None
         self._budget -= len(corners)
         return corners * _scale(mesh)

@@ -84,7 +84,7 @@ class Branches:
         if self._locked:
             notes.append(f"Held off the chain: {_positions(self._locked)}.")
         if lost := [name for name in self.frames if name not in self.behind]:
-            notes.append(f"Left out, beyond a floating or planar joint: {listed(lost)}.")
+            notes.append(f"Left out, beyond a floating, planar or ball joint: {listed(lost)}.")
         return placed | fingers
 
     def _fingers(

@@ -119,4 +119,4 @@ def _solid(capsule: Capsule) -> Mass:
 
 def _possible(inertia: Array) -> bool:
     least, middle, most = np.linalg.eigvalsh(inertia)
-    return bool(least > 1e-12 and least + middle >= most)
+    return bool(least > 1e-12 and least + middle >= most * (1 - 1e-9))

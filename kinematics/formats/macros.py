@@ -6,14 +6,9 @@ its own, with a limit on time and memory.
 
 import errno
 import glob
-import json
 import os
 import re
-import resource
-import subprocess
-import sys
 from collections.abc import Mapping
-from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 from xml.dom import minidom
@@ -21,31 +16,20 @@ from xml.dom import minidom
 from ulna.common import markup
 from ulna.common.errors import InputError, choose_from
 from ulna.common.text import read_bytes
-from ulna.kinematics.formats import packages
+from ulna.kinematics.formats import confined, packages
 
 MAX_SECONDS = 5  # of processor time
 MAX_MEMORY = 1 << 30
 MAX_BYTES = 16 << 20
-_ROOT = Path(__file__).absolute().parents[3]
-_CHILD = f"import sys; sys.path.insert(0, sys.argv[1]); import {__name__} as m; m.serve()"
 
 
 def expand(path: Path, args: Mapping[str, Any]) -> str:
     """The URDF that the xacro file at `path` describes."""
     words = {key: _word(value) for key, value in args.items()}
-    request = json.dumps({"path": str(path.absolute()), "args": words})
-    command = [sys.executable, "-P", "-c", _CHILD, str(_ROOT)]
-    try:
-        child = subprocess.run(
-            command, input=request.encode(), capture_output=True, timeout=20 * MAX_SECONDS
-        )
-        answer = json.loads(child.stdout)
-    except (subprocess.TimeoutExpired, ValueError):
-        problem = f"did not expand within {MAX_SECONDS} s and {MAX_MEMORY >> 30} GiB"
-        raise InputError(problem, "Look for a macro that never ends.") from None
-    if "urdf" not in answer:
-        raise InputError(answer["problem"], answer["cure"])
-    return answer["urdf"]
+    problem = f"did not expand within {MAX_SECONDS} s and {MAX_MEMORY >> 30} GiB"
+    failure = InputError(problem, "Look for a macro that never ends.")
+    request = f"{__name__}:expand_here", path.absolute(), words
+    return confined.call(*request, seconds=MAX_SECONDS, memory=MAX_MEMORY, failure=failure)
 
 
 def _word(value: Any) -> str:
@@ -55,17 +39,13 @@ def _word(value: Any) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def serve() -> None:
+def expand_here(path: Path, args: dict[str, str]) -> str:
     """The child's side of `expand`."""
-    for kind, most in ((resource.RLIMIT_CPU, MAX_SECONDS), (resource.RLIMIT_AS, MAX_MEMORY)):
-        with suppress(ValueError, OSError):  # already lower
-            resource.setrlimit(kind, (most, most))
-    request, used = json.load(sys.stdin), dict[str, str]()
+    used: dict[str, str] = {}
     try:
-        with redirect_stdout(sys.stderr):
-            answer = {"urdf": _expand(Path(request["path"]), request["args"], used)}
+        return _expand(path, args, used)
     except (RecursionError, MemoryError):
-        answer = {"problem": "expands without end", "cure": "Look for a macro that calls itself."}
+        raise InputError("expands without end", "Look for a macro that calls itself.") from None
     except Exception as error:
         text = " ".join(str(error).split())[:400].rstrip(".")
         cure = "Correct the file."
@@ -76,8 +56,7 @@ def serve() -> None:
             cure = advice
         elif empty := [name for name, value in used.items() if not value]:
             cure = f"It may need `args`. These are empty: {', '.join(empty[:12]):.300}."
-        answer = {"problem": f"xacro: {text}", "cure": "" if "ROS_PACKAGE_PATH" in text else cure}
-    json.dump(answer, sys.stdout)
+        raise InputError(f"xacro: {text}", "" if "ROS_PACKAGE_PATH" in text else cure) from None
 
 
 def _argument_cure(error: BaseException | None, used: dict[str, str]) -> str:

@@ -50,6 +50,7 @@ def with_srdf(model: Model, path: Path, args: Mapping[str, Any]) -> Model:
         if a in parts and b in parts and parts[a] is not parts[b]
     )
     notes = [f"Read: {len(pairs)} pairs not to watch, from {path.name}."]
+    pairs = (*model.disabled_pairs, *pairs)
     return replace(model, disabled_pairs=pairs, notes=(*model.notes, *notes))
 
 

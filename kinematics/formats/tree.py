@@ -1,4 +1,4 @@
-"""A URDF's links and joints as a checked tree, and the choice of one chain in it."""
+"""A description's links and joints as a checked tree, and the choice of one chain in it."""
 
 import math
 import re
@@ -8,18 +8,21 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ulna.common.errors import InputError, choose_from, located
-from ulna.common.poses import Array, inverse, pose
+from ulna.common.poses import Array, inverse, matrix, pose
 from ulna.common.schema import MAX_MAGNITUDE
+from ulna.common.spatial import from_quaternion
+from ulna.kinematics.formats.description import ANCHOR, SITE, WORLD
 from ulna.kinematics.formats.estimates import listed
 from ulna.kinematics.formats.landmarks import unit
 
 MAX_LINKS = 2000
 MOVING = ("revolute", "continuous", "prismatic")
-_KINDS = (*MOVING, "fixed", "floating", "planar")
+_KINDS = (*MOVING, "fixed", "floating", "planar", "ball")
 _ARM = 5  # a branch of this many joints is an arm; a shorter one is a finger or a neck
 _JAW = re.compile("gripper|finger|jaw", re.IGNORECASE)
 _SENSOR = re.compile("cam|optical|sensor|imu|laser|lidar", re.IGNORECASE)
-_TIP_NAMES = [re.compile(rf"(^|_)({w})(_link)?$") for w in ("tcp", "tool0", "ee|eef", "flange")]
+# The names of a tool's frame, the likeliest first, each with more that are usual for MJCF sites
+_TIP_NAMES = {"tcp": "pinch|grip", "tool0": "tool", "ee|eef": "effector", "flange": "attachment"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +76,12 @@ def number(element: Element | None, key: str, default: float) -> float:
 def origin(element: Element) -> Array:
     at, zero = element.find("origin"), (0.0, 0.0, 0.0)
     if at is not None and at.get("quat_xyzw"):
-        raise InputError("is not read", "Give rpy in its place.", key="origin.quat_xyzw")
+        x, y, z, w = numbers(at, "quat_xyzw", (0.0, 0.0, 0.0, 1.0))
+        if at.get("rpy") or not (size := math.hypot(x, y, z, w)):
+            cure = "Give a unit quaternion or rpy, and not both."
+            raise InputError("is no orientation", cure, key="origin.quat_xyzw")
+        turn = from_quaternion(x / size, y / size, z / size, w / size)
+        return matrix(turn, numbers(at, "xyz", zero))
     return pose(numbers(at, "xyz", zero), numbers(at, "rpy", zero))
 
 
@@ -105,7 +113,7 @@ class Tree:
         ends = []
         for end in ("parent", "child"):
             link = "".join(e.get("link", "").strip() for e in element.findall(end)[:1])
-            if link == "world":  # simulators supply it
+            if link == WORLD:  # simulators supply it
                 self.links.setdefault(link, Element("link"))
             if link not in self.links:
                 problem = f"there is no link '{link[:80]}'"
@@ -117,7 +125,8 @@ class Tree:
             with located("axis"):
                 x, y, z = unit(axis)
             turn = pose(rpy=(0.0, math.atan2(math.hypot(x, y), z), math.atan2(y, x)))
-        return Edge(name, kind, ends[0], ends[1], origin(element) @ turn, turn.T, element)
+        after = turn.T @ inverse(pose(numbers(element, ANCHOR, (0.0, 0.0, 0.0))))
+        return Edge(name, kind, ends[0], ends[1], origin(element) @ turn, after, element)
 
     def leader(self, edge: Edge) -> tuple[str, float, float]:
         """The joint that `edge` follows in the end, with the multiplier and the offset."""
@@ -156,7 +165,7 @@ class Tree:
     def default_base(self, tip: str | None) -> str:
         """The root, or the first link after a floating or planar joint."""
         link = tip or self.default_tip(max(self.roots, key=lambda root: len(self.below(root))))
-        while (up := self.to_parent.get(link)) and up.kind in (*MOVING, "fixed"):
+        while (up := self.to_parent.get(link)) and up.kind not in ("floating", "planar"):
             link = up.parent
         return link
 
@@ -217,9 +226,11 @@ class Tree:
 
     def _tool_frame(self, link: str) -> str:
         rigid = [link, *self.fixed_to(link)]
-        for pattern in _TIP_NAMES:
-            if named := [name for name in rigid if pattern.search(name.lower())]:
-                return named[0]
+        for words, more in _TIP_NAMES.items():
+            of_link, of_site = rf"(^|_)({words})(_link)?$", rf"(\b|_)({words}|{more})(_site)?$"
+            for name in rigid:
+                if re.search(of_site if SITE in self.links[name].attrib else of_link, name.lower()):
+                    return name
         while len(self.children[link]) == 1 and self.children[link][0].kind == "fixed":
             link = self.children[link][0].child
         return link

@@ -1,4 +1,4 @@
-"""One serial chain out of a URDF or xacro file.
+"""One serial chain out of a URDF, xacro or MJCF file.
 
 Every other link, on a side branch or another limb too, becomes part of the chain's link that
 carries it.
@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element
 
 import numpy as np
 
@@ -17,9 +16,10 @@ from ulna.collision.shapes import Hull
 from ulna.common import markup
 from ulna.common.errors import InputError, located
 from ulna.kinematics.chain import MAX_LINKS
-from ulna.kinematics.formats import estimates, landmarks, link_hulls, macros
+from ulna.kinematics.formats import estimates, landmarks, link_hulls, macros, mjcf
 from ulna.kinematics.formats.bodies import Body, MeshFiles
 from ulna.kinematics.formats.branches import Branches
+from ulna.kinematics.formats.description import Description
 from ulna.kinematics.formats.tree import MOVING, Edge, Tree, number
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Frame, Joint, Link
@@ -37,8 +37,8 @@ def read(
     args: Mapping[str, Any],
     locked: Mapping[str, float] | None = None,
 ) -> Model:
-    robot = _document(data, path, args)
-    tree, notes = Tree(robot), list[str]()
+    file = _description(data, path, args)
+    tree, notes = Tree(file.robot), file.notes
     base, tip = _ends(tree, base, tip, notes)
     edges = tree.seen_from(base)
     chain = _chain(edges, base, tip)
@@ -46,7 +46,7 @@ def read(
     links.insert(0, Link(base, np.eye(4)))
 
     branches = Branches(tree, edges, chain, locked or {})
-    frames, files = branches.frames, MeshFiles(path)
+    frames, files = branches.frames, MeshFiles(path, file.triangles)
     for i, edge in enumerate(chain, 1):
         links[i] = replace(links[i], parent_T_link=frames[edge.parent].link_T_frame @ edge.before)
 
@@ -69,7 +69,7 @@ def read(
         notes.append(f"Meshes not found, which are only for drawing: {estimates.listed(visual)}.")
 
     model = Model(
-        robot.get("name", "").strip() or path.stem,
+        file.robot.get("name", "").strip() or path.stem,
         estimates.limits(joints, notes),
         tuple(links),
         frames[tip].link_T_frame,
@@ -77,6 +77,7 @@ def read(
         frames={landmarks.SHADOWED * (name in _OWN_FRAMES) + name: f for name, f in frames.items()},
     )
     model = link_hulls.within_limits(_completed(model, bodies, notes), notes)
+    model = mjcf.completed(model, file, tree, notes)
     return landmarks.with_defaults(replace(model, notes=tuple(notes)))
 
 
@@ -88,16 +89,18 @@ def _fitted(bodies: list[Body], branches: Branches) -> dict[str, list[Hull]]:
     return hulls | link_hulls.fitted(arm, link_hulls.ARM) | link_hulls.fitted(rest, link_hulls.REST)
 
 
-def _document(data: bytes, path: Path, args: Mapping[str, Any]) -> Element:
+def _description(data: bytes, path: Path, args: Mapping[str, Any]) -> Description:
     robot = markup.parse(markup.xml_text(data))
     if path.suffix.lower() == ".xacro" or any(e.tag.startswith("xacro:") for e in robot.iter()):
         robot = markup.parse(macros.expand(path, args))
     elif args:
         raise InputError("is only for xacro files", "Remove it.", key="args")
+    elif robot.tag == "mujoco":
+        return mjcf.read(path)
     if robot.tag != "robot":
-        cure = "Give a URDF or xacro file; SDF and MJCF are not read."
+        cure = "Give a URDF, xacro or MJCF file. SDF, and MJCF made by xacro, are not read."
         raise InputError(f"begins with <{robot.tag[:40]}>, not <robot>", cure)
-    return robot
+    return Description(robot)
 
 
 def _ends(tree: Tree, base: str | None, tip: str | None, notes: list[str]) -> tuple[str, str]:
@@ -129,6 +132,9 @@ def _chain(edges: list[Edge], base: str, tip: str) -> list[Edge]:
             chain.append(edge)
         elif edge.kind != "fixed":
             cure = f"Start the chain after it, with base = '{edge.child}'."
+            if edge.kind == "ball":
+                cure = f"Write it as three hinges, or end the chain with tip = '{edge.parent}'."
+                raise InputError(f"joint '{edge.name}' is a ball joint", cure)
             raise InputError(f"joint '{edge.name}' is {edge.kind}", cure)
         link = edge.parent
     if not 0 < len(chain) < MAX_LINKS:

@@ -229,9 +229,7 @@ def test_a_macro_without_end_is_refused(load, monkeypatch):
     endless = '<xacro:macro name="m"><xacro:m/></xacro:macro><xacro:m/>'
     with pytest.raises(InputError, match="without end"):
         load(XACRO.format(endless), "arm.xacro")
-    monkeypatch.setattr(
-        macros, "_CHILD", macros._CHILD.replace("m.serve", "m.MAX_SECONDS=1; m.serve")
-    )
+    monkeypatch.setattr(macros, "MAX_SECONDS", 1)
     with pytest.raises(InputError, match="did not expand"):
         load(XACRO.format('<xacro:if value="${python.sum(python.range(10**12))}"/>'), "arm.xacro")
 

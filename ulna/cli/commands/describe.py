@@ -20,7 +20,7 @@ _Link = Annotated[str | None, option("A link or a joint to use for it.", "LINK")
 
 def describe(
     model: Annotated[
-        str | None, typer.Argument(help="A shipped model, or a DH, URDF or xacro file.")
+        str | None, typer.Argument(help="A shipped model, or a DH, URDF, xacro or MJCF file.")
     ] = None,
     base: Base = None,
     tip: Tip = None,

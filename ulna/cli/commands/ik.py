@@ -15,7 +15,9 @@ _Four = tuple[float, float, float, float]
 
 
 def ik(
-    model: Annotated[str, typer.Argument(help="A shipped model, or a DH, URDF or xacro file.")],
+    model: Annotated[
+        str, typer.Argument(help="A shipped model, or a DH, URDF, xacro or MJCF file.")
+    ],
     position: Annotated[_Three, option("Of the tip, in metres.", "X Y Z")],
     rpy: Annotated[_Three | None, option("By default, that at --near.", "R P Y")] = None,
     quaternion_wxyz: Annotated[_Four | None, typer.Option(metavar="W X Y Z")] = None,
