@@ -115,6 +115,9 @@ class Telemetry:
             "scenario_file": str(scenario.file.absolute()),
             "scenario": scenario.text,
             "models": {name: model_to_dict(m.arm.model) for name, m in scenario.arms.items()},
+            "grippers": {  # each one's stroke, in m
+                name: m.spec.gripper.stroke for name, m in scenario.arms.items() if m.spec.gripper
+            },
             "groups": {name: list(group.arms) for name, group in scenario.groups.items()},
             "scenery": cell.scenery,
             "capture": str(cell.recording.path.absolute()) if cell.recording else None,
