@@ -1,0 +1,1 @@
+"""A cell as a LeRobot robot or teleoperator. Only `plugin` imports LeRobot."""
