@@ -19,7 +19,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher, cpu_target
 from numba.np import numpy_support
 
-from ulna.common import cache, codegen
+from ulna.common import cache, codegen, spatial
 from ulna.common.cache import cache_folder as cache_folder
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -104,6 +104,10 @@ def inline(function: F) -> F:
     options = vars(function)["targetoptions"] = {**_OPTIONS, "forceinline": True}
     cpu_target.typing_context.insert_global(function, _as_callee(function, options))
     return function
+
+
+for _, _function in inspect.getmembers(spatial, inspect.isfunction):
+    inline(_function)
 
 
 class _SecondProcess(event.Listener):

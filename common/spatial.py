@@ -1,12 +1,13 @@
 """Vectors and rotations for kernels, as tuples: they live in registers and allocate nothing.
 
 A `Vec` is three floats. A `Rot` is the three *columns* of a rotation matrix: the x, y and z axes.
+
+`jit.py` marks every function here as `inline`. This module must not import Numba, or a client's
+first `ulna.pose` would stall its control loop.
 """
 
 import math
 from typing import Any
-
-from ulna.common.jit import inline
 
 Vec = tuple[float, float, float]
 Rot = tuple[Vec, Vec, Vec]
@@ -15,17 +16,14 @@ ZERO = (0.0, 0.0, 0.0)
 IDENTITY = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 
-@inline
 def vec(array: Any) -> Vec:
     return (array[0], array[1], array[2])
 
 
-@inline
 def put(array: Any, v: Vec) -> None:
     array[0], array[1], array[2] = v
 
 
-@inline
 def rotation_of(matrix: Any) -> Rot:
     """The rotation in a 3x3, 3x4 or 4x4 matrix."""
     return (
@@ -35,12 +33,10 @@ def rotation_of(matrix: Any) -> Rot:
     )
 
 
-@inline
 def position_of(pose: Any) -> Vec:
     return (pose[0, 3], pose[1, 3], pose[2, 3])
 
 
-@inline
 def put_pose(pose: Any, rotation: Rot, position: Vec) -> None:
     """Write the top three rows of a homogeneous transform."""
     pose[0, 0], pose[1, 0], pose[2, 0] = rotation[0]
@@ -49,61 +45,50 @@ def put_pose(pose: Any, rotation: Rot, position: Vec) -> None:
     pose[0, 3], pose[1, 3], pose[2, 3] = position
 
 
-@inline
 def add(a: Vec, b: Vec) -> Vec:
     return (a[0] + b[0], a[1] + b[1], a[2] + b[2])
 
 
-@inline
 def sub(a: Vec, b: Vec) -> Vec:
     return (a[0] - b[0], a[1] - b[1], a[2] - b[2])
 
 
-@inline
 def scale(a: Vec, k: float) -> Vec:
     return (a[0] * k, a[1] * k, a[2] * k)
 
 
-@inline
 def dot(a: Vec, b: Vec) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@inline
 def cross(a: Vec, b: Vec) -> Vec:
     return (a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0])
 
 
-@inline
 def norm(a: Vec) -> float:
     return math.sqrt(dot(a, a))
 
 
-@inline
 def rotate(r: Rot, v: Vec) -> Vec:
     """R v"""
     return add(add(scale(r[0], v[0]), scale(r[1], v[1])), scale(r[2], v[2]))
 
 
-@inline
 def unrotate(r: Rot, v: Vec) -> Vec:
     """R' v"""
     return (dot(r[0], v), dot(r[1], v), dot(r[2], v))
 
 
-@inline
 def compose(a: Rot, b: Rot) -> Rot:
     """A B"""
     return (rotate(a, b[0]), rotate(a, b[1]), rotate(a, b[2]))
 
 
-@inline
 def transpose(r: Rot) -> Rot:
     x, y, z = r
     return ((x[0], y[0], z[0]), (x[1], y[1], z[1]), (x[2], y[2], z[2]))
 
 
-@inline
 def from_quaternion(x: float, y: float, z: float, w: float) -> Rot:
     return (
         (1.0 - 2.0 * (y * y + z * z), 2.0 * (x * y + z * w), 2.0 * (x * z - y * w)),
@@ -112,7 +97,6 @@ def from_quaternion(x: float, y: float, z: float, w: float) -> Rot:
     )
 
 
-@inline
 def quaternion(r: Rot) -> tuple[float, float, float, float]:
     """The unit quaternion (x, y, z, w) with w >= 0, built on its largest part for accuracy."""
     xx, yy, zz = r[0][0], r[1][1], r[2][2]
@@ -130,7 +114,6 @@ def quaternion(r: Rot) -> tuple[float, float, float, float]:
     return (x * k, y * k, z * k, w * k)
 
 
-@inline
 def exp(turn: Vec) -> Rot:
     """The rotation by |turn| about `turn`."""
     angle = norm(turn)
@@ -138,7 +121,6 @@ def exp(turn: Vec) -> Rot:
     return from_quaternion(turn[0] * k, turn[1] * k, turn[2] * k, math.cos(0.5 * angle))
 
 
-@inline
 def log(r: Rot) -> Vec:
     """The rotation vector of `r`, of length at most pi."""
     x, y, z, w = quaternion(r)
@@ -146,32 +128,27 @@ def log(r: Rot) -> Vec:
     return scale((x, y, z), 2.0 * math.atan2(sine, w) / sine if sine > 1e-8 else 2.0)
 
 
-@inline
 def turn_between(start: Rot, end: Rot) -> Vec:
     """The shortest rotation vector, in the parent's axes, that takes `start` to `end`."""
     return log(compose(end, transpose(start)))
 
 
-@inline
 def pose_gap(start: Any, end: Any) -> tuple[Vec, Vec]:
     """The shift (m) and the turn (rad), in the parent's axes, that take one pose to another."""
     turn = turn_between(rotation_of(start), rotation_of(end))
     return sub(position_of(end), position_of(start)), turn
 
 
-@inline
 def pose_distance(a: Any, b: Any) -> tuple[float, float]:
     """How far apart two poses are, in metres and in radians."""
     shift, turn = pose_gap(a, b)
     return norm(shift), norm(turn)
 
 
-@inline
 def clamp(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
 
 
-@inline
 def wrap(angle: float) -> float:
     """The same angle in [-pi, pi)."""
     return angle - 2.0 * math.pi * math.floor((angle + math.pi) / (2.0 * math.pi))

@@ -243,3 +243,8 @@ def test_tcp_admits_only_known_keys(tmp_path):
         with ulna.connect(address, key=known, server_key=public, timeout=30) as remote:
             remote.move(arm_angle=0.05)
             assert next(remote.watch()).arm.arm_angle == pytest.approx(0.05, abs=0.01)
+
+
+def test_making_a_pose_does_not_stall_a_clients_loop_to_import_numba():
+    code = "import sys, ulna; ulna.connect, ulna.pose([0, 0, 1]); assert 'numba' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)
