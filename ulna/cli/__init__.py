@@ -48,7 +48,7 @@ def _options(
         bool, typer.Option("--version", help="Print the version.", callback=_show_version)
     ] = False,
 ) -> None:
-    """Real-time control of redundant robot arms. Try: ulna run triangle --preview"""
+    """Real-time control of redundant robot arms. Try: ulna run pick-and-place --preview"""
 
 
 def _converter(parameter: Any) -> Any:

@@ -27,7 +27,9 @@ def test_an_examples_steps_can_be_sent_and_its_cell_saved(file):
     scenario = load_scenario(file)
     sent = scenario.read_steps(scenario_steps(description(scenario)), scenario.obstacles)
     for ours, theirs in zip(sent, scenario.steps, strict=True):
-        assert replace(ours, path=theirs.path) == theirs
+        assert replace(ours, path=theirs.path, trajectory=theirs.trajectory) == theirs
+        if theirs.trajectory:
+            assert np.allclose(ours.trajectory.samples, theirs.trajectory.samples)
         if theirs.path:
             assert np.allclose(ours.path.after(np.eye(4)), theirs.path.after(np.eye(4)))
 

@@ -144,15 +144,20 @@ def serve(
 def examples(
     name: Annotated[str | None, typer.Argument(help="Print this one, to start your own.")] = None,
 ) -> None:
-    """List the shipped examples."""
+    """List the shipped examples: the everyday jobs first, then the papers' experiments."""
     from ulna.common.text import read_text
-    from ulna.examples import find, shipped
+    from ulna.examples import GROUPS, find, shipped
 
     if name:
         print(read_text(find(name)), end="")
         return
-    for title, path in shipped().items():
-        print(f"{title:<18} {tomllib.loads(read_text(path)).get('description', '')}")
+    paths = shipped()
+    for heading, titles in GROUPS.items():
+        print(f"# {heading}")
+        for title in titles.split():
+            print(f"{title:<18} {tomllib.loads(read_text(paths[title]))['description']}")
+        print()
+    print("# Run one with `ulna run NAME --preview`, or copy it: `ulna examples NAME > mine.toml`")
 
 
 def compile_kernels() -> None:
