@@ -7,6 +7,7 @@ from msgspec import Meta
 from ulna.common.schema import NON_NEGATIVE, Angle, Length, Spec
 
 LEAST_MARGIN = 0.002  # m from place to place: with less, the solver would not let a route pass
+MAX_TEAM = 4  # arms that one search from place to place can move
 Weight = Annotated[float, Meta(ge=0, le=1e4)]
 
 

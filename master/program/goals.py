@@ -1,6 +1,7 @@
 """Works out the goal (`aGoal`) that a step sends to the trajectory process, and its duration.
 
-It touches no shared structure, so a worker process can do it while the master keeps watch.
+It touches no shared structure, so a worker process can do it while the master keeps watch. The
+worker imports each planner when a step first needs it, since most runs need none.
 """
 
 import math
@@ -11,12 +12,9 @@ import numpy as np
 
 from ulna.collision.obstacles import Obstacle
 from ulna.master.program.draft import Draft, PreparedGoal, StartState
-from ulna.master.program.free_moves import free_routes
 from ulna.master.program.joint_moves import joint_move, joint_route
-from ulna.master.program.paced_moves import paced_move
 from ulna.master.program.packing import Bytes
 from ulna.master.program.pose_moves import pose_move
-from ulna.master.program.replay import replay
 from ulna.master.program.routes import Route, carry, plan
 from ulna.master.scenario.loading import Scenario
 from ulna.master.scenario.steps import Step
@@ -45,6 +43,8 @@ def find_routes(
     for draft in drafts:
         draft.goal["kind"] = Kind.ROUTE
     if steps[0].free:
+        from ulna.master.program.free_moves import free_routes
+
         samples = free_routes(drafts, steps, obstacles)
     else:
         samples = [_samples(drafts[0], steps[0], obstacles)]
@@ -60,6 +60,9 @@ def find_routes(
 
 
 def _samples(draft: Draft, step: Step, obstacles: tuple[Obstacle, ...]) -> Samples:
+    from ulna.master.program.paced_moves import paced_move
+    from ulna.master.program.replay import replay
+
     if step.trajectory:
         return replay(draft, step, obstacles)
     if step.planning:

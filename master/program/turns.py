@@ -10,7 +10,7 @@ from itertools import permutations, product
 from ulna.common.sizes import MAX_JOINTS
 from ulna.master.program.job import Job
 from ulna.master.scenario.loading import Scenario
-from ulna.planning.free.space import MAX_ARMS
+from ulna.planning.options import MAX_TEAM
 from ulna.shm.bus import Log
 
 
@@ -44,7 +44,7 @@ class Turns:
     def _can_be_one(self, team: list[Job]) -> bool:
         """A carried object and a tool's speed each need a clock of their own."""
         arms = [self._arms[name].arm for job in team for name in job.arms]
-        if not len(team) == len(arms) <= MAX_ARMS or sum(a.model.n for a in arms) > MAX_JOINTS:
+        if not len(team) == len(arms) <= MAX_TEAM or sum(a.model.n for a in arms) > MAX_JOINTS:
             return False
         if len({arm.model.floor for arm in arms}) > 1:  # one search has one floor
             return False

@@ -11,7 +11,6 @@ from ulna.common.poses import Array, pose
 from ulna.common.schema import Spec, Units
 from ulna.master.scenario.arms import beside
 from ulna.master.scenario.moves import Waypoint
-from ulna.planning.files.reader import poses_and_warnings
 from ulna.shm.goals import MAX_WAYPOINTS
 
 MAX_POSES = 100_000
@@ -57,6 +56,8 @@ def with_poses(
         if folder is None:
             cure = "Send the poses, as Client.follow does."
             raise InputError("is not read for a client", cure, key="path.file")
+        from ulna.planning.files.reader import poses_and_warnings
+
         try:
             poses, warnings = poses_and_warnings(beside(folder, path.file), units, _NOT_GIVEN, arm)
         except InputError as error:

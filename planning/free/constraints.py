@@ -24,12 +24,12 @@ from ulna.common.spatial import (
 from ulna.common.stack import stack_record
 from ulna.kinematics.chain import FRAMES, forward, jacobian
 from ulna.kinematics.least_squares import damped_step
-from ulna.planning.free.space import MAX_ARMS
+from ulna.planning.options import MAX_TEAM
 
 STRIDE = 0.05  # rad between postures on the constraints, so that the lines stay near them too
 _TOLERANCE = 1e-7  # m and rad
 _ITERATIONS = 12
-_ROWS = 6 * MAX_ARMS
+_ROWS = 6 * MAX_TEAM
 
 _WORK = aligned_record(
     ("frames", FRAMES),

@@ -19,11 +19,11 @@ from ulna.common.sizes import MAX_JOINTS
 from ulna.common.spatial import IDENTITY, norm, position_of, scale, vec
 from ulna.kinematics.chain import CHAIN, MAX_LINKS
 from ulna.kinematics.model import Model
+from ulna.planning.options import MAX_TEAM
 
-MAX_ARMS = 4
 MAX_STILL = 2048  # convex shapes: the obstacles', and those of the arms that stand still
-WORLD = MAX_ARMS * MAX_LINKS
-PARTS = MAX_ARMS * MAX_PARTS
+WORLD = MAX_TEAM * MAX_LINKS
+PARTS = MAX_TEAM * MAX_PARTS
 
 SPACE = aligned_record(
     ("n", "i8"),  # joints
@@ -39,17 +39,17 @@ SPACE = aligned_record(
     ("upright", "i8"),  # a bit for each arm whose hand may only turn about the vertical
     ("carrying", "i8"),  # the hands keep their poses relative to each other
     ("constrained", "i8"),  # by either of those
-    ("hands", "f8", (MAX_ARMS, 3, 4)),  # their poses at the start
-    ("first_joint", "i8", MAX_ARMS + 1),
-    ("reach", "f8", MAX_ARMS),  # m from the last link's origin that covers every link's parts
+    ("hands", "f8", (MAX_TEAM, 3, 4)),  # their poses at the start
+    ("first_joint", "i8", MAX_TEAM + 1),
+    ("reach", "f8", MAX_TEAM),  # m from the last link's origin that covers every link's parts
     ("length", "f8", WORLD),  # the most that each link's origin is from its parent's
     ("lower", "f8", MAX_JOINTS),
     ("upper", "f8", MAX_JOINTS),
-    ("chain", CHAIN, MAX_ARMS),
+    ("chain", CHAIN, MAX_TEAM),
     ("corner", "f4", (6, MAX_STILL)),  # each obstacle's least x, y and z, then its greatest
     ("pair", "u1", (PARTS * PARTS // 2, 2)),
     ("part", PART, PARTS),
-    ("shapes", SHAPE, MAX_ARMS * MAX_SHAPES),
+    ("shapes", SHAPE, MAX_TEAM * MAX_SHAPES),
     ("obstacle", SHAPE, MAX_STILL),
 )
 _COUNTS = SPACE.fields["length"][1]  # type: ignore[index]  # zeroing the rest would double a plan's time
@@ -117,8 +117,8 @@ def _add_obstacles(space: Record, obstacles: Any) -> None:
 
 def pack_space(arms: Sequence[tuple[Model, Record]], obstacles: Any, carrying: bool) -> Record:
     """A SPACE, from each arm's model and geometry, and the packed obstacles."""
-    if len(arms) > MAX_ARMS or sum(model.n for model, _ in arms) > MAX_JOINTS:
-        cure = f"Move at most {MAX_ARMS} arms, of {MAX_JOINTS} joints in all, at a time."
+    if len(arms) > MAX_TEAM or sum(model.n for model, _ in arms) > MAX_JOINTS:
+        cure = f"Move at most {MAX_TEAM} arms, of {MAX_JOINTS} joints in all, at a time."
         raise InputError("too many arms would be planned together", cure)
     if len(obstacles) > MAX_STILL:
         cure = f"Simplify the obstacles to {MAX_STILL} convex shapes."
