@@ -62,6 +62,8 @@ def _read_code(code: CodeType) -> tuple[str, list[str]]:
 
 def _describe(value: Any, seen: dict[Any, int], attributes: tuple[str, ...] = ()) -> Any:
     """`value` and all that it refers to, in a form whose `repr` is the same in every process."""
+    if value is None or type(value) in (int, float, str):  # as most are
+        return value
 
     def each(*values: Any) -> list[Any]:
         return [_describe(one, seen, attributes) for one in values]

@@ -15,7 +15,6 @@ from ulna.driver.records import STARTING, Fault
 from ulna.driver.setup import driver_record
 from ulna.driver.spec import DriverSpec
 from ulna.driver.steady import SteadyClock
-from ulna.driver.torque.control import TorqueControl
 from ulna.kinematics.chain import FRAMES
 from ulna.shm import ring
 from ulna.shm.bus import Reader
@@ -62,6 +61,8 @@ class Driver:
         self._scene, self._bit, self._torque = scene, bit, None
         self._carry = bind(carry, *records[:2], then=(0.0, np.zeros(3)))
         if spec.mode == "torque":
+            from ulna.driver.torque.control import TorqueControl
+
             obstacles = scene.data["all"] if scene else np.zeros(1, SHAPE)
             shared = obstacles, self._control.array, self._state.array
             self._torque = TorqueControl(backend, spec, bit, (*records, *shared))

@@ -9,7 +9,6 @@ from ulna.driver.observer import carry
 from ulna.driver.process import Driver
 from ulna.driver.records import DRIVER
 from ulna.driver.spec import DriverSpec
-from ulna.driver.torque import control as torque
 from ulna.driver.torque.compliance import COMPLIANCE
 from ulna.kinematics.arm import Arm
 from ulna.kinematics.chain import CHAIN, FRAMES
@@ -38,6 +37,8 @@ def wire(
     """
     name = name or f"driver-{arm.name}"
     if spec.mode == "torque":
+        from ulna.driver.torque import control as torque
+
         torque.check(arm, spec, timing)
         bus.create(arm.name, COMPLIANCE)
         bus.create(arm.name, DEFLECTION, history(timing.servo))

@@ -11,12 +11,11 @@ from os import PathLike
 from ulna.capture.format.files import claim, release
 from ulna.common.endpoints import NameLock
 from ulna.common.errors import InputError, UlnaError, located
-from ulna.driver.torque import control as torque
 from ulna.master.endpoint.server import Remote, Server
 from ulna.master.program import corners
 from ulna.master.program.override import OPERATOR, checked_speed
 from ulna.master.scenario.loading import Scenario, load_scenario
-from ulna.master.supervision.cell import MASTER_PERIOD, Cell, warm
+from ulna.master.supervision.cell import MASTER_PERIOD, Cell, warm, warm_torque
 from ulna.master.supervision.loop import Event, Master
 from ulna.master.supervision.summary import Summary, summarise
 from ulna.master.supervision.supervisor import Supervisor
@@ -117,7 +116,7 @@ class _Session:
                 stack.callback(lambda: None if self._ticking else release(path))
             turns = self._serving or any(step.blend_radius for step in scenario.steps)
             soft = any(member.spec.driver.mode == "torque" for member in scenario.arms.values())
-            others = [corners.warm] * turns + [torque.warm] * soft
+            others = [corners.warm] * turns + [warm_torque] * soft
             warm(self._serving or scenario.uses_behaviours, others)
             if threading.current_thread() is threading.main_thread():
                 for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):

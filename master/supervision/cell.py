@@ -11,7 +11,6 @@ from ulna.common.errors import located
 from ulna.common.jit import warm_in_parallel
 from ulna.devices import wiring as devices
 from ulna.driver import wiring as driver
-from ulna.driver.torque import control as torque
 from ulna.kinematics.ik import inverse_kinematics, postures
 from ulna.kinematics.loading import load_model
 from ulna.master.program import corners, routes
@@ -53,8 +52,15 @@ def warm_everything() -> None:
     """Also the kernels that only the planner and the library use."""
     warm(
         behaviours=True,
-        others=[torque.warm, _warm_kinematics, fitting.warm, routes.warm, corners.warm],
+        others=[warm_torque, _warm_kinematics, fitting.warm, routes.warm, corners.warm],
     )
+
+
+def warm_torque() -> None:
+    """A cell with no arm in torque mode does not import it."""
+    from ulna.driver.torque import control
+
+    control.warm()
 
 
 def _warm_kinematics() -> None:

@@ -52,10 +52,11 @@ def _options(
 
 
 def _converter(parameter: Any) -> Any:
-    """Typer's converter imports Pydantic, which is slow. Text and omitted options need none."""
+    """Typer's converter imports Pydantic, which is slow. Text, flags and omissions need none."""
 
     def coerce(value: Any, **context: Any) -> Any:
-        if parameter.annotation is str or (parameter.annotation in (Path, bool) and value is None):
+        kind = parameter.annotation
+        if kind is str or kind is type(value) is bool or (kind in (Path, bool) and value is None):
             return value
         return build_runtime_param(parameter).coerce(value, **context)
 
