@@ -5,6 +5,8 @@ Every import statement counts, also one inside a function or under TYPE_CHECKING
 
 import ast
 import os
+import subprocess
+import sys
 from functools import cache
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
@@ -110,3 +112,11 @@ def function():
     known = {"a.__init__", "a.b", "a.c", "a.d.__init__", "a.p.e", "a.f"}
     assert set(imported(source, "a.p.m", known)) == known - {"a.__init__"}
     assert circle({"a": {"b"}, "b": {"c"}, "c": {"a"}}) and not circle({"a": {"a", "b"}})
+
+
+def test_a_run_imports_no_planner_or_torque_law_before_it_needs_one():
+    code = "import sys, ulna.master.running; print(*sys.modules)"
+    imported = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    unused = "planning.free planning.path.planner planning.files.reader driver.torque.control"
+    assert "ulna.master.program.goals" in imported
+    assert not imported & {f"ulna.{name}" for name in unused.split()}

@@ -76,6 +76,16 @@ def _hasten_exit() -> None:
     gc.freeze()
 
 
+def _run(app: typer.Typer) -> None:
+    app(prog_name="ulna")
+
+
+# Python keeps its frames in chunks of 16 kB, and maps a new one for every call that crosses a
+# chunk's end: thousands of page faults in a start. A frame that claims half a megabyte gets a chunk
+# of twice that, which holds all that it calls.
+_run.__code__ = _run.__code__.replace(co_stacksize=1 << 16)
+
+
 def main() -> None:
     # A pool of BLAS threads has no use on 7x7 matrices, and must not exist when the master forks.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -97,7 +107,7 @@ def main() -> None:
     app.command("compile")(run.compile_kernels)
     app.command("may-start", hidden=True)(doctor.may_start)
     try:
-        app(prog_name="ulna")
+        _run(app)
     except (UlnaError, OSError) as error:  # an OSError is a full disk, or too few file handles
         print(f"ulna: {printable(str(error))}", file=sys.stderr)
         sys.exit(BAD_INPUT if isinstance(error, InputError) else STOPPED)
