@@ -140,6 +140,15 @@ def test_the_tutorial_does_what_it_shows(reader):
     assert run["block.pose"][-1, 2] == pytest.approx(0.175, abs=0.005)  # the policy did lift it
 
 
+def test_the_readmes_scenario_and_scripts_run(reader):
+    (_, scenario), *scripts = blocks((ROOT / "README.md").read_text(encoding="utf-8"))
+    Path(served := "reach.toml").write_text(scenario, encoding="utf-8")
+    summary, reader.served = ulna.run(served, preview=True), served
+    assert summary.ok and not summary.warnings
+    for _, script in scripts:
+        exec(script, {})
+
+
 def test_output_that_differs_from_the_page_is_noticed():
     line = "    2.14 s  block is ... by arm"
     assert shows(line, "    2.20 s  block is held by arm")
