@@ -3,9 +3,10 @@
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from ulna.client import CellError, Client
@@ -21,7 +22,12 @@ NAME = "the console"  # in the cell's events
 _TEXT_EVERY, _HEALTH_EVERY = 4, 25  # frames
 
 
-def run(web: WebServer, connection: dict[str, Any], ready: Callable[[], None]) -> None:
+def run(
+    web: WebServer,
+    connection: dict[str, Any],
+    ready: Callable[[], None],
+    visuals: Sequence[Path] = (),
+) -> None:
     """Show the cell until interrupted. If it goes away, wait for it to come back."""
     programs: dict[str, Program] = {}  # by scenario, so that waypoints outlive a restart
     # The top bar has a connection of its own, so that it never queues behind another request.
@@ -43,7 +49,7 @@ def run(web: WebServer, connection: dict[str, Any], ready: Callable[[], None]) -
             with suppress(CellError), Client(**connection, timeout=3.0) as client:
                 if client.models.keys() <= client.state().arms.keys():
                     program = programs.setdefault(client.description["scenario"], Program())
-                    session = _Session(web, client, previewer, program)
+                    session = _Session(web, client, previewer, program, visuals)
                     ready()
                     session.run()
             reason = "The cell does not answer. This picture is old."
@@ -77,11 +83,16 @@ def _attending(connection: dict[str, Any]) -> Iterator[None]:
 
 class _Session:
     def __init__(
-        self, web: WebServer, client: Client, previewer: Previewer, program: Program
+        self,
+        web: WebServer,
+        client: Client,
+        previewer: Previewer,
+        program: Program,
+        visuals: Sequence[Path],
     ) -> None:
         self._web, self._client, about = web, client, client.description
         self._page = Page(
-            web.server, client.models, about["scenery"], about["scenario"], client.state()
+            web.server, client.models, about["scenery"], about["scenario"], client.state(), visuals
         )
         self._panel = OperatorPanel(client, self._page, previewer, program)
         self._events = deque[tuple[float, str, str]](maxlen=6)

@@ -1,7 +1,8 @@
 """Plays a capture in the console's view. It has no connection to any cell."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -80,12 +81,15 @@ class Recording:
         return capture[f"{arm}.hand"][rows, :3], capture[f"{arm}.arm_angle"][rows]
 
 
-def run(web: WebServer, recording: Recording, ready: Callable[[], None]) -> None:
+def run(
+    web: WebServer, recording: Recording, ready: Callable[[], None], visuals: Sequence[Path] = ()
+) -> None:
     capture = recording.capture
     gui: Gui = web.server.gui
     first, last = (round(float(t), 3) for t in recording.t[recording.rows[[0, -1]]])
     scenery = capture.extras.get("scenery", [])
-    page = Page(web.server, capture.models, scenery, capture.scenario, recording.state(first))
+    state = recording.state(first)
+    page = Page(web.server, capture.models, scenery, capture.scenario, state, visuals)
     arm = gui.add_dropdown("Arm", capture.arms, visible=len(capture.arms) > 1)
     slider = gui.add_slider("Time, s", 0.0, max(last, 0.01), 0.01, 0.0)
     playing = gui.add_checkbox("Play", False)

@@ -39,6 +39,7 @@ def load_model(
     folder: str | PathLike[str] = "",
     srdf: str | PathLike[str] | bool | None = None,
     locked: Mapping[str, float] | None = None,
+    visuals: str | PathLike[str] | None = None,
 ) -> Model:
     """Load a shipped model by name, or a DH (TOML), URDF, xacro or MJCF file.
 
@@ -50,8 +51,12 @@ def load_model(
     folder: where a relative path starts; by default the working directory.
     srdf: the file of link pairs not to watch; by default one beside the URDF; False for none.
     locked: the positions of the joints that are off the chain; by default zero.
+    visuals: a URDF, xacro or MJCF file of the same arm, from which it takes its looks.
     """
     path = _find(source, Path(folder))
+    visuals_args = args if str(visuals).lower().endswith(".xacro") else None
+    if visuals_args and path.suffix.lower() != ".xacro":
+        args = None
     with located(file=path):
         data = read_bytes(path, MAX_BYTES)
         suffix = path.suffix.lower()
@@ -73,7 +78,27 @@ def load_model(
         model = landmarks.with_landmarks(model, shoulder=shoulder, elbow=elbow, wrist=wrist)
     if not isinstance(srdf, bool | None):
         model = with_srdf(model, _find_srdf(srdf, Path(folder)), args or {})
+    if visuals is not None:
+        model = load_visuals(model, visuals, visuals_args, folder)
     return model if reference is None else landmarks.with_reference(model, reference)
+
+
+def load_visuals(
+    model: Model,
+    source: str | PathLike[str],
+    args: Mapping[str, str | float | bool] | None = None,
+    folder: str | PathLike[str] = "",
+) -> Model:
+    """The model with the looks of another description of its arm, which may be on a rail."""
+    from ulna.kinematics.formats.borrowed_visuals import with_visuals
+
+    cure = "Give the path of a URDF, xacro or MJCF file."
+    if not isinstance(source, str | PathLike) or not (path := _existing(source, Path(folder))):
+        raise InputError(f"there is no file '{str(source)[:300]}'", cure, key="visuals")
+    with located(file=path):
+        if not decode_text(data := read_bytes(path, MAX_BYTES)).lstrip().startswith("<"):
+            raise InputError("is no robot description", cure)
+        return with_visuals(model, data, path, args or {})
 
 
 def model_warnings(model: Model) -> list[str]:

@@ -76,9 +76,10 @@ def arm_shapes(model: Model, hand: Mapping[str, Any] | None = None) -> ArmShapes
     last, pieces = len(model.links) - 1, list[_Piece]()
     for i, link in enumerate(model.links):
         visuals = with_tool_visuals(link, hulls, tool) if i == last else link.visuals
-        pieces += (piece for visual in visuals for piece in _visual_pieces(i, visual))
+        plain = WHITE if i % 2 else GREY
+        pieces += (piece for visual in visuals for piece in _visual_pieces(i, visual, plain))
         if all(visual.hand for visual in link.visuals):
-            pieces += _hull_pieces(i, link.shapes, WHITE if i % 2 else GREY)
+            pieces += _hull_pieces(i, link.shapes, plain)
     if not tool and not any(visual.hand for visual in visuals):  # a capture that has only hulls
         pieces += _hull_pieces(last, hulls, BLACK)
     alike = dict.fromkeys(piece[:2] for piece in pieces)
@@ -94,9 +95,8 @@ def lowest(drawn: ArmShapes, link: int, at: Array) -> float:
     return float(whole.moved(at).vertices[:, 2].min(initial=at[2, 3]))
 
 
-def unreadable_meshes(model: Model) -> list[str]:
-    paths = dict.fromkeys(mesh.path for link in model.links for mesh in link.meshes)
-    return [path for path in paths if not _mesh_file(path)]
+def readable(path: str) -> bool:
+    return bool(_mesh_file(path))
 
 
 @cache
@@ -104,16 +104,16 @@ def _mesh_file(path: str) -> list[tuple[shapes.Shape, Colour | None]]:
     return [(shapes.creased(part), colour) for part, colour in coloured_triangles(Path(path))]
 
 
-def _visual_pieces(link: int, visual: Visual) -> Iterator[_Piece]:
+def _visual_pieces(link: int, visual: Visual, plain: Colour) -> Iterator[_Piece]:
     pivot = spatial.position_of(visual.link_T_visual) if any(visual.swing) else ZERO
     motion, at = Motion(link, visual.slide, visual.swing, pivot), visual.link_T_visual
     if visual.shape != "mesh":
-        yield motion, visual.colour or WHITE, shapes.primitive(visual).moved(at)
+        yield motion, visual.colour or plain, shapes.primitive(visual).moved(at)
         return
     for shape, own in _mesh_file(visual.path):
         # As in RViz, a COLLADA file's materials come before the description's.
         colour = (own if visual.path.lower().endswith(".dae") else None) or visual.colour or own
-        yield motion, colour or WHITE, shape.scaled(visual.size).moved(at)
+        yield motion, colour or plain, shape.scaled(visual.size).moved(at)
 
 
 def _hull_pieces(link: int, hulls: Sequence[Hull], colour: Colour) -> list[_Piece]:

@@ -1,6 +1,7 @@
 """The page that both the live console and the replay fill: readouts left, controls right."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from viser import ViserServer
@@ -9,7 +10,7 @@ from ulna.client.state import State
 from ulna.common.errors import InputError
 from ulna.common.schema import decode, table
 from ulna.common.text import parse_toml
-from ulna.console.view import nodes, readout
+from ulna.console.view import looks, nodes, readout
 from ulna.console.view.chart import Chart
 from ulna.console.view.scene import SceneView
 from ulna.kinematics.arm import Tool
@@ -42,7 +43,9 @@ class Page:
         scenery: Any,
         scenario: str,
         state: State,
+        visuals: Sequence[Path] = (),
     ) -> None:
+        drawn, remarks = looks.chosen(models, visuals)
         self.server, self.models, gui = server, models, server.gui
         server.scene.reset()
         gui.reset()
@@ -52,13 +55,14 @@ class Page:
         gui.main_panel.set_width(330)
         self._panel = gui.add_panel()
         with self._panel.add_tab("State"):
+            gui.add_html(readout.block(*(readout.remark(text, "warning") for text in remarks)))
             self._arm, self._more = gui.add_html(""), gui.add_html("")
         with self._panel.add_tab("Legend"):
             gui.add_html(readout.LEGEND)
             self._zones = gui.add_checkbox("All influence", False, hint="Every obstacle's zone")
         self._panel.dock_left()
         self._panel.set_width(270)
-        self.view = SceneView(server, models, scenery, _tools(scenario), state)
+        self.view = SceneView(server, drawn, scenery, _tools(scenario), state)
         self.chart = Chart(gui)
         self._zones.on_update(lambda _: self.view.objects.show_zones(self._zones.value))
 

@@ -1,4 +1,4 @@
-"""Gathers the mass, the shape and the meshes of the URDF links that move as one body."""
+"""Gathers the mass and the shape of the URDF links that move as one body."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -15,7 +15,7 @@ from ulna.common.spatial import vec
 from ulna.kinematics.formats import estimates, packages
 from ulna.kinematics.formats.link_hulls import Solid
 from ulna.kinematics.formats.tree import number, numbers, origin
-from ulna.kinematics.parts import Link, Visual
+from ulna.kinematics.parts import Link
 
 MAX_TRIANGLES = 2_000_000  # in all; meshes past it count as unreadable
 
@@ -53,7 +53,7 @@ class MeshFiles:
             self.unusable.append(path.name if path else name.rpartition("/")[2])
             return None
         self._budget -= len(corners)
-        return corners * _scale(mesh)
+        return corners * mesh_scale(mesh)
 
 
 @dataclass
@@ -62,7 +62,6 @@ class Body:
     masses: list[estimates.Mass] = field(default_factory=list)
     pieces: list[Array] = field(default_factory=list)  # for its outline
     solids: dict[str, list[Solid]] = field(default_factory=dict)  # by the name of the URDF's link
-    visuals: list[Visual] = field(default_factory=list)
     lost_shape: bool = False  # a collision mesh could not be used
 
     def add(self, link: Element, body_T_link: Array, limb: bool = False) -> None:
@@ -81,16 +80,6 @@ class Body:
                 self.solids.setdefault(link.get("name", "").strip(), []).append(solid)
                 if not limb:
                     self.pieces.append(outlines.moved(pieces, body_T_link @ solid[0]))
-        for role in ("visual", "collision"):
-            drawn = [
-                Visual("mesh", body_T_link @ origin(part), vec(_scale(mesh)), path=str(path))
-                for part in link.findall(role)
-                for mesh in part.findall("geometry/mesh")
-                if (path := self.files.path(mesh))
-            ]
-            self.visuals += drawn
-            if drawn:
-                break
 
     def on(self, link: Link) -> Link:
         mass, com, inertia = estimates.combined(self.masses)
@@ -101,7 +90,6 @@ class Body:
             com=vec(com.tolist()),
             inertia=inertia,
             capsules=tuple(replace(capsule, outline=True) for capsule in outline),
-            visuals=tuple(self.visuals),
         )
 
     def _pieces(self, shape: Element) -> Array | None:
@@ -127,7 +115,7 @@ def _primitive(shape: Element) -> Hull:
     return (fitting.cylinder if shape.tag == "cylinder" else fitting.capsule)(radius, length)
 
 
-def _scale(mesh: Element) -> tuple[float, ...]:
+def mesh_scale(mesh: Element) -> tuple[float, ...]:
     if len(mesh.get("scale", "").split()) == 1:
         return numbers(mesh, "scale", (1.0,)) * 3
     return numbers(mesh, "scale", (1.0, 1.0, 1.0))

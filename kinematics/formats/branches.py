@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,15 @@ from ulna.kinematics.parts import Frame
 
 _MOST_DRIVES = 3  # a hand with more independent joints than this has no single width
 _OPENINGS = 9  # at which a finger's hulls are made to cover it
+
+
+class Opening(NamedTuple):
+    """A gripper's way from shut to open."""
+
+    shut: dict[str, float]  # the positions of its joints
+    frames: list[dict[str, Frame]]  # of every link, at each of `widths`
+    widths: Array
+    slides: dict[str, Array]  # how far each finger's middle moves for each metre of width
 
 
 class Branches:
@@ -68,15 +78,31 @@ class Branches:
                 frames[edge.child] = Frame(parent.link, parent.link_T_frame @ edge.at(travel))
         return frames
 
+    def bodies(self) -> list[list[str]]:
+        """The links that each link of the chain carries, with its own first."""
+        bodies: list[list[str]] = [[] for _ in range(len(self._chain) + 1)]
+        for name in self.behind:
+            bodies[self.frames[name].link].append(name)
+        return bodies
+
     def placed_hulls(
         self, hulls: Mapping[str, list[Hull]], notes: list[str]
-    ) -> dict[str, list[Hull]]:
-        """Each link's hulls, moved from its own frame to that of the chain's link."""
+    ) -> tuple[dict[str, list[Hull]], Opening | None]:
+        """Each link's hulls in the frame of the chain's link, and how those of fingers open."""
         placed = {
             name: [hull.transformed(self.frames[name].link_T_frame) for hull in own]
             for name, own in hulls.items()
         }
-        fingers, shut = self._fingers(hulls, notes)
+        names = [n for n in hulls if hulls[n] and self.behind[n]]
+        middles = {n: np.vstack([hull.points for hull in hulls[n]]).mean(axis=0) for n in names}
+        if opening := self.opening(middles):
+            for name in opening.slides:
+                placed[name] = [_sliding(hull, name, opening) for hull in hulls[name]]
+            notes.append(
+                f"Fingers: {listed(opening.slides)} open by {1e3 * opening.widths[-1]:.0f} mm with "
+                f"a gripper device. Without one they are shut, at {_positions(opening.shut)}."
+            )
+        shut = opening.shut if opening else {}
         if held := [
             name for name in self._joints if self._leaders[name][0] not in {*shut, *self._locked}
         ]:
@@ -85,54 +111,42 @@ class Branches:
             notes.append(f"Held off the chain: {_positions(self._locked)}.")
         if lost := [name for name in self.frames if name not in self.behind]:
             notes.append(f"Left out, beyond a floating, planar or ball joint: {listed(lost)}.")
-        return placed | fingers
+        return placed, opening
 
-    def _fingers(
-        self, hulls: Mapping[str, list[Hull]], notes: list[str]
-    ) -> tuple[dict[str, list[Hull]], dict[str, float]]:
-        """Sliding hulls, if the last link has two or more fingers, and their joints when shut."""
-        last = len(self._chain)
-        names = [n for n in hulls if hulls[n] and self.behind[n] and self.frames[n].link == last]
+    def opening(self, middle_of: Mapping[str, Array]) -> Opening | None:
+        """None unless the last link has two or more fingers. `middle_of` has a point on each."""
+        names = [name for name in middle_of if self.frames[name].link == len(self._chain)]
         drives = sorted({self._leaders[joint][0] for name in names for joint in self.behind[name]})
         if len({self.behind[name][0] for name in names}) < 2 or len(drives) > _MOST_DRIVES:
-            return {}, {}
+            return None
         if any(drive not in self._joints or drive in self._locked for drive in drives):
-            return {}, {}
+            return None
         ranges = np.array([_range(self._joints[drive]) for drive in drives])
-        middles = [np.vstack([hull.points for hull in hulls[name]]).mean(axis=0) for name in names]
+        middles = [middle_of[name] for name in names]
 
-        def poses(positions: Array) -> Array:
-            frames = self._placed(self._locked | dict(zip(drives, positions, strict=True)))
-            return np.array([frames[name].link_T_frame for name in names])
+        def placed(positions: Array) -> dict[str, Frame]:
+            return self._placed(self._locked | dict(zip(drives, positions, strict=True)))
 
-        def centres(at: Array) -> Array:
-            return np.einsum("...kij,kj->...ki", at[..., :3, :3], middles) + at[..., :3, 3]
+        def centres(frames: Mapping[str, Frame]) -> Array:
+            at = np.array([frames[name].link_T_frame for name in names])
+            return np.einsum("kij,kj->ki", at[:, :3, :3], middles) + at[:, :3, 3]
 
         shut = min(
-            np.array([*itertools.product(*ranges)]), key=lambda q: centres(poses(q)).var(0).sum()
+            np.array([*itertools.product(*ranges)]), key=lambda q: centres(placed(q)).var(0).sum()
         )
-        path = np.array([poses(q) for q in np.linspace(shut, ranges.sum(axis=1) - shut, _OPENINGS)])
-        moves = centres(path) - centres(path[0])
+        path = [placed(q) for q in np.linspace(shut, ranges.sum(axis=1) - shut, _OPENINGS)]
+        moves = np.array([centres(frames) for frames in path]) - centres(path[0])
         widths = np.linalg.norm(moves[:, :, None] - moves[:, None], axis=3).max(axis=(1, 2))
         if widths[-1] < 1e-3:
-            return {}, {}
-        positions = dict(zip(drives, shut.tolist(), strict=True))
-        notes.append(
-            f"Fingers: {listed(names)} open by {1e3 * widths[-1]:.0f} mm with a gripper device. "
-            f"Without one they are shut, at {_positions(positions)}."
-        )
-        return {
-            name: [
-                _sliding(hull, path[:, k], widths, moves[-1, k] / widths[-1])
-                for hull in hulls[name]
-            ]
-            for k, name in enumerate(names)
-        }, positions
+            return None
+        slides = dict(zip(names, moves[-1] / widths[-1], strict=True))
+        return Opening(dict(zip(drives, shut.tolist(), strict=True)), path, widths, slides)
 
 
-def _sliding(hull: Hull, poses: Array, widths: Array, slide: Array) -> Hull:
-    """A hull that slides in a line, and covers one that goes through `poses` at those `widths`."""
-    places = np.array([hull.transformed(pose).points for pose in poses])
+def _sliding(hull: Hull, link: str, opening: Opening) -> Hull:
+    """A hull that slides in a line, and covers the `link`'s `hull` all through the `opening`."""
+    widths, slide = opening.widths, opening.slides[link]
+    places = np.array([hull.transformed(at[link].link_T_frame).points for at in opening.frames])
     places -= widths[:, None, None] * slide
     hull = replace(hull, points=places[0], slide=vec(slide.round(9).tolist()))
     if (stray := np.linalg.norm(places[:, None] - places, axis=3).max()) < 1e-6:

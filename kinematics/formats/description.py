@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 WORLD = "world"
+BALL = "mjcf://ball"  # a mesh's filename: the unit sphere, which is scaled to an ellipsoid
 ANCHOR = "mjcf:anchor"  # a joint's attribute: where it lies in its child, if not at the origin
 SITE = "mjcf:site"  # a link's attribute, if it stands for a site
 

@@ -57,7 +57,7 @@ def with_housings(model: Model) -> Model:
     """Draw each link that has only capsules as a tube in each, with a housing round its joint."""
     base, first, *_ = links = list(model.links)
     for i, link in enumerate(links):
-        if not (link.visuals or link.hulls):
+        if not (link.visuals or link.hulls or link.name == "bed"):
             links[i] = replace(link, visuals=_tubes(link) if i else _column(base, first))
     return replace(model, links=tuple(links))
 
@@ -67,7 +67,10 @@ def _column(base: Link, first: Link) -> tuple[Visual, ...]:
     if given := [capsule for capsule in base.capsules if not capsule.outline]:
         drawn = (primitives.capsule(c.start, c.end, (c.radius,) * 2, WHITE) for c in given)
         return tuple(replace(v, shape="cylinder", rounding=v.size[0] / 8) for v in drawn)
-    top, radius = first.parent_T_link[:3, 3], 0.8 * max(c.radius for c in first.capsules)
+    top, radius = (
+        first.parent_T_link[:3, 3],
+        0.8 * max((c.radius for c in first.capsules), default=0.05),
+    )
     if np.linalg.norm(top) < radius:
         return ()
     return (primitives.cylinder((0, 0, 0), top, (1.25 * radius, radius), WHITE),)

@@ -13,7 +13,7 @@ import mujoco
 import numpy as np
 from mujoco import mjtEq, mjtGeom, mjtJoint, mjtObj
 
-from ulna.kinematics.formats.description import ANCHOR, SITE, WORLD, Description
+from ulna.kinematics.formats.description import ANCHOR, BALL, SITE, WORLD, Description
 from ulna.kinematics.formats.mjcf_spec import Compiled, compiled
 
 _Pose = tuple[Any, Any]  # a position, and a quaternion with w first
@@ -131,10 +131,14 @@ class _Writer:
     def _geoms(self) -> None:
         m, masks, unused = self.m, self.description.masks, list[str]()
         paired = {*m.pair_geom1, *m.pair_geom2}
+        # Some files, such as robosuite's, expect a viewer to hide group 0 under such meshes.
+        drawn = (m.geom_contype | m.geom_conaffinity == 0) & np.isin(m.geom_group, (1, 2))
+        skinned = {m.geom_bodyid[i] for i in self.source.files if drawn[i]}
         for geom in map(m.geom, range(m.ngeom)):
             body = geom.bodyid[0]
             contype, conaffinity = int(geom.contype[0]), int(geom.conaffinity[0])
-            if geom.group[0] < 3:  # the groups that MuJoCo shows
+            covered = body in skinned and not geom.group[0] and (contype or conaffinity)
+            if geom.group[0] < 3 and not covered:  # the groups that MuJoCo shows
                 self._visual(geom)
             if not (contype or conaffinity or geom.id in paired):
                 continue
@@ -163,8 +167,8 @@ class _Writer:
             tag = "capsule" if kind == mjtGeom.mjGEOM_CAPSULE else "cylinder"
             _add(geometry, tag, radius=radius, length=2 * half)
         elif kind == mjtGeom.mjGEOM_ELLIPSOID:
-            self.description.triangles["mjcf://ball"] = _ball()
-            _add(geometry, "mesh", scale=geom.size).set("filename", "mjcf://ball")
+            self.description.triangles[BALL] = _ball()
+            _add(geometry, "mesh", scale=geom.size).set("filename", BALL)
         elif kind == mjtGeom.mjGEOM_MESH:
             i, name = geom.dataid[0], f"mjcf://{geom.dataid[0]}/{m.mesh(geom.dataid[0]).name}"
             faces = m.mesh_face[m.mesh_faceadr[i] :][: m.mesh_facenum[i]]

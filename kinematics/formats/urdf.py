@@ -21,6 +21,7 @@ from ulna.kinematics.formats.bodies import Body, MeshFiles
 from ulna.kinematics.formats.branches import Branches
 from ulna.kinematics.formats.description import Description
 from ulna.kinematics.formats.tree import MOVING, Edge, Tree, number
+from ulna.kinematics.formats.urdf_visuals import Visuals
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Frame, Joint, Link
 
@@ -37,7 +38,7 @@ def read(
     args: Mapping[str, Any],
     locked: Mapping[str, float] | None = None,
 ) -> Model:
-    file = _description(data, path, args)
+    file = description(data, path, args)
     tree, notes = Tree(file.robot), file.notes
     base, tip = _ends(tree, base, tip, notes)
     edges = tree.seen_from(base)
@@ -59,10 +60,13 @@ def read(
             bodies[frames[name].link].add(
                 tree.links[name], frames[name].link_T_frame, name in limbs
             )
-    hulls = branches.placed_hulls(_fitted(bodies, branches), notes)
+    hulls, opening = branches.placed_hulls(_fitted(bodies, branches), notes)
+    visuals = Visuals(file.robot, branches, files).by_link(
+        branches.bodies(), opening, bool(opening)
+    )
     for i, body in enumerate(bodies):
         own = tuple(hull for name in body.solids for hull in hulls[name])
-        links[i] = replace(body.on(links[i]), hulls=own)
+        links[i] = replace(body.on(links[i]), hulls=own, visuals=visuals[i])
     if files.unusable:
         notes.append(f"Meshes not found or not readable: {estimates.listed(files.unusable)}.")
     if visual := [name for name in files.not_found if name not in files.unusable]:
@@ -89,7 +93,7 @@ def _fitted(bodies: list[Body], branches: Branches) -> dict[str, list[Hull]]:
     return hulls | link_hulls.fitted(arm, link_hulls.ARM) | link_hulls.fitted(rest, link_hulls.REST)
 
 
-def _description(data: bytes, path: Path, args: Mapping[str, Any]) -> Description:
+def description(data: bytes, path: Path, args: Mapping[str, Any]) -> Description:
     robot = markup.parse(markup.xml_text(data))
     if path.suffix.lower() == ".xacro" or any(e.tag.startswith("xacro:") for e in robot.iter()):
         robot = markup.parse(macros.expand(path, args))

@@ -34,6 +34,7 @@ _MODEL_KEYS = (
     "args",
     "srdf",
     "locked",
+    "visuals",
     "rail",
     "mount",
     "tool",
@@ -64,6 +65,7 @@ class ArmSpec(Devices, frozen=True, kw_only=True):
     args: dict[str, str | bool | float] | None = None  # for xacro
     srdf: str | bool = True  # true: one beside the model, if there is one
     locked: dict[str, float] | None = None  # rad or m, as in the URDF
+    visuals: str | None = None  # a description of the same arm, for its looks
     start: Joints | None = None
     mount: Placement = Placement()
     tool: Tool = Tool()
@@ -121,7 +123,9 @@ def _as_franka_hand(tool: Tool, given: Mapping[str, Any]) -> Tool:
 
 
 def _mounted_model(spec: ArmSpec, folder: Path) -> Model:
-    options = {key: getattr(spec, key) for key in (*_LANDMARKS, "args", "srdf", "locked")}
+    options = {
+        key: getattr(spec, key) for key in (*_LANDMARKS, "args", "srdf", "locked", "visuals")
+    }
     try:
         model = load_model(spec.model, spec.base, spec.tip, folder=folder, **options)
     except InputError as error:

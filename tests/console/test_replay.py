@@ -1,10 +1,12 @@
 """A capture in the console."""
 
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pytest
 from support.console import Operator, console
+from support.models import ROBOTS
 from support.runs import K1207, cli, preview, until
 
 from ulna.console.replay import Recording
@@ -63,7 +65,10 @@ def test_the_force_is_shown_without_the_tools_weight(tmp_path):
 
 def test_what_cannot_be_shown_is_a_clear_error(tmp_path):
     (tmp_path / "bad.mcap").write_text("not a capture")
-    for args, status, words in (([], 3, "ulna serve"), (["bad.mcap"], 2, "bad.mcap")):
+    released = Path(__file__).parents[1] / "released/0.1/capture.mcap"
+    other_arm = [released, "--visuals", ROBOTS / "kinova_description/robots/kinova.urdf"]
+    cases = ([], 3, "ulna serve"), (["bad.mcap"], 2, "bad.mcap"), (other_arm, 2, "the same arm")
+    for args, status, words in cases:
         result = cli("console", *args, cwd=tmp_path)
         assert result.returncode == status and words in result.stderr
         assert "Traceback" not in result.stderr

@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import trimesh
-from support.models import bare_arm
+from support.models import ROBOTS, bare_arm
 
 import ulna
 from ulna.common.poses import inverse
 from ulna.common.schema import Units
-from ulna.console.view import shapes
+from ulna.console.view import looks, shapes
 from ulna.console.view.arms import arm_shapes
+from ulna.console.view.materials import coloured_triangles
 from ulna.kinematics import primitives
 from ulna.kinematics.primitives import WHITE
 from ulna.master.scenario.arms import read_arm
@@ -20,6 +21,7 @@ from ulna.sim.scenery import scenery
 from ulna.sim.spec import SimSpec
 
 ROBOTIQ = {"gripper": {}, "tool": {"position": [0, 0, 0.16]}}
+PANDA = ROBOTS / "panda_description/urdf/panda.urdf"
 HAND = {"gripper": {"type": "franka_hand"}}
 
 
@@ -101,3 +103,38 @@ def test_a_capture_without_visuals_is_drawn_as_its_hulls(tmp_path):
     bounds = np.array([points.min(axis=0), points.max(axis=0)])
     assert trimesh.Trimesh(*finger).bounds == pytest.approx(bounds, abs=1e-4)
     assert all(link_mesh(drawn, i).volume > 0 for i in range(8))
+
+
+def test_a_mesh_file_keeps_its_materials_colours(tmp_path):
+    finger = coloured_triangles(ROBOTS / "panda_description/meshes/visual/finger.dae")
+    colours = sorted(colour for _, colour in finger)
+    assert np.allclose(colours, [(0.25, 0.25, 0.25, 1), (0.9, 0.92, 0.93, 1)], atol=0.01)
+    faces = "v 0 0 0\nv 1 0 0\nv 0 1 0\nv 0 0 1\nusemtl a\nf 1 2 3\nusemtl b\nf 1 2 4\n"
+    (tmp_path / "a.obj").write_text("mtllib b.mtl\n" + faces)
+    assert [colour for _, colour in coloured_triangles(tmp_path / "a.obj")] == [None]
+    (tmp_path / "b.mtl").write_text("newmtl a\nKd 1 0 0\nnewmtl b\nKd 0 0 1\n")
+    assert [c for _, c in coloured_triangles(tmp_path / "a.obj")] == [(1, 0, 0, 1), (0, 0, 1, 1)]
+
+
+def test_meshes_that_are_not_on_this_machine_give_way_to_the_default(tmp_path):
+    keys = {"model": "fr3", "rail": {"travel": [0, 1]}, "mount": {"rpy": [0, 0, 1]}, **HAND}
+    (plain, hand), (arm, _) = (
+        arm_and_hand(tmp_path, **keys, **k) for k in ({}, {"visuals": str(PANDA)})
+    )
+    links = [
+        replace(link, visuals=tuple(replace(v, path="/gone" + v.path) for v in link.visuals))
+        for link in arm.model.links
+    ]
+    models, (remark,) = looks.chosen({"arm": replace(arm.model, links=tuple(links))}, ())
+    assert "link0.dae" in remark and "/gone" in remark
+    drawn, default = arm_shapes(models["arm"], hand), arm_shapes(plain.model, hand)
+    for i in range(9):
+        assert np.allclose(link_mesh(drawn, i).vertices, link_mesh(default, i).vertices)
+
+
+def test_a_file_goes_to_the_arms_that_it_describes():
+    models = {name: ulna.load_model(name) for name in ("fr3", "iiwa14")}
+    drawn = looks.restyled(models, [PANDA])
+    assert drawn["fr3"].links[1].meshes and drawn["iiwa14"] is models["iiwa14"]
+    _, (remark,) = looks.chosen({"arm": models["iiwa14"]}, [PANDA])
+    assert "is not the arm iiwa14" in remark

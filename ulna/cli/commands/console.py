@@ -22,6 +22,9 @@ def console(
     ] = 8080,
     key: Key = None,
     server_key: ServerKey = None,
+    visuals: Annotated[
+        list[Path] | None, option("A URDF, xacro or MJCF file to draw an arm with.", "FILE")
+    ] = None,
 ) -> None:
     """Open a cell, or a capture, in the browser."""
     if not (find_spec("viser") and find_spec("trimesh")):
@@ -35,7 +38,8 @@ def console(
         from ulna.capture.reading.loading import Capture
         from ulna.console.replay import Recording, run
 
-        show = partial(run, recording=Recording(Capture(replay)))
+        capture = Capture(replay)
+        show, models = partial(run, recording=Recording(capture)), capture.models
     else:
         from ulna.client import Client
         from ulna.client.link import find_cell
@@ -44,16 +48,19 @@ def console(
         connection: dict[str, Any] = {"cell": find_cell(cell), **keys}
         with Client(**connection) as client:
             client.state()  # a cell that is not there is an error now, not a blank page later
+            models = client.models
         from ulna.console import live
 
         show = partial(live.run, connection=connection)
 
     from setproctitle import setproctitle
 
+    from ulna.console.view.looks import restyled
     from ulna.console.web.server import WebServer
 
+    restyled(models, visuals or ())  # refuse a wrong file before the page opens
     setproctitle("ulna-console")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), WebServer(port) as web:
         announce = cache(lambda: print(f"Open {web.url}\nCtrl-C ends the console.", flush=True))
-        show(web, ready=announce)
+        show(web, ready=announce, visuals=visuals or ())
