@@ -14,6 +14,7 @@ from ulna.common.markup import as_declared
 from ulna.common.text import code_page_notes, decode_text, read_bytes
 from ulna.kinematics.formats import dh, landmarks
 from ulna.kinematics.formats.estimates import WARNING
+from ulna.kinematics.formats.joint_limits import with_hint
 from ulna.kinematics.formats.srdf import with_one_beside, with_srdf
 from ulna.kinematics.model import Model
 
@@ -40,6 +41,7 @@ def load_model(
     srdf: str | PathLike[str] | bool | None = None,
     locked: Mapping[str, float] | None = None,
     visuals: str | PathLike[str] | None = None,
+    joint_limits: str | PathLike[str] | bool | None = None,
 ) -> Model:
     """Load a shipped model by name, or a DH (TOML), URDF, xacro or MJCF file.
 
@@ -52,8 +54,11 @@ def load_model(
     srdf: the file of link pairs not to watch; by default one beside the URDF; False for none.
     locked: the positions of the joints that are off the chain; by default zero.
     visuals: a URDF, xacro or MJCF file of the same arm, from which it takes its looks.
+    joint_limits: a MoveIt `joint_limits.yaml`, whose limits narrow the model's and replace assumed
+        ones. By default none is read, but a note names one that lies near; False for no such note.
     """
     path = _find(source, Path(folder))
+    limits = _named_file(joint_limits, Path(folder), "joint_limits", "a joint_limits.yaml")
     visuals_args = args if str(visuals).lower().endswith(".xacro") else None
     if visuals_args and path.suffix.lower() != ".xacro":
         args = None
@@ -64,7 +69,7 @@ def load_model(
             from ulna.kinematics.formats import urdf
 
             with code_page_notes(as_declared(data)) as guessed:
-                model = urdf.read(data, path, base, tip, args or {}, locked)
+                model = urdf.read(data, path, base, tip, args or {}, locked, limits)
             if srdf is None or srdf is True:
                 model = with_one_beside(model, path)
         else:
@@ -73,11 +78,13 @@ def load_model(
                     raise InputError("is only for URDF, xacro and MJCF", "Remove it.", key=key)
             text = unicodedata.normalize("NFC", decode_text(data))
             with code_page_notes(data) as guessed:
-                model = dh.read(text, path.stem)
+                model = dh.read(text, path.stem, limits)
         model = replace(model, notes=(*model.notes, *(WARNING + note for note in guessed)))
         model = landmarks.with_landmarks(model, shoulder=shoulder, elbow=elbow, wrist=wrist)
-    if not isinstance(srdf, bool | None):
-        model = with_srdf(model, _find_srdf(srdf, Path(folder)), args or {})
+    if pairs := _named_file(srdf, Path(folder), "srdf", "an SRDF file"):
+        model = with_srdf(model, pairs, args or {})
+    if joint_limits is None:
+        model = with_hint(model, path)
     if visuals is not None:
         model = load_visuals(model, visuals, visuals_args, folder)
     return model if reference is None else landmarks.with_reference(model, reference)
@@ -123,10 +130,13 @@ def _find(source: str | PathLike[str], folder: Path) -> Path:
     raise InputError(f"there is no model '{str(folder / source)[:300]}'", cure)
 
 
-def _find_srdf(source: str | PathLike[str], folder: Path) -> Path:
+def _named_file(source: object, folder: Path, key: str, what: str) -> Path | None:
+    """The file that an option names, if it does. Only an SRDF is used without being named."""
+    if source is None or source is False or (source is True and key == "srdf"):
+        return None
     if not isinstance(source, str | PathLike) or not (path := _existing(source, folder)):
-        cure = "Give the path of an SRDF file, or false for none."
-        raise InputError(f"there is no file '{str(source)[:300]}'", cure, key="srdf")
+        cure = f"Give the path of {what}, or false for none."
+        raise InputError(f"there is no file '{str(source)[:300]}'", cure, key=key)
     return path
 
 

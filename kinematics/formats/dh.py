@@ -8,6 +8,7 @@ A joint's position adds to its `theta`, or to its `d` if it is prismatic.
 
 import math
 from dataclasses import replace
+from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
@@ -19,7 +20,7 @@ from ulna.common.poses import Array, Placement, pose
 from ulna.common.schema import Angle, Length, NonNegative, Point, Positive, Spec, Units
 from ulna.common.text import MAX_BYTES, parse_toml
 from ulna.kinematics.chain import MAX_JOINTS
-from ulna.kinematics.formats import estimates, landmarks
+from ulna.kinematics.formats import estimates, joint_limits, landmarks
 from ulna.kinematics.formats.dh_shapes import Shapes
 from ulna.kinematics.formats.dh_visuals import VisualRow, with_housings
 from ulna.kinematics.model import Model
@@ -74,7 +75,7 @@ class Table(Spec, frozen=True):
     reference: schema.Vector = (0.0, 0.0, 1.0)
 
 
-def read(text: str, name: str) -> Model:
+def read(text: str, name: str, limits: Path | None = None) -> Model:
     spec, units = _decode(text)
     notes = [f"Assumed: {what}" for what in spec.assumed]
     links = [_with_body(Link("base", np.eye(4)), spec.base, np.eye(4))]
@@ -97,7 +98,7 @@ def read(text: str, name: str) -> Model:
     bodies = (spec.base, *spec.joint)
     model = Model(
         spec.name or name,
-        estimates.limits(joints, notes),
+        estimates.limits(joint_limits.applied(limits, joints, notes) if limits else joints, notes),
         tuple(links),
         link_T_tip,
         *(Frame(0),) * 3,
@@ -110,7 +111,7 @@ def read(text: str, name: str) -> Model:
     no_com = [i for i, body in enumerate(bodies) if body.com is None]
     model = estimates.masses(model, notes, no_mass, no_com)
     model = landmarks.with_reference(model, spec.reference)
-    model = replace(model, notes=tuple(notes), home=_home(spec, model, units))
+    model = replace(model, notes=tuple(notes), home=_home(spec, model, joints, units))
     chosen = {key: getattr(spec, key) for key in landmarks.LANDMARKS}
     return landmarks.with_landmarks(landmarks.with_defaults(model), **chosen)
 
@@ -166,11 +167,12 @@ def _with_body(link: Link, body: Body, link_T_frame: Array) -> Link:
     ).transformed(link_T_frame)
 
 
-def _home(spec: Table, model: Model, units: Units) -> tuple[float, ...] | None:
+def _home(spec: Table, model: Model, joints: list[Joint], units: Units) -> tuple[float, ...] | None:
+    """`joints` have the table's own ranges, which the model's may be narrower than."""
     if spec.home is None:
         return None
     home = model.checked(spec.home, "home") * np.where(model.prismatic, units.length, units.angle)
-    for joint, value in zip(model.joints, home, strict=True):
+    for joint, value in zip(joints, home, strict=True):
         if not joint.lower <= value <= joint.upper:
             raise InputError(f"is outside the range of {joint.name}", "Move it in.", key="home")
-    return tuple(home.tolist())
+    return tuple(home.clip(model.lower, model.upper).tolist())

@@ -16,7 +16,7 @@ from ulna.collision.shapes import Hull
 from ulna.common import markup
 from ulna.common.errors import InputError, located
 from ulna.kinematics.chain import MAX_LINKS
-from ulna.kinematics.formats import estimates, landmarks, link_hulls, macros, mjcf
+from ulna.kinematics.formats import estimates, joint_limits, landmarks, link_hulls, macros, mjcf
 from ulna.kinematics.formats.bodies import Body, MeshFiles
 from ulna.kinematics.formats.branches import Branches
 from ulna.kinematics.formats.description import Description
@@ -37,13 +37,14 @@ def read(
     tip: str | None,
     args: Mapping[str, Any],
     locked: Mapping[str, float] | None = None,
+    limits: Path | None = None,
 ) -> Model:
     file = description(data, path, args)
     tree, notes = Tree(file.robot), file.notes
     base, tip = _ends(tree, base, tip, notes)
     edges = tree.seen_from(base)
     chain = _chain(edges, base, tip)
-    joints, links = _joints(tree, chain, notes)
+    joints, links = _joints(tree, chain, limits, notes)
     links.insert(0, Link(base, np.eye(4)))
 
     branches = Branches(tree, edges, chain, locked or {})
@@ -147,12 +148,16 @@ def _chain(edges: list[Edge], base: str, tip: str) -> list[Edge]:
     return chain[::-1]
 
 
-def _joints(tree: Tree, chain: list[Edge], notes: list[str]) -> tuple[list[Joint], list[Link]]:
+def _joints(
+    tree: Tree, chain: list[Edge], limits: Path | None, notes: list[str]
+) -> tuple[list[Joint], list[Link]]:
     """A joint for each independent coordinate, and a link, not yet placed, for each of `chain`."""
     leaders, own = {}, {}
     for edge in chain:
         with located(f"joint '{edge.name[:80]}'"):
             leaders[edge.name], own[edge.name] = tree.leader(edge), _joint(edge, notes)
+    if limits:
+        own = dict(zip(own, joint_limits.applied(limits, list(own.values()), notes), strict=True))
     # Where a leader is off the chain, its first follower takes its place.
     driven = {name: name for name in own if leaders[name][0] == name}
     for name, (leader, multiplier, _) in leaders.items():
@@ -196,8 +201,9 @@ def _within(joint: Joint, follower: Joint, multiplier: float, offset: float) -> 
     low, high = sorted((end - offset) / multiplier for end in (follower.lower, follower.upper))
     if max(low, joint.lower) < min(high, joint.upper):
         joint = replace(joint, lower=max(low, joint.lower), upper=min(high, joint.upper))
-    if follower.velocity / abs(multiplier) < joint.velocity:
-        joint = replace(joint, velocity=follower.velocity / abs(multiplier))
+    for key in ("velocity", "acceleration", "jerk"):
+        if (most := getattr(follower, key) / abs(multiplier)) < getattr(joint, key):
+            joint = replace(joint, **{key: most})
     return joint
 
 

@@ -25,22 +25,8 @@ from ulna.sim.spec import ArmSimSpec
 from ulna.trajectory.arm import ArmSetup
 
 _RESERVED = {"cell", "master", "trajectory", "driver", "sim", "capture", "world"}
-_LANDMARKS = ("shoulder", "elbow", "wrist")
-_MODEL_KEYS = (
-    "model",
-    "base",
-    "tip",
-    *_LANDMARKS,
-    "args",
-    "srdf",
-    "locked",
-    "visuals",
-    "rail",
-    "mount",
-    "tool",
-    "gripper",
-    "floor",
-)
+_LOAD_OPTIONS = ("shoulder", "elbow", "wrist", "args", "srdf", "locked", "joint_limits", "visuals")
+_MODEL_KEYS = ("model", "base", "tip", *_LOAD_OPTIONS, "rail", "mount", "tool", "gripper", "floor")
 _OUTSIDE_LIMIT = 0.1  # rad or m past a limit that a start may lie; more is taken for a mistake
 
 
@@ -66,6 +52,7 @@ class ArmSpec(Devices, frozen=True, kw_only=True):
     srdf: str | bool = True  # true: one beside the model, if there is one
     locked: dict[str, float] | None = None  # rad or m, as in the URDF
     visuals: str | None = None  # a description of the same arm, for its looks
+    joint_limits: str | bool | None = None  # MoveIt's file; false: do not mention one that is near
     start: Joints | None = None
     mount: Placement = Placement()
     tool: Tool = Tool()
@@ -123,9 +110,7 @@ def _as_franka_hand(tool: Tool, given: Mapping[str, Any]) -> Tool:
 
 
 def _mounted_model(spec: ArmSpec, folder: Path) -> Model:
-    options = {
-        key: getattr(spec, key) for key in (*_LANDMARKS, "args", "srdf", "locked", "visuals")
-    }
+    options = {key: getattr(spec, key) for key in _LOAD_OPTIONS}
     try:
         model = load_model(spec.model, spec.base, spec.tip, folder=folder, **options)
     except InputError as error:

@@ -41,9 +41,15 @@ def _joints(text: str, model: Any, units: Units) -> Any:
 
 
 def request_for_model(
-    file: str, name: str, base: str | None, tip: str | None, start: str | None, named: Any
+    file: str,
+    name: str,
+    base: str | None,
+    tip: str | None,
+    start: str | None,
+    named: Any,
+    joint_limits: str | None = None,
 ) -> tuple[Request, Units, Sequence[str]]:
-    model, units = load_model(name, base, tip), _units(named, {})
+    model, units = load_model(name, base, tip, joint_limits=joint_limits), _units(named, {})
     q = None if start is None else _joints(start, model, units)
     poses, warnings = poses_and_warnings(file, units, None if q is None else model.fk(q))
     request = Request(model, poses, q, (), PlanOptions(), None)

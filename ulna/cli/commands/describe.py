@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 Base = Annotated[str | None, option("Where the chain starts.", "LINK")]
 Tip = Annotated[str | None, option("Where the chain ends.", "LINK")]
+JointLimits = Annotated[str | None, option("A MoveIt joint_limits.yaml.", "FILE")]
 _Link = Annotated[str | None, option("A link or a joint to use for it.", "LINK")]
 
 
@@ -37,6 +38,7 @@ def describe(
     meshes: Annotated[
         Path | None, option("With --urdf: where to write hulls as STL.", "FOLDER")
     ] = None,
+    joint_limits: JointLimits = None,
 ) -> None:
     """Show a model's joints, limits and assumptions. With none, list the shipped models."""
     from ulna.kinematics.export import to_urdf
@@ -64,6 +66,7 @@ def describe(
         args=args,
         srdf=srdf,
         locked=locked,
+        joint_limits=joint_limits,
     )
     if as_json:
         print(json.dumps(model_to_dict(arm)))

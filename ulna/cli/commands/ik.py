@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ulna.cli.commands import option
-from ulna.cli.commands.describe import Base, Tip
+from ulna.cli.commands.describe import Base, JointLimits, Tip
 from ulna.common.errors import InputError, UlnaError
 
 _Three = tuple[float, float, float]
@@ -31,6 +31,7 @@ def ik(
     tip: Tip = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one object.")] = False,
     free: Annotated[str, option("World axes to leave free, of x y z rx ry rz.", "AXIS,...")] = "",
+    joint_limits: JointLimits = None,
 ) -> None:
     """Find joints for a pose and an arm angle. The list suits a scenario's `start`."""
     import numpy as np
@@ -40,7 +41,8 @@ def ik(
     from ulna.kinematics.ik import Unreachable, inverse_kinematics
     from ulna.kinematics.loading import load_model
 
-    arm, unit = load_model(model, base, tip), math.radians(1) if degrees else 1.0
+    arm = load_model(model, base, tip, joint_limits=joint_limits)
+    unit = math.radians(1) if degrees else 1.0
     units = np.where(arm.prismatic, 1.0, unit)
     start = np.array(arm.home or [0.0] * arm.n)
     if near is not None:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from ulna.cli.commands import option
-from ulna.cli.commands.describe import Base, Tip
+from ulna.cli.commands.describe import Base, JointLimits, Tip
 from ulna.common.errors import InputError, UlnaError, printable
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -56,6 +56,7 @@ def plan(
         Path | None, option("Draw the map: .png, .svg, .pdf.", "FILE", "--map")
     ] = None,
     as_json: Annotated[bool, option("Print the summary as JSON.", None, "--json")] = False,
+    joint_limits: JointLimits = None,
 ) -> None:
     """Plan the joints over a whole hand path. Exit status: 0 done, 2 bad input, 3 no route."""
     from ulna.cli import planning
@@ -71,13 +72,15 @@ def plan(
     summary: dict[str, Any] = {}
     warnings: Sequence[str] = ()
     try:
-        _check_files([source, model, scenario], output, timed, picture)
+        _check_files([source, model, scenario, joint_limits], output, timed, picture)
         if as_json and "-" in (str(output), str(timed)):
             raise InputError("--json and the CSV both go to standard output", "Name a file.")
-        _check_source(source, model, scenario, base or tip, arm, step)
+        _check_source(source, model, scenario, base or tip, joint_limits, arm, step)
         with compile_progress():
             if model:
-                given = planning.request_for_model(source, model, base, tip, start, named)
+                given = planning.request_for_model(
+                    source, model, base, tip, start, named, joint_limits
+                )
             else:
                 given = planning.request_in_scenario(source, scenario, arm, step, start, named)
             request, units, warnings = given
@@ -123,6 +126,7 @@ def _check_source(
     model: str | None,
     scenario: str | None,
     link: str | None,
+    joint_limits: str | None,
     arm: str | None,
     step: int | None,
 ) -> None:
@@ -132,6 +136,7 @@ def _check_source(
         raise InputError("needs an arm", "Add --model NAME, or --scenario FILE.", file=source)
     for stray, flag, partner in (
         (link and not model, "--base or --tip", "--model"),
+        (joint_limits and not model, "--joint-limits", "--model"),
         (arm and not scenario, "--arm", "--scenario"),
         (step is not None and (model or scenario), "--step", "a scenario in the path's place"),
     ):
