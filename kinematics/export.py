@@ -174,12 +174,13 @@ def _part(link: Element, role: str, shape: _Shape) -> Element:
 def _draw(link: Element, part: Part, pivot: Vec, colour: Colour) -> None:
     """Add a part to a link whose origin is at `pivot`. `colour` is for one that has none."""
     if isinstance(part, Hull):
-        shapes = _hull_shapes(part, None)
-    else:
-        shapes, colour = _visual_shapes(part), part.colour or _COLOURS[1]
+        shapes, coloured = _hull_shapes(part, None), True
+    else:  # Rerun would tint a COLLADA file's own materials
+        shapes, coloured = _visual_shapes(part), not part.path.lower().endswith(".dae")
+        colour = part.colour or colour
     for origin, tag, sizes in shapes:
         visual = _part(link, "visual", (pose(np.negative(pivot)) @ origin, tag, sizes))
-        if tag != "mesh" or getattr(part, "colour", None):
+        if coloured:
             rgba = _text(colour)  # also its name: viewers take materials of one name to be the same
             SubElement(SubElement(visual, "material", name=rgba), "color", rgba=rgba)
 

@@ -16,8 +16,9 @@ from numpy.typing import ArrayLike
 from ulna.collision.shapes import Hull
 from ulna.common.poses import Array, inverse
 from ulna.common.spatial import ZERO, Vec, position_of, quaternion, rotation_of, vec
+from ulna.kinematics.arm import with_tool_visuals
 from ulna.kinematics.model import Model
-from ulna.kinematics.parts import Visual
+from ulna.kinematics.parts import Link, Visual
 from ulna.kinematics.storage import visuals_from_list
 
 WORLD = "world"
@@ -73,19 +74,11 @@ class FrameTree:
         self._joint = joint.astype(int)
 
     def parts(self, index: int, mesh_files: bool) -> list[Part]:
-        """What is drawn on `model.links[index]`: its visuals or else its hulls, and any tool."""
+        """What is drawn on `model.links[index]`. Without `mesh_files`, hulls stand for meshes."""
         link = self.model.links[index]
-        if link.meshes and not mesh_files:
-            link = replace(link, visuals=())
-        own = link.shapes if all(visual.hand for visual in link.visuals) else ()
-        if self.model.links[index] is not self.model.links[-1]:
-            return [*own, *link.visuals]
-        hulls = [
-            Hull(np.array(hull["points"]), hull["radius"], slide=vec(hull["slide"]))
-            for hull in self._hand.get("hulls", ())
-        ]
-        tool = visuals_from_list(self._hand.get("visuals", ()))
-        return [*own, *link.visuals, *(tool or hulls)]
+        hand = self._hand if link is self.model.links[-1] else {}
+        usable = replace(link, visuals=()) if link.meshes and not mesh_files else link
+        return drawn_parts(usable, *hand_shapes(hand))
 
     def finger_of(self, part: Part) -> Finger | None:
         """The frame that carries one of the last link's parts, unless that is the link's own."""
@@ -140,6 +133,22 @@ def frame_trees(models: Mapping[str, Model], scenery: Scenery = ()) -> dict[str,
         joints = [f"{arm}/{joint.name}" if shared else joint.name for joint in model.joints]
         trees[arm] = FrameTree(arm, model, joints, hands.get(arm, {}))
     return trees
+
+
+def hand_shapes(hand: Mapping[str, Any]) -> tuple[list[Hull], tuple[Visual, ...]]:
+    """The hulls and the visuals of a hand in the scenery: what an arm has beyond its model."""
+    hulls = [
+        Hull(np.array(hull["points"]), hull["radius"], slide=vec(hull["slide"]))
+        for hull in hand.get("hulls", ())
+    ]
+    return hulls, visuals_from_list(hand.get("visuals", ()))
+
+
+def drawn_parts(link: Link, hulls: Sequence[Hull] = (), tool: Sequence[Visual] = ()) -> list[Part]:
+    """A link with the tool that it carries. Whichever has no visuals is drawn as its hulls."""
+    visuals = with_tool_visuals(link, hulls, tool)
+    own = link.shapes if all(visual.hand for visual in link.visuals) else ()
+    return [*visuals, *own, *(() if any(visual.hand for visual in visuals) else hulls)]
 
 
 def unique(name: str, taken: set[str]) -> str:

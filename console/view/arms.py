@@ -1,6 +1,6 @@
 """An arm in the 3D view: its links, its tool and its fingers, each in its colour."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,11 +14,10 @@ from ulna.common.poses import Array, matrix, pose
 from ulna.common.spatial import ZERO, Vec
 from ulna.console.view import nodes, shapes
 from ulna.console.view.materials import coloured_triangles
-from ulna.kinematics.arm import with_tool_visuals
+from ulna.kinematics.frame_tree import drawn_parts, hand_shapes
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Colour, Visual
-from ulna.kinematics.primitives import BLACK, GREY, WHITE
-from ulna.kinematics.storage import visuals_from_list
+from ulna.kinematics.primitives import GREY, WHITE
 
 
 class Motion(NamedTuple):
@@ -72,16 +71,14 @@ class ArmNode:
 
 def arm_shapes(model: Model, hand: Mapping[str, Any] | None = None) -> ArmShapes:
     """A link without visuals is drawn as its hulls. `hand` is the arm's in the scenery, if any."""
-    hulls, tool = _tool(model, hand)
-    last, pieces = len(model.links) - 1, list[_Piece]()
+    pieces: list[_Piece] = []
     for i, link in enumerate(model.links):
-        visuals = with_tool_visuals(link, hulls, tool) if i == last else link.visuals
         plain = WHITE if i % 2 else GREY
-        pieces += (piece for visual in visuals for piece in _visual_pieces(i, visual, plain))
-        if all(visual.hand for visual in link.visuals):
-            pieces += _hull_pieces(i, link.shapes, plain)
-    if not tool and not any(visual.hand for visual in visuals):  # a capture that has only hulls
-        pieces += _hull_pieces(last, hulls, BLACK)
+        for part in drawn_parts(link, *(_tool(model, hand) if link is model.links[-1] else ())):
+            if isinstance(part, Hull):
+                pieces.append((Motion(i, part.slide), plain, shapes.convex(part)))
+            else:
+                pieces += _visual_pieces(i, part, plain)
     alike = dict.fromkeys(piece[:2] for piece in pieces)
     drawn = {key: shapes.merged(p[2] for p in pieces if p[:2] == key) for key in alike}
     if model.links[0].name == "bed":
@@ -116,17 +113,10 @@ def _visual_pieces(link: int, visual: Visual, plain: Colour) -> Iterator[_Piece]
         yield motion, colour or plain, shape.scaled(visual.size).moved(at)
 
 
-def _hull_pieces(link: int, hulls: Sequence[Hull], colour: Colour) -> list[_Piece]:
-    return [(Motion(link, hull.slide), colour, shapes.convex(hull)) for hull in hulls]
-
-
 def _tool(model: Model, hand: Mapping[str, Any] | None) -> tuple[list[Hull], tuple[Visual, ...]]:
     """The hulls and the visuals of what the arm has on its last link, beyond its model."""
     if hand:
-        hulls = [
-            Hull(np.array(h["points"]), h["radius"], slide=tuple(h["slide"])) for h in hand["hulls"]
-        ]
-        return hulls, visuals_from_list(hand.get("visuals", ()))
+        return hand_shapes(hand)
     # A capture that does not give the hand gets a rod. It ends short, to leave room for fingers.
     flange, tip = model.frame("flange").link_T_frame[:3, 3], model.link_T_tip[:3, 3]
     if (length := np.linalg.norm(tip - flange)) <= 0.06:

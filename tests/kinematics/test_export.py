@@ -34,7 +34,7 @@ def test_the_urdf_and_the_transforms_put_every_frame_where_the_models_do():
     data, trees = oracle.createData(), frame_trees(models, things)
     for name, tree in trees.items():
         q, width, every = postures(tree.model, 1)[0], 0.06, np.zeros(oracle.nq)
-        assert len(tree.fingers) == 4 and tree.joints[-1].startswith(f"{name}/")
+        assert any(any(f.swing) for f in tree.fingers) and tree.joints[-1].startswith(f"{name}/")
         values = dict(zip(tree.joints, q, strict=True))
         for joint, value in (values | {f.joint: f.ratio * width for f in tree.fingers}).items():
             every[oracle.joints[oracle.getJointId(joint)].idx_q] = value
@@ -49,6 +49,24 @@ def test_the_urdf_and_the_transforms_put_every_frame_where_the_models_do():
             assert placed[f"{name}/{frame}"] == pytest.approx(models[name].fk(q, frame), abs=1e-12)
         pad = placed[f"{name}/tip"] @ matrix(position=(width / 2, 0, 0))
         assert placed[f"{name}/finger1"] @ models[name].link_T_tip == pytest.approx(pad)
+
+
+def test_each_visual_of_an_open_gripper_is_where_its_slide_and_swing_put_it():
+    arm, width = equipped("a", load_model("fr3")), 0.07
+    models, things = {"a": arm.model}, scenery(SimSpec(), [arm])
+    urdf, tree = cell_urdf(models, things), frame_trees(models, things)["a"]
+    oracle = pinocchio.buildModelFromXML(urdf)
+    drawn = pinocchio.buildGeomFromUrdfString(oracle, urdf, pinocchio.VISUAL)
+    q, data, placed = np.zeros(oracle.nq), oracle.createData(), drawn.createData()
+    for finger in tree.fingers:
+        q[oracle.joints[oracle.getJointId(finger.joint)].idx_q] = finger.ratio * width
+    pinocchio.updateGeometryPlacements(oracle, data, drawn, placed, q)
+    found = np.array([each.homogeneous for each in placed.oMg])
+    for visual in arm.tool_shapes[1]:
+        at = pose(np.multiply(visual.slide, width)) @ visual.link_T_visual
+        at[:3, :3] = pinocchio.exp3(np.multiply(visual.swing, width)) @ at[:3, :3]
+        expected = arm.model.link_poses(q[:7])[-1] @ at
+        assert abs(found - expected).max(axis=(1, 2)).min() < 1e-9
 
 
 def test_it_refers_to_mesh_files_only_when_asked_and_keeps_names_that_are_not_shared():
