@@ -5,6 +5,7 @@ import math
 from ulna.common.jit import Record
 from ulna.driver.records import Fault
 from ulna.kinematics.arm import Arm
+from ulna.shm.layouts import ServoMode
 
 
 def describe(arm: Arm, watch: Record) -> str:
@@ -14,6 +15,12 @@ def describe(arm: Arm, watch: Record) -> str:
     joint = arm.model.joints[culprit]
     name = "the rail" if arm.on_rail and culprit == 0 else f"joint {culprit + 1}"
     time = f"{amount * 1000:.0f} ms"
+
+    key = "prismatic_following_error" if joint.prismatic else "following_error"
+    if culprit < arm.on_rail:
+        key = "rail_following_error"
+    elif watch["mode"] == ServoMode.TORQUE:
+        key = "soft_following_error"
 
     def size(value: float) -> str:
         return f"{value * 1000:.1f} mm" if joint.prismatic else f"{math.degrees(value):.1f} deg"
@@ -27,7 +34,8 @@ def describe(arm: Arm, watch: Record) -> str:
         Fault.BAD_MODE: f"the trajectory process asked for an unknown servo mode, {amount:.0f}",
         Fault.FOLLOWING: (
             f"following error: {name} is {size(amount)} from its command, and the limit is "
-            f"{size(watch['following_error'][culprit])}. Is it blocked?"
+            f"{size(watch['following_error'][culprit])}. Is it blocked? If it only lags, "
+            f"move more slowly or raise driver.{key}."
         ),
         Fault.OUT_OF_RANGE: (
             f"{name} is at {size(amount)}, well outside its range of {size(joint.lower)} to "

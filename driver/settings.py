@@ -30,6 +30,17 @@ class Settings(Spec, frozen=True):
     closed_loop: bool = False  # on the sensed joints, around the arm's own position servos
     loop_gain: Annotated[float, Meta(ge=0.1, le=30)] = 10.0  # 1/s
     collision_thresholds: CollisionThresholds | None = None  # for an FR3
+    # The ros2 back end
+    controller: Text | None = None  # forward_position_controller, or forward_velocity_controller
+    namespace: Text = ""
+    joint_states: Text = "joint_states"
+    joint_prefix: Text = ""
+    joint_names: tuple[Text, ...] = ()  # ROS's names for the model's joints, in the model's order
+    controller_joints: tuple[Text, ...] = ()  # its `joints` parameter, if it cannot be asked
+    effort: bool = False  # the states' efforts are the torques on the links
+    watchdog: bool = False  # something stops the arm when velocity commands cease
+    domain: int | None = None
+    interface: Text = "lo"
     # Torque mode. The limits' defaults depend on the arm's size.
     soft_following_error: Annotated[Angle, POSITIVE] = 0.6
     friction: EachJoint = 0.0  # N m, dry, to be compensated

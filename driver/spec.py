@@ -16,6 +16,7 @@ BACKENDS = {
     "sim": "ulna.driver.backends.sim:Sim",
     "ideal": "ulna.driver.backends.ideal:Ideal",
     "franka": "ulna.driver.backends.franka:Franka",
+    "ros2": "ulna.driver.backends.ros2:Ros2",
 }
 _CLASS_PATH = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d]\w*")
 

@@ -1,0 +1,206 @@
+"""The ros2 back end against rclpy nodes whose arms lag, shuffle their joints and lose messages."""
+
+import multiprocessing
+import sys
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from support import ros_namespace
+from support.driver import rig
+from support.models import ROBOTS
+from support.namespace import enter
+from support.ros2_control import ros2_control
+from support.runs import K1207, assert_within_limits, until
+
+import ulna
+from ulna.common.endpoints import live_cells
+from ulna.common.errors import InputError
+from ulna.driver.backends import ros2
+from ulna.master.scenario.loading import parse_scenario
+
+FR3 = [f"fr3_joint{j}" for j in range(1, 8)]
+UR = [f"{name}_joint" for name in ("shoulder_pan", "shoulder_lift", "elbow")]
+UR += [f"wrist_{j}_joint" for j in (1, 2, 3)]
+FR3_START, UR_START = [0, -45, 0, -135, 0, 90, 45], [0, -70, 100, -120, -90, 0]
+CELL = f"""
+[units]
+length = "mm"
+angle = "deg"
+[capture]
+rate = 400
+[[arm]]
+name = "left"
+model = "fr3"
+start = {FR3_START}
+driver = LEFT
+[[arm]]
+name = "right"
+model = "{ROBOTS / "ur_description/urdf/ur5_robot.urdf"}"
+tip = "tool0"
+mount = {{ position = [0, 1500, 0] }}
+start = {UR_START}
+driver = RIGHT
+"""
+LEGS = [0, 0.04, 0.02], [0.02, -0.06, 0], [-0.02, 0.02, -0.02]
+LOOP = [
+    {"arm": arm, "parallel": True, "move": move | {"relative": True}}
+    for position, angle in zip(LEGS, (0.1, -0.17, 0.07), strict=True)
+    for arm, move in (
+        ("left", {"position": position, "arm_angle": angle}),
+        ("right", {"position": position}),
+    )
+]
+# The stand-in has no real-time priority, and may stall by itself.
+PATIENT = 'backend = "ros2", timeout = 2, following_error = 45'
+LEFT = f'{{ {PATIENT}, namespace = "left", joint_prefix = "fr3_" }}'
+RIGHT = f"""{{ {PATIENT}, namespace = "right", mode = "velocity", watchdog = true, \
+controller_joints = {[*UR[2:], UR[1], UR[0]]} }}"""
+
+an_fr3 = {"joints": FR3, "start": np.radians(FR3_START).tolist()}
+ARMS = {
+    "left": an_fr3,
+    "right": {"joints": UR, "start": np.radians(UR_START).tolist(), "mode": "velocity", "rate": 125}
+    | {"speeds": False, "parameters": False, "managed": False},
+    "idle": an_fr3 | {"state": "inactive", "rate": 10},
+    "busy": an_fr3 | {"rival": True, "rate": 10},
+    "blind": an_fr3 | {"broadcasts": False, "rate": 10},
+    "slow": an_fr3 | {"rate": 20},
+}
+VELOCITY = {"mode": "velocity", "watchdog": True}
+REFUSALS = [
+    ("nowhere", {}, "no controller listens on /nowhere/forward_position_controller/commands"),
+    ("right", VELOCITY, "copy its list of joints, in order, to driver.controller_joints"),
+    ("idle", {}, "is inactive. Activate it"),
+    ("idle", {"joint_prefix": ""}, 'Set driver.joint_prefix = "fr3_"'),
+    ("idle", {"controller_joints": tuple(FR3)}, "Remove it: the list is fr3_joint3, fr3_joint4"),
+    ("idle", {"controller": "forward_position_controller", **VELOCITY}, "commands position, and"),
+    ("idle", {"effort": True}, "has no efforts"),
+    ("busy", {}, "another node publishes on /busy/forward_position_controller/commands"),
+    ("blind", {}, "another process than the controller's publishes on /blind/joint_states"),
+    ("slow", {}, "under 25 Hz"),
+]
+
+
+def test_two_arms_run_a_loop_through_ros2_control_and_stop_when_it_fails(tmp_path):
+    ros_namespace.run(__file__, cwd=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ('mode = "velocity"', "driver.mode: .* for ever if Ulna dies.* watchdog = true"),
+        ('mode = "torque"', "cannot send torques"),
+        ('joint_names = ["a", "b"]', "driver.joint_names: .* 7 joints once"),
+        (f"controller_joints = {['a'] * 7}", "driver.controller_joints: .* 7 joints once"),
+        ('namespace = "left arm"', "driver.namespace: .* not a ROS name"),
+        ('controller = "7up"', "driver.controller: .* not a ROS name"),
+        ('address = "127.0.0.1"', "driver.address: .* network interface"),
+    ],
+)
+def test_a_preview_refuses_bad_settings(keys, expected):
+    with pytest.raises(InputError, match=expected):
+        ulna.run(scenario_with(keys), preview=True, capture=False)
+
+
+def test_it_needs_real():
+    with pytest.raises(InputError, match="--real"):
+        ulna.run(scenario_with("domain = 0"), capture=False)
+
+
+def scenario_with(keys):
+    return parse_scenario(f'{K1207}driver = {{ backend = "ros2", {keys} }}\n[[step]]\nwait = 0.1')
+
+
+def refusal(case):
+    settings = {"backend": "ros2", "namespace": case[0], "joint_prefix": "fr3_"} | case[1]
+    if case[0] not in ("nowhere", "right", "blind"):  # these are refused by waiting in vain
+        ros2.PATIENCE = ros2.SHORT_PATIENCE = 60
+    try:
+        with rig(ulna.load_model("fr3"), an_fr3["start"], **settings):
+            return "accepted"
+    except InputError as error:
+        return str(error)
+
+
+def check_refusals(tell):
+    import ulna.driver.backends.ros2_controller  # noqa: F401  (once for all the forks)
+
+    with multiprocessing.Pool(len(REFUSALS), maxtasksperchild=1) as pool:
+        for case, said in zip(REFUSALS, pool.map(refusal, REFUSALS, 1), strict=True):
+            assert case[2] in said, said
+    assert not any(tell(name)[2] for name in ARMS), "a refused arm was commanded"
+
+
+@contextmanager
+def served(text):
+    from ulna.cli import main
+
+    with open("cell.toml", "w") as file:
+        file.write(text)
+    name = f"ros2-{multiprocessing.current_process().pid}"
+    sys.argv[1:] = ["serve", "cell.toml", "--real", "--name", name, "--capture", "real.mcap"]
+    (process := multiprocessing.Process(target=main)).start()
+    try:
+        until(lambda: name in live_cells() or not process.is_alive(), 300)
+        assert process.is_alive()
+        with ulna.connect(name, timeout=300) as cell:
+            yield cell
+    finally:
+        process.terminate()
+        process.join()
+
+
+def check_faults(cell, tell):
+    def reset():
+        try:
+            cell.reset()
+        except ulna.UlnaError:
+            return False
+        return True
+
+    for arm, wrong, right, expected in (
+        ("right", {"silent": True}, {"silent": False}, "right: no measurement came from the arm"),
+        ("left", {"state": "inactive"}, {"state": "active"}, "is inactive"),
+        ("left", {"rival": True}, {"rival": False}, "another node publishes"),
+        ("left", {"gone": True}, None, "has gone"),
+    ):
+        assert not cell.status()["reason"]
+        tell(arm, **wrong)
+        assert expected in (said := until(lambda: cell.status()["reason"])), said
+        if right:
+            tell(arm, **right)
+            until(reset)
+    assert not reset()
+
+
+def main():
+    enter()
+    simulated = CELL.replace("LEFT", "{}").replace("RIGHT", "{}")
+    with ros2_control(**ARMS) as tell:
+        check_refusals(tell)
+        ros2.PATIENCE = 60
+        with served(CELL.replace("LEFT", LEFT).replace("RIGHT", RIGHT)) as cell:
+            cell.submit(LOOP)
+            for name in ("left", "right"):
+                until(lambda n=name: np.allclose(tell(n)[0], ARMS[n]["start"], atol=2e-3))
+            warnings = str(cell.events())
+            check_faults(cell, tell)
+        until(lambda: np.allclose(tell("right")[1], 0, atol=1e-9))
+    for expected in ("only your watchdog", "does not confirm", "right: no controller manager"):
+        assert expected in warnings
+    assert "left: /left" not in warnings
+
+    with ulna.lockstep(parse_scenario(simulated), capture="simulated.mcap") as cell:
+        cell.submit(LOOP)
+    real, simulation = map(ulna.load_capture, ("real.mcap", "simulated.mcap"))
+    for name, model in real.models.items():
+        cmd, q, wanted = real[f"{name}.cmd"], real[f"{name}.q"], simulation[f"{name}.cmd"]
+        assert_within_limits(cmd, model)
+        assert np.ptp(wanted, axis=0).max() > 0.1
+        assert np.allclose(np.ptp(cmd, axis=0), np.ptp(wanted, axis=0), atol=0.02)
+        assert (np.ptp(q, axis=0) > 0.5 * np.ptp(wanted, axis=0) - 0.01).all()
+
+
+if __name__ == "__main__":
+    main()
