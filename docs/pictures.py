@@ -11,6 +11,7 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
+import arm_angle
 from PIL import Image
 from playwright.sync_api import Page, expect
 
@@ -60,6 +61,7 @@ def console_picture(page: Page, folder: Path) -> None:
 
 
 if __name__ == "__main__":
+    arm_angle.draw(IMAGES / "arm_angle.png")
     with tempfile.TemporaryDirectory() as scratch, browser(1360, 860) as page:
         os.environ["ULNA_RUNTIME"] = scratch
         report_picture(page, Path(scratch))
