@@ -41,10 +41,13 @@ class Compiled:
 
 def compiled(path: Path) -> Compiled:
     texts: dict[str, bytes] = {}
+    path = path.parent.resolve() / path.name  # MuJoCo takes ".." without following links
     _gather(path, (path,), texts)
+    name = str(path) if path.suffix == ".xml" else f"{path}.xml"  # it opens no other kind
+    texts[name] = texts[str(path)]
     mujoco.set_mju_user_warning(lambda _: None)  # or it writes a log into the working directory
     try:
-        return _compiled(mujoco.MjSpec.from_file(os.path.normpath(path), include=texts))
+        return _compiled(mujoco.MjSpec.from_file(name, include=texts))
     except (ValueError, mujoco.FatalError) as error:
         text = " ".join(str(error).replace("\n", "; ").split()).removeprefix("Error: ")
         raise InputError(f"MuJoCo: {text[:400].rstrip('.; ')}", "Correct the file.") from None
@@ -66,7 +69,7 @@ def _gather(path: Path, models: tuple[Path, ...], texts: dict[str, bytes]) -> No
         head, end, tail = text.rpartition("</mujoco")
         if end:
             text = f"{head}<compiler texturedir={quoteattr(str(path.parent))}/>{end}{tail}"
-    texts[os.path.normpath(path)] = text.encode()
+    texts[str(path)] = text.encode()
     for element in (*root.iter("include"), *root.iter("model")):
         name = element.get("file", "").replace("\\", "/")
         places = (Path(os.path.normpath(f.parent / name)) for f in (models[-1], path))

@@ -108,7 +108,7 @@ class _Writer:
     def _equalities(self) -> None:
         """Of two joints with a linear equality, the one with an actuator leads."""
         m, driven = self.m, {actuator.target for actuator in self.source.spec.actuators}
-        for e in np.flatnonzero(m.eq_active0):
+        for e in np.flatnonzero(m.eq_active0).tolist():
             a, b, (offset, gain, *higher) = m.eq_obj1id[e], m.eq_obj2id[e], m.eq_data[e, :5]
             if m.eq_type[e] != mjtEq.mjEQ_JOINT:
                 self._tie(_constrained(m, e))

@@ -269,8 +269,11 @@ def test_a_file_and_those_that_it_names_may_be_in_any_encoding(load, tmp_path, e
     assert load(text.encode(encoding)).links[-1].name == "l/Händ"
 
 
-def test_a_urdf_may_be_named_xml(load):
+def test_the_content_decides_the_format_and_not_the_name(load, tmp_path):
     assert load(bare_arm()).n == 7
+    for name in ("ARM.XML", "arm.mjcf"):
+        (tmp_path / name).write_text(arm())
+        assert load_model(tmp_path / name).n == 6
 
 
 def test_a_scenario_moves_an_arm_with_the_files_fingers(tmp_path, monkeypatch):
