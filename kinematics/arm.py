@@ -76,6 +76,12 @@ class Arm:
         last = replace(last, hulls=(*last.hulls, *hulls), visuals=visuals)
         return replace(self.model, links=(*links, last))
 
+    def starting_at(self, q: Array) -> "Arm":
+        """The same arm with another start. Its shapes are not worked out again."""
+        arm = replace(self, start=q)
+        vars(arm)["equipped"] = self.equipped
+        return arm
+
     @cached_property
     def tool_shapes(self) -> tuple[list[Hull], list[Visual]]:
         """A gripper, unless the model has fingers, and a capsule as far as that or the tip."""
@@ -121,3 +127,19 @@ def open_alike(visuals: Iterable[Visual], hulls: Sequence[Hull]) -> bool:
         for a in visuals
         for b in hulls
     )
+
+
+def envelope(model: Model) -> tuple[Array, float]:
+    """The centre and radius of a sphere that the arm never leaves."""
+    base_T_first = model.links[1].parent_T_link
+    radius = along = 0.0
+    for index, link in enumerate(model.links):
+        along += float(np.linalg.norm(link.parent_T_link[:3, 3])) if index > 1 else 0.0
+        if link.prismatic:
+            stroke = max(abs(model.lower[link.joint]), abs(model.upper[link.joint]))
+            along += abs(link.multiplier) * stroke + abs(link.offset)
+        origin = np.zeros(3) if index else base_T_first[:3, 3]
+        for hull in link.shapes:
+            farthest = np.linalg.norm(hull.points - origin, axis=1).max()
+            radius = max(radius, along + farthest + hull.radius)
+    return (model.links[0].parent_T_link @ base_T_first)[:3, 3], radius

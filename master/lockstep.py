@@ -1,12 +1,21 @@
 """A cell that answers requests in its caller's process, and moves only when told to advance."""
 
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import cache
 from os import PathLike
+from typing import Annotated, Any
+
+import numpy as np
+from msgspec import structs
 
 from ulna.capture.format.files import claim, release
+from ulna.common.errors import InputError, choose_from, located
+from ulna.common.schema import NON_NEGATIVE, SI, Joints, decode
 from ulna.master.endpoint.commands import Commands
 from ulna.master.endpoint.telemetry import Telemetry
-from ulna.master.running import conclude, with_back_end_limits
+from ulna.master.running import conclude
+from ulna.master.scenario.arms import check_range
 from ulna.master.scenario.loading import Scenario
 from ulna.master.supervision.cell import MASTER_PERIOD, Cell, warm
 from ulna.master.supervision.loop import Master
@@ -17,6 +26,23 @@ from ulna.shm.process import SECOND, Lockstep
 
 _READINGS = (FORCE, GRIPPER, JOYSTICK, RANGE)
 _PATIENCE = 3 * SECOND  # for a device whose emulator is told to be silent
+_warm = cache(warm)
+
+
+def varied(scenario: Scenario, seed: Any, start: Any) -> Scenario:
+    """With another seed for the sensors' noise, and other starting joints for the arms named."""
+    arms = dict(scenario.arms)
+    with located("start"):
+        for name, joints in (decode(start, dict[str, Any] | None) or {}).items():
+            if name not in arms:
+                raise InputError(f"{name!r} is no arm", choose_from(name, arms))
+            with located(name):
+                q = np.array(decode(joints, Joints, scenario.units_of(name)))
+                check_range(arms[name].arm.model, q, SI)
+            arms[name] = replace(arms[name], arm=arms[name].arm.starting_at(q))
+    with located("seed"):
+        seed = decode(scenario.sim.seed if seed is None else seed, Annotated[int, NON_NEGATIVE])
+    return replace(scenario, arms=arms, sim=structs.replace(scenario.sim, seed=seed))
 
 
 class LockstepCell:
@@ -25,12 +51,12 @@ class LockstepCell:
     def __init__(
         self, scenario: Scenario, capture: str | PathLike[str] | bool, overwrite: bool
     ) -> None:
-        scenario, path = with_back_end_limits(scenario), None
+        path = None
         with ExitStack() as stack, ExitStack() as unless_started:
             if capture:
                 path = claim(None if capture is True else capture, scenario.name, overwrite)
                 unless_started.callback(release, path)
-            warm()
+            _warm()
             # No other process maps its segments, so they need no names that could be left behind.
             with Cell(scenario, True, path, overwrite, serving=True) as cell:
                 self.master = master = Master(cell)

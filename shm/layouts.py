@@ -63,7 +63,7 @@ class Layout:
         rest = [(field.name, field.kind, field.shape) for field in self.fields]
         return np.dtype([("seq", "i8"), ("stamp", "i8"), *rest], align=True)
 
-    @property
+    @cached_property
     def version(self) -> int:
         """A number that differs between any two layouts that are not interchangeable."""
         return self.revision << 32 | zlib.crc32(str(self.dtype.descr).encode())

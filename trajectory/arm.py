@@ -7,8 +7,7 @@ import numpy as np
 
 from ulna.common.jit import Record
 from ulna.common.poses import Array
-from ulna.kinematics.arm import Arm
-from ulna.kinematics.model import Model
+from ulna.kinematics.arm import Arm, envelope
 from ulna.kinematics.redundancy import pack
 from ulna.kinematics.solver.scene import MARGIN, ROUTE_MARGIN
 from ulna.kinematics.tick_resolver import TickResolver
@@ -42,22 +41,6 @@ class ArmSetup:
         """Whether the two arms can ever come near enough to have to avoid each other."""
         (here, near), (there, far) = envelope(self.arm.equipped), envelope(other.arm.equipped)
         return bool(np.linalg.norm(here - there) < near + far + _NEAR)
-
-
-def envelope(model: Model) -> tuple[Array, float]:
-    """The centre and radius of a sphere that the arm never leaves."""
-    base_T_first = model.links[1].parent_T_link
-    radius = along = 0.0
-    for index, link in enumerate(model.links):
-        along += float(np.linalg.norm(link.parent_T_link[:3, 3])) if index > 1 else 0.0
-        if link.prismatic:
-            stroke = max(abs(model.lower[link.joint]), abs(model.upper[link.joint]))
-            along += abs(link.multiplier) * stroke + abs(link.offset)
-        origin = np.zeros(3) if index else base_T_first[:3, 3]
-        for hull in link.shapes:
-            farthest = np.linalg.norm(hull.points - origin, axis=1).max()
-            radius = max(radius, along + farthest + hull.radius)
-    return (model.links[0].parent_T_link @ base_T_first)[:3, 3], radius
 
 
 class ArmControl:

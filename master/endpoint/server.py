@@ -61,6 +61,7 @@ class Server:
     ) -> None:
         self._master = master
         self._telemetry = Telemetry(master, supervisor, name_lock.name)
+        _ = self._telemetry.description  # now, since it would hold up a tick
         self._commands = Commands(master, self._telemetry, serving, lambda: clock.now(master.epoch))
         self._context = zmq.Context()
         self._poller = zmq.Poller()

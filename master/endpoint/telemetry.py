@@ -1,6 +1,8 @@
 """What a client can see of the cell, as plain values for MessagePack."""
 
 import os
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import msgspec
@@ -16,35 +18,45 @@ from ulna.shm.layouts import HEARTBEAT, DriverState
 from ulna.shm.process import SECOND
 
 
+def _fields(reader: Reader, joints: int) -> list[tuple[str, Callable[[], Any]]]:
+    """Each captured field's name, and a function that gives its value in the reader's record."""
+    lengths, found = {"joints": joints, "spare": max(joints - 6, 0)}, []
+    for field in reader.channel.layout.fields:
+        view = reader.array[field.name].reshape(field.shape)
+        if field.columns:
+            used = view[: lengths[field.columns]] if isinstance(field.columns, str) else view
+            found.append((field.name, used.tolist))
+    return found
+
+
 class Telemetry:
     def __init__(self, master: Master, supervisor: Supervisor, name: str) -> None:
         self._master, self._supervisor, self._name = master, supervisor, name
         cell = master.cell
-        self._readers = [
+        joints = {name: member.arm.model.n for name, member in cell.scenario.arms.items()}
+        readers = [
             Reader(channel)
             for channel in cell.bus
             if channel.layout is not HEARTBEAT and any(f.columns for f in channel.layout.fields)
         ]
-        self._joints = {name: member.arm.model.n for name, member in cell.scenario.arms.items()}
+        self._shown = [(each, _fields(each, joints.get(each.channel.owner, 0))) for each in readers]
         self._beats = {c.owner: Reader(c) for c in cell.bus if c.layout is HEARTBEAT}
         self._recent: dict[str, dict[str, float]] = {}
         self._recent_at = -SECOND
-        self.description = msgspec.Raw(msgspec.msgpack.encode(self._describe()))
+
+    @cached_property
+    def description(self) -> msgspec.Raw:
+        return msgspec.Raw(msgspec.msgpack.encode(self._describe()))
 
     def state(self) -> dict[str, Any]:
         """Every captured field of every arm, group and part of the world, by owner."""
         master = self._master
         owners: dict[str, dict[str, Any]] = {}
-        for reader in self._readers:
-            record, owner = reader.latest(), reader.channel.owner
-            n = self._joints.get(owner, 0)
-            lengths = {"joints": n, "spare": max(n - 6, 0)}
-            values = owners.setdefault(owner, {})
-            for field in reader.channel.layout.fields if record["seq"] else ():
-                if isinstance(field.columns, str):
-                    values[field.name] = record[field.name][: lengths[field.columns]].tolist()
-                elif field.columns:
-                    values[field.name] = record[field.name].tolist()
+        for reader, fields in self._shown:
+            reader.poll()
+            values = owners.setdefault(reader.channel.owner, {})
+            for name, value in fields if reader.header[0] else ():
+                values[name] = value()
         for values in owners.values():
             if "scheme" in values:
                 values["scheme"] = SCHEMES[values["scheme"]]
@@ -115,7 +127,8 @@ class Telemetry:
             "scenario_file": str(scenario.file.absolute()),
             "scenario": scenario.text,
             "models": {name: model_to_dict(m.arm.model) for name, m in scenario.arms.items()},
-            "grippers": {  # each one's stroke, in m
+            "starts": {name: m.arm.start.tolist() for name, m in scenario.arms.items()},
+            "grippers": {
                 name: m.spec.gripper.stroke for name, m in scenario.arms.items() if m.spec.gripper
             },
             "groups": {name: list(group.arms) for name, group in scenario.groups.items()},

@@ -1,11 +1,12 @@
 """A client whose cell is simulated in the same process, on a clock that the client advances."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from os import PathLike
 from threading import RLock
 from typing import TYPE_CHECKING, Any
 
 import msgspec
+from numpy.typing import ArrayLike
 
 from ulna.client.client import Client
 from ulna.client.connection import HEARTBEAT
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from ulna.master.lockstep import LockstepCell
     from ulna.master.scenario.loading import Scenario
 
+Capture = str | PathLike[str] | bool
 _WATCH_PERIOD = 0.02  # s
 
 
@@ -61,25 +63,58 @@ class LockstepConnection:
                     self.request("ping")
                 self.cell.advance(min(end - now, period))
 
-    def close(self) -> None:
+    def replace(self, start: Callable[[], "LockstepCell"] | None) -> None:
+        """Close the cell, and go on with the one that `start` makes. If it fails, the old stays."""
         with self._lock:
-            cell, self._cell = self.cell, None
-            cell.close()
+            old, self._cell, self._heard = self.cell, start and start(), 0
+            old.close()
+
+    def close(self) -> None:
+        self.replace(None)
+
+
+class LockstepClient(Client):
+    """The client of a cell in lockstep, which it can also start afresh."""
+
+    _connection: LockstepConnection
+
+    def __init__(self, scenario: "Scenario", capture: Capture, overwrite: bool) -> None:
+        self._scenario = scenario
+        self._use(LockstepConnection(_start(scenario, capture, overwrite)), None)
+
+    def restart(
+        self,
+        *,
+        seed: int | None = None,
+        start: Mapping[str, ArrayLike] | None = None,
+        capture: Capture = False,
+        overwrite: bool = False,
+    ) -> None:
+        """Begin again at time zero, with the arms and the scene as the scenario has them.
+
+        `seed` picks the sensors' noise. `start` gives arms other joints, by name, in rad or m.
+        """
+        from ulna.master.lockstep import varied
+
+        scenario = varied(self._scenario, seed, start)
+        self._connection.replace(lambda: _start(scenario, capture, overwrite))
+        vars(self).pop("description", None)
+
+
+def _start(scenario: "Scenario", capture: Capture, overwrite: bool) -> "LockstepCell":
+    from ulna.master.lockstep import LockstepCell
+
+    return LockstepCell(scenario, capture, overwrite)
 
 
 def lockstep(
-    scenario: "Scenario | str | PathLike[str]",
-    *,
-    capture: str | PathLike[str] | bool = False,
-    overwrite: bool = False,
-) -> Client:
+    scenario: "Scenario | str | PathLike[str]", *, capture: Capture = False, overwrite: bool = False
+) -> LockstepClient:
     """Simulate a scenario's cell in this process, and return its client. Its steps are not run.
 
     Time passes only in `sleep` and in the calls that block. `capture` is as for `ulna.run`.
     """
-    from ulna.master.lockstep import LockstepCell
+    from ulna.master.running import with_back_end_limits
     from ulna.master.scenario.loading import load_scenario
 
-    return Client.over(
-        LockstepConnection(LockstepCell(load_scenario(scenario), capture, overwrite))
-    )
+    return LockstepClient(with_back_end_limits(load_scenario(scenario)), capture, overwrite)

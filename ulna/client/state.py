@@ -12,14 +12,17 @@ from ulna.common.errors import InputError, choose_from
 Array = NDArray[np.float64]
 
 
-def _matrix(pose: Array) -> Array:
+def pose_matrix(pose: Any) -> Array:
     """The 4x4 matrix of a position x, y, z followed by a quaternion x, y, z, w."""
-    x, y, z = pose[3:6]
-    skew = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-    result = np.eye(4)
-    result[:3, :3] += 2 * pose[6] * skew + 2 * skew @ skew
-    result[:3, 3] = pose[:3]
-    return result
+    *position, x, y, z, w = pose
+    return np.array(
+        [
+            [1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w), position[0]],
+            [2 * (x * y + z * w), 1 - 2 * (x * x + z * z), 2 * (y * z - x * w), position[1]],
+            [2 * (x * z - y * w), 2 * (y * z + x * w), 1 - 2 * (x * x + y * y), position[2]],
+            [0.0, 0.0, 0.0, 1.0],
+        ]
+    )
 
 
 @dataclass(frozen=True)
@@ -73,8 +76,8 @@ class State:
         for name, fields in message["owners"].items():
             values = {k: np.array(v) if isinstance(v, list) else v for k, v in fields.items()}
             if "cmd" in values:
-                q, qd, cmd, hand = (values[key] for key in ("q", "qd", "cmd", "hand"))
-                arms[name] = ArmState(q, qd, cmd, _matrix(hand), float(values["arm_angle"]), values)
+                joints, hand = (values["q"], values["qd"], values["cmd"]), fields["hand"]
+                arms[name] = ArmState(*joints, pose_matrix(hand), fields["arm_angle"], values)
             else:
                 others[name] = values
         t, state, reason = message["t"], message["state"], message["reason"]
