@@ -1,8 +1,7 @@
 """The errors that users see. The command line prints them without a traceback."""
 
 import difflib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from os import PathLike
 
 
@@ -30,17 +29,20 @@ class InputError(UlnaError, ValueError):
         return printable(f"{text}. {self.cure}" if self.cure else text)
 
 
-@contextmanager
-def located(key: str = "", file: str | PathLike[str] = "") -> Iterator[None]:
+class located:
     """Prefix `key` to any InputError raised inside, unless it already names its own file."""
-    try:
-        yield
-    except InputError as error:
-        if not error.file:
-            joint = "." if key and error.key and not error.key.startswith("[") else ""
-            error.key = key + joint + error.key
-            error.file = str(file)
-        raise
+
+    def __init__(self, key: str = "", file: str | PathLike[str] = "") -> None:
+        self._key, self._file = key, file
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if isinstance(error, InputError) and not error.file:
+            joint = "." if self._key and error.key and not error.key.startswith("[") else ""
+            error.key = self._key + joint + error.key
+            error.file = str(self._file)
 
 
 def choose_from(word: str, known: Iterable[str]) -> str:

@@ -128,6 +128,8 @@ def table(value: Any) -> dict[str, Any]:
 
 def decode(value: Any, kind: Any, units: Units = SI) -> Any:
     """Check `value` against the annotation `kind`, and convert it to SI units."""
+    if type(value) is kind and (kind is str or (kind is float and abs(value) <= MAX_MAGNITUDE)):
+        return value  # the commonest case, kept quick for streams
     origin, args = get_origin(kind), get_args(kind)
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -282,6 +284,8 @@ def _pick(value: Any, options: tuple[Any, ...]) -> Any:
     if isinstance(value, bool) and bool in options:  # to Python it is a number too
         return bool
     options = tuple(option for option in options if option is not types.NoneType)
+    if len(options) == 1:
+        return options[0]
     fitting = [option for option in options if isinstance(value, _written_as(option))]
     tags = {
         option.__struct_config__.tag: option

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from ulna.common.errors import InputError
-from ulna.devices.link import Link
+from ulna.devices.link import Cable, Link, Locator, SerialLink
 from ulna.shm.bus import Bus
 from ulna.shm.layouts import CONTROL
 from ulna.shm.process import SECOND
@@ -35,10 +35,14 @@ class Place:
     period: int
     where: str = ""  # the port or address of real hardware
     lockstep: bool = False  # as in a preview
+    cable: Cable | None = None  # to its emulator, in the place of a serial port
 
     @property
     def label(self) -> str:
         return f"{self.arm}: the {self.key.replace('_', ' ')}"
+
+    def serial_link(self, locate: Locator, baud: int) -> Link:
+        return self.cable or SerialLink(locate, baud, self.lockstep)
 
     def refuse(self, problem: str, cure: str) -> InputError:
         on = f" on {self.where}" if self.where else ""

@@ -80,6 +80,27 @@ class SerialLink:
             self._port.close()
 
 
+class Cable:
+    """A serial line to an emulator in the same process. It costs far less than a terminal."""
+
+    def __init__(self) -> None:
+        self.outward: list[bytes] = []
+        self.inward: list[bytes] = []
+
+    def open(self) -> bool:
+        return True
+
+    def read(self, now: int) -> list[bytes]:
+        received, self.inward = self.inward, []
+        return [b"".join(received)] if received else []
+
+    def write(self, data: bytes) -> None:
+        self.outward.append(data)
+
+    def close(self) -> None:
+        pass
+
+
 class UdpLink:
     def __init__(self, locate: Locator, default_port: int) -> None:
         self._locate, self._default_port = locate, default_port

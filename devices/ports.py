@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from ulna.devices.link import MAX_READS, read_terminal
+from ulna.devices.link import MAX_READS, Cable, read_terminal
 from ulna.devices.spec import Misbehaviour
 from ulna.shm.process import SECOND
 
@@ -108,6 +108,24 @@ class Pty(Port):
                 os.close(fd)
             self._fds = ()
             self._outbox.clear()
+
+
+class CableEnd(Port):
+    """For an emulator in lockstep that has no misbehaviour to act out."""
+
+    def __init__(self, cable: Cable) -> None:
+        super().__init__(FaultScript())
+        self._cable = cable
+
+    def receive(self, now: int) -> list[bytes]:
+        received, self._cable.outward = self._cable.outward, []
+        return [b"".join(received)] if received else []
+
+    def _transmit(self, frame: bytes) -> None:
+        self._cable.inward.append(frame)
+
+    def close(self) -> None:
+        pass
 
 
 class Udp(Port):

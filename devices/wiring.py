@@ -7,9 +7,17 @@ from ulna.common.errors import InputError
 from ulna.common.libfranka import check_library
 from ulna.devices.device import MS, Device, Place
 from ulna.devices.emulator import Emulator, Emulators
-from ulna.devices.link import Locator
-from ulna.devices.ports import Announce, FaultScript, Pty, Udp
-from ulna.devices.spec import Devices, ForceSensor, FrankaHand, Gripper, Joystick, Rail
+from ulna.devices.link import Cable, Locator
+from ulna.devices.ports import Announce, CableEnd, FaultScript, Port, Pty, Udp
+from ulna.devices.spec import (
+    Devices,
+    ForceSensor,
+    FrankaHand,
+    Gripper,
+    Joystick,
+    Misbehaviour,
+    Rail,
+)
 from ulna.kinematics.arm import Arm
 from ulna.shm import layouts
 from ulna.shm.bus import Bus, Reader
@@ -52,6 +60,12 @@ def plug_layout(key: str) -> Layout:
     return Layout(f"{key}_plug", (Field("where", "S64"),))
 
 
+def _serial_port(place: Place, announce: Announce, script: Sequence[Misbehaviour]) -> Port:
+    if place.cable:
+        return CableEnd(place.cable)
+    return Pty(announce, FaultScript(script), place.lockstep)
+
+
 class _Wiring:
     """Each device's modules are imported only if the arm has one, for a quicker start."""
 
@@ -66,12 +80,13 @@ class _Wiring:
         from ulna.devices.force.netft import NetFt
 
         def emulator(announce: Announce) -> Emulator:
-            faults = FaultScript(spec.misbehave)
             if spec.type == "ft300":
-                return Ft300Emulator(Pty(announce, faults, place.lockstep), self._world(), spec)
-            return NetFtEmulator(Udp(announce, faults, place.lockstep), self._world(), spec)
+                port = _serial_port(place, announce, spec.misbehave)
+                return Ft300Emulator(port, self._world(), spec)
+            port = Udp(announce, FaultScript(spec.misbehave), place.lockstep)
+            return NetFtEmulator(port, self._world(), spec)
 
-        place = self._place("force_sensor", layouts.FORCE, 0, spec.port or spec.address)
+        place = self._place("force_sensor", layouts.FORCE, 0, spec.port or spec.address, spec)
         driver = Ft300 if spec.type == "ft300" else NetFt
         self._add(place, partial(driver, place, self._locator(place, emulator), spec))
 
@@ -81,10 +96,10 @@ class _Wiring:
 
         def emulator(announce: Announce) -> Emulator:
             fingers = self._bus.writer(place.arm, layouts.SIM_GRIPPER)
-            port = Pty(announce, FaultScript(spec.misbehave), place.lockstep)
+            port = _serial_port(place, announce, spec.misbehave)
             return RobotiqEmulator(port, self._world(), fingers, spec)
 
-        place = self._place("gripper", layouts.GRIPPER, 20 * MS, spec.port)
+        place = self._place("gripper", layouts.GRIPPER, 20 * MS, spec.port, spec)
         self._bus.create(place.arm, layouts.SIM_GRIPPER)
         self._add(place, partial(Robotiq, place, self._locator(place, emulator), spec))
 
@@ -99,7 +114,7 @@ class _Wiring:
             fingers = self._bus.writer(place.arm, layouts.SIM_GRIPPER)
             return Hand(place, EmulatedHand(self._world(), fingers, spec), spec)
 
-        place = self._place("gripper", layouts.GRIPPER, 20 * MS, spec.address)
+        place = self._place("gripper", layouts.GRIPPER, 20 * MS, spec.address, spec)
         if place.where:
             check_library("gripper.address")
         elif not self._bus.has(place.arm, layouts.SIM_STATE):
@@ -114,29 +129,32 @@ class _Wiring:
 
         def emulator(announce: Announce) -> Emulator:
             carriage = self._bus.writer(place.arm, layouts.SIM_RAIL)
-            port = Pty(announce, FaultScript(spec.misbehave), place.lockstep)
+            port = _serial_port(place, announce, spec.misbehave)
             return GrblEmulator(port, carriage, spec, float(self._arm.start[0]))
 
-        place = self._place("rail", layouts.RAIL, 5 * MS // 2, spec.port)
+        place = self._place("rail", layouts.RAIL, 5 * MS // 2, spec.port, spec)
         self._bus.create(place.arm, layouts.SIM_RAIL)
         self._add(place, partial(Grbl, place, self._locator(place, emulator), spec))
 
     def add_joystick(self, spec: Joystick, groups: Sequence[str]) -> None:
         from ulna.devices.joystick.driver import hand_controller
 
-        place = self._place("joystick", layouts.JOYSTICK, 10 * MS, " and ".join(spec.ports))
+        place = self._place("joystick", layouts.JOYSTICK, 10 * MS, " and ".join(spec.ports), spec)
         self._add(place, partial(hand_controller, place, spec, (place.arm, *groups)))
 
     def _world(self) -> Reader:
         return self._bus.reader(self._arm.name, layouts.SIM_STATE)
 
-    def _place(self, key: str, layout: Layout, interval: int, where: str | None) -> Place:
+    def _place(
+        self, key: str, layout: Layout, interval: int, where: str | None, spec: object
+    ) -> Place:
         """Create a device's channel. It ticks in step with the servo, at least each `interval`."""
         period = self._timing.servo * max(interval // self._timing.servo, 1)
         self._bus.create(self._arm.name, layout, history(period))
         process, lockstep = layout.name + self._suffix, self._timing.preview
         where = "" if lockstep else where or ""
-        return Place(self._bus, self._arm.name, key, process, period, where, lockstep)
+        cable = Cable() if lockstep and not getattr(spec, "misbehave", ()) else None
+        return Place(self._bus, self._arm.name, key, process, period, where, lockstep, cable)
 
     def _locator(self, place: Place, emulator: Callable[[Announce], Emulator]) -> Locator:
         """Where the driver is to connect: to the hardware, or else to a new emulator."""

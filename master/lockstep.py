@@ -57,9 +57,8 @@ class LockstepCell:
                 path = claim(None if capture is True else capture, scenario.name, overwrite)
                 unless_started.callback(release, path)
             _warm()
-            # No other process maps its segments, so they need no names that could be left behind.
-            with Cell(scenario, True, path, overwrite, serving=True) as cell:
-                self.master = master = Master(cell)
+            cell = Cell(scenario, True, path, overwrite, serving=True)
+            self.master = master = Master(cell)
             stack.callback(master.close)
             self._loops = stack.enter_context(Lockstep(cell.processes))
             telemetry = Telemetry(master, Supervisor(cell), "lockstep")
@@ -82,6 +81,8 @@ class LockstepCell:
         devices = [Reader(c) for c in readings if (c.owner, c.layout) not in streamed]
         while self.now < _PATIENCE and not all(device.latest()["seq"] for device in devices):
             self.advance(MASTER_PERIOD)
+        if any(device.channel.layout is FORCE for device in devices):
+            self.advance(MASTER_PERIOD)  # for the trajectory to turn the reading into a wrench
 
     @property
     def now(self) -> int:

@@ -1,7 +1,7 @@
 """A run's shared structures, by name, and the readers and writers that use them."""
 
+import ctypes
 import fcntl
-import gc
 import mmap
 import os
 import secrets
@@ -22,7 +22,8 @@ from ulna.common.records import aligned_blank, leading_fields
 from ulna.shm import ring
 from ulna.shm.layouts import LOG, Layout, Level
 
-_MANY_DESCRIPTORS = 400
+_MAP_FIXED = 0x10
+_libc = ctypes.CDLL(None, use_errno=True)
 _SEGMENTS = Path("/dev/shm")
 
 
@@ -96,7 +97,7 @@ class Reader(_Port):
         return self._words[0] == seq
 
     def pending(self) -> int:
-        return int(self._ring[ring.HEAD]) - self._drained
+        return self._head[0] - self._drained
 
     def drain(self) -> Any:
         """A new array of every record since the last call. Not for a real-time tick."""
@@ -130,16 +131,16 @@ class Log:
 
 
 class Bus:
-    """Creates a run's channels. Processes forked afterwards share them."""
+    """Creates a run's channels. Processes forked afterwards share them, unless it is `private`."""
 
-    def __init__(self) -> None:
-        sweep()
-        # Each mapping keeps a descriptor until it is collected, and `select` takes only 1,024.
-        if len(os.listdir("/proc/self/fd")) > _MANY_DESCRIPTORS:
-            gc.collect()
+    def __init__(self, private: bool = False) -> None:
         self.prefix = f"ulna-{os.getuid()}-{os.getpid()}-{secrets.token_hex(4)}"
         self.orphaned = False  # set in a process that has outlived its master
         self._channels: dict[str, Channel] = {}
+        self._private, self._lock = private, -1
+        if private:
+            return
+        sweep()
         # Held by every process of the run, so `sweep` can tell live segments from leftovers.
         self._lock = os.open(_SEGMENTS / f"{self.prefix}~", os.O_CREAT | os.O_EXCL, 0o600)
         fcntl.flock(self._lock, fcntl.LOCK_SH)
@@ -149,15 +150,10 @@ class Bus:
         width = layout.dtype.itemsize // 8
         size = 8 * (ring.HEADER + slots * width)
         name = f"{owner}.{layout.name}"
-        try:
-            segment = posix_ipc.SharedMemory(f"/{self.prefix}.{name}", posix_ipc.O_CREX, 0o600)
-            try:
-                os.posix_fallocate(segment.fd, 0, size)  # fail now, not by SIGBUS in a tick
-                words = np.frombuffer(mmap.mmap(segment.fd, size), np.int64)
-            finally:
-                segment.close_fd()
-        except (OSError, posix_ipc.Error) as error:
-            raise UlnaError(f"cannot create {name} ({error}). Free space in /dev/shm.") from None
+        if self._private:
+            words = aligned_blank(np.dtype(np.int64), size // 8)
+        else:
+            words = _create_segment(self.prefix, name, size)
         words[ring.VERSION], words[ring.SLOTS], words[ring.WIDTH] = layout.version, slots, width
         if layout.counted:
             last = layout.fields[-1]
@@ -183,8 +179,8 @@ class Bus:
 
     def close(self) -> None:
         """Remove the segments' names. Those who have them mapped can go on using them."""
-        _remove(self.prefix)
         if self._lock >= 0:
+            _remove(self.prefix)
             os.close(self._lock)
             self._lock = -1
 
@@ -195,6 +191,28 @@ class Bus:
         self.close()
 
 
+def _map(fd: int, size: int) -> Any:
+    """A segment's words. Python's own mapping of it would keep a descriptor until collected."""
+    words = np.frombuffer(mmap.mmap(-1, size), np.int64)
+    place = ctypes.c_void_p(words.ctypes.data), ctypes.c_size_t(size)
+    access, flags = mmap.PROT_READ | mmap.PROT_WRITE, mmap.MAP_SHARED | _MAP_FIXED
+    if _libc.mmap(*place, access, flags, fd, ctypes.c_long(0)) == -1:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return words
+
+
+def _create_segment(prefix: str, name: str, size: int) -> Any:
+    try:
+        segment = posix_ipc.SharedMemory(f"/{prefix}.{name}", posix_ipc.O_CREX, 0o600)
+        try:
+            os.posix_fallocate(segment.fd, 0, size)  # fail now, not by SIGBUS in a tick
+            return _map(segment.fd, size)
+        finally:
+            segment.close_fd()
+    except (OSError, posix_ipc.Error) as error:
+        raise UlnaError(f"cannot create {name} ({error}). Free space in /dev/shm.") from None
+
+
 def attach(prefix: str, owner: str, layout: Layout) -> Channel:
     """Map a running cell's channel from an unrelated process of the same user."""
     name = f"{prefix}.{owner}.{layout.name}"
@@ -203,7 +221,7 @@ def attach(prefix: str, owner: str, layout: Layout) -> Channel:
     except posix_ipc.Error as error:
         raise UlnaError(f"cannot open {name} ({error}). Is the cell running?") from None
     try:
-        words = np.frombuffer(mmap.mmap(segment.fd, segment.size), np.int64)
+        words = _map(segment.fd, segment.size)
     finally:
         segment.close_fd()
     if words[ring.VERSION] != layout.version:

@@ -188,9 +188,8 @@ OVERRIDE = layout(
 
 def program_time(override: Any, now: int) -> int:
     """The program's clock at `now`, in ns, from the newest OVERRIDE record."""
-    if not override["seq"]:
-        return now
-    return int(override["time"]) + round(override["override"] * (now - override["stamp"]))
+    seq, stamp, rate, time = override.item()
+    return time + round(rate * (now - stamp)) if seq else now
 
 
 CONTACT = layout(

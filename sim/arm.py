@@ -76,8 +76,12 @@ class SimArm:
             return np.zeros(3)
         return part["slide"] - (0.5 - finger) * self.opening
 
-    def point(self, finger: int | None) -> Array:
-        """The middle of a finger's end, or else the tip, in the last link's frame."""
+    @cached_property
+    def points(self) -> dict[int | None, Array]:
+        """The middle of each finger's end, and for None the tip, in the last link's frame."""
+        return {finger: self._point(finger) for finger in (None, 0, 1)}
+
+    def _point(self, finger: int | None) -> Array:
         link_T_tip, side = self.arm.model.link_T_tip, 0 if finger is None else 1 - 2 * finger
         hulls = [h for h in self.arm.equipped.links[-1].shapes if side * self.opening @ h.slide > 0]
         if not hulls:

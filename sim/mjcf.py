@@ -1,13 +1,18 @@
 """Describes the cell to MuJoCo. Elements are named by number, so no user's text gets in."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
+from weakref import WeakKeyDictionary
 from xml.etree.ElementTree import Element, SubElement, tostring
 
+import mujoco
 import numpy as np
+from msgspec import structs
 
 from ulna.collision.obstacles import Obstacle, pack_obstacles
 from ulna.common import spatial
+from ulna.common.errors import InputError
 from ulna.common.poses import Array, inverse, pose
 from ulna.kinematics.chain import GRAVITY
 from ulna.sim import geoms
@@ -26,6 +31,24 @@ _FIXED = {"contype": geoms.FIXED_BIT, "conaffinity": 0, "group": VISIBLE, "frict
 _DOOR = {"contype": 4, "conaffinity": 17, "group": VISIBLE}
 _LOOSE = {"contype": 8, "conaffinity": 31, "group": VISIBLE, "priority": 1}
 _FIRM = {"solref": (0.006, 1), "solimp": (0.99, 0.99, 0.001)}
+_KEPT: WeakKeyDictionary[SimArm, Any] = (
+    WeakKeyDictionary()
+)  # what a world is made of, and its model
+
+
+def compiled(
+    spec: SimSpec, arms: Sequence[SimArm], declared: geoms.Declared, things: Things, step: float
+) -> Any:
+    """The world as a new MjModel. It is kept with the first arm, so a cell restarts quickly."""
+    made_of = structs.replace(spec, seed=0), arms[1:], declared.objects, declared.open_ended, step
+    if arms[0] not in _KEPT or _KEPT[arms[0]][0] != made_of:
+        try:
+            physics = mujoco.MjModel.from_xml_string(describe(spec, arms, declared, things, step))
+        except ValueError as error:
+            cure = "Check the models' masses and the sizes of the objects."
+            raise InputError(f"MuJoCo refuses this world ({error})", cure, key="sim") from None
+        _KEPT[arms[0]] = made_of, physics
+    return copy(_KEPT[arms[0]][1])
 
 
 def describe(

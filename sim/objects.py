@@ -49,8 +49,7 @@ class _Loose:
         self._believed: Array | None = None  # where the controller last had it
         self._holders: set[int] = set()
         self.name = obstacle.name.encode(errors="replace")[:40]
-        self.present = False
-        self._hold(set())
+        self.remove()
 
     def become(self, shape: Any, matter: Any, thing: int) -> None:
         """A spare one takes a primitive's shape, with the inertia of the box round it."""
@@ -93,8 +92,10 @@ class _Loose:
     def remove(self) -> None:
         self.present = False
         self._hold(set())
+        self.wait()
 
     def wait(self) -> None:
+        """Put it back out of the way, since it falls while it is not in the scene."""
         self._joint.qpos[:3], self._joint.qvel[:] = AWAY, 0.0
 
     def _hold(self, holders: set[int]) -> None:
@@ -173,18 +174,21 @@ class Objects:
         self._stand_ins = _StandIns(physics, data, declared.stand_ins) if physics.nmocap else None
         self.shapes = self.solids[:0]  # the whole scene, solid or not
         self._warned: set[str] = set()
+        self._next_wait = 0
 
     def follow(self, now: int, gripping: Callable[[int], bool]) -> bool:
         """Take up any change of the scene. `gripping` says if an arm's fingers have stalled."""
         if changed := bool(self._reader and self._reader.poll()):
             self._take_up(now, gripping)
-        for loose in self._loose:
-            if not loose.present:
-                loose.wait()
+        if now >= self._next_wait:
+            self._next_wait = now + SECOND
+            for loose in self._loose:
+                if not loose.present:
+                    loose.wait()
         return changed
 
     def drift(self, seconds: float) -> None:
-        if self._stand_ins:
+        if self._stand_ins and self._state["fastest"]:
             self._data.mocap_pos[:] += seconds * self._stand_ins.velocities
 
     def allowed(self, name: str, arm: int) -> bool:

@@ -1,14 +1,15 @@
 """The sim process: one MuJoCo world, stepped once for each servo period."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import mujoco
 import numpy as np
 
-from ulna.common.errors import InputError
 from ulna.shm import layouts
 from ulna.shm.bus import Bus, Reader
+from ulna.shm.direct import bind
 from ulna.shm.process import SECOND
 from ulna.sim import gripper, mjcf, records, servo
 from ulna.sim.arm import SimArm
@@ -20,13 +21,37 @@ from ulna.sim.things import Things
 from ulna.sim.world import World
 
 _XYZW = np.array([0, 1, 2, 4, 5, 6, 3])  # from MuJoCo's position and w, x, y, z
+_DRAWN = 32  # readings whose noise is drawn at once
 _BEHIND = 0.04  # m behind the tip where the range sensor's ray starts, as a tip can sink in
+
+
+class _Warnings:
+    """Takes MuJoCo's warnings while any world is open, or it leaves a log in the user's folder."""
+
+    def __init__(self) -> None:
+        self.last, self._worlds, self._other_handler = "", 0, None
+
+    def listen(self) -> None:
+        if not self._worlds:
+            self._other_handler = mujoco.get_mju_user_warning()
+            mujoco.set_mju_user_warning(partial(setattr, self, "last"))
+        self._worlds += 1
+
+    def leave(self) -> None:
+        self._worlds -= 1
+        if not self._worlds:
+            mujoco.set_mju_user_warning(self._other_handler)
+
+
+_WARNINGS = _Warnings()  # MuJoCo has one handler, however many worlds a process holds
 
 
 class _Arm:
     """One arm's control unit, gripper and sensors."""
 
-    def __init__(self, bus: Bus, physics: Any, arm: SimArm, index: int, period: int) -> None:
+    def __init__(
+        self, bus: Bus, physics: Any, data: Any, noise: Any, arm: SimArm, index: int, period: int
+    ) -> None:
         name = arm.arm.name
         self.unit = records.control_unit(physics, arm, index, period)
         self.readers: list[Reader] = []
@@ -40,6 +65,20 @@ class _Arm:
         self.fingers = None
         if arm.gripper_stroke is not None:
             self.fingers = records.open_fingers(physics, arm.gripper_stroke, index)
+
+        motion, torque, state = (data.qpos, data.qvel), data.qfrc_applied, self.state.array
+        self.waiting = bind(servo.waiting, self.unit, self.servo)
+        self.command = bind(servo.command, self.unit, self.servo, self.rail, then=(0,))
+        self.shift_gear = bind(servo.shift_gear, self.unit, *motion, physics.dof_armature)
+        step = physics.opt.timestep
+        self.drive = bind(
+            servo.drive, self.unit, step, *motion, data.qfrc_bias, torque, then=(0.0,)
+        )
+        self.drive_fingers = self.fingers is not None and bind(
+            gripper.drive, self.fingers, self.grip, step, *motion, torque, state
+        )
+        readings = *motion, data.qacc, torque, data.sensordata
+        self.measure = bind(servo.measure, self.unit, *readings, noise, state, then=(0,))
 
     def _input(self, bus: Bus, name: str, layout: layouts.Layout) -> Any:
         """A channel's newest record, which stays blank if nothing in the cell writes it."""
@@ -63,19 +102,17 @@ class Simulator:
     ) -> None:
         steps = records.steps_per_tick(spec, declared.objects, period)
         self._period = period / SECOND
-        self._step = self._period / steps
-        self._remaining = [self._step * k for k in range(steps, 0, -1)]
+        step = self._period / steps
+        self._remaining = [step * k for k in range(steps, 0, -1)]
         things = Things(spec, arms, [each.name for each in declared.bodies])
-        try:
-            physics = mujoco.MjModel.from_xml_string(
-                mjcf.describe(spec, arms, declared, things, self._step)
-            )
-        except ValueError as error:
-            cure = "Check the models' masses and the sizes of the objects."
-            raise InputError(f"MuJoCo refuses this world ({error})", cure, key="sim") from None
+        physics = mjcf.compiled(spec, arms, declared, things, step)
         data = mujoco.MjData(physics)
         self.physics, self.data = physics, data
-        self._arms = [_Arm(bus, physics, arm, i, period) for i, arm in enumerate(arms)]
+        self._random, self._noise = np.random.default_rng(spec.seed), np.zeros((_DRAWN, 6))
+        self._draws = 0
+        self._arms = [
+            _Arm(bus, physics, data, self._noise, arm, i, period) for i, arm in enumerate(arms)
+        ]
         self._inputs = [reader for arm in self._arms for reader in arm.readers]
         self._heartbeat = bus.reader("sim", layouts.HEARTBEAT)
         self._doors = [
@@ -91,16 +128,11 @@ class Simulator:
             for i, each in enumerate(declared.loose)
         ]
         self._pushes = Pushes(physics, data, arms)
-        self._random, self._noise = np.random.default_rng(spec.seed), np.zeros(6)
-        self._motion, self._torque = (data.qpos, data.qvel), data.qfrc_applied
-        self._bias = data.qfrc_bias
-        self._readings = (*self._motion, data.qacc, self._torque, data.sensordata, self._noise)
         self._visible = (np.arange(6) == mjcf.VISIBLE).astype(np.uint8)
         self._normal = np.zeros(3)
 
-        self._log, self._trouble = bus.log("sim"), ""
-        self._other_handler = mujoco.get_mju_user_warning()
-        mujoco.set_mju_user_warning(self._note)  # or it leaves a log file in the user's folder
+        self._log = bus.log("sim")
+        _WARNINGS.listen()
         for arm in self._arms:
             arm.place(data.qpos)
         mujoco.mj_step1(physics, data)
@@ -113,19 +145,22 @@ class Simulator:
             reader.poll()
         if self._paused():
             return
+        _WARNINGS.last = ""
         for arm in self._arms:
-            if servo.command(arm.unit, arm.servo, arm.rail, now):
-                servo.shift_gear(arm.unit, *self._motion, self.physics.dof_armature)
+            if arm.command(now):
+                arm.shift_gear()
                 mujoco.mj_step1(self.physics, self.data)
         self._world.follow_scene(now)
         for remaining in self._remaining:
             self._advance(now, remaining)
-        if self._trouble:  # MuJoCo has reset the world, so its state must not be published
-            self._log.fault(now, f"the simulation broke down: {self._trouble}")
-            self._trouble, self._arms = "", []
+        if _WARNINGS.last:  # MuJoCo has reset the world, so its state must not be published
+            self._log.fault(now, f"the simulation broke down: {_WARNINGS.last}")
+            self._arms = []
         for arm in self._arms:
-            self._random.standard_normal(out=self._noise)
-            servo.measure(arm.unit, *self._readings, arm.state.array)
+            if not (row := self._draws % _DRAWN):
+                self._random.standard_normal(out=self._noise)
+            self._draws += 1
+            arm.measure(row)
             arm.state.publish(now)
             if arm.range:
                 self._look(arm, arm.range.data)
@@ -135,16 +170,15 @@ class Simulator:
     def _paused(self) -> bool:
         """Whether the drivers missed this tick too. If so, the world stands still for it."""
         for arm in self._arms:
-            if not servo.waiting(arm.unit, arm.servo):
+            if not arm.waiting():
                 return False
         return self._heartbeat.latest()["late"] > self._period
 
     def _advance(self, now: int, remaining: float) -> None:
         for arm in self._arms:
-            servo.drive(arm.unit, remaining, self._step, *self._motion, self._bias, self._torque)
-            if arm.fingers is not None:
-                goal, state = arm.grip, arm.state.array
-                gripper.drive(arm.fingers, goal, self._step, *self._motion, self._torque, state)
+            arm.drive(remaining)
+            if arm.drive_fingers:
+                arm.drive_fingers()
         self._world.push()
         self._pushes.apply(now / SECOND - remaining)
         # In this order, so that poses and gravity belong to the state that the next step starts in
@@ -171,8 +205,5 @@ class Simulator:
             writer.data["pose"] = placement[_XYZW]
             writer.publish(now)
 
-    def _note(self, warning: str) -> None:
-        self._trouble = warning
-
     def close(self) -> None:
-        mujoco.set_mju_user_warning(self._other_handler)
+        _WARNINGS.leave()

@@ -64,7 +64,7 @@ def parts(physics: Any, arms: Sequence[SimArm]) -> tuple[Any, Any]:
             row["arm"], row["body"], row["moves"] = i, physics.body(body).id, part["link"] > 0
             row["center"], row["bound"], row["first"] = part["center"], part["bound"], len(shapes)
             shapes += list(arm.geometry["shapes"][part["first"] : part["end"]])
-            row["end"], row["point"] = len(shapes), arm.point(finger)
+            row["end"], row["point"] = len(shapes), arm.points[finger]
             row["pointed"] = part["link"] == last and (finger is None) == (
                 arm.gripper_stroke is None
             )
@@ -111,7 +111,7 @@ def touches(physics: Any, spec: SimSpec, arms: Sequence[SimArm], things: Things)
         for finger in (None,) if arm.gripper_stroke is None else (0, 1):
             body, point = (
                 f"link{i}_{last}" if finger is None else f"finger{i}_{finger}",
-                arm.point(finger),
+                arm.points[finger],
             )
             nearest = np.linalg.norm(own["center"] - point, axis=1) + (own["link"] < last) * 1e3
             points.append((body, things.first_part[i] + nearest.argmin(), point))

@@ -45,9 +45,16 @@ class Referee:
 
     def see(self, now: int, a: int, b: int, force: float, point: Any, normal: Any) -> None:
         """Things a and b press on each other, at a point in the world."""
-        if (contact := self._contacts.get(key := (a, b) if a < b else (b, a))) is None:
-            contact = self._contacts[key] = self._begin(now, *key, point, abs(normal[2]) > _UPRIGHT)
-        contact.seen, contact.force = now, max(contact.force, force)
+        if not self.still(now, a, b, force):
+            key = (a, b) if a < b else (b, a)
+            self._contacts[key] = self._begin(now, *key, point, abs(normal[2]) > _UPRIGHT)
+            self.still(now, a, b, force)
+
+    def still(self, now: int, a: int, b: int, force: float) -> bool:
+        """Note a contact's force if it is known already, and say whether it is."""
+        if contact := self._contacts.get((a, b) if a < b else (b, a)):
+            contact.seen, contact.force = now, max(contact.force, force)
+        return contact is not None
 
     def tell(self, now: int) -> None:
         self._start = now if self._start is None else self._start

@@ -180,7 +180,7 @@ def _friction(unit: Record, i: int, speed: float, step: float) -> float:
 
 @kernel
 def drive(
-    units: Any, remaining: float, step: float, qpos: Any, qvel: Any, bias: Any, torque: Any
+    units: Any, step: float, qpos: Any, qvel: Any, bias: Any, torque: Any, remaining: float
 ) -> None:
     """Set the motor torques for a physics step that starts `remaining` s before the tick's end."""
     unit = units[0]
@@ -197,9 +197,10 @@ def drive(
 
 @kernel
 def measure(
-    units: Any, qpos: Any, qvel: Any, qacc: Any, torque: Any, sensors: Any, noise: Any, states: Any
-) -> None:
-    """Read the encoders, the link-side torques and the wrist sensor into `state`."""
+    units: Any, qpos: Any, qvel: Any, qacc: Any, torque: Any, sensors: Any, noise: Any, states: Any,
+    row: int,
+) -> None:  # fmt: skip
+    """Read the encoders, the link-side torques and the wrist sensor, with that row of noise."""
     unit, state = units[0], states[0]
     for j in range(unit.joints):
         i = unit.link[j]
@@ -210,7 +211,7 @@ def measure(
         k = unit.first + i
         state.torque[unit.joint[i]] += unit.multiplier[i] * (torque[k] - unit.rotor[i] * qacc[k])
     for axis in range(6):  # MuJoCo reports what the flange exerts: the opposite of the load
-        error = unit.bias[axis] + unit.noise[axis] * noise[axis]
+        error = unit.bias[axis] + unit.noise[axis] * noise[row, axis]
         state.wrench[axis] = error - sensors[unit.sensor + axis]
     state.failed_joints = unit.failed
     state.braked = unit.silence >= COMMAND_TIMEOUT

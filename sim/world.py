@@ -7,6 +7,7 @@ import numpy as np
 
 from ulna.common.spatial import ZERO
 from ulna.shm.bus import Bus, Log
+from ulna.shm.direct import bind
 from ulna.shm.process import SECOND
 from ulna.sim import collisions, contact, records, referee
 from ulna.sim.arm import SimArm
@@ -25,7 +26,8 @@ class World:
         self, bus: Bus, log: Log, physics: Any, data: Any, arms: Sequence[SimArm], spec: SimSpec,
         declared: Declared, things: Things, grippers: Sequence[Gripper],
     ) -> None:  # fmt: skip
-        self._physics, self._data, self._things, step = physics, data, things, physics.opt.timestep
+        self._data, self._things, step = data, things, physics.opt.timestep
+        self._thing_of = physics.geom_user.reshape(-1)
         states = np.zeros(1, collisions.STATE)
         self._state, states["step"] = states[0], step
         surfaces, bits = records.slabs(spec, things), [arm.bit for arm in arms]
@@ -40,8 +42,8 @@ class World:
             records.bars(physics, spec, arms),
         )
         bodies = data.xpos, data.xmat, data.xipos, data.xfrc_applied
-        self._springs = (self._touches, bars, step, *bodies) if spec.surface or spec.bar else None
-        self._applied, self._peaks = data.xfrc_applied, self._touches["peak"]
+        self._springs = bind(contact.springs, self._touches, bars, step, *bodies)
+        self._peaks = self._touches["peak"]
         tables = (
             self._parts,
             shapes,
@@ -49,8 +51,8 @@ class World:
             self._objects.solids,
             self._objects.fixed,
         )
-        self._collisions = (states, *tables, data.qpos, *bodies)
-        self._rows, self._looked = states["rows"], 0
+        self._collide = bind(collisions.collide, states, *tables, data.qpos, *bodies)
+        self._rows, self._looked = states["rows"].data, 0
         self.follow_scene(0)
         self._excuse_overlaps(log, names)
 
@@ -60,11 +62,8 @@ class World:
 
     def push(self) -> None:
         """Set the external forces for one physics step."""
-        if self._springs:
-            contact.springs(*self._springs)
-        else:
-            self._applied.fill(0.0)
-        collisions.collide(*self._collisions)
+        self._springs()
+        self._collide()
 
     def look(self, now: int) -> None:
         """Show the referee the contacts, if it is time. MuJoCo's forces must be up to date."""
@@ -79,15 +78,15 @@ class World:
             if row["peak"]:
                 see(now, row["part"], row["thing"], row["peak"], row["point"], row["normal"])
                 row["peak"] = 0.0
-        for index in self._peaks.nonzero()[0]:
+        for index in self._peaks.nonzero()[0] if len(self._peaks) else ():
             row = self._touches[index]
             see(now, row["part"], row["thing"], row["peak"], row["where"], ZERO)
             row["peak"] = 0.0
         self._referee.tell(now)
 
     def _look_in_mujoco(self, now: int) -> None:
-        contacts, forces = self._data.contact, self._data.efc_force
-        pairs = self._physics.geom_user[contacts.geom, 0].tolist()
+        contacts, forces = self._data.contact, self._data.efc_force.tolist()
+        pairs = self._thing_of[contacts.geom].tolist()
         totals: dict[tuple[int, int], Any] = {}  # the first contact of each pair, and their force
         for index, (address, (a, b)) in enumerate(
             zip(contacts.efc_address.tolist(), pairs, strict=True)
@@ -95,7 +94,7 @@ class World:
             if address >= 0:
                 totals.setdefault((int(a), int(b)), [index, 0.0])[1] += forces[address]
         for (a, b), (index, force) in totals.items():
-            if force > 0.0:
+            if force > 0.0 and not self._referee.still(now, a, b, force):
                 self._referee.see(now, a, b, force, contacts.pos[index], contacts.frame[index])
 
     def _excuse_overlaps(self, log: Log, arms: Sequence[str]) -> None:

@@ -16,6 +16,7 @@ from ulna.trajectory.override import Override
 
 NAME = "trajectory"
 _MASTER_TIMEOUT = SECOND
+_OBSERVED = SECOND // 100  # ns between the wrenches that clients see, while no step uses force
 _MOST_REPLAYED = SECOND // 10  # ns of lost ticks; after more, the driver has latched a fault
 
 
@@ -77,7 +78,7 @@ class Trajectory:
         for mover in self._active:
             for arm in mover.unit.arms:
                 arm.publish(now, diagnose, mover.valid_for)
-        for mover in self._active if diagnose else ():
+        for mover in self._active if diagnose or now % _OBSERVED < self._timing.trajectory else ():
             mover.merger.observe(now)
         for grasp, mover in self._carriers:
             grasp.publish(now, diagnose, mover.merger.squeeze, mover.merger.internal_torque)

@@ -88,6 +88,9 @@ class CellEnv(gymnasium.Env[Observation, Any]):
                 Actions(self.cell, unit, settings.action, steer_elbow, options)
                 for unit in settings.arms or self.cell.description["models"]
             ]
+            moved = [arm for part in self._parts for arm in part.arms]
+            for arm in {arm for arm in moved if moved.count(arm) > 1}:
+                raise InputError(f"names {arm} twice", "Name it or its group, once.", key="arms")
             self._observations = Observations(self.cell.state(), settings.observe)
             self._stack = stack.pop_all()
         self.action_names = [name for part in self._parts for name in part.names]

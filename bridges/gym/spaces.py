@@ -32,7 +32,7 @@ class Actions:
         description = cell.description
         if unit not in (known := [*description["models"], *description["groups"]]):
             raise InputError(f"{unit!r} is no arm or group", choose_from(unit, known), key="arms")
-        model = cell.models.get(unit)
+        model, self.arms = cell.models.get(unit), description["groups"].get(unit, [unit])
         self._kind, self._options = kind, {**options, "arm": unit}
         self._stroke = description["grippers"].get(unit)
         self._elbow = bool(steer_elbow and model and model.n > 6 and kind != "joints")
@@ -40,7 +40,7 @@ class Actions:
             names = [*_TWIST, *["arm_angle_rate"] * self._elbow]
             self.ranges = dict.fromkeys(names, (-1.0, 1.0))
         elif kind == "pose":
-            centre, reach = envelope(cell.models[description["groups"].get(unit, [unit])[0]])
+            centre, reach = envelope(cell.models[self.arms[0]])
             self.ranges = {a: (x - reach, x + reach) for a, x in zip("xyz", centre, strict=True)}
             self.ranges |= dict.fromkeys(_QUATERNION, (-1.0, 1.0))
             self.ranges |= {"arm_angle": (-math.pi, math.pi)} if self._elbow else {}

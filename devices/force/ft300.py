@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from ulna.devices import modbus
 from ulna.devices.device import MS, Place
 from ulna.devices.force.sensor import ForceDevice
-from ulna.devices.link import Locator, SerialLink
+from ulna.devices.link import Locator
 from ulna.devices.spec import ForceSensor
 
 BAUD = 19200
@@ -30,7 +30,7 @@ def wrench_of(frame: bytes) -> Sequence[float]:
 
 class Ft300(ForceDevice):
     def __init__(self, place: Place, locate: Locator, spec: ForceSensor) -> None:
-        super().__init__(place, SerialLink(locate, BAUD, place.lockstep), spec)
+        super().__init__(place, place.serial_link(locate, BAUD), spec)
         self._frames = splitter()
         self._previous, self._repeats = b"", 0
         self._silent = self._tries = 0

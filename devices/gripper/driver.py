@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ulna.devices import modbus
 from ulna.devices.device import MS, Device, Place
-from ulna.devices.link import Locator, SerialLink
+from ulna.devices.link import Locator
 from ulna.devices.spec import Gripper
 from ulna.shm.layouts import GRIPPER, GRIPPER_GOAL
 from ulna.shm.process import SECOND
@@ -86,7 +86,7 @@ class Robotiq(Device):
     silence_limit = 2 * TIMEOUT
 
     def __init__(self, place: Place, locate: Locator, spec: Gripper) -> None:
-        super().__init__(place, SerialLink(locate, spec.baud, place.lockstep))
+        super().__init__(place, place.serial_link(locate, spec.baud))
         self._spec = spec
         self._goal = place.bus.reader(place.arm, GRIPPER_GOAL)
         self._out = place.bus.writer(place.arm, GRIPPER)

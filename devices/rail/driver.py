@@ -6,7 +6,7 @@ from enum import Enum
 
 from ulna.common.errors import InputError
 from ulna.devices.device import MS, Device, Place
-from ulna.devices.link import Locator, SerialLink
+from ulna.devices.link import Locator
 from ulna.devices.rail import grbl
 from ulna.devices.rail.carriage import MAX_RESIDUAL, Carriage
 from ulna.devices.rail.grbl_setup import HOMING_CURE, MachineFrame, check_settings, machine_frame
@@ -36,7 +36,7 @@ class Grbl(Device):
     silence_limit = 5 * POLL // 2  # one report may be lost
 
     def __init__(self, place: Place, locate: Locator, spec: Rail) -> None:
-        super().__init__(place, SerialLink(locate, spec.baud, place.lockstep))
+        super().__init__(place, place.serial_link(locate, spec.baud))
         self._spec = spec
         self._command = place.bus.reader(place.arm, A_STATE)
         self._out = place.bus.writer(place.arm, RAIL)

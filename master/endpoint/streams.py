@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from ulna.common.errors import UlnaError
 from ulna.common.schema import table
@@ -17,6 +18,8 @@ from ulna.master.supervision.loop import Master
 from ulna.shm.goals import JOINT_TARGETS, POSE_TARGETS
 from ulna.shm.process import SECOND, Phase
 
+_LOOK = SECOND // 25
+_NOTICED = 0.001  # m
 _SINGULAR = (
     "the arm is at a singular posture, such as full stretch, where a small move of the hand can "
     "swing joints by half a turn. Bend it with a joint move, or keep the targets further in"
@@ -27,7 +30,9 @@ _SINGULAR = (
 class _Grips:
     coming: deque[tuple[float, Grip]] = field(default_factory=deque)  # each with when it is due
     due: Grip | None = None
-    sent: Grip | None = None
+    asked: Grip | None = None  # the last that was acted on,
+    width: float = 0.0  # and the width that the gripper was given for it
+    next_look: int = 0  # at the room that the fingers have, since the hand moves
 
     def drop_after(self, t: float) -> None:
         while self.coming and self.coming[-1][0] > t:
@@ -136,15 +141,26 @@ class Streams:
         commander.stream.publish(now)
 
     def tick(self) -> None:
-        """Send each gripper the newest width that is due."""
+        """Send each gripper the newest width that is due, or as much of it as there is room for."""
         now, paused = self._master.now, self._sequencer.override.paused
         for unit, stream in self._streams.items():
             grips, running = stream.grips, stream.job and stream.job.status == "running"
             while grips.coming and grips.coming[0][0] <= now / SECOND:
                 grips.due = grips.coming.popleft()[1]
-            if grips.due != grips.sent and running and not paused:
-                grips.sent = grips.due
-                self._sequencer.change(now, unit, Parameters(gripper=grips.due))
+            if grips.due and running and not paused:
+                self._grip(now, unit, stream, grips.due)
+
+    def _grip(self, now: int, unit: str, stream: _Stream, due: Grip) -> None:
+        grips = stream.grips
+        if due == grips.asked and now < grips.next_look:
+            return
+        width, problem = self._sequencer.executor.clear_width(now, unit, due.width)
+        if problem:
+            self._warn(stream, "the fingers open only as far as the obstacles allow")
+        if due != grips.asked or abs(width - grips.width) > _NOTICED:
+            grips.asked, grips.width = due, width
+            self._sequencer.change(now, unit, Parameters(gripper=replace(due, width=width)))
+        grips.next_look = now + _LOOK
 
     def _read(self, unit: str, parameters: dict[str, Any]) -> Step:
         step = {**parameters, "arm": unit, "parallel": True, "duration": 1}

@@ -95,6 +95,11 @@ class Executor:
         for gripper in self._grippers.values():
             gripper.watch(now)
 
+    def clear_width(self, now: int, unit: str, width: float) -> tuple[float, str]:
+        """How far towards `width` a unit's fingers can open, and what would be in their way."""
+        arms = self.commanders[unit].arms & self._grippers.keys()
+        return min(self._grippers[arm].clear_width(now, width) for arm in arms)
+
     def _check_opening(self, now: int, step: Step, arms: frozenset[str]) -> None:
         if step.gripper is None:
             return

@@ -18,6 +18,7 @@ from ulna.master.program.scene import CellScene
 from ulna.shm.bus import Log
 
 _MOVED = 0.002  # m that the fingers must open by to count
+_CLEAR = 0.006  # m of opening by which streamed fingers stop short of an obstacle
 _FITS = 0.01  # m by which the fingers' opening may differ from an object's width across them
 
 
@@ -97,9 +98,17 @@ class Grasping:
 
     def obstruction(self, now: int, width: float, touch: tuple[str, ...]) -> str:
         """What opening to `width` would drive a finger into, in words, or ""."""
+        return self._opening(now, width, touch)[1] if width >= self._ports.width + _MOVED else ""
+
+    def clear_width(self, now: int, width: float) -> tuple[float, str]:
+        """`width`, or else the widest that leaves the fingers clear, and what is in their way."""
+        if width < self._ports.width + _MOVED:
+            return width, ""
+        widest, text = self._opening(now, width + _CLEAR, self._scene.touch[self._name])
+        return (max(widest - _CLEAR, self._ports.width), text) if text else (width, "")
+
+    def _opening(self, now: int, width: float, touch: tuple[str, ...]) -> tuple[float, str]:
         geometry, present, text = self._model.geometry, self._ports.width, ""
-        if width < present + _MOVED:
-            return text
         obstacles = self._scene.solids(now, self._name, (*touch, *self._in_hand(now)))
         room = min(width, self._stroke) - present
         for finger in self._fingers:
@@ -109,7 +118,7 @@ class Grasping:
             if met >= 0:
                 name = obstacles["name"][met].decode(errors="ignore") or "an obstacle"
                 text = f"the {part_name(geometry, finger)} of {self._name} would meet {name}"
-        return text and f"{text} at an opening of {1e3 * (present + room):.0f} mm"
+        return present + room, text and f"{text} at an opening of {1e3 * (present + room):.0f} mm"
 
     def _in_hand(self, now: int) -> list[str]:
         return [each.name for each in self._scene.in_hand(now, self._name)]

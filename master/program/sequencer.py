@@ -164,7 +164,12 @@ class Sequencer:
                 self._to_stop.append(job)
         self.executor.watch_grippers(now)  # so that the next step knows what a grasp has taken
         self.rehearse_due(now)
-        self._start_rehearsed(now)
+        if self.starting:
+            self._start_rehearsed(now)
+        if self._to_stop:
+            self._stop_ended(now)
+
+    def _stop_ended(self, now: int) -> None:
         busy = frozenset().union(*(job.arms for job in self.running if job.step.arm))
         awaited = frozenset().union(*(job.arms for job in self.starting))
         ended, self._to_stop = [job for job in self._to_stop if not job.arms & busy], []
@@ -187,6 +192,8 @@ class Sequencer:
 
     def _due(self, now: int, ending: Job | None = None) -> list[Job]:
         """The waiting steps whose turn has come, or would have if that running one had ended."""
+        if not self.waiting:
+            return []
         under_way = [job for job in (*self.running, *self.starting) if job is not ending]
         taken = set().union(*(job.arms for job in under_way))
         earlier, due = bool(under_way), list[Job]()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,6 +21,7 @@ from ulna.kinematics.gripper import HAND_COM, HAND_LENGTH, HAND_MASS, HAND_RPY
 from ulna.kinematics.loading import load_model
 from ulna.kinematics.model import Model
 from ulna.kinematics.redundancy import Redundancy
+from ulna.sim.arm import SimArm
 from ulna.sim.spec import ArmSimSpec
 from ulna.trajectory.arm import ArmSetup
 
@@ -68,6 +69,13 @@ class ArmSpec(Devices, frozen=True, kw_only=True):
 @dataclass(frozen=True)
 class CellArm(ArmSetup):
     spec: ArmSpec
+    _simulated: dict[int, SimArm] = field(default_factory=dict, init=False, compare=False)
+
+    def simulated(self, bit: int) -> SimArm:
+        """As the cell's arm number `bit`. It is kept, so that a cell restarts quickly."""
+        stroke, sees = self.arm.gripper_stroke, self.spec.range_sensor is True
+        new = SimArm(self.arm, self.spec.sim, stroke, sees, self.self_collision, bit)
+        return self._simulated.setdefault(bit, new)
 
 
 def checked_unit_name(name: str) -> str:

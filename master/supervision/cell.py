@@ -1,7 +1,9 @@
 """The table of a cell's processes and shared structures, built from a scenario."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
@@ -82,7 +84,7 @@ class Cell:
         self.master_offset = self.timing.offset(Phase.MASTER)
         self.recording: capture.Recording | None = None
         self.processes: list[Process] = []
-        self.bus = shared.Bus()
+        self.bus = shared.Bus(private=preview)
         try:
             with located(file=scenario.file):
                 self._wire(capture_path, overwrite)
@@ -90,19 +92,18 @@ class Cell:
             self.bus.close()
             raise
 
+    @cached_property
+    def scenery(self) -> Any:
+        """What viewers draw besides the arms' models and the obstacles."""
+        arms = [member.arm for member in self.scenario.arms.values()]
+        return sim.scenery(self.scenario.sim, arms, self._loose)
+
     def _wire(self, capture_path: Path | None, overwrite: bool) -> None:
         bus, scenario, timing = self.bus, self.scenario, self.timing
         members = list(scenario.arms.values())
         self._create_master_structures()
         simulated = [
-            sim.SimArm(
-                m.arm,
-                m.spec.sim,
-                m.spec.gripper.stroke if m.spec.gripper else None,
-                m.spec.range_sensor is True,
-                m.self_collision,
-                bit,
-            )
+            m.simulated(bit)
             for bit, m in enumerate(members)
             if timing.preview or m.spec.driver.simulated
         ]
@@ -110,8 +111,7 @@ class Cell:
         grasps = self._serving and any(arm.gripper_stroke for arm in simulated)
         declared = sim.Declared(channel, scenario.solid_objects, grasps)
         self.processes += sim.wire(bus, simulated, scenario.sim, timing, declared)
-        loose = declared.loose if simulated else ()
-        self.scenery = sim.scenery(scenario.sim, [m.arm for m in members], loose)
+        self._loose = declared.loose if simulated else []
         for index, member in enumerate(members):
             arm, spec = member.arm, member.spec
             suffix = f"-{arm.name}" if len(members) > 1 else ""

@@ -68,6 +68,9 @@ class Master:
         self._setpoints = {name: bus.reader(name, RR_GOAL) for name in cell.scenario.arms}
         self._control = bus.writer("cell", CONTROL)
         self._heartbeat = bus.writer("master", HEARTBEAT)
+        self._late, self._worst, self._ticks = (
+            self._heartbeat.array[key].data for key in ("late", "worst", "ticks")
+        )
         self._logs = [bus.reader(channel.owner, LOG) for channel in bus if channel.layout is LOG]
         self._optional = {process.name for process in cell.processes if not process.essential}
         self._on_event = on_event
@@ -104,9 +107,8 @@ class Master:
 
     def tick(self, now: int, late: float = 0.0) -> None:
         self.now = now
-        self._heartbeat.data["late"] = late
-        self._heartbeat.data["ticks"] += 1
-        self._heartbeat.data["worst"] = max(late, self._heartbeat.data["worst"])
+        self._late[0], self._worst[0] = late, max(late, self._worst[0])
+        self._ticks[0] += 1
         self._heartbeat.publish(now)
         self.contacts.tick(now, bool(self.halt))
         self.gather_events()

@@ -9,6 +9,7 @@ from ulna.shm.layouts import HEARTBEAT
 
 def test_finished_runs_do_not_use_up_the_descriptors():
     gc.disable()  # in a large program, a full collection is rare
+    before = len(os.listdir("/proc/self/fd"))
     try:
         for _ in range(15):
             bus = Bus()
@@ -16,6 +17,6 @@ def test_finished_runs_do_not_use_up_the_descriptors():
             for owner in range(60):
                 bus.create(str(owner), HEARTBEAT)
             bus.close()
-            assert len(os.listdir("/proc/self/fd")) < 600
+            assert len(os.listdir("/proc/self/fd")) <= before
     finally:
         gc.enable()

@@ -104,6 +104,22 @@ def test_fingers_count_as_they_stand_and_are_not_opened_into_a_wall():
     assert "finger of arm would meet wall at an opening of" in summary.reason
 
 
+def test_streamed_fingers_stop_short_of_a_wall_and_open_once_they_are_clear():
+    wall = '[[object]]\nname = "wall"\ncenter = [0.545, 0, 0.015]\nsize = [0.02, 0.3, 0.03]\n'
+    with lockstep(cell(things=wall, height=0.06)) as client:
+        client.gripper(0)
+        client.move(position=[0, 0, -0.03], relative=True)
+        widths = []
+        for rise in (0, 0.05):
+            for _ in range(20):
+                client.stream_twist([0, 0, rise, 0, 0, 0], gripper={"width": 0.085, "speed": 0.15})
+                client.sleep(0.05)
+            widths.append(client.state().arm["gripper_width"])
+        assert 0.02 < widths[0] < 0.07 and widths[1] == pytest.approx(0.085, abs=1e-3)
+        said = [event["text"] for event in client.events() if event["level"] != "info"]
+        assert len(said) == 1 and "only as far as the obstacles allow" in said[0]
+
+
 def test_a_client_attaches_sees_previews_and_drops_an_object():
     with lockstep(cell()) as client:
         client.attach("block").wait()
