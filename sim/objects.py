@@ -49,6 +49,7 @@ class _Loose:
         self._believed: Array | None = None  # where the controller last had it
         self._holders: set[int] = set()
         self.name = obstacle.name.encode(errors="replace")[:40]
+        self.present = False
         self.remove()
 
     def become(self, shape: Any, matter: Any, thing: int) -> None:

@@ -17,7 +17,7 @@ UP = {"position": [0, 0, 0.03], "relative": True}
 
 def test_blocking_calls_advance_time_and_others_do_not():
     with lockstep(CELL) as cell:
-        assert type(cell) is ulna.Client and cell.state().state == "idle"
+        assert isinstance(cell, ulna.Client) and cell.state().state == "idle"
         assert cell.state().arm["gripper_width"] > 0.05
         start, began = cell.state().arm.position, cell.time()
         motion = cell.move(**UP, duration=1.2, block=False)  # outlasts the lease
