@@ -110,11 +110,11 @@ class FrameTree:
 
         A width that is not known (NaN) counts as shut.
         """
-        width = np.nan_to_num(np.asarray(width, float), posinf=0.0, neginf=0.0)
-        rows = np.empty((*width.shape, len(self.fingers), 7))
+        known = np.nan_to_num(np.asarray(width, float), posinf=0.0, neginf=0.0)
+        rows = np.empty((*known.shape, len(self.fingers), 7))
         for i, finger in enumerate(self.fingers):
-            half = width * math.hypot(*finger.swing) / 2
-            rows[..., i, :3] = np.multiply.outer(width, finger.slide) + finger.pivot
+            half = known * math.hypot(*finger.swing) / 2
+            rows[..., i, :3] = np.multiply.outer(known, finger.slide) + finger.pivot
             rows[..., i, 3:6] = np.multiply.outer(np.sin(half) / finger.ratio, finger.swing)
             rows[..., i, 6] = np.cos(half)
         return rows
