@@ -1,7 +1,7 @@
 """Finds and loads models."""
 
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
@@ -42,6 +42,7 @@ def load_model(
     locked: Mapping[str, float] | None = None,
     visuals: str | PathLike[str] | None = None,
     joint_limits: str | PathLike[str] | bool | None = None,
+    other_arms: Sequence[str] = (),
 ) -> Model:
     """Load a shipped model by name, or a DH (TOML), URDF, xacro or MJCF file.
 
@@ -56,6 +57,8 @@ def load_model(
     visuals: a URDF, xacro or MJCF file of the same arm, from which it takes its looks.
     joint_limits: a MoveIt `joint_limits.yaml`, whose limits narrow the model's and replace assumed
         ones. By default none is read, but a note names one that lies near; False for no such note.
+    other_arms: the first link of each limb of the file that has a model of its own, and is left
+        out of this one.
     """
     path = _find(source, Path(folder))
     limits = _named_file(joint_limits, Path(folder), "joint_limits", "a joint_limits.yaml")
@@ -69,11 +72,12 @@ def load_model(
             from ulna.kinematics.formats import urdf
 
             with code_page_notes(as_declared(data)) as guessed:
-                model = urdf.read(data, path, base, tip, args or {}, locked, limits)
+                model = urdf.read(data, path, base, tip, args or {}, locked, limits, other_arms)
             if srdf is None or srdf is True:
                 model = with_one_beside(model, path)
         else:
-            for key, value in (("base", base), ("tip", tip), ("args", args), ("locked", locked)):
+            given = {"base": base, "tip": tip, "args": args, "locked": locked}
+            for key, value in (given | {"other_arms": other_arms}).items():
                 if value:
                     raise InputError("is only for URDF, xacro and MJCF", "Remove it.", key=key)
             text = unicodedata.normalize("NFC", decode_text(data))

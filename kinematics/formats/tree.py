@@ -162,6 +162,17 @@ class Tree:
             link = up.parent
         return edges
 
+    def limb(self, link: str, *kept: str) -> set[str]:
+        """`link`, the links beyond it, and those that fix it to the way from the root to `kept`."""
+        way = list(kept)
+        for name in way:
+            way += [self.to_parent[name].parent] if name in self.to_parent else []
+        while (up := self.to_parent.get(link)) and up.parent not in way:
+            if not (mount := self.to_parent.get(up.parent)) or mount.kind != "fixed":
+                break
+            link = up.parent
+        return {link, *(edge.child for edge in self.below(link))}
+
     def default_base(self, tip: str | None) -> str:
         """The root, or the first link after a floating or planar joint."""
         link = tip or self.default_tip(max(self.roots, key=lambda root: len(self.below(root))))

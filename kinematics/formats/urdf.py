@@ -5,7 +5,7 @@ carries it.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -38,11 +38,19 @@ def read(
     args: Mapping[str, Any],
     locked: Mapping[str, float] | None = None,
     limits: Path | None = None,
+    other_arms: Sequence[str] = (),
 ) -> Model:
     file = description(data, path, args)
     tree, notes = Tree(file.robot), file.notes
     base, tip = _ends(tree, base, tip, notes)
-    edges = tree.seen_from(base)
+    with located("other_arms"):
+        firsts = [landmarks.matching(name, list(tree.links)) for name in other_arms]
+    others = {link for first in firsts for link in tree.limb(first, base, tip)}
+    edges = [edge for edge in tree.seen_from(base) if edge.child not in others]
+    if others:
+        notes.append(f"Left out, as arms of their own: {estimates.listed(firsts)} and beyond.")
+        theirs = {edge.name for edge in tree.edges.values() if edge.child in others}
+        locked = {name: at for name, at in (locked or {}).items() if name not in theirs}
     chain = _chain(edges, base, tip)
     joints, links = _joints(tree, chain, limits, notes)
     links.insert(0, Link(base, np.eye(4)))

@@ -1,7 +1,7 @@
 """A scenario's `[[arm]]` table, and the arm that it describes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -84,7 +84,9 @@ def checked_unit_name(name: str) -> str:
     return name
 
 
-def read_arm(raw: Any, units: Units, folder: Path, known: Mapping[str, Model]) -> CellArm:
+def read_arm(
+    raw: Any, units: Units, folder: Path, known: Mapping[str, Model], other_arms: Sequence[str] = ()
+) -> CellArm:
     """`known` has finished models by arm name, for a cell whose files are on another machine."""
     given = table(raw)
     # Joint values take their units from the model, so that is read first.
@@ -92,7 +94,7 @@ def read_arm(raw: Any, units: Units, folder: Path, known: Mapping[str, Model]) -
     checked_unit_name(head.name)
     check_angles("mount.rpy", *(head.mount.rpy or ()))
     check_angles("tool.rpy", *(head.tool.rpy or ()))
-    model = known.get(head.name) or _mounted_model(head, folder)
+    model = known.get(head.name) or _mounted_model(head, folder, other_arms)
     spec = decode(given, ArmSpec, units.for_joints(model.prismatic))
     franka_hand = isinstance(spec.gripper, FrankaHand)
     if franka_hand and not any(any(hull.slide) for hull in model.links[-1].hulls):
@@ -109,6 +111,23 @@ def read_arm(raw: Any, units: Units, folder: Path, known: Mapping[str, Model]) -
     return CellArm(arm, spec.self_collision, spec)
 
 
+def held_twins(own: CellArm, arms: Iterable[CellArm]) -> list[str]:
+    """The first links of those `arms` that `own`, as a limb of the same robot, has on its base.
+
+    Each of them would otherwise have to keep clear of a motionless copy of itself.
+    """
+    model, found = own.arm.model, []
+    for other in (each.arm.model for each in arms if each is not own and not each.spec.rail):
+        base, first = (link.name for link in other.links[:2])
+        if other.name == model.name and {base, first} <= model.frames.keys() and not own.spec.rail:
+            ours, theirs = (
+                m.links[0].parent_T_link @ m.frames[base].link_T_frame for m in (model, other)
+            )
+            if model.frames[first].link == 0 and np.allclose(ours, theirs, rtol=0, atol=1e-3):
+                found.append(first)
+    return found
+
+
 def _as_franka_hand(tool: Tool, given: Mapping[str, Any]) -> Tool:
     """The Hand's own values for whatever the `tool` table leaves out."""
     own: dict[str, Any] = {"position": (0.0, 0.0, HAND_LENGTH), "mass": HAND_MASS, "com": HAND_COM}
@@ -117,8 +136,8 @@ def _as_franka_hand(tool: Tool, given: Mapping[str, Any]) -> Tool:
     return structs.replace(tool, **{key: value for key, value in own.items() if key not in given})
 
 
-def _mounted_model(spec: ArmSpec, folder: Path) -> Model:
-    options = {key: getattr(spec, key) for key in _LOAD_OPTIONS}
+def _mounted_model(spec: ArmSpec, folder: Path, other_arms: Sequence[str]) -> Model:
+    options = {key: getattr(spec, key) for key in _LOAD_OPTIONS} | {"other_arms": other_arms}
     try:
         model = load_model(spec.model, spec.base, spec.tip, folder=folder, **options)
     except InputError as error:

@@ -27,6 +27,7 @@ from ulna.master.scenario.arms import (
     beside,
     check_new,
     checked_unit_name,
+    held_twins,
     read_arm,
 )
 from ulna.master.scenario.compliance import check_compliance
@@ -313,6 +314,9 @@ def _read_arms(
                     cure = "Give each arm its own, such as { position = [1, 0, 0] }."
                     raise InputError(f"puts it where {name} stands", cure, key="mount")
             arms[arm.arm.name] = arm
+    for raw, (name, arm) in zip(spec.arm, list(arms.items()), strict=True):
+        if twins := held_twins(arm, arms.values()):
+            arms[name] = read_arm(raw, units, folder, models, twins)
     return arms
 
 

@@ -15,6 +15,7 @@ from ulna.collision import fitting
 from ulna.common.poses import inverse
 from ulna.kinematics.formats import confined
 from ulna.kinematics.loading import model_warnings
+from ulna.master.scenario.loading import parse_scenario
 
 PACKAGES = Path(sysconfig.get_path("purelib"))
 FR3 = PACKAGES / "franky_sim/assets/fr3.xml"
@@ -297,6 +298,28 @@ def test_a_scenario_moves_an_arm_with_the_files_fingers(tmp_path, monkeypatch):
     summary, capture = preview(scenario, tmp_path, rate=20)
     moved = (model.fk(capture["arm.q"][-1]) - model.fk(model.home))[:3, 3]
     assert summary.status == "done" and np.allclose(moved, (0, 0.03, -0.03), atol=2e-4)
+
+
+def test_two_arms_of_one_file_do_not_meet_copies_of_each_other(tmp_path):
+    limb = arm().split("worldbody>")[1][:-2]
+    limbs = "".join(
+        f'<body name="{side}" pos="0 {y} 0"><geom size=".19"/>{limb}</body>'.replace(
+            'name="', f'name="{side}_'
+        )
+        for side, y in (("l", 0.4), ("r", -0.4))
+    )
+    (tmp_path / "two.xml").write_text(f"<mujoco><worldbody>{limbs}</worldbody></mujoco>")
+    scenario = "".join(
+        f'[[arm]]\nname = "{side}"\nmodel = "{tmp_path / "two.xml"}"\ntip = "{side}_b6"\n'
+        f"start = [0, 0.3, 0, 1, 0, 0.5]\nlocked = {{ {other}_j1 = 1 }}\n"
+        for side, other in ("lr", "rl")
+    )
+    step = '[[step]]\narm = "r"\nmove = { joints = [0.1, 0, 0, 0.8, 0, 0.5] }\n'
+    summary, capture = preview(scenario + step, tmp_path, rate=20)
+    assert summary.status == "done"
+    assert [hull.part for hull in capture.models["l"].links[0].hulls] == ["l_l"]
+    apart = parse_scenario(scenario + "mount = { position = [3, 0, 0] }")  # two such robots
+    assert len(apart.arms["l"].arm.model.links[0].hulls) == 8
 
 
 def test_a_file_that_exhausts_mujoco_is_refused(load, monkeypatch):
