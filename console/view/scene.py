@@ -61,7 +61,8 @@ class SceneView:
         points = np.concatenate(poses)[:, :3, 3]
         floors = [model.floor for model in self._models.values() if model.floor is not None]
         floor = min(floors, default=points[:, 2].min())
-        scene.add_grid("/floor", 6, 6, cell_size=0.25, position=(0, 0, floor), shadow_opacity=0,
+        under = 0, 0, floor - 0.005  # or it shows through a table at that height
+        scene.add_grid("/floor", 6, 6, cell_size=0.25, position=under, shadow_opacity=0,
                        cell_color=(222, 226, 231), section_color=(190, 196, 204))  # fmt: skip
         scene.configure_default_lights(cast_shadow=False)
         for i, (name, model) in enumerate(self._models.items()):
