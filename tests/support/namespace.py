@@ -10,7 +10,9 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-UNSHARE = ["unshare", "--net", *(["--map-root-user"] if os.geteuid() else [])]
+UNSHARE = ["unshare", "--net", "--mount", *(["--map-root-user"] if os.geteuid() else [])]
+# ROS's tracing leaves files in /dev/shm, and so does a cell that is killed.
+OWN_SHM = ["sh", "-c", 'mount -t tmpfs tmpfs /dev/shm; exec "$@"', "sh"]
 SIOCSIFFLAGS, IFF_UP = 0x8914, 1
 
 
@@ -32,7 +34,7 @@ def run_isolated(script, *args, cwd, timeout, environment=None):
         "OUTER_NETWORK": os.readlink("/proc/self/ns/net"),
         "PYTHONPATH": os.pathsep.join(paths),
     }
-    command = [*UNSHARE, sys.executable, "-P", script, *map(str, args)]
+    command = [*UNSHARE, *OWN_SHM, sys.executable, "-P", script, *map(str, args)]
     with subprocess.Popen(command, cwd=cwd, env=environment, process_group=0) as process:
         try:
             assert process.wait(timeout) == 0, "the script failed: see its output"

@@ -23,6 +23,7 @@ from ulna.cli.commands import (
     identify,
     ik,
     plan,
+    ros,
     run,
     teleop,
 )
@@ -33,7 +34,7 @@ COMMANDS: tuple[Callable[..., None], ...] = (
     captures.export, captures.plot, captures.report, cell.status, cell.stop, cell.reset,
     cell.pause, cell.resume, cell.speed, cell.keys,
     console.console, describe.describe, doctor.doctor, identify.identify_tool, ik.ik, plan.plan,
-    run.run, run.serve, run.examples, teleop.teleop,
+    ros.ros, run.run, run.serve, run.examples, teleop.teleop,
 )  # fmt: skip
 
 
