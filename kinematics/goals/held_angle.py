@@ -7,8 +7,9 @@ pseudoinverse's motion is
 
 Where that is low the angle is held whichever way the hand goes, so loops close. Elsewhere it is
 held only while that adds next to nothing to the joints' travel. Near a singularity of the angle,
-such as an upright upper arm, the coupling has no bound, and holding must save travel. Near a joint
-limit it is not held at all.
+such as an upright upper arm, the coupling has no bound, and holding must save travel. It may stay
+low until the last few degrees, so it counts as low only while the gain |J_psi N'| is high. Near a
+joint limit the angle is not held at all.
 
 None of this depends on speed, so an arm that retraces its path retraces its postures too.
 
@@ -29,6 +30,7 @@ from ulna.kinematics.goals.problem import FEEDFORWARD, TO_HAND
 # Each rule is in full force below the first value of its pair, and has faded out at the second.
 _LOW_COUPLING = 1.15, 1.45
 _REGULAR_COUPLING = 1.4, 2.0
+_LOW_GAIN = 0.15, 0.3  # rad of arm angle for a rad of self-motion
 _LITTLE_EXTRA_TRAVEL = 0.0, 0.1
 _MUCH_LESS_TRAVEL = -0.25, -0.15  # as in turning the tool about its own axis
 _NEAR_LIMIT = 0.15, 0.35  # rad
@@ -106,8 +108,8 @@ def yield_angle(
     """
     n, gain = arm.n, _find_direction(angle, arm)
     coupling = math.sqrt(max(inner(angle.row, angle.row, n) - gain * gain, 0.0)) / gain
-    regular = _below(coupling, _REGULAR_COUPLING)
-    firmness, cramped = _below(coupling, _LOW_COUPLING), _below(_room(arm), _NEAR_LIMIT)
+    regular, cramped = _below(coupling, _REGULAR_COUPLING), _below(_room(arm), _NEAR_LIMIT)
+    firmness = _below(coupling, _LOW_COUPLING) * (1.0 - _below(gain, _LOW_GAIN))
     if firmness < 1.0:
         extra = _extra_travel(angle, problem, arm, gain)
         firmness = max(firmness, _below(extra, _LITTLE_EXTRA_TRAVEL)) * regular

@@ -26,6 +26,21 @@ def test_a_held_angle_yields_as_the_upper_arm_passes_upright_and_does_not_swing_
     assert np.degrees(np.ptp(given, axis=0))[[0, 2]].min() > 60
 
 
+@pytest.mark.parametrize("aside", [0.01, 0.05])
+def test_passing_upright_asks_no_more_acceleration_of_joints_1_and_3_than_of_the_others(aside):
+    """A twitch of a degree in those two would set the duration of the whole move."""
+    rig = Rig(FR3, FR3.home)
+    path = rig.move(shifted(rig.start, [0.3, aside, -0.1]), 3)
+    peaks = np.abs(np.diff(path, 2, axis=0)).max(axis=0)
+    assert path[0, 1] < 0 < path[-1, 1] and peaks[[0, 2]].max() < peaks[[1, 3]].max()
+
+
+def test_a_move_sideways_with_the_upper_arm_upright_leaves_joint_3_alone():
+    rig = Rig(FR3, np.radians([0, -8, 0, -130, 0, 122, 45]))
+    rig.move(shifted(rig.start, [-0.01, 0.1, 0]), 2)
+    assert abs(np.degrees(rig.q[2])) < 0.5
+
+
 @pytest.mark.parametrize(("model", "q"), [(IIWA, IIWA.home), (K1207, ROWS[1])])
 def test_a_held_angle_stays_exact_where_that_is_cheap(model, q):
     rig = Rig(model, q)
