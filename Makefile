@@ -3,12 +3,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 FRANKA_SIM := $(VENV)/franka-sim
+LEROBOT_PYTHON ?= python3.12
+LEROBOT_VENV ?= $(VENV)/lerobot
 PIP := -m pip install --quiet --disable-pip-version-check
 INSTALL := $(BIN)/python $(PIP) -c constraints.txt
 # On any other processor, the wheel's kernels are for that model alone.
 COMMON_PROCESSOR = $(shell grep -qw avx2 /proc/cpuinfo && echo NUMBA_CPU_NAME=x86-64-v3 NUMBA_CPU_FEATURES=)
 
-.PHONY: run test tools lint wheel clean
+.PHONY: run test test-lerobot tools lint wheel clean
 .NOTPARALLEL:
 
 run: $(VENV)/.run
@@ -17,6 +19,11 @@ run: $(VENV)/.run
 test: tools $(VENV)/.test $(FRANKA_SIM)/.ready
 	$(BIN)/ulna compile
 	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+# LeRobot takes 6 GB, so this is no part of `test`.
+test-lerobot: $(VENV)/.test $(LEROBOT_VENV)/.ready
+	$(BIN)/ulna compile
+	LEROBOT_VENV=$(abspath $(LEROBOT_VENV)) $(BIN)/python -m pytest tests/bridges/lerobot_commands.py
 
 tools:
 	@.ci/install-tools $(PYTHON)
@@ -56,3 +63,10 @@ $(FRANKA_SIM)/.ready: tests/support/franka_sim.txt | $(VENV)/.test
 		echo "Installing franka-sim into $(FRANKA_SIM)" && \
 		$(BIN)/python -m venv $(FRANKA_SIM) && $(FRANKA_SIM)/bin/python $(PIP) -r $< && touch $@; \
 	fi
+
+$(LEROBOT_VENV)/.ready: pyproject.toml tests/support/lerobot.txt $(wildcard deploy/lerobot_robot_ulna/*) | $(BIN)/python
+	@$(LEROBOT_PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12))' || { echo 'LeRobot needs Python 3.12: make test-lerobot LEROBOT_PYTHON=/path/to/python3.12'; exit 1; }
+	@echo "Installing LeRobot and the plug-in into $(LEROBOT_VENV)"
+	$(LEROBOT_PYTHON) -m venv $(LEROBOT_VENV)
+	$(LEROBOT_VENV)/bin/python $(PIP) -c tests/support/lerobot.txt -e . ./deploy/lerobot_robot_ulna
+	@touch $@

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ulna.bridges.lerobot.cell import Address, Monitor
 from ulna.bridges.lerobot.features import ArmFeatures, Values, arm_features, numbers
-from ulna.bridges.lerobot.monitor import Monitor
 from ulna.client import CellError, Client, MotionError, State
 from ulna.common.errors import InputError, choose_from
 
@@ -23,7 +23,7 @@ _POLL = 0.02  # s
 
 
 @dataclass(kw_only=True)
-class FollowerOptions:
+class FollowerOptions(Address):
     """How a cell takes actions. In a gap, 0.25 m count as a radian."""
 
     # What an action is: "joints" or "pose"
@@ -58,10 +58,9 @@ class FollowerOptions:
 class Follower:
     """A cell as LeRobot's robot. It moves nothing until it is sent an action."""
 
-    def __init__(self, cell: Client, options: FollowerOptions, stamped: bool = False) -> None:
-        """`stamped` is for a network, which may deliver the actions unevenly."""
+    def __init__(self, cell: Client, options: FollowerOptions) -> None:
         options.check()
-        self._cell, self._options, self._stamped = cell, options, stamped
+        self._cell, self._options = cell, options
         self._monitor = Monitor(cell)
         self._arms = arm_features(cell.description, options.arms)
         self.action_keys = [
@@ -212,6 +211,7 @@ class Follower:
     def _stream_options(self, arm: ArmFeatures, target: Values) -> dict[str, Any]:
         if arm.gripper in target:
             self._widths[arm.gripper] = target[arm.gripper]
-        stamp = self._cell.time() if self._stamped else None
+        remote = "://" in (self._options.cell or "")  # a network may deliver actions unevenly
+        stamp = self._cell.time() if remote else None
         width = self._widths.get(arm.gripper)
         return {**self._options.stream, "arm": arm.name, "gripper": width, "stamp": stamp}

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from ulna.bridges.lerobot.cell import Monitor
 from ulna.bridges.lerobot.features import Values, arm_features
-from ulna.bridges.lerobot.monitor import Monitor
 from ulna.client import CellError, Client, Motion
 
 _DAY = 86400.0  # s

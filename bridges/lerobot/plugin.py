@@ -1,6 +1,7 @@
 """LeRobot's robot `ulna` and its teleoperator `ulna_leader`.
 
-LeRobot shows the comment above each field of a configuration in its `--help`.
+LeRobot shows the comment above each field of a configuration in its `--help`. It looks for
+inherited fields in the first base class alone.
 """
 
 import sys
@@ -16,40 +17,25 @@ from lerobot.robots import Robot, RobotConfig
 from lerobot.teleoperators import Teleoperator, TeleoperatorConfig
 from lerobot.utils.decorators import check_if_already_connected, check_if_not_connected
 
+from ulna.bridges.lerobot.cell import Address
 from ulna.bridges.lerobot.follower import Follower, FollowerOptions
 from ulna.bridges.lerobot.leader import Leader
-from ulna.client import CellError, Client, connect
+from ulna.client import CellError
 from ulna.common.errors import UlnaError
-
-# LeRobot's process can stall for longer than the usual lease, which would cancel an approach or
-# the guiding. A stream ends at its own timeout, whatever the lease.
-_LEASE = 2.0  # s
-
-
-@dataclass(kw_only=True)
-class _Address:
-    # The cell's name, or its tcp://host:port; by default, the only one that is running
-    cell: str | None = None
-    # For TCP: your .key_secret file
-    key: Path | None = None
-    # For TCP: the cell's .key file
-    server_key: Path | None = None
-
-    def open(self) -> Client:
-        return connect(self.cell, key=self.key, server_key=self.server_key, lease=_LEASE)
 
 
 @RobotConfig.register_subclass("ulna")
 @dataclass(kw_only=True)
-class UlnaRobotConfig(RobotConfig, FollowerOptions, _Address):
+class UlnaRobotConfig(FollowerOptions, RobotConfig):
     """A cell that `ulna serve` runs, and LeRobot's cameras."""
 
+    # LeRobot's cameras, by name
     cameras: dict[str, CameraConfig] = field(default_factory=dict)
 
 
 @TeleoperatorConfig.register_subclass("ulna_leader")
 @dataclass(kw_only=True)
-class UlnaLeaderConfig(TeleoperatorConfig, _Address):
+class UlnaLeaderConfig(Address, TeleoperatorConfig):
     """A second cell, whose arms the robot's follow."""
 
     # The cell's name, or its tcp://host:port
@@ -125,7 +111,7 @@ class UlnaRobot(_Device, Robot):
         """Connect to the cell and the cameras. Nothing moves."""
         with ExitStack() as opened:
             cell = opened.enter_context(self.config.open())
-            self._follower = Follower(cell, self.config, stamped="://" in (self.config.cell or ""))
+            self._follower = Follower(cell, self.config)
             for camera in self.cameras.values():
                 camera.connect()
                 opened.callback(camera.disconnect)

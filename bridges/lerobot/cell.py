@@ -1,13 +1,36 @@
-"""Reads a cell's state for LeRobot, passes on its warnings, and ends the command at a stop."""
+"""What the robot and the teleoperator share: finding a cell, and reading its state."""
 
 import logging
+from dataclasses import dataclass
+from pathlib import Path
 
-from ulna.client import CellError, Client, State
+from ulna.client import CellError, Client, State, connect
 
 log = logging.getLogger(__name__)
+# LeRobot's process can stall for longer than the usual lease, which would cancel an approach or
+# the guiding. A stream ends at its own timeout, whatever the lease.
+_LEASE = 2.0  # s
+
+
+@dataclass(kw_only=True)
+class Address:
+    """Where a cell is."""
+
+    # The cell's name, or its tcp://host:port; by default, the only one that is running
+    cell: str | None = None
+    # For TCP: your .key_secret file
+    key: Path | None = None
+    # For TCP: the cell's .key file
+    server_key: Path | None = None
+
+    def open(self) -> Client:
+        """A new client of the cell."""
+        return connect(self.cell, key=self.key, server_key=self.server_key, lease=_LEASE)
 
 
 class Monitor:
+    """Passes a cell's warnings on to LeRobot's log, and ends its command at a stop."""
+
     def __init__(self, cell: Client) -> None:
         self._cell, self._name = cell, cell.description["name"]
         self._last_event = cell.state().last_event
