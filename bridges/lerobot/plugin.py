@@ -4,6 +4,7 @@ LeRobot shows the comment above each field of a configuration in its `--help`. I
 inherited fields in the first base class alone.
 """
 
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
@@ -20,6 +21,7 @@ from lerobot.utils.decorators import check_if_already_connected, check_if_not_co
 from ulna.bridges.lerobot.cell import Address
 from ulna.bridges.lerobot.follower import Follower, FollowerOptions
 from ulna.bridges.lerobot.leader import Leader
+from ulna.bridges.lerobot.priority import forgo_real_time
 from ulna.client import CellError
 from ulna.common.errors import UlnaError
 
@@ -81,6 +83,8 @@ class UlnaRobot(_Device, Robot):
         super().__init__(config)
         self.config = config
         self.cameras = make_cameras_from_configs(config.cameras)
+        if self.cameras and sys.platform == "linux" and os.geteuid() == 0:
+            forgo_real_time()
 
     @cached_property
     def _keys(self) -> tuple[list[str], list[str]]:

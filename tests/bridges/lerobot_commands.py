@@ -98,7 +98,7 @@ def at_rest(cell):
 
 @pytest.fixture
 def camera():
-    """The option for LeRobot's network camera, which sees grey with some green in it."""
+    """The option for LeRobot's network camera, which sees plain green."""
     picture, ended = io.BytesIO(), threading.Event()
     Image.new("RGB", (64, 64), (51, 204, 51)).save(picture, "JPEG")
     message = {"images": {"front": base64.b64encode(picture.getvalue()).decode()}}
@@ -137,10 +137,12 @@ def test_a_gamepad_records_joints_with_a_camera_and_the_episode_replays(camera):
     with serving(GRIPPING, "cell") as cell:
         start = cell.state().arm
         timing = ("--dataset.num_episodes=2", "--dataset.episode_time_s=2")
-        run(
-            "python", GAMEPAD, "lerobot-record", "--robot.type=ulna", camera,
-            "--teleop.type=gamepad", *RECORD, *timing, "--dataset.reset_time_s=0.5",
-        )  # fmt: skip
+        options = ("--robot.type=ulna", camera, "--teleop.type=gamepad", *RECORD, *timing)
+        command = (GAMEPAD, "lerobot-record", *options, "--dataset.reset_time_s=0.5")
+        with running("python", *command) as process:
+            until(lambda: process.poll() is not None or "episode 1" in process.text(), 600)
+            assert os.sched_getscheduler(process.pid) == os.SCHED_OTHER  # after its first video
+            assert process.wait(600) == 0
         at_rest(cell)
         x, y, z = cell.state().arm.position - start.position
         assert y > 0.1 and np.hypot(x, z) < 0.002

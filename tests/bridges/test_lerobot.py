@@ -71,6 +71,19 @@ def test_it_imports_nothing_compiled():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+def test_an_encoder_cannot_outrank_the_driver():
+    take = "os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))"
+    code = f"""
+import os, subprocess, sys
+from ulna.bridges.lerobot.priority import forgo_real_time
+forgo_real_time()
+subprocess.run([sys.executable, "-c", "import os; {take}"])
+{take}
+"""
+    errors = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    assert errors.count("PermissionError") == 2
+
+
 def test_joints_and_a_gripper_follow_and_reach_the_last_action(caplog):
     with checked(GRIPPING) as cell:
         robot = follower(cell)
