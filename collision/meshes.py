@@ -64,7 +64,8 @@ def _collada(data: bytes, unwanted: tuple[str, ...]) -> tuple[bytes, float]:
 
     As in ROS, the unit applies and the up axis is ignored.
     """
-    root = markup.parse(markup.xml_text(data))
+    document, end, _ = data.partition(b"</COLLADA>")  # some files have stray bytes after it
+    root = markup.parse(markup.xml_text(document + end))
     tags = [element.tag for element in root.iter()]
     if "instance_node" in tags or tags.count("instance_geometry") > _MAX_INSTANCES:
         raise ValueError("repeating its parts could multiply the file's size without bound")

@@ -51,8 +51,8 @@ def _drawable(model: Model, remarks: list[str]) -> Model:
     if names := listed(Path(path).name for paths in lost for path in paths):
         folder = Path(next(filter(None, lost))[0]).parent
         remarks.append(
-            f"{model.name} is drawn with default looks in place of {names}, which cannot be read "
-            f"in {folder}. ulna console --visuals takes a description on this machine."
+            f"Cannot read {names} in {folder}, so {model.name} has default looks there. "
+            "Name a description with --visuals."
         )
     kept = [bool(link.visuals) and not paths for link, paths in zip(model.links, lost, strict=True)]
     if all(kept):

@@ -106,7 +106,9 @@ def test_a_capture_without_visuals_is_drawn_as_its_hulls(tmp_path):
 
 
 def test_a_mesh_file_keeps_its_materials_colours(tmp_path):
-    finger = coloured_triangles(ROBOTS / "panda_description/meshes/visual/finger.dae")
+    data = (ROBOTS / "panda_description/meshes/visual/finger.dae").read_bytes()
+    (tmp_path / "a.dae").write_bytes(data + b"\0\0stray")  # like ROS-Industrial's iiwa
+    finger = coloured_triangles(tmp_path / "a.dae")
     colours = sorted(colour for _, colour in finger)
     assert np.allclose(colours, [(0.25, 0.25, 0.25, 1), (0.9, 0.92, 0.93, 1)], atol=0.01)
     faces = "v 0 0 0\nv 1 0 0\nv 0 1 0\nv 0 0 1\nusemtl a\nf 1 2 3\nusemtl b\nf 1 2 4\n"
