@@ -45,6 +45,10 @@ class Visual:
     slide: Vec = ZERO  # how far it moves as the gripper opens by one metre, in link axes
     swing: Vec = ZERO  # and how far it turns about its own origin, as a rotation vector
 
+    # The names that the items of `Link.meshes` have in release 0.1.
+    link_T_mesh = property(lambda visual: visual.link_T_visual)
+    scale = property(lambda visual: visual.size)
+
     def transformed(self, new_T_old: Array) -> "Visual":
         slide, swing = (vec((new_T_old[:3, :3] @ v).tolist()) for v in (self.slide, self.swing))
         return replace(self, link_T_visual=new_T_old @ self.link_T_visual, slide=slide, swing=swing)

@@ -186,7 +186,9 @@ def test_a_model_that_was_stored_with_meshes_alone_keeps_them():
     for link in stored["links"]:
         del link["visuals"]
     again = model_from_dict(stored)
-    assert again.links[2].meshes[0].path.endswith("link2.dae")
+    (mesh,) = again.links[2].meshes
+    assert mesh.path.endswith("link2.dae") and mesh.scale == (1, 1, 1)
+    np.testing.assert_allclose(mesh.link_T_mesh, np.eye(4), atol=1e-9)
     np.testing.assert_array_equal(placed(again, model.home), placed(model, model.home))
 
 
