@@ -165,6 +165,8 @@ class ArmFeatures:
 
 def arm_features(description: Mapping[str, Any], names: Sequence[str]) -> list[ArmFeatures]:
     """Of the named arms, or else of all. With several, each name starts with its arm's."""
+    if "grippers" not in description:
+        raise InputError("the cell runs an older Ulna", "Use the same release on both sides.")
     known = list(description["models"])
     for name in names:
         if name not in known:

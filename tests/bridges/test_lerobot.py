@@ -229,6 +229,9 @@ def test_bad_actions_and_options_move_nothing(caplog):
         for _ in range(2):
             assert joints.send(q | {"gripper.pos": -0.002, "x.vel": 0})["gripper.pos"] == 0
         assert caplog.text.count("no x.vel") == 1
+        del cell.description["grippers"]
+        with pytest.raises(ulna.InputError, match="older Ulna"):
+            follower(cell)
 
 
 def test_a_stop_ends_it_even_if_it_was_reset_unseen():
