@@ -27,8 +27,8 @@ name has no `ulna.` is only handed to you: do not import it, since its module ma
 # A colon marks a type that users are handed, and do not import.
 SECTIONS = {
     "Commanding a cell": """
-        ulna.connect ulna.lockstep ulna.Client ulna.client.Motion ulna.client.State
-        ulna.client.ArmState ulna.master.preview:Preview""",
+        ulna.connect ulna.lockstep ulna.Client ulna.client.LockstepClient ulna.client.Motion
+        ulna.client.State ulna.client.ArmState ulna.master.preview:Preview""",
     "Running a scenario": """
         ulna.run ulna.master.supervision.summary:Summary
         ulna.identify_tool ulna.trajectory.behaviours.tool:ToolFit""",
