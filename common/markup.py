@@ -12,6 +12,7 @@ MAX_DEPTH = 64
 MAX_ELEMENTS = 200_000
 _DECLARED = re.compile(rb"\s*<\?xml[^>]{0,80}encoding\s*=\s*[\"']([\w.-]+)")
 _DECLARATION = re.compile(r"<\?xml\s[^>]{0,200}\?>")
+_COMMENT = re.compile(r"<!\[CDATA\[.*?(?:]]>|\Z)|<!--(.*?)(?:-->|\Z)", re.DOTALL)
 
 
 def as_declared(data: bytes) -> bytes:
@@ -23,8 +24,15 @@ def as_declared(data: bytes) -> bytes:
 
 
 def xml_text(data: bytes) -> str:
-    """The document without its declaration, which editors misplace and leave out of date."""
-    return _DECLARATION.sub("", decode_text(as_declared(data)), count=1)
+    """The document without its declaration, which editors misplace and leave out of date.
+
+    Comments are emptied but for their line breaks. ROS and MuJoCo allow `--` in one; XML does not.
+    """
+
+    def emptied(found: re.Match[str]) -> str:
+        return found[0] if found[1] is None else "<!--" + "\n" * found[1].count("\n") + "-->"
+
+    return _COMMENT.sub(emptied, _DECLARATION.sub("", decode_text(as_declared(data)), count=1))
 
 
 def parse(text: str) -> Element:

@@ -24,6 +24,7 @@ def call(function: str, *arguments: Any, seconds: int, memory: int, failure: Inp
     """The result of `function`, named as "module:name". Its InputError is raised here.
 
     `failure` is raised if it crashes, or passes `seconds` of processor time or `memory` bytes.
+    The child is a new interpreter, so any thread or daemonic process may call this.
     """
     try:
         child = subprocess.run(
@@ -35,8 +36,11 @@ def call(function: str, *arguments: Any, seconds: int, memory: int, failure: Inp
         )
     except subprocess.TimeoutExpired:
         raise failure from None
-    if child.returncode:
-        raise failure from RuntimeError(child.stderr.decode(errors="replace")[-2000:])
+    if child.returncode or not child.stdout:  # where SIGCHLD is ignored, every status is zero
+        printed = child.stderr.decode(errors="replace").strip()[-2000:]
+        if child.returncode == 1 and "MemoryError" not in printed:  # such as a broken installation
+            failure = InputError(f"its parser failed: {printed.rpartition(chr(10))[2]:.300}")
+        raise failure from RuntimeError(printed)
     if isinstance(answer := pickle.loads(child.stdout), InputError):
         raise answer
     return answer

@@ -24,5 +24,4 @@ class Description:
     gravity: tuple[float, ...] | None = None  # in the world
     tied: set[str] = field(default_factory=set)  # joints in a constraint that no mimic expresses
     unweighed: set[str] = field(default_factory=set)  # links whose mass needs a missing mesh
-    masks: dict[str, tuple[int, int]] = field(default_factory=dict)  # contype and conaffinity
-    contacts: dict[frozenset[str], bool] = field(default_factory=dict)  # <pair> and <exclude>
+    excluded: set[frozenset[str]] = field(default_factory=set)  # pairs of links not to watch

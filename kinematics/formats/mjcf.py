@@ -11,9 +11,8 @@ from ulna.kinematics.chain import GRAVITY
 from ulna.kinematics.formats import confined
 from ulna.kinematics.formats.description import WORLD, Description
 from ulna.kinematics.formats.estimates import WARNING, listed
-from ulna.kinematics.formats.tree import Tree
+from ulna.kinematics.formats.tree import ENDLESS, Tree
 from ulna.kinematics.model import Model
-from ulna.kinematics.parts import Pair
 
 MAX_SECONDS = 30  # of processor time
 MAX_MEMORY = 4 << 30
@@ -24,7 +23,7 @@ _SLACK = 1e-3  # rad or m: a keyframe's rounding may put it this far past a limi
 def read(path: Path) -> Description:
     """The file's bodies and sites as URDF links, each with its masses, shapes and visual meshes."""
     failure = InputError(
-        f"MuJoCo did not compile it within {MAX_SECONDS} s and {MAX_MEMORY >> 30} GiB",
+        f"MuJoCo crashed, or did not compile it within {MAX_SECONDS} s and {MAX_MEMORY >> 30} GiB",
         "Keep only the arm.",
     )
     return confined.call(
@@ -35,16 +34,18 @@ def read(path: Path) -> Description:
 def completed(model: Model, file: Description, tree: Tree, notes: list[str]) -> Model:
     """The model with what its file says beyond URDF."""
     if tied := [joint.name for joint in model.joints if joint.name in file.tied]:
-        notes.append(
-            f"{WARNING}an equality constraint ties {listed(tied)}, but Ulna moves each by itself."
-        )
+        notes.append(f"{WARNING}a constraint ties {listed(tied)}, but Ulna moves each by itself.")
     if unweighed := [name for name in model.frames if name in file.unweighed]:
         notes.append(f"{WARNING}the mass of {listed(unweighed)} is a guess: a mesh is missing.")
     if balls := [edge.name for edge in tree.below(model.links[-1].name) if edge.kind == "ball"]:
         notes.append(f"{WARNING}the chain ends before the ball joint {listed(balls)}.")
     if file.gravity is not None:
         model = _in_world(model, file, tree, notes)
-    return replace(model, home=_home(model, file, notes), disabled_pairs=_pairs(model, file, notes))
+        _note_endless(model, notes)
+    parts = dict.fromkeys(hull.part for link in model.links for hull in link.hulls)
+    pairs = (pair for pair in combinations(parts, 2) if frozenset(pair) in file.excluded)
+    excluded = tuple((*pair, "MJCF: exclude") for pair in pairs)
+    return replace(model, home=_home(model, file, notes), disabled_pairs=excluded)
 
 
 def _in_world(model: Model, file: Description, tree: Tree, notes: list[str]) -> Model:
@@ -68,6 +69,16 @@ def _in_world(model: Model, file: Description, tree: Tree, notes: list[str]) -> 
     return replace(model, floor=file.floor + float(base_T_world[2, 3]))
 
 
+def _note_endless(model: Model, notes: list[str]) -> None:
+    """A real arm may have some hinges that turn without end, but hardly all, and no such slide."""
+    if endless := [joint for joint in model.joints if joint.upper - joint.lower >= 2 * ENDLESS]:
+        unlikely = len(endless) == model.n or any(joint.prismatic for joint in endless)
+        notes.append(
+            f"{WARNING if unlikely else 'Assumed: '}nothing ends the travel of "
+            f"{listed(joint.name for joint in endless)}. The file gives no range."
+        )
+
+
 def _home(model: Model, file: Description, notes: list[str]) -> tuple[float, ...] | None:
     if not file.home:
         return None
@@ -77,25 +88,3 @@ def _home(model: Model, file: Description, notes: list[str]) -> tuple[float, ...
         notes.append("Left out: the keyframe 'home', which is outside the joints' ranges.")
         return None
     return tuple(home.tolist())
-
-
-def _pairs(model: Model, file: Description, notes: list[str]) -> tuple[Pair, ...]:
-    """The pairs of parts between which MuJoCo would make no contact."""
-    parts = {h.part: i for i, link in enumerate(model.links) for h in link.hulls}
-    pairs = [(a, b) for a, b in combinations(parts, 2) if parts[a] != parts[b]]
-    pairs = [(a, b) for a, b in pairs if a in file.masks and b in file.masks]
-    masked = {
-        (a, b)
-        for a, b in pairs
-        if not (file.masks[a][0] & file.masks[b][1] or file.masks[a][1] & file.masks[b][0])
-    }
-    # Many files turn off all of a robot's own contacts, only to simulate it faster.
-    if masked and masked >= {(a, b) for a, b in pairs if parts[a] and parts[b]} != set():
-        notes.append("Left out: contype and conaffinity, which would turn off self-collision.")
-        masked.clear()
-    ruled = {pair: file.contacts.get(frozenset(pair)) for pair in pairs}
-    return tuple(
-        (*pair, "MJCF: exclude" if touch is False else "MJCF: contype and conaffinity")
-        for pair, touch in ruled.items()
-        if touch is False or (touch is None and pair in masked)
-    )

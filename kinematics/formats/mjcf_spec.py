@@ -1,7 +1,10 @@
 """Opens an MJCF file with MuJoCo, and compiles it without the assets that it only draws."""
 
 import glob
+import html
 import os
+import re
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,7 +21,9 @@ from ulna.common.text import read_bytes
 MAX_BYTES = 16 << 20  # of each file
 MAX_FILES = 100
 _MESH = mujoco.mjtGeom.mjGEOM_MESH
+_ARENA = 256 << 20  # bytes; a file may ask for gigabytes, to simulate its contacts in
 _STAND_IN = 0.03  # m: the radius of the sphere that takes the place of a mesh
+_REFERENCE = re.compile(r"""<(include|model)(\s(?:[^<>]*?\s)?)file\s*=\s*("[^"]*"|'[^']*')""")
 
 
 @dataclass
@@ -42,49 +47,56 @@ class Compiled:
 def compiled(path: Path) -> Compiled:
     texts: dict[str, bytes] = {}
     path = path.parent.resolve() / path.name  # MuJoCo takes ".." without following links
-    _gather(path, (path,), texts)
-    name = str(path) if path.suffix == ".xml" else f"{path}.xml"  # it opens no other kind
-    texts[name] = texts[str(path)]
+    name = _gather(path, (path,), texts)
     mujoco.set_mju_user_warning(lambda _: None)  # or it writes a log into the working directory
     try:
         return _compiled(mujoco.MjSpec.from_file(name, include=texts))
     except (ValueError, mujoco.FatalError) as error:
         text = " ".join(str(error).replace("\n", "; ").split()).removeprefix("Error: ")
-        raise InputError(f"MuJoCo: {text[:400].rstrip('.; ')}", "Correct the file.") from None
+        text = re.sub(r"\.[0-9a-f]{8}\.xml", "", text)[:400].rstrip(".; ")
+        cure = "Correct the file, or one that it names." if len(texts) > 1 else "Correct the file."
+        raise InputError(f"MuJoCo: {text}", cure) from None
 
 
-def _gather(path: Path, models: tuple[Path, ...], texts: dict[str, bytes]) -> None:
+def _gather(path: Path, models: tuple[Path, ...], texts: dict[str, bytes]) -> str:
     """Add a file and those that it names, checked and in UTF-8, which is all that MuJoCo reads.
 
+    Gives its name in `texts`. That is unique without its folder, which MuJoCo ignores there.
     models: the file that this one is or is included in, after those that attach that.
     """
+    if (alias := f"{path}.{zlib.crc32(bytes(path)):08x}.xml") in texts:
+        return alias
     if len(texts) >= MAX_FILES:
         raise InputError(f"is made of more than {MAX_FILES} files", "Keep only the arm.")
+    texts[alias] = b""  # an include may lead back here, which MuJoCo reports
     with located(file=path):
-        text = markup.xml_text(read_bytes(path, MAX_BYTES))
-        root = markup.parse(text)
-    if path == models[-1]:
-        # An attached model's meshes keep its compiler settings, but not the name of its folder.
-        # Textures are never read, so their setting is free to carry it.
-        head, end, tail = text.rpartition("</mujoco")
-        if end:
-            text = f"{head}<compiler texturedir={quoteattr(str(path.parent))}/>{end}{tail}"
-    texts[str(path)] = text.encode()
-    for element in (*root.iter("include"), *root.iter("model")):
-        name = element.get("file", "").replace("\\", "/")
+        markup.parse(text := markup.xml_text(read_bytes(path, MAX_BYTES)))
+
+    def renamed(found: re.Match[str]) -> str:
+        tag, name = found[1], html.unescape(found[3][1:-1]).replace("\\", "/")
         places = (Path(os.path.normpath(f.parent / name)) for f in (models[-1], path))
         if not (other := next(filter(os.path.isfile, places), None)):
-            problem, cure = f"there is no file '{name[:200]}'", "Check its path."
-            raise InputError(problem, cure, key=element.tag, file=path)
+            problem = f"there is no file '{name[:200]}'"
+            raise InputError(problem, "Check its path.", key=tag, file=path)
         if other in models:
-            raise InputError(f"'{name}' leads back to it", "Remove it.", key=element.tag, file=path)
-        attached = element.tag == "model"
-        if str(other) not in texts and (not attached or other.suffix.lower() == ".xml"):
-            _gather(other, (*models, other) if attached else models, texts)
+            raise InputError(f"'{name}' leads back to it", "Remove it.", key=tag, file=path)
+        if tag == "include" or other.suffix.lower() == ".xml":
+            name = _gather(other, models if tag == "include" else (*models, other), texts)
+        return f"<{tag}{found[2]}file={quoteattr(name)}"
+
+    text = _REFERENCE.sub(renamed, text)
+    head, end, tail = text.rpartition("</mujoco")
+    if end and path == models[-1]:
+        # An attached model's meshes keep its compiler settings, but not the name of its folder.
+        # Textures are never read, so their setting is free to carry it.
+        text = f"{head}<compiler texturedir={quoteattr(str(path.parent))}/>{end}{tail}"
+    texts[alias] = text.encode()
+    return alias
 
 
 def _compiled(spec: Any) -> Compiled:
     spec.compiler.fusestatic = spec.compiler.discardvisual = spec.compiler.usethread = False
+    spec.memory = _ARENA
     for material in spec.materials:
         material.textures = [""] * len(material.textures)
     for element in (*spec.lights, *spec.skins, *spec.textures):

@@ -14,6 +14,7 @@ import numpy as np
 from mujoco import mjtEq, mjtGeom, mjtJoint, mjtObj
 
 from ulna.kinematics.formats.description import ANCHOR, BALL, SITE, WORLD, Description
+from ulna.kinematics.formats.estimates import WARNING, listed
 from ulna.kinematics.formats.mjcf_spec import Compiled, compiled
 
 _Pose = tuple[Any, Any]  # a position, and a quaternion with w first
@@ -43,6 +44,8 @@ class _Writer:
         self.efforts = _efforts(source.spec, m)
         self.held: dict[int, float] = {}  # how far from `ref` an equality holds a joint
         self._equalities()
+        for tendon in np.flatnonzero(m.tendon_limited):
+            self._tie(_wrapped(m, tendon))
         for i in range(1, m.nbody):
             self._body(i)
         for site in filter(lambda site: site.name, map(m.site, range(m.nsite))):
@@ -129,29 +132,29 @@ class _Writer:
         self.description.tied |= {self.joints[j].attrib["name"] for j in joints}
 
     def _geoms(self) -> None:
-        m, masks, unused = self.m, self.description.masks, list[str]()
+        m, unused = self.m, list[str]()
         paired = {*m.pair_geom1, *m.pair_geom2}
         # Some files, such as robosuite's, expect a viewer to hide group 0 under such meshes.
         drawn = (m.geom_contype | m.geom_conaffinity == 0) & np.isin(m.geom_group, (1, 2))
         skinned = {m.geom_bodyid[i] for i in self.source.files if drawn[i]}
         for geom in map(m.geom, range(m.ngeom)):
             body = geom.bodyid[0]
-            contype, conaffinity = int(geom.contype[0]), int(geom.conaffinity[0])
-            covered = body in skinned and not geom.group[0] and (contype or conaffinity)
+            solid = geom.contype[0] or geom.conaffinity[0]
+            covered = body in skinned and not geom.group[0] and solid
             if geom.group[0] < 3 and not covered:  # the groups that MuJoCo shows
                 self._visual(geom)
-            if not (contype or conaffinity or geom.id in paired):
+            if not (solid or geom.id in paired):
                 continue
             if shape := self._shape(geom):
                 collision = _placed(self.links[body], "collision", (geom.pos, geom.quat))
                 SubElement(collision, "geometry").extend(shape)
-                before = masks.get(self.names[body], (0, 0))
-                masks[self.names[body]] = before[0] | contype, before[1] | conaffinity
             elif not self._floor(geom):
                 unused.append(geom.name or f"geom{geom.id}")
         if unused:
-            what = "walls, height fields and SDF shapes"
-            self.description.notes.append(f"Left out, as {what} are: {', '.join(unused[:8])}.")
+            self.description.notes.append(
+                f"{WARNING}nothing keeps the arm clear of {listed(unused)}: tilted planes, height "
+                "fields and SDF shapes are left out. Declare obstacles in their place."
+            )
 
     def _shape(self, geom: Any) -> list[Element]:
         """One element, or none if URDF has no such shape."""
@@ -209,11 +212,12 @@ class _Writer:
         return bool(level)
 
     def _contacts(self) -> None:
-        m, contacts = self.m, self.description.contacts
+        """A `<pair>` overrules an `<exclude>`."""
+        m, excluded = self.m, self.description.excluded
         for signature in m.exclude_signature.tolist():
-            contacts[frozenset(self.names[i] for i in divmod(signature, 1 << 16))] = False
+            excluded.add(frozenset(self.names[i] for i in divmod(signature, 1 << 16)))
         for geoms in zip(m.pair_geom1, m.pair_geom2, strict=True):
-            contacts[frozenset(self.names[m.geom_bodyid[g]] for g in geoms)] = True
+            excluded.discard(frozenset(self.names[m.geom_bodyid[g]] for g in geoms))
 
     def _home(self) -> None:
         """An attached model's keyframes have its prefix."""
@@ -248,12 +252,17 @@ def _efforts(spec: Any, m: Any) -> list[float]:
     return [min(-low, high) if low < 0 < high else max(-low, high) for low, high in ranges]
 
 
+def _wrapped(m: Any, tendon: int) -> set[int]:
+    """The joints of a fixed tendon."""
+    wraps = m.tendon_adr[tendon] + np.arange(m.tendon_num[tendon])
+    return {m.wrap_objid[w] for w in wraps if m.wrap_type[w] == mujoco.mjtWrap.mjWRAP_JOINT}
+
+
 def _constrained(m: Any, e: int) -> set[int]:
     """The joints that an equality between tendons, bodies or sites ties together."""
     ends = [end for end in (m.eq_obj1id[e], m.eq_obj2id[e]) if end >= 0]
     if m.eq_type[e] == mjtEq.mjEQ_TENDON:
-        wraps = [m.tendon_adr[t] + k for t in ends for k in range(m.tendon_num[t])]
-        return {m.wrap_objid[w] for w in wraps if m.wrap_type[w] == mujoco.mjtWrap.mjWRAP_JOINT}
+        return {joint for tendon in ends for joint in _wrapped(m, tendon)}
     if mjtEq(m.eq_type[e]) not in (mjtEq.mjEQ_CONNECT, mjtEq.mjEQ_WELD):
         return set()
     loop: set[int] = set()

@@ -16,13 +16,19 @@ from ulna.kinematics.formats.estimates import listed
 from ulna.kinematics.formats.landmarks import unit
 
 MAX_LINKS = 2000
+ENDLESS = 1e6  # a limit beyond this is an exporter's way to write "none"
 MOVING = ("revolute", "continuous", "prismatic")
 _KINDS = (*MOVING, "fixed", "floating", "planar", "ball")
 _ARM = 5  # a branch of this many joints is an arm; a shorter one is a finger or a neck
 _JAW = re.compile("gripper|finger|jaw", re.IGNORECASE)
-_SENSOR = re.compile("cam|optical|sensor|imu|laser|lidar", re.IGNORECASE)
+SENSOR = re.compile("cam|optical|sensor|imu|laser|lidar", re.IGNORECASE)
 # The names of a tool's frame, the likeliest first, each with more that are usual for MJCF sites
-_TIP_NAMES = {"tcp": "pinch|grip", "tool0": "tool", "ee|eef": "effector", "flange": "attachment"}
+_TIP_NAMES = {
+    "tcp": "pinch|grip|gripper",
+    "tool0": "tool",
+    "ee|eef": "effector",
+    "flange": "attachment",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,7 +239,7 @@ class Tree:
     def is_marker(self, link: str) -> bool:
         """Whether a link may mark a tool's point: no shape, nothing on it, and no sensor."""
         shaped = any(self.links[link].find(tag) is not None for tag in ("visual", "collision"))
-        return not (shaped or self.children[link] or _SENSOR.search(link))
+        return not (shaped or self.children[link] or SENSOR.search(link))
 
     def _tool_frame(self, link: str) -> str:
         rigid = [link, *self.fixed_to(link)]

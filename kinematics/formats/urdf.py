@@ -15,18 +15,18 @@ import numpy as np
 from ulna.collision.shapes import Hull
 from ulna.common import markup
 from ulna.common.errors import InputError, located
+from ulna.common.schema import decode
 from ulna.kinematics.chain import MAX_LINKS
 from ulna.kinematics.formats import estimates, joint_limits, landmarks, link_hulls, macros, mjcf
 from ulna.kinematics.formats.bodies import Body, MeshFiles
 from ulna.kinematics.formats.branches import Branches
 from ulna.kinematics.formats.description import Description
-from ulna.kinematics.formats.tree import MOVING, Edge, Tree, number
+from ulna.kinematics.formats.tree import ENDLESS, MOVING, SENSOR, Edge, Tree, number
 from ulna.kinematics.formats.urdf_visuals import Visuals
 from ulna.kinematics.model import Model
 from ulna.kinematics.parts import Frame, Joint, Link
 
 _OWN_FRAMES = ("tip", "flange", *landmarks.LANDMARKS)
-_ENDLESS = 1e6  # a limit beyond this is an exporter's way to write "none"
 _SHORT_LINK = 0.05  # m; a shorter link that has no shape is taken for a mere frame
 
 
@@ -44,7 +44,7 @@ def read(
     tree, notes = Tree(file.robot), file.notes
     base, tip = _ends(tree, base, tip, notes)
     with located("other_arms"):
-        firsts = [landmarks.matching(name, list(tree.links)) for name in other_arms]
+        firsts = [landmarks.matching(n, list(tree.links)) for n in decode(other_arms, list[str])]
     others = {link for first in firsts for link in tree.limb(first, base, tip)}
     edges = [edge for edge in tree.seen_from(base) if edge.child not in others]
     if others:
@@ -131,6 +131,8 @@ def _ends(tree: Tree, base: str | None, tip: str | None, notes: list[str]) -> tu
             f"{estimates.WARNING}the tip is '{tip}', but the tool's point may be further on, at "
             f"{estimates.listed(beyond)}. Set tip to choose."
         )
+    elif not tip_given and SENSOR.search(tip):
+        notes.append(f"{estimates.WARNING}the tip is '{tip}', a sensor's name. Set tip to choose.")
     return base, tip
 
 
@@ -190,17 +192,17 @@ def _joint(edge: Edge, notes: list[str]) -> Joint:
     """Rates that the file leaves out, or gives as zero, are NaN for `estimates.limits`."""
     limit, slides = edge.element.find("limit"), edge.kind == "prismatic"
     lower, upper = number(limit, "lower", 0.0), number(limit, "upper", 0.0)
-    if edge.kind == "continuous" or (not slides and min(-lower, upper) > _ENDLESS):
+    if edge.kind == "continuous" or (not slides and min(-lower, upper) > ENDLESS):
         lower, upper = -math.inf, math.inf
     elif lower == upper == 0 and not slides:
         lower, upper = -math.pi, math.pi
         notes.append(f"Assumed: {edge.name} turns 180 degrees each way; the file gives no range.")
     else:
-        lower, upper = max(lower, -_ENDLESS), min(upper, _ENDLESS)
+        lower, upper = max(lower, -ENDLESS), min(upper, ENDLESS)
         if lower >= upper and edge.element.find("mimic") is None:
             raise InputError("leaves no range", "Give lower and upper, in order.", key="limit")
     rates = [number(limit, key, 0.0) for key in ("velocity", "acceleration", "jerk", "effort")]
-    v, a, j, effort = (rate if 0 < rate < _ENDLESS else math.nan for rate in rates)
+    v, a, j, effort = (rate if 0 < rate < ENDLESS else math.nan for rate in rates)
     return Joint(edge.name, lower, upper, v, a, j, effort if effort > 0 else math.inf, slides)
 
 

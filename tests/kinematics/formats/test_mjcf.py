@@ -10,8 +10,8 @@ import pytest
 from support.models import bare_arm, postures
 from support.runs import preview
 
-from ulna import InputError, load_model
-from ulna.collision import fitting
+from ulna import InputError, load_capture, load_model
+from ulna.collision import fitting, outlines
 from ulna.common.poses import inverse
 from ulna.kinematics.formats import confined
 from ulna.kinematics.loading import model_warnings
@@ -107,10 +107,12 @@ def assert_like_mujoco(model, m, followers=()):
 )
 def test_other_peoples_models_agree_with_mujoco(file, tip, joints, monkeypatch):
     monkeypatch.setattr(fitting, "hulls", lambda *_, **__: (fitting.box(0.01, 0.01, 0.01),))
+    monkeypatch.setattr(outlines, "capsules", lambda *_: ())
     model, spec = load_model(file, tip=tip), mujoco.MjSpec.from_file(str(file))
     if file == FR3:  # its meshdir is wrong, and only its base is weighed from meshes
         for element in (*spec.geoms, *spec.meshes):
             spec.delete(element)
+    spec.compiler.discardvisual = OPENARM in file.parents  # or reading them takes most of the time
     assert model.n == joints
     assert_like_mujoco(model, spec.compile())
 
@@ -206,23 +208,19 @@ def test_a_scene_gives_its_floor_and_home_and_its_loose_things_are_left_out(load
     key = '<keyframe><key name="home" qpos="0 0 0 1 0 0 0 .1 .2 .3 .4 .5 {}"/></keyframe>'
     model = load(arm(key.format(0.6), world=world))
     assert (model.floor, model.home) == (-0.1, (0.1, 0.2, 0.3, 0.4, 0.5, 0.6))
-    assert not model.links[0].shapes and not model_warnings(model)
+    (warning,) = model_warnings(model)
+    assert not model.links[0].shapes and "clear of wall:" in warning
     assert any(note.endswith("ball, target.") for note in model.notes)
-    assert any(note.startswith("Left out") and "wall." in note for note in model.notes)
     other = load(arm(key.format(9), world=world), base="b1")
     assert other.floor is None and abs(other.home[-1]) < 3
 
 
-def test_contact_rules_choose_the_pairs_unless_they_free_them_all(load):
-    def freed(text):
-        return {(a, b): why for a, b, why in load(text).disabled_pairs}
-
-    rules = '<contact><exclude body1="b5" body2="b1"/><pair geom1="g6" geom2="g2"/></contact>'
-    text = arm(rules).replace('"g6" type', '"g6" contype="2" conaffinity="2" type')
-    masked = {(f"b{i}", "b6"): "MJCF: contype and conaffinity" for i in (1, 3, 4, 5)}
-    assert freed(text) == {("b1", "b5"): "MJCF: exclude", **masked}
-    assert ("b1", "b6", "MJCF: contype and conaffinity") in load(text).unwatched_pairs
-    assert not freed(arm('<default><geom conaffinity="0"/></default>'))
+def test_only_an_exclude_frees_a_pair_from_self_collision_checks(load):
+    rules = '<contact><exclude body1="b5" body2="b1"/><exclude body1="b2" body2="b6"/>'
+    rules += '<pair geom1="g6" geom2="g2"/></contact><default><geom conaffinity="0"/></default>'
+    model = load(arm(rules).replace('"g3" type', '"g3" conaffinity="1" type'))
+    assert model.disabled_pairs == (("b1", "b5", "MJCF: exclude"),)
+    assert ("b1", "b6") not in [pair[:2] for pair in model.unwatched_pairs]
 
 
 @pytest.mark.parametrize(
@@ -232,8 +230,14 @@ def test_contact_rules_choose_the_pairs_unless_they_free_them_all(load):
         (arm('<equality><joint joint1="j2" joint2="j4" polycoef="0 1 1"/></equality>'), "j2, j4,"),
         (arm('<equality><connect body1="b2" body2="b4" anchor="0 0 0"/></equality>'), "j3, j4,"),
         (arm(hand='<body><joint name="w" type="ball"/><geom size=".1"/></body>'), "ball joint w"),
+        (arm('<tendon><fixed range="-1 1"><joint joint="j2" coef="1"/><joint joint="j4" coef="1"/>'
+             "</fixed></tendon>"), "ties j2, j4,"),
+        (arm().replace("range=", "user="), "nothing ends the travel of j1, j2, j3"),
+        (arm(third='type="slide" limited="false"'), "nothing ends the travel of j3."),
+        (arm(hand='<body name="wrist_camera"/>'), "'wrist_camera', a sensor's name"),
     ],
-)
+    ids=range(8),
+)  # fmt: skip
 def test_what_cannot_be_followed_is_a_warning(load, text, warning):
     assert warning in " ".join(model_warnings(load(text)))
 
@@ -245,12 +249,13 @@ def test_what_cannot_be_followed_is_a_warning(load, text, warning):
         (arm().replace("<worldbody>", '<worldbody><body name="top"><freejoint/><geom size="1"/>')
          .replace("</worldbody>", "</body></worldbody>"), {"base": "world"}, "base = 'top'"),
         (arm(world=arm().split("worldbody>")[1][:-2].replace('name="', 'name="x')), {}, "xb6, b6"),
-        (arm(third='axes="0 0 1"'), {}, "arm.xml: MuJoCo: .*'axes'.*line 4"),
+        ("<!--\n-->" + arm(third='axes="0 0 1"'), {}, "arm.xml: MuJoCo: .*'axes'.*line 5"),
         (arm('<include file="gone.xml"/>'), {}, "include: there is no file 'gone.xml'"),
         (arm('<asset><model name="m" file="arm.xml"/></asset>'), {}, "leads back to it"),
         (arm(joints=70), {}, "nested more than 64"),
         ("<mujoco/>", {}, "no joint moves"),
         (arm(), {"tip": "b7"}, "there is no link 'b7'"),
+        (arm(), {"other_arms": "b1"}, "other_arms: .*list"),
     ],
 )  # fmt: skip
 def test_a_bad_file_is_refused(load, text, options, message):
@@ -270,6 +275,22 @@ def test_a_file_and_those_that_it_names_may_be_in_any_encoding(load, tmp_path, e
     assert load(text.encode(encoding)).links[-1].name == "l/Händ"
 
 
+def test_files_of_one_name_in_several_folders_are_told_apart(load, tmp_path):
+    parts = {
+        "robot/arm.xml": arm(hand='<include file="hand/part.xml"/>'),
+        "robot/hand/part.xml": '<mujoco><site name="tcp"/><geom type="mesh" mesh="c"/></mujoco>',
+        "R&D/part.xml": '<mujoco><asset><mesh name="c" file="c.obj" scale=".01 .01 .01"/></asset>'
+        "</mujoco>",
+        "R&D/c.obj": CUBE,
+    }
+    for name, text in parts.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    model = load("""<mujoco><!-- ---- <include file="old.xml"/> ---- -->
+        <include file = 'R&amp;D/part.xml'/><include file="robot/arm.xml"/></mujoco>""")
+    assert "tcp" in model.frames and len(model.links[-1].hulls) == 2
+
+
 def test_the_content_decides_the_format_and_not_the_name(load, tmp_path):
     assert load(bare_arm()).n == 7
     for name in ("ARM.XML", "arm.mjcf"):
@@ -286,7 +307,6 @@ def test_a_scenario_moves_an_arm_with_the_files_fingers(tmp_path, monkeypatch):
     (tmp_path / "arm.xml").write_text(arm(more, hand))
     model = load_model(tmp_path / "arm.xml")
     assert any("left, right open by 80 mm" in note for note in model.notes)
-    monkeypatch.setattr(confined, "call", IN_A_PROCESS)
     scenario = f"""
     [[arm]]
     model = "{tmp_path / "arm.xml"}"
@@ -296,7 +316,9 @@ def test_a_scenario_moves_an_arm_with_the_files_fingers(tmp_path, monkeypatch):
     duration = 1
     """
     summary, capture = preview(scenario, tmp_path, rate=20)
-    moved = (model.fk(capture["arm.q"][-1]) - model.fk(model.home))[:3, 3]
+    (tmp_path / "arm.xml").unlink()
+    stored = load_capture(capture.path).models["arm"]
+    moved = (stored.fk(capture["arm.q"][-1]) - model.fk(model.home))[:3, 3]
     assert summary.status == "done" and np.allclose(moved, (0, 0.03, -0.03), atol=2e-4)
 
 
@@ -320,6 +342,14 @@ def test_two_arms_of_one_file_do_not_meet_copies_of_each_other(tmp_path):
     assert [hull.part for hull in capture.models["l"].links[0].hulls] == ["l_l"]
     apart = parse_scenario(scenario + "mount = { position = [3, 0, 0] }")  # two such robots
     assert len(apart.arms["l"].arm.model.links[0].hulls) == 8
+
+
+def test_mujocos_process_answers_or_says_why_it_failed(load, monkeypatch):
+    monkeypatch.setattr(confined, "call", IN_A_PROCESS)
+    assert load(arm('<size memory="8G"/>')).n == 6  # for its contacts, and more than it may take
+    monkeypatch.setattr("ulna.kinematics.formats.mjcf._DESCRIBE", "absent:describe")
+    with pytest.raises(InputError, match=r"its parser failed: .*No module named 'absent'"):
+        load(arm())
 
 
 def test_a_file_that_exhausts_mujoco_is_refused(load, monkeypatch):
