@@ -19,7 +19,8 @@ def parse(text: str) -> Any:
         _check_depth(text)
         return _Reader().plain(yaml.compose(text, yaml.SafeLoader))
     except yaml.YAMLError as error:
-        problem, cure = getattr(error, "problem", None) or str(error).partition("\n")[0], ""
+        words = (getattr(error, part, None) for part in ("context", "problem"))
+        problem, cure = ", ".join(filter(None, words)) or str(error).partition("\n")[0], ""
         if mark := getattr(error, "problem_mark", None):
             line = "".join(text.split("\n")[mark.line : mark.line + 1]).strip()[:120]
             cure = f"Correct line {mark.line + 1}: {line}"

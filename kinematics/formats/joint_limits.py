@@ -33,7 +33,7 @@ _KNOWN = re.compile("|".join((*_KEYS, *_FLAGS.values(), *_UNUSED)))
 _TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True)
 _TRUTH |= dict.fromkeys(("false", "no", "off", "0"), False)
 _PREFIX = re.compile(r"^\$(\(.*\)|\{.*\})")  # that a launch file would fill in
-_TOO_FAST = 30.0  # rad/s: such a speed is likelier to be in degrees
+_TOO_FAST = {"velocity": 30.0, "acceleration": 100.0}  # rad/s and rad/s^2: likelier in degrees
 
 
 def with_hint(model: Model, description: Path) -> Model:
@@ -81,7 +81,8 @@ def applied(path: Path, joints: Sequence[Joint], notes: list[str]) -> list[Joint
     values = [(j, key, value) for j, limits in given.items() for key, value in limits.items()]
     kept = [(j, key) for j, key, value in values if abs(value - getattr(result[j], key)) > 1e-3]
     keys = [key for entry in names.values() for key in entries[entry]]
-    fast = [j for j in given if given[j].get("velocity", 0.0) > _TOO_FAST]
+    fast = [j for j, key, value in values if value > _TOO_FAST.get(key, math.inf)]
+    assumed = [j for j in given if math.isnan(result[j].acceleration)]
     remarks = {
         "Read: {} limits, from {}.": [key for j, key, _ in values if (j, key) not in kept],
         "Kept: {}, which {} would loosen.": [f"{j}'s {key} limit" for j, key in kept],
@@ -89,7 +90,8 @@ def applied(path: Path, joints: Sequence[Joint], notes: list[str]) -> list[Joint
         "Not applied: {}, in {}.": [key for key in section if key.endswith("_scaling_factor")],
         WARNING + "there is no entry for {} in {}.": [j for j in result if j not in names],
         WARNING + "{} in {} is not known.": [key for key in keys if not _KNOWN.fullmatch(key)],
-        WARNING + "{1} may give the speed of {0} in degrees.": fast,
+        WARNING + "{1} may give the limits of {0} in degrees.": fast,
+        WARNING + "{1} gives no acceleration for {0}, so it is assumed.": assumed,
     }
     notes += [text.format(listed(items), path.name) for text, items in remarks.items() if items]
     return list(result.values())

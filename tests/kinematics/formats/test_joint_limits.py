@@ -53,8 +53,14 @@ joint_limits:
     notes = " ".join(model.notes)
     for words in ("j1's velocity", "finger", "scaling_factor", "limit of j3, j4, j6, j7 ("):
         assert words in notes
-    absent, unknown, fast = model_warnings(model)
+    absent, unknown, fast, assumed = model_warnings(model)
+    assert "no acceleration for j3, j4, j6," in assumed
     assert "j7" in absent and "max_aceleration" in unknown and "j6 in degrees" in fast
+
+
+def test_an_acceleration_that_may_be_in_degrees_is_a_warning(load):
+    (warning,) = model_warnings(load(limits("{max_acceleration: 500}")))
+    assert "j7 in degrees" in warning
 
 
 @pytest.mark.parametrize(
