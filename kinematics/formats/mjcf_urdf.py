@@ -44,7 +44,7 @@ class _Writer:
         self.efforts = _efforts(source.spec, m)
         self.held: dict[int, float] = {}  # how far from `ref` an equality holds a joint
         self._equalities()
-        for tendon in np.flatnonzero(m.tendon_limited):
+        for tendon in np.flatnonzero(m.tendon_limited).tolist():
             self._tie(_wrapped(m, tendon))
         for i in range(1, m.nbody):
             self._body(i)
