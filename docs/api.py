@@ -10,6 +10,7 @@ import re
 import textwrap
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any, NamedTuple
@@ -111,10 +112,10 @@ def _declared(kind: type) -> Iterator[Member]:
 
 
 def _classes(kind: type) -> list[type]:
-    """A class, and those of its bases that are Ulna's and have no entry of their own."""
+    """A class, and its bases up to the first that has an entry of its own."""
     listed = [resolve_name(name) for name in names()]
     ours = [base for base in kind.__mro__[1:] if base.__module__.startswith("ulna.")]
-    return [kind, *(base for base in ours if base not in listed)]
+    return [kind, *takewhile(lambda base: base not in listed, ours)]
 
 
 def _is_public(name: str, kind: type) -> bool:
