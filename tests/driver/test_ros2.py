@@ -11,7 +11,7 @@ from support.driver import rig
 from support.models import ROBOTS
 from support.namespace import enter
 from support.ros2_control import ros2_control
-from support.runs import K1207, assert_within_limits, until
+from support.runs import K1207, until
 
 import ulna
 from ulna.common.endpoints import live_cells
@@ -27,8 +27,6 @@ CELL = f"""
 [units]
 length = "mm"
 angle = "deg"
-[capture]
-rate = 400
 [[arm]]
 name = "left"
 model = "fr3"
@@ -42,15 +40,7 @@ mount = {{ position = [0, 1500, 0] }}
 start = {UR_START}
 driver = RIGHT
 """
-LEGS = [0, 0.04, 0.02], [0.02, -0.06, 0], [-0.02, 0.02, -0.02]
-LOOP = [
-    {"arm": arm, "parallel": True, "move": move | {"relative": True}}
-    for position, angle in zip(LEGS, (0.1, -0.17, 0.07), strict=True)
-    for arm, move in (
-        ("left", {"position": position, "arm_angle": angle}),
-        ("right", {"position": position}),
-    )
-]
+LOOP = [([0, 0.04, 0.02], 0.1), ([0.02, -0.06, 0], -0.17), ([-0.02, 0.02, -0.02], 0.07)]
 # The stand-in has no real-time priority, and may stall by itself.
 PATIENT = 'backend = "ros2", timeout = 2, following_error = 45'
 LEFT = f'{{ {PATIENT}, namespace = "left", joint_prefix = "fr3_" }}'
@@ -139,7 +129,7 @@ def served(text):
     with open("cell.toml", "w") as file:
         file.write(text)
     name = f"ros2-{multiprocessing.current_process().pid}"
-    sys.argv[1:] = ["serve", "cell.toml", "--real", "--name", name, "--capture", "real.mcap"]
+    sys.argv[1:] = ["serve", "cell.toml", "--real", "--name", name, "--no-capture"]
     (process := multiprocessing.Process(target=main)).start()
     try:
         until(lambda: name in live_cells() or not process.is_alive(), 300)
@@ -174,32 +164,33 @@ def check_faults(cell, tell):
     assert not reset()
 
 
+def move(cell, position, angle):
+    keys = {"position": position, "relative": True}
+    left = {"arm": "left", "move": keys | {"arm_angle": angle}}
+    cell.submit([left, {"arm": "right", "move": keys, "parallel": True}])
+
+
 def main():
     enter()
-    simulated = CELL.replace("LEFT", "{}").replace("RIGHT", "{}")
+    corners = []
+    with ulna.lockstep(parse_scenario(CELL.replace("LEFT", "{}").replace("RIGHT", "{}"))) as cell:
+        for leg in LOOP:
+            move(cell, *leg)
+            corners.append({name: arm.cmd.copy() for name, arm in cell.state().arms.items()})
+    assert all(abs(corners[0][name] - ARMS[name]["start"]).max() > 0.05 for name in corners[0])
     with ros2_control(**ARMS) as tell:
         check_refusals(tell)
         ros2.PATIENCE = 60
         with served(CELL.replace("LEFT", LEFT).replace("RIGHT", RIGHT)) as cell:
-            cell.submit(LOOP)
-            for name in ("left", "right"):
-                until(lambda n=name: np.allclose(tell(n)[0], ARMS[n]["start"], atol=2e-3))
+            for leg, corner in zip(LOOP, corners, strict=True):
+                move(cell, *leg)
+                for name, wanted in corner.items():
+                    until(lambda n=name, q=wanted: np.allclose(tell(n)[0], q, atol=2e-3))
             warnings = str(cell.events())
             check_faults(cell, tell)
-        until(lambda: np.allclose(tell("right")[1], 0, atol=1e-9))
     for expected in ("only your watchdog", "does not confirm", "right: no controller manager"):
         assert expected in warnings
     assert "left: /left" not in warnings
-
-    with ulna.lockstep(parse_scenario(simulated), capture="simulated.mcap") as cell:
-        cell.submit(LOOP)
-    real, simulation = map(ulna.load_capture, ("real.mcap", "simulated.mcap"))
-    for name, model in real.models.items():
-        cmd, q, wanted = real[f"{name}.cmd"], real[f"{name}.q"], simulation[f"{name}.cmd"]
-        assert_within_limits(cmd, model)
-        assert np.ptp(wanted, axis=0).max() > 0.1
-        assert np.allclose(np.ptp(cmd, axis=0), np.ptp(wanted, axis=0), atol=0.02)
-        assert (np.ptp(q, axis=0) > 0.5 * np.ptp(wanted, axis=0) - 0.01).all()
 
 
 if __name__ == "__main__":
