@@ -111,6 +111,20 @@ def read_arm(
     return CellArm(arm, spec.self_collision, spec)
 
 
+def check_apart(new: CellArm, other: CellArm) -> None:
+    """Their first moving links must differ in place. Arms from one file may share their base."""
+    ours, theirs = (each.arm.model.link_poses(each.arm.start)[1, :3, 3] for each in (new, other))
+    if np.linalg.norm(ours - theirs) >= 1e-3:
+        return
+    own, others = ([link.name for link in each.arm.model.links] for each in (new, other))
+    shared = [name for name in own[1:] if name in others]
+    if new.spec.model == other.spec.model and shared and shared[-1] not in (own[-1], others[-1]):
+        cure = f"Start both arms beyond it, with base = '{shared[-1]}', and hold it still."
+        raise InputError(f"shares a moving joint with {other.arm.name}", cure)
+    cure = "Give each arm its own, such as { position = [1, 0, 0] }."
+    raise InputError(f"puts it where {other.arm.name} stands", cure, key="mount")
+
+
 def held_twins(own: CellArm, arms: Iterable[CellArm]) -> list[str]:
     """The first links of those `arms` that `own`, as a limb of the same robot, has on its base.
 

@@ -6,7 +6,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 from msgspec import Meta, structs
 
 from ulna import examples
@@ -14,7 +13,7 @@ from ulna.capture.spec import CaptureSpec
 from ulna.collision.obstacles import Obstacle
 from ulna.collision.shapes import MAX_OBSTACLES
 from ulna.common.errors import InputError, choose_from, located
-from ulna.common.poses import Array, Placement
+from ulna.common.poses import Placement
 from ulna.common.schema import SI, Spec, UnitNames, Units, decode, table
 from ulna.common.sizes import MAX_ARMS
 from ulna.common.text import code_page_notes, decode_text, parse_toml, read_bytes
@@ -25,6 +24,7 @@ from ulna.kinematics.redundancy import Redundancy, pack
 from ulna.master.scenario.arms import (
     CellArm,
     beside,
+    check_apart,
     check_new,
     checked_unit_name,
     held_twins,
@@ -309,20 +309,13 @@ def _read_arms(
         with located(f"arm[{index + 1}]"):
             arm = read_arm(raw, units, folder, models)
             check_new(arm.arm.name, list(arms))
-            for name, other in arms.items():
-                if np.linalg.norm(_foot(arm) - _foot(other)) < 1e-3:
-                    cure = "Give each arm its own, such as { position = [1, 0, 0] }."
-                    raise InputError(f"puts it where {name} stands", cure, key="mount")
+            for other in arms.values():
+                check_apart(arm, other)
             arms[arm.arm.name] = arm
     for raw, (name, arm) in zip(spec.arm, list(arms.items()), strict=True):
         if twins := held_twins(arm, arms.values()):
             arms[name] = read_arm(raw, units, folder, models, twins)
     return arms
-
-
-def _foot(member: CellArm) -> Array:
-    """The first moving link's origin, since arms from one file may share their base."""
-    return member.arm.model.link_poses(member.arm.start)[1, :3, 3]
 
 
 def _read_groups(spec: _File, arms: Mapping[str, CellArm]) -> dict[str, Group]:

@@ -342,6 +342,10 @@ def test_two_arms_of_one_file_do_not_meet_copies_of_each_other(tmp_path):
     assert [hull.part for hull in capture.models["l"].links[0].hulls] == ["l_l"]
     apart = parse_scenario(scenario + "mount = { position = [3, 0, 0] }")  # two such robots
     assert len(apart.arms["l"].arm.model.links[0].hulls) == 8
+    lift = f'<body name="lift"><joint type="slide" range="0 1"/><geom size=".1"/>{limbs}</body>'
+    (tmp_path / "two.xml").write_text(f"<mujoco><worldbody>{lift}</worldbody></mujoco>")
+    with pytest.raises(InputError, match=r"shares a moving joint with l.*base = 'lift'"):
+        parse_scenario(scenario.replace("start = [", "start = [0, "))
 
 
 def test_mujocos_process_answers_or_says_why_it_failed(load, monkeypatch):
