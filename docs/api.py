@@ -47,12 +47,13 @@ SECTIONS = {
         ulna.PlanOptions ulna.planning.options:Weights ulna.planning.path.result:Path
         ulna.planning.path.result:Reconfiguration ulna.planning.maps.data:Map
         ulna.planning.maps.data:Route""",
+    "Gymnasium": "ulna.bridges.gym.CellEnv",
     "Back ends": "ulna.driver.Backend ulna.driver.Limits",
     "Errors": """
         ulna.UlnaError ulna.InputError ulna.CellError ulna.MotionError ulna.Unreachable
         ulna.PlanError""",
 }
-CONSTRUCTED = ("Client", "Resolver", "Scene")  # the classes whose `__init__` users call
+CONSTRUCTED = ("CellEnv", "Client", "Resolver", "Scene")  # the classes whose `__init__` users call
 WITH_DEFAULTS = ("Backend", "Obstacle", "PlanOptions", "Redundancy", "Weights")
 # Members that serve Ulna's own processes and kernels, and are left out.
 INTERNAL = {

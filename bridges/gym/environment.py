@@ -44,7 +44,8 @@ class CellEnv(gymnasium.Env[Observation, Any]):
     the client's streams, such as `touch` or `behaviours`.
 
     `reward(observation, action)` and `success(observation)` define the task. `setup(cell, random)`
-    ends each reset.
+    ends each reset. `action_names` names each number of the `action_space`, which is a Box. The
+    `observation_space` is a Dict of Boxes.
     """
 
     def __init__(
