@@ -39,7 +39,7 @@ class Stream(Motion):
         self._unit, self._merger, self._dt = unit, merger, dt
         self._stream, knots = bus.reader(unit.name, STREAM), bus.reader(unit.name, STREAM_KNOT)
         follower, solver = np.zeros(1, FOLLOWER), unit.arms[0].resolver.memory
-        follower["dt"] = dt
+        follower["dt"], follower["carried"] = dt, len(unit.arms) > 1
         self._take, self._advance = _bind(
             follower, self._stream.array, solver, knots.channel.words, knots.array
         )

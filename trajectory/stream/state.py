@@ -11,6 +11,7 @@ FOLLOWER = record(
     "now",  # s, on the cell's clock
     "override",  # the share of its speed limits that the stream may use
     ("offset", "?"),  # behaviours hold the arm away from the reference
+    ("carried", "?"),  # the reference is of a group's object, and the solver is its first arm's
     ("steers_elbow", "?"),
     ("first", "i8"),  # `seq` of the first knot of this kind
     ("taken", "i8"),  # `seq` of the last knot in the buffer

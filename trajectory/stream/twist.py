@@ -4,8 +4,22 @@ import math
 from typing import Any
 
 from ulna.common.jit import Record, inline, kernel
-from ulna.common.spatial import Vec, add, dot, put, rotate, rotation_of, scale, vec
+from ulna.common.spatial import (
+    ZERO,
+    Vec,
+    add,
+    cross,
+    dot,
+    position_of,
+    put,
+    rotate,
+    rotation_of,
+    scale,
+    sub,
+    vec,
+)
 from ulna.common.stack import zero_twist
+from ulna.kinematics.solver.interface import arm_of
 from ulna.shm.goals import TOOL_TWISTS
 from ulna.trajectory import smoothing
 from ulna.trajectory.behaviours.state import angular
@@ -25,7 +39,8 @@ def _followable(f: Record, solver: Any, shift: Vec, turn: Vec) -> tuple[Vec, Vec
     ticks = min(stopping_ticks(solver), math.sqrt(last2) / (_GENTLEST * f.dt**2))
     more = max(1.0 - 1.0 / ticks - kept, 0.0) if ticks > 1.0 else 0.0
     shift, turn = add(shift, scale(last_shift, more)), add(turn, scale(last_turn, more))
-    share = safe_share(solver, shift, turn, True)
+    lever = sub(position_of(arm_of(solver).pose), position_of(f.pose)) if f.carried else ZERO
+    share = safe_share(solver, add(shift, cross(turn, lever)), turn, True)
     return scale(shift, share), scale(turn, share)
 
 

@@ -252,3 +252,11 @@ def test_bad_targets_are_refused_before_anything_moves():
                 call()
         assert cell.state().state == "idle"
         cell.stream_chunk(np.arange(100) / 50, [pose] * 100, arm_angles=np.zeros(100))
+
+
+def test_a_group_keeps_the_speed_of_a_twist_that_both_shifts_and_turns_it():
+    with checked("fr3-pair") as cell:
+        start = cell.state().groups["both"]
+        repeat(cell, 1, lambda _: cell.stream_twist([0.05, 0, 0, 0, 0, 0.1], arm="both"))
+        end = cell.state().groups["both"]
+        assert (end[0, 3] - start[0, 3], end[1, 0]) == pytest.approx((0.046, 0.092), rel=0.05)
