@@ -107,6 +107,8 @@ class Streams:
         job, given = stream.job, _parameters_in(asked)
         changed = {key: value for key, value in given.items() if value != stream.given.get(key)}
         parameters = stream.parameters | changed
+        if "touch" in changed:
+            self._sequencer.scene.check(self._read(unit, parameters))
         if job and job.status == "ended":
             raise UlnaError(f"the stream has ended: {job.reason}. Call cancel() to stream again.")
         # An arm that has begun to brake for silence would never see these targets.
