@@ -1,7 +1,7 @@
 """The environment: each step streams one target to each arm, and waits one period."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from os import PathLike
 from typing import Annotated, Any, Literal
 
@@ -10,15 +10,15 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import ArrayLike
 
+from ulna.bridges.gym.live import await_readings, return_to_start
 from ulna.bridges.gym.spaces import Actions, Observation, Observations, action_space
 from ulna.client import CellError, Client, LockstepClient, State, connect, lockstep
-from ulna.common.errors import InputError, choose_from
+from ulna.client.link import NoAnswer
+from ulna.common.errors import InputError
 from ulna.common.schema import Positive, Spec, decode
 
-_HALTED = ("fault", "stopped")
 _LONGEST_TWIST_DELAY = 0.05  # s over which one velocity becomes the next
-_POLL = 0.01  # s
-_RETURN_SPEED = 0.4  # rad/s or m/s: the mean speed of the joint that has farthest to go
+_NOT_OPTIONS = {"arm", "arm_angle", "arm_angle_rate", "stamp", "speed", "angular_speed"}
 
 
 class _Settings(Spec, frozen=True):
@@ -28,6 +28,15 @@ class _Settings(Spec, frozen=True):
     angular_speed: Positive
     arms: Annotated[tuple[str, ...], Meta(min_length=1)] | None
     observe: Annotated[tuple[str, ...], Meta(min_length=1)] | None
+    stream: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        for key in self.stream.keys() & _NOT_OPTIONS:
+            cure = "Use its own arguments: arms, steer_elbow, speed and angular_speed."
+            raise InputError("is set by the environment", cure, key=f"stream.{key}")
+        if not isinstance(grip := self.stream.get("gripper", {}), Mapping) or "width" in grip:
+            cure = 'Give only its speed and force, such as {"force": 20}.'
+            raise InputError("takes its width from the action", cure, key="stream.gripper")
 
 
 class _ResetOptions(Spec, frozen=True):
@@ -45,7 +54,7 @@ class CellEnv(gymnasium.Env[Observation, Any]):
 
     `reward(observation, action)` and `success(observation)` define the task. `setup(cell, random)`
     ends each reset. `action_names` names each number of the `action_space`, which is a Box. The
-    `observation_space` is a Dict of Boxes.
+    `observation_space` is a Dict of Boxes. Nothing is rendered, whatever the `render_mode`.
     """
 
     def __init__(
@@ -64,10 +73,11 @@ class CellEnv(gymnasium.Env[Observation, Any]):
         reward: Callable[[Observation, Any], float] | None = None,
         success: Callable[[Observation], bool] | None = None,
         setup: Callable[[Client, np.random.Generator], None] | None = None,
+        render_mode: str | None = None,
     ) -> None:
-        given = action, rate, speed, angular_speed, arms, observe
+        given = action, rate, speed, angular_speed, arms, observe, stream or {}
         settings = decode(dict(zip(_Settings.__struct_fields__, given, strict=True)), _Settings)
-        if (scenario is None) == (cell is None):
+        if bool(scenario) == bool(cell):  # an empty name must not find the only live cell
             cure = 'Give one: scenario="FILE" to simulate in lockstep, or cell="NAME" to connect.'
             raise InputError("an environment needs a scenario or a live cell", cure)
         self._reward, self._success, self._setup = reward, success, setup
@@ -82,27 +92,31 @@ class CellEnv(gymnasium.Env[Observation, Any]):
         with ExitStack() as stack:
             if isinstance(cell, Client):
                 self.cell = cell
-                stack.callback(cell.release)
+                stack.callback(_if_possible, cell.release)
             else:
                 self.cell = stack.enter_context(lockstep(scenario) if scenario else connect(cell))
+            self._units = settings.arms or tuple(self.cell.description["models"])
             self._parts = [
                 Actions(self.cell, unit, settings.action, steer_elbow, options)
-                for unit in settings.arms or self.cell.description["models"]
+                for unit in self._units
             ]
             moved = [arm for part in self._parts for arm in part.arms]
             for arm in {arm for arm in moved if moved.count(arm) > 1}:
                 raise InputError(f"names {arm} twice", "Name it or its group, once.", key="arms")
+            if not isinstance(self.cell, LockstepClient):
+                await_readings(self.cell)
             self._observations = Observations(self.cell.state(), settings.observe)
             self._stack = stack.pop_all()
         self.action_names = [name for part in self._parts for name in part.names]
         self.action_space = self._box = action_space(self._parts)
         self.observation_space = self._observations.space
         self._due: float | None = None  # when the next action is, on the client's clock
+        self._reason = ""  # why the episode has failed
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        """Begin an episode. On a live cell, this moves the arms to their starts.
+        """Begin an episode. On a live cell, this moves the steered arms to their starts.
 
         `options` may have `start`, each arm's joints by its name, and in lockstep a `capture` file.
         """
@@ -114,52 +128,41 @@ class CellEnv(gymnasium.Env[Observation, Any]):
         elif wanted.capture:
             raise InputError("is for lockstep", "A live cell keeps its own.", key="capture")
         else:
-            self._return_to_start(wanted.start or {})
+            return_to_start(self.cell, self._units, wanted.start or {})
         if self._setup:
             self._setup(self.cell, self.np_random)
-        state, self._due = self.cell.state(), self.cell.time()
-        return self._observations.of(state), _info(state)
-
-    def _return_to_start(self, start: Mapping[str, Any]) -> None:
-        cell, starts = self.cell, self.cell.description["starts"]
-        for name in start.keys() - starts.keys():
-            raise InputError(f"{name!r} is no arm", choose_from(name, starts), key="start")
-        if (state := cell.state()).state in _HALTED:
-            cure = "Look at the arms, then run `ulna reset`."
-            raise CellError(f"the cell is stopped ({state.reason}). {cure}")
-        cell.release()  # which ends the streams, and forgets their parameters
-        while (state := cell.state()).running:
-            cell.sleep(_POLL)
-        steps = []
-        for name, joints in {**starts, **start}.items():
-            stroke = cell.description["grippers"].get(name)
-            if stroke and not state.arms[name]["gripper_holding"]:  # what it holds would fall
-                steps.append({"arm": name, "gripper": {"width": stroke}})
-            farthest = max(abs(a - b) for a, b in zip(joints, state.arms[name].cmd, strict=False))
-            move, duration = {"joints": joints, "profile": "free"}, 0.5 + farthest / _RETURN_SPEED
-            steps.append({"arm": name, "move": move, "duration": duration, "parallel": True})
-        cell.submit(steps)
+        state, self._due, self._reason = self.cell.state(), self.cell.time(), ""
+        return self._observations.first(state), _info(state)
 
     def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        """Send the action, clipped to its space. A fault, a stop or a bound ends the episode."""
+        """Send the action, clipped to its space. A fault, a stop or a bound ends the episode.
+
+        The arms brake as it ends. Unless that was for success, they stand until the next reset.
+        """
         if self._due is None:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
-        shares, refusal = self._split(action), ""
+        shares = self._split(action)
         if self.cell.time() - self._due > self._period / 2:  # a late policy does not catch up
             self._due = self.cell.time()
         try:
             for part, share in zip(self._parts, shares, strict=True):
-                part.send(self.cell, share, self._due)
+                if not self._reason:
+                    part.send(self.cell, share, self._due)
+        except NoAnswer:
+            raise
         except CellError as error:
-            refusal = str(error)
+            self._reason = str(error).removesuffix(" Call cancel() to stream again.")
         self._due += self._period
         self.cell.sleep(self._due - self.cell.time())
         state = self.cell.state()
         observation, info = self._observations.of(state), _info(state)
-        info["reason"] = state.reason or refusal
+        info["reason"] = self._reason = state.reason or self._reason
         info["is_success"] = bool(self._success and self._success(observation))
+        terminated = info["is_success"] or bool(self._reason)
+        if terminated and state.running:  # or the last twist would go on until its timeout
+            _if_possible(self.cell.cancel)
         reward = float(self._reward(observation, action)) if self._reward else 0.0
-        return observation, reward, info["is_success"] or bool(info["reason"]), False, info
+        return observation, reward, terminated, False, info
 
     def _split(self, action: ArrayLike) -> list[list[float]]:
         """Each arm's share. All are checked before any is sent."""
@@ -178,6 +181,12 @@ class CellEnv(gymnasium.Env[Observation, Any]):
     def close(self) -> None:
         """Brake the arms, and let go of the cell."""
         self._stack.close()
+
+
+def _if_possible(brake: Callable[[], None]) -> None:
+    """A cell that has gone, or that another client commands, has nothing of ours to brake."""
+    with suppress(CellError):
+        brake()
 
 
 def _info(state: State) -> dict[str, Any]:

@@ -18,6 +18,8 @@ _TURNS = 2 * math.pi  # rad, the range either way of a joint that has no limits
 # What a policy sees unless it asks for something else: the sensors, and the simulated things
 _SENSED = ("q", "qd", "hand", "wrench", "gripper_width", "gripper_holding", "range")
 _THINGS = ("pose", "door_angle", "door_rate")
+_POSES = ("hand", "pose", "desired")
+_FAR = 10.0  # stands for infinity, as the range in m when nothing is in sight
 
 Observation = dict[str, Any]
 
@@ -65,9 +67,11 @@ class Actions:
 
     def send(self, cell: Client, values: list[float], stamp: float) -> None:
         options = {**self._options, "stamp": stamp}
+        grip = options.pop("gripper", {})
         if self._stroke:
             *values, width = values
-            options["gripper"] = self._stroke * (width + 1) / 2 if self._kind == "twist" else width
+            width = self._stroke * (width + 1) / 2 if self._kind == "twist" else width
+            options["gripper"] = {**grip, "width": width}
         if self._kind == "twist":
             linear, angular = options["speed"], options["angular_speed"]
             twist = [x * linear for x in values[:3]] + [x * angular for x in values[3:6]]
@@ -106,15 +110,33 @@ class Observations:
                 problem = f"this cell has no {name!r}"
                 raise InputError(problem, choose_from(str(name), known), key="observe")
             self._fields[name] = known[name]
-        shapes = {name: value.shape for name, value in self.of(state).items()}
+        shapes = {name: value.shape for name, value in self.first(state).items()}
         self.space = spaces.Dict({k: spaces.Box(-np.inf, np.inf, s) for k, s in shapes.items()})
 
+    def first(self, state: State) -> Observation:
+        """The observation that begins an episode."""
+        self._quaternions: dict[str, list[float]] = {}  # as each was last observed
+        return self.of(state)
+
     def of(self, state: State) -> Observation:
-        owners = _owners(state)
-        return {
-            name: np.array(owners[owner][field], np.float32, ndmin=1)
-            for name, (owner, field) in self._fields.items()
-        }
+        owners, observation = _owners(state), {}
+        for name, (owner, field) in self._fields.items():
+            value = observation[name] = np.array(owners[owner][field], np.float32, ndmin=1)
+            if not math.isfinite(sum(value.tolist())):  # one such number would spoil a network
+                np.nan_to_num(value, copy=False, posinf=_FAR, neginf=-_FAR)
+            if field in _POSES:
+                value[3:] = self._quaternions[name] = self._signed(name, value[3:].tolist())
+        return observation
+
+    def _signed(self, name: str, q: list[float]) -> list[float]:
+        """q or -q, whichever is nearer the last. A hand that points down has w = 0, so the cell's
+        rule that w is positive would flip every sign at its least tilt.
+        """
+        if last := self._quaternions.get(name):
+            side = sum(a * b for a, b in zip(q, last, strict=True))
+        else:
+            side = next((part for part in (q[3], *q) if abs(part) > 0.3), 1.0)
+        return q if side >= 0 else [-part for part in q]
 
 
 def _owners(state: State) -> dict[str, Any]:

@@ -131,6 +131,7 @@ class Telemetry:
             "grippers": {
                 name: m.spec.gripper.stroke for name, m in scenario.arms.items() if m.spec.gripper
             },
+            "force_sensors": [name for name, m in scenario.arms.items() if m.spec.force_sensor],
             "groups": {name: list(group.arms) for name, group in scenario.groups.items()},
             "scenery": cell.scenery,
             "capture": str(cell.recording.path.absolute()) if cell.recording else None,

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import gymnasium
@@ -15,6 +16,7 @@ from support.runs import K1207, started
 import ulna
 from benchmarks.gym import STEPS, pick
 from ulna.bridges.gym import CellEnv
+from ulna.client import Client
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(infinity|normalized space)")
 FR3 = '[[arm]]\nmodel = "fr3"\ngripper = {}\nforce_sensor = {}\n'
@@ -22,6 +24,12 @@ UR5 = f"""[[arm]]
 model = "{ROBOTS}/ur_description/urdf/ur5_robot.urdf"
 tip = "tool0"
 start = [0, -1.2, 1.4, -1.8, -1.57, 0]
+"""
+PAIR = """arm = [
+  { name = "left", model = "fr3", mount = { position = [0, 0.35, 0] }, gripper = {} },
+  { name = "right", model = "fr3", mount = { position = [0, -0.35, 0] } },
+]
+group = [{ name = "both", arms = ["left", "right"] }]
 """
 
 
@@ -32,6 +40,15 @@ def file(tmp_path):
         return tmp_path / "cell.toml"
 
     return write
+
+
+@contextmanager
+def as_if_live(scenario, **options):
+    """An environment that cannot restart its cell, which is in lockstep all the same."""
+    with Client.over((owner := ulna.lockstep(scenario))._connection) as client:
+        owner._finalizer.detach()
+        with CellEnv(cell=client, **options) as env:
+            yield env
 
 
 def hold(env, action, steps):
@@ -141,6 +158,72 @@ def test_a_fault_or_a_bound_ends_the_episode(file):
                 assert env.cell.state().state == state
 
 
+def test_observations_are_finite_and_a_quaternion_keeps_its_sign(file):
+    with CellEnv(file(FR3 + "range_sensor = true"), render_mode=None) as env:
+        first = env.reset()[0]
+        assert first["arm.range"] == 10 and first["arm.hand"][3] > 0.9
+        for tilt, steps in ((1, 3), (-1, 6)):  # w changes its sign
+            assert hold(env, [0, 0, 0, tilt, 0, 0, 1], steps)["arm.hand"][3] > 0.9
+
+
+def test_the_streams_options_reach_the_gripper_and_a_misspelt_touch_is_refused(file):
+    with CellEnv(file(FR3), stream={"gripper": {"speed": 0.02}}) as env:
+        env.reset()
+        assert hold(env, -np.eye(7)[6], 11)["arm.gripper_width"] == pytest.approx(0.075, abs=0.003)
+    with CellEnv(file(FR3), stream={"touch": ["tabel"]}) as env:
+        env.reset()
+        with pytest.raises(ulna.InputError, match="touch: there is no 'tabel'"):
+            env.step(np.zeros(7))
+
+
+def test_the_arms_brake_as_an_episode_ends_and_a_cleared_stop_does_not_resume_it(file):
+    down = [0, 0, -1, 0, 0, 0, 1]
+    with as_if_live(file(FR3), success=lambda seen: seen["arm.hand"][2] < 0.55) as env:
+        env.reset()
+        last = next(step[0] for step in map(env.step, [down] * 20) if step[2])
+        env.cell.sleep(0.5)
+        assert last["arm.hand"][2] - env.cell.state().arm.position[2] < 0.02
+        home = env.reset()[0]
+        env.cell.stop("somebody came in")
+        assert env.step(down)[2]
+        env.cell.reset()
+        seen, _, terminated, _, info = [env.step(down) for _ in range(4)][-1]
+        assert terminated and info["reason"] == "somebody came in"
+        assert seen["arm.q"] == pytest.approx(home["arm.q"], abs=1e-4)
+
+
+def test_a_live_reset_opens_the_fingers_only_once_they_have_room(file):
+    wall = '[[object]]\nname = "wall"\ncenter = [0.545, 0, 0.015]\nsize = [0.02, 0.3, 0.03]\n'
+    tool = ulna.pose((0, 0, 0.15))
+    above = ulna.pose((0.5, 0, 0.06), (np.pi, 0, 0))
+    start = ulna.inverse_kinematics(ulna.load_model("fr3").with_tool(tool), above).tolist()
+    arm = f"start = {start}\ntool = {{ position = [0, 0, 0.15] }}\nfloor = false\n"
+    with as_if_live(file(FR3 + arm + wall)) as env:
+        home, cell = env.reset()[0], env.cell
+        cell.gripper(0, speed=0.15)
+        cell.move(position=[0, 0, -0.03], relative=True)
+        with pytest.raises(ulna.CellError, match="would meet wall"):
+            cell.gripper(0.085)
+        seen = env.reset()[0]
+        for key in ("arm.q", "arm.gripper_width"):
+            assert seen[key] == pytest.approx(home[key], abs=1e-3)
+
+
+def test_a_live_reset_moves_only_what_is_steered_and_keeps_a_groups_grasp(file):
+    bar = 'object = [{ name = "bar", center = [0.3, 0, 0.4], size = [0.03, 0.5, 0.03] }]'
+    with as_if_live(file(PAIR + bar), arms=["both"]) as env:
+        env.cell.attach("bar", arm="both")
+        home = env.reset()[0]
+        away = hold(env, [0.2, 0, 0, 0, 0, 0.1], 10)
+        assert away["right.hand"][0] - home["right.hand"][0] > 0.03
+        seen = env.reset()[0]
+        for key in ("left.hand", "right.hand"):
+            assert seen[key] == pytest.approx(home[key], abs=1e-3)
+    with as_if_live(file(PAIR), arms=["right"]) as env:
+        env.cell.move(arm="left", position=[0, 0, 0.02], relative=True)
+        assert env.reset()[0]["left.hand"][2] - home["left.hand"][2] > 0.019
+
+
 def test_vector_environments_run_side_by_side(file):
     actions, results = np.zeros((3, 7), np.float32), []
     actions[:, 1] = -0.5, 0, 0.5
@@ -167,6 +250,7 @@ def test_a_live_cell_takes_the_same_actions_and_keeps_a_stop(file, tmp_path):
         started("serve", "cell.toml", "--no-capture", cwd=tmp_path) as (_, operator),
         ulna.connect(operator.description["name"], lease=5, timeout=60) as client,
     ):
+        operator.request("lease", seconds=5)
         env = CellEnv(cell=client, action="pose")
         assert env.action_space == rehearsal.action_space
         assert env.observation_space == rehearsal.observation_space
@@ -178,6 +262,12 @@ def test_a_live_cell_takes_the_same_actions_and_keeps_a_stop(file, tmp_path):
         seen = env.reset()[0]
         assert seen["arm.q"] == pytest.approx(home["arm.q"], abs=1e-3)
         assert seen["arm.gripper_width"] == pytest.approx(0.085, abs=1e-3)
+        client.release()
+        operator.step(wait=600, block=False)
+        with pytest.raises(ulna.CellError, match="another client"):
+            env.reset()
+        operator.release()
+        env.reset()
         operator.stop("somebody came in")
         _, _, terminated, _, info = env.step(goal)
         assert terminated and info["reason"] == "somebody came in"
@@ -191,6 +281,9 @@ def test_a_live_cell_takes_the_same_actions_and_keeps_a_stop(file, tmp_path):
     "options, words",
     [
         ({"scenario": None}, "needs a scenario or a live cell"),
+        ({"scenario": ""}, "needs a scenario or a live cell"),
+        ({"stream": {"speed": 1}}, "stream.speed: is set by the environment"),
+        ({"stream": {"gripper": 0.01}}, "stream.gripper: takes its width from the action"),
         ({"action": "torque"}, "action: 'torque' is not known"),
         ({"rate": 0}, "rate: 0 is out of range"),
         ({"arms": ["middle"]}, "arms: 'middle' is no arm or group"),
