@@ -3,6 +3,7 @@
 import gc
 import os
 import threading
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from support.runs import K1207, lockstep
 
 import ulna
+from ulna.client import in_process
 
 CELL = K1207 + "gripper = {}\nforce_sensor = {}\n"
 UP = {"position": [0, 0, 0.03], "relative": True}
@@ -78,3 +80,13 @@ def test_closing_brakes_completes_the_capture_and_leaves_nothing(tmp_path):
     assert speeds.max() > 0.05 and speeds[-1] == 0
     with pytest.raises(ulna.InputError, match="exists"):
         lockstep(CELL, capture=tmp_path / "c.mcap")
+
+
+def test_restarts_do_not_pile_up_closed_cells(monkeypatch):
+    monkeypatch.setattr(in_process, "_MOST_GARBAGE", 10)
+    with lockstep(K1207) as cell:
+        first = weakref.ref(cell._connection.cell.master.cell.bus)
+        gc.collect()  # which leaves it among the old objects, as a long episode does
+        for _ in range(3):
+            cell.restart()
+        assert first() is None

@@ -1,5 +1,6 @@
 """A client whose cell is simulated in the same process, on a clock that the client advances."""
 
+import gc
 from collections.abc import Callable, Iterator, Mapping
 from os import PathLike
 from threading import RLock
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 Capture = str | PathLike[str] | bool
 _WATCH_PERIOD = 0.02  # s
+_MOST_GARBAGE = 150.0  # MB of closed cells
 
 
 class LockstepConnection:
@@ -77,6 +79,7 @@ class LockstepClient(Client):
     """The client of a cell in lockstep, which it can also start afresh."""
 
     _connection: LockstepConnection
+    _garbage = 0.0  # MB, of all this process's restarts since the last collection
 
     def __init__(self, scenario: "Scenario", capture: Capture, overwrite: bool) -> None:
         self._scenario = scenario
@@ -96,9 +99,14 @@ class LockstepClient(Client):
         """
         from ulna.master.lockstep import varied
 
-        scenario = varied(self._scenario, seed, start)
+        scenario, age = varied(self._scenario, seed, start), self.time()
         self._connection.replace(lambda: _start(scenario, capture, overwrite))
         vars(self).pop("description", None)
+        # A closed cell is a cycle of few objects but much memory, so Python is slow to collect it.
+        LockstepClient._garbage += 4 + min(age, 10)  # its rings fill at about 1 MB/s
+        if LockstepClient._garbage > _MOST_GARBAGE:
+            LockstepClient._garbage = 0.0
+            gc.collect()
 
 
 def _start(scenario: "Scenario", capture: Capture, overwrite: bool) -> "LockstepCell":
