@@ -1,5 +1,6 @@
 """Clients' streams of targets, and the jobs that follow them."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -32,7 +33,7 @@ class _Grips:
     due: Grip | None = None
     asked: Grip | None = None  # the last that was acted on,
     width: float = 0.0  # and the width that the gripper was given for it
-    next_look: int = 0  # at the room that the fingers have, since the hand moves
+    next_look: float = 0  # at the room that the fingers have, since the hand moves
 
     def drop_after(self, t: float) -> None:
         while self.coming and self.coming[-1][0] > t:
@@ -185,6 +186,8 @@ class Streams:
         if stream and stream.job and stream.job.status in ("waiting", "running"):
             stream.parameters |= _parameters_in(given)
             stream.job.step = self._read(unit, stream.parameters)
+            if table(given or {}).get("gripper"):  # it stands until a target has another width
+                stream.grips.next_look = math.inf
 
     def end_for_steps(self, now: int, jobs: Sequence[Job]) -> None:
         """End every stream that would keep these jobs from starting."""

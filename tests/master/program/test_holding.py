@@ -120,6 +120,19 @@ def test_streamed_fingers_stop_short_of_a_wall_and_open_once_they_are_clear():
         assert len(said) == 1 and "only as far as the obstacles allow" in said[0]
 
 
+def test_a_width_that_is_set_stands_when_a_streams_fingers_gain_room():
+    wall = '[[object]]\nname = "wall"\ncenter = [0.545, 0, 0.015]\nsize = [0.02, 0.3, 0.03]\n'
+    with lockstep(cell(things=wall, height=0.06)) as client:
+        client.gripper(0, speed=0.15)
+        client.move(position=[0, 0, -0.03], relative=True)
+        for k in range(20):
+            client.stream_twist([0, 0, 0.1 * (k > 4), 0, 0, 0], gripper=0.085)
+            if k == 4:
+                client.set(gripper={"width": 0.01})
+            client.sleep(0.05)
+        assert client.state().arm["gripper_width"] == pytest.approx(0.01, abs=1e-3)
+
+
 def test_a_client_attaches_sees_previews_and_drops_an_object():
     with lockstep(cell()) as client:
         client.attach("block").wait()
