@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ulna.client.state import ArmState, Array
+from ulna.client.state import ArmState, Array, pose_matrix
 from ulna.common.errors import InputError, choose_from
 
 Values = dict[str, float]
@@ -138,12 +138,8 @@ class ArmFeatures:
 
     def matrix(self, target: Values) -> Array:
         """A target's pose, as a 4x4 matrix."""
-        pose, result = numbers(target, self.pose), np.eye(4)
-        *vector, w = quaternion(pose[3:])
-        skew = np.cross(np.eye(3), vector)
-        result[:3, :3] += 2 * (w * skew + skew @ skew)
-        result[:3, 3] = pose[:3]
-        return result
+        pose = numbers(target, self.pose)
+        return pose_matrix([*pose[:3], *quaternion(pose[3:])])
 
     def gap(self, target: Values, state: ArmState) -> Gap:
         """The largest difference between a target and the arm's command."""

@@ -142,6 +142,7 @@ class Follower:
             most = min(most, _STARTING_GAP)
         self._following = gap.size <= most
         if not self._following:
+            self._check_bounds()
             duration = max(gap.size / self._options.approach_speed, 1.0)
             text = "The action is %s. Approaching it for %.1f s: hold any leader still."
             log.warning(text, gap.words, duration)
@@ -156,6 +157,11 @@ class Follower:
                 self._cell.stream_pose(arm.matrix(target), target.get(arm.arm_angle), **options)
             sent |= arm.commanded(state.arms[arm.name]) | target
         return sent | self._widths
+
+    def _check_bounds(self) -> None:
+        """Raise `CellError` if a bound has ended a stream, since a step would clear that."""
+        for arm in self._arms if self._options.stream.get("bounds") else ():
+            self._cell.stream_twist([0.0] * 6, **self._stream_options(arm, {}))
 
     def _approach(self, targets: Targets, duration: float) -> None:
         """A straight move of the joints or of the hand. The fingers wait until it has ended."""

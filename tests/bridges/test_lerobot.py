@@ -249,6 +249,19 @@ def test_a_stop_ends_it_even_if_it_was_reset_unseen():
         follower(cell).send(start)
 
 
+def test_an_approach_does_not_undo_a_bound_that_has_fired():
+    with checked(FR3) as cell:
+        robot = follower(cell, stream={"bounds": [{"time": 1.2, "on_trip": "end_step"}]})
+        start = here(robot)
+        first = moved(start, {"joint_1.pos": 0.1})
+        robot.send(first)
+        play(cell, robot, 1.1, lambda _: first)
+        cell.sleep(0.3)
+        with pytest.raises(ulna.CellError, match="time bound fired"):
+            robot.send(start)
+        assert here(robot) == pytest.approx(first, abs=1e-3)
+
+
 def test_it_waits_out_a_pause_and_then_approaches(monkeypatch, caplog):
     with checked(FR3) as cell:
         robot, sleep = follower(cell), cell.sleep
