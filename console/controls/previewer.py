@@ -19,10 +19,14 @@ from msgspec.structs import replace
 from setproctitle import setproctitle
 
 from ulna.client import Client
-from ulna.common.errors import UlnaError
+from ulna.common.errors import InputError, UlnaError
 from ulna.common.poses import Array
+from ulna.common.schema import table
+from ulna.common.text import parse_toml, read_text
+from ulna.kinematics.model import Model
 
 _STRIDE = 4  # every fourth of the preview's 100 samples a second is sent back
+_COPY = "Copy the cell's scenario and its files to the same paths on this machine."
 
 
 @dataclass(frozen=True)
@@ -78,15 +82,40 @@ class Previewer:
         self._worker.wait()
 
 
-def scenario_steps(description: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """The steps of a cell's own scenario as a client sends them: in SI units, with no files."""
+def may_read_files(cell: str, description: Mapping[str, Any]) -> bool:
+    """A remote cell's scenario may name files here only if this machine has that scenario too."""
+    if "://" not in cell:
+        return True
+    file, text = description["scenario_file"], description["scenario"]
+    with suppress(InputError):
+        if os.path.isfile(file) and read_text(file) == text:
+            return True
+    if table(parse_toml(text)).get("function"):  # no preview can do without its code
+        raise InputError("is not run for a remote cell", _COPY, key="function", file=file)
+    return False
+
+
+def scenario_steps(
+    description: Mapping[str, Any], models: Mapping[str, Model] | None = None
+) -> list[dict[str, Any]]:
+    """The steps of a cell's own scenario as a client sends them: in SI units, with no files.
+
+    Given the cell's `models`, it reads no file, and refuses a step that needs one.
+    """
     from ulna.master.scenario.loading import parse_scenario
     from ulna.master.scenario.moves import Waypoint
     from ulna.master.scenario.paths import FilePath, HandPath
     from ulna.master.scenario.trajectories import Recording
 
-    tables = []
-    for step in parse_scenario(description["scenario"], description["scenario_file"]).steps:
+    scenario = parse_scenario(description["scenario"], description["scenario_file"], models)
+    steps, tables = scenario.steps, []
+    if models:
+        given = table(parse_toml(scenario.text)).get("step", ())
+        try:
+            steps = scenario.read_steps(given, scenario.obstacles, scenario.file_units.units())
+        except InputError as error:
+            raise InputError(error.problem, _COPY, key=error.key, file=scenario.file) from None
+    for step in steps:
         if isinstance(path := step.path, FilePath):
             key, rows = ("pose", path.read) if path.turns else ("position", path.read[:, :3, 3])
             poses = tuple(Waypoint(**{key: row}) for row in rows.tolist())
@@ -100,7 +129,9 @@ def scenario_steps(description: Mapping[str, Any]) -> list[dict[str, Any]]:
 def _answer(connection: dict[str, Any], steps: Any, with_scenario: bool) -> dict[str, Any]:
     try:
         with Client(**connection) as client:
-            more = scenario_steps(client.description) if with_scenario else []
+            about = client.description
+            models = None if may_read_files(connection.get("cell") or "", about) else client.models
+            more = scenario_steps(about, models) if with_scenario else []
             preview = client.preview([*steps, *more])
     except UlnaError as error:
         return {"ok": False, "reason": str(error)}

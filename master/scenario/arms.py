@@ -94,6 +94,8 @@ def read_arm(
     checked_unit_name(head.name)
     check_angles("mount.rpy", *(head.mount.rpy or ()))
     check_angles("tool.rpy", *(head.tool.rpy or ()))
+    if known and head.name not in known:
+        raise InputError("is no arm of the cell", "Restart the cell.", key="name")
     model = known.get(head.name) or _mounted_model(head, folder, other_arms)
     spec = decode(given, ArmSpec, units.for_joints(model.prismatic))
     franka_hand = isinstance(spec.gripper, FrankaHand)

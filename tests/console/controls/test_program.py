@@ -10,7 +10,7 @@ from support.runs import K1207
 
 import ulna
 from ulna import examples
-from ulna.console.controls.previewer import scenario_steps
+from ulna.console.controls.previewer import may_read_files, scenario_steps
 from ulna.console.controls.program import Program, toml
 from ulna.console.view import shapes
 from ulna.master.scenario.loading import load_scenario, parse_scenario
@@ -54,6 +54,26 @@ def test_a_path_file_is_sent_as_its_poses(tmp_path, row):
     scenario, hand = load_scenario(tmp_path / "s.toml"), ulna.pose(rpy=[1, 2, 3])
     (sent,) = scenario.read_steps(scenario_steps(description(scenario)), ())
     assert np.allclose(sent.path.after(hand), scenario.steps[0].path.after(hand))
+
+
+def test_a_remote_cell_names_files_here_only_if_its_scenario_is_here_too(tmp_path):
+    (tmp_path / "p.csv").write_text("x,y,z\n0,0.8,0.1\n0,0.8,0.2\n")
+    (file := tmp_path / "s.toml").write_text(K1207 + '[[step]]\npath = { file = "p.csv" }')
+    about, remote = description(load_scenario(file)), "tcp://127.0.0.1:5555"
+    assert may_read_files(remote, about)
+    file.write_text(K1207)
+    assert may_read_files("cell", about) and not may_read_files(remote, about)
+    models = {"arm": ulna.load_model("k1207")}
+    with pytest.raises(ulna.InputError, match=r"step\[1\].path.file: .* Copy the cell's"):
+        scenario_steps(about, models)
+    with pytest.raises(ulna.InputError, match="is no arm of the cell"):
+        scenario_steps(about, {"other": models["arm"]})
+    code = about | {"scenario": K1207 + '[[function]]\nname = "f"\nfile = "f.py"'}
+    with pytest.raises(ulna.InputError, match="function: is not run"):
+        may_read_files(remote, code)
+    about = description(load_scenario("triangle"))
+    elsewhere = about | {"scenario": about["scenario"].replace('"k1207"', '"only/there.urdf"')}
+    assert elsewhere != about and scenario_steps(elsewhere, models) == scenario_steps(about)
 
 
 def test_any_text_survives_saving():
