@@ -107,6 +107,8 @@ def load_visuals(
     if not isinstance(source, str | PathLike) or not (path := _existing(source, Path(folder))):
         raise InputError(f"there is no file '{str(source)[:300]}'", cure, key="visuals")
     with located(file=path):
+        if path.suffix.lower() in (".stl", ".obj", ".dae"):
+            raise InputError("is one mesh, not a description of the whole arm", cure)
         if not decode_text(data := read_bytes(path, MAX_BYTES)).lstrip().startswith("<"):
             raise InputError("is no robot description", cure)
         return with_visuals(model, data, path, args or {})

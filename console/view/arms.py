@@ -1,5 +1,6 @@
 """An arm in the 3D view: its links, its tool and its fingers, each in its colour."""
 
+import os
 from collections.abc import Iterator, Mapping
 from functools import cache
 from pathlib import Path
@@ -93,7 +94,8 @@ def lowest(drawn: ArmShapes, link: int, at: Array) -> float:
 
 
 def readable(path: str) -> bool:
-    return bool(_mesh_file(path))
+    """Whether it is a mesh file. A capture can name anything, and reading a pipe would not end."""
+    return os.path.isfile(path) and bool(_mesh_file(path))
 
 
 @cache

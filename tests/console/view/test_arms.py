@@ -1,6 +1,7 @@
 """How the console draws an arm."""
 
 import json
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from ulna.console.view import looks, shapes
 from ulna.console.view.arms import arm_shapes
 from ulna.console.view.materials import coloured_triangles
 from ulna.kinematics import primitives
+from ulna.kinematics.parts import Visual
 from ulna.kinematics.primitives import WHITE
 from ulna.master.scenario.arms import read_arm
 from ulna.sim.scenery import scenery
@@ -132,6 +134,24 @@ def test_meshes_that_are_not_on_this_machine_give_way_to_the_default(tmp_path):
     drawn, default = arm_shapes(models["arm"], hand), arm_shapes(plain.model, hand)
     for i in range(9):
         assert np.allclose(link_mesh(drawn, i).vertices, link_mesh(default, i).vertices)
+
+
+def test_a_stored_path_that_is_no_mesh_puts_nothing_of_its_file_on_the_page(tmp_path):
+    texts = [tmp_path / f"notes.{suffix}" for suffix in ("txt", "stl", "obj", "dae")]
+    for path in texts:
+        path.write_text("private words")
+    trimesh.creation.box().export(tmp_path / "box.bin", "stl")
+    os.mkfifo(tmp_path / "pipe.stl")
+    plain = ulna.load_model("fr3")
+    for path in (*texts, tmp_path / "box.bin", tmp_path / "pipe.stl", tmp_path):
+        base = replace(
+            plain.links[0], visuals=(Visual("mesh", np.eye(4), (1, 1, 1), None, str(path)),)
+        )
+        models, (remark,) = looks.chosen(
+            {"arm": replace(plain, links=(base, *plain.links[1:]))}, ()
+        )
+        assert "Cannot read" in remark and "private" not in remark
+        assert not models["arm"].links[0].meshes
 
 
 def test_a_file_goes_to_the_arms_that_it_describes():

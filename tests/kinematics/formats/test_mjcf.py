@@ -169,6 +169,26 @@ def test_meshes_are_where_mujoco_puts_them(load, tmp_path, drawn):
         assert_same(link.hulls[1].points, world_T_link)
 
 
+@pytest.mark.parametrize(
+    ("mesh", "capsule_is_drawn"),
+    [
+        ('contype="0" conaffinity="0" group="1"', False),
+        ('contype="0" conaffinity="0" group="2"', False),
+        ('contype="0" conaffinity="0"', True),
+        ('contype="0" conaffinity="0" group="3"', True),
+        ('group="1"', True),
+    ],
+)
+def test_a_visual_mesh_hides_its_bodys_collision_geoms(mesh, capsule_is_drawn, load, tmp_path):
+    (tmp_path / "cube.obj").write_text(CUBE)
+    hand = f'<geom type="mesh" mesh="cube" {mesh}/><geom type="box" size=".1 .1 .1" group="1"/>'
+    model = load(arm('<asset><mesh file="cube.obj" scale=".1 .1 .1"/></asset>', hand))
+    other, last = ({visual.shape for visual in link.visuals} for link in model.links[-2:])
+    assert other == {"capsule"} and "box" in last
+    assert ("capsule" in last, "mesh" in last) == (capsule_is_drawn, '"3"' not in mesh)
+    assert any(hull.radius == pytest.approx(0.02) for hull in model.links[-1].hulls)
+
+
 def test_an_ellipsoid_is_covered(load):
     model = load(arm(hand='<geom type="ellipsoid" size=".05 .03 .08"/>'))
     ways = np.random.default_rng(0).normal(size=(500, 3))

@@ -111,6 +111,7 @@ def test_of_several_arms_the_one_with_the_models_shape_and_names_is_taken(tmp_pa
         ("fr3", ROBOTS / "ur_description/urdf/ur5_robot.urdf", "no chain of 7 joints"),
         ("fr3", "nowhere.urdf", "visuals: there is no file"),
         ("fr3", 3, "visuals: there is no file"),
+        ("fr3", ROBOTS / "panda_description/meshes/collision/link0.stl", "is one mesh"),
         ("fr3", __file__, "is no robot description"),
     ],
 )
