@@ -23,12 +23,15 @@ class Subscriber:
 
     def __init__(self, node: Node, client: Client, frames: Frames) -> None:
         self._node, self._client, self._readers = node, client, []
+        # A reliable reader in Cyclone drops a Fast DDS publisher's first message if that is over
+        # 64 kB: it takes the first fragment's heartbeat as history. Loopback needs no resending.
+        reliable = not node.local
         for unit, name in frames.topics.items():
             topics: dict[str, type] = {"target_pose": PoseStamped, "target_twist": TwistStamped}
             if unit in frames.trees:
                 topics["joint_trajectory"] = JointTrajectory
             for topic, kind in topics.items():
-                newest = quality(reliable=kind is not TwistStamped, depth=1)
+                newest = quality(reliable=reliable and kind is not TwistStamped, depth=1)
                 self._readers.append((unit, node.reader(f"{name}/{topic}", kind, newest)))
         self._arrival = self._wait_set([reader for _, reader in self._readers])
         # A reliable reader would not hear a best-effort publisher, and the other may lose a stop.

@@ -19,6 +19,7 @@ from ulna.common.ros.setup import LOOPBACK, check_interface, domain_id, full_nam
 _FIRST_PORT, _PORTS_IN_A_DOMAIN = 7400, 250
 # Cyclone cannot match the type descriptions of Fast DDS (vendor 1.15), so their names decide.
 # Nodes on this machine are also called at their own ports, since some hear no multicast.
+# Without a key hash, Fast DDS overlooks the news that a reader or writer has gone.
 _CONFIG = """
 <General>
   <Interfaces><NetworkInterface name={interface} multicast="true"/></Interfaces>
@@ -30,7 +31,11 @@ _CONFIG = """
   <SPDPInterval>2s</SPDPInterval>
   <Peers><Peer Address="127.0.0.1" PruneDelay="inf"/></Peers>
 </Discovery>
-<Internal><MaxSampleSize>16MiB</MaxSampleSize></Internal>
+<Internal>
+  <GenerateKeyhash>true</GenerateKeyhash>
+  <MaxSampleSize>16MiB</MaxSampleSize>
+  <SocketReceiveBufferSize max="8MiB"/>
+</Internal>
 """
 
 

@@ -74,7 +74,9 @@ def near():
             os.write(other.stdin.fileno(), b"look\n")
             with peer() as node:
                 assert await_greeting(node) == "local"
-            assert other.wait() == 0
+                assert other.wait() == 0
+                local.writers.pop().__del__()
+                spin_until(node, lambda: not node.count_publishers("/hello"), "the writer to go")
 
 
 def far():

@@ -156,8 +156,13 @@ def with_commands_on(lab, cell):
     lab.logged("it starts 0.5 rad from", lambda: lab.send([0, 1], [start + 0.5, start]))
     assert not any("move" in event["text"] for event in cell.events()), "it ran a latched one"
 
+    # A publisher's first message, in two fragments
+    kind, topic = lab.trajectory.msg_type, lab.trajectory.topic_name
+    lab.trajectory = lab.node.create_publisher(kind, topic, 1)
+    lab.until(lab.trajectory.get_subscription_count, "the subscriber")
     lab.heard["/ulna/joint_states"].clear()
-    lab.send([0.5, 1], [start + step / 2, start + step])
+    t = np.linspace(0, 1.5, 900)
+    lab.send(t, start + np.outer(1 - np.cos(t / 1.5 * np.pi), step / 2))
     lab.until(lambda: np.abs(lab.q() - start - step).max() < 5e-3, "the trajectory's end")
     way = np.array([each.position[:7] for each in lab.heard["/ulna/joint_states"]]) - start
     assert way == pytest.approx(np.outer(way @ step / (step @ step), step), abs=0.02)
@@ -207,10 +212,13 @@ def from_the_command_line(lab):
 def main():
     from support.runs import lockstep
 
+    from ulna.bridges.ros import commands
+
     with peer() as node:
         lab = Lab(node)
         with lockstep(SCENARIO) as cell:
-            lab.advance = lambda: cell.sleep(0.02)
+            commands._POSE_TIMEOUT = 1.0  # less to simulate
+            lab.advance = lambda: cell.sleep(0.01)
             for take_commands, check in ((False, with_commands_off), (True, with_commands_on)):
                 with bridged(cell, take_commands):
                     check(lab, cell)
