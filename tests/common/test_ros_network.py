@@ -5,6 +5,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import time
 
 import pytest
 from support.ros_namespace import enter, peer, run, spin_until
@@ -74,7 +75,7 @@ def near():
             os.write(other.stdin.fileno(), b"look\n")
             with peer() as node:
                 assert await_greeting(node) == "local"
-                assert other.wait() == 0
+                assert other.stdout.readline() == b"passed\n"
                 local.writers.pop().__del__()
                 spin_until(node, lambda: not node.count_publishers("/hello"), "the writer to go")
 
@@ -84,6 +85,8 @@ def far():
 
     input("\n")
     ip(f"address add {FAR}/24 dev far", "link set far up")
+    while b"state UP" not in subprocess.check_output(["ip", "link", "show", "far"]):
+        time.sleep(0.05)  # Fast DDS passes over an interface that is not yet running
     input("\n")
     with socket.socket(type=socket.SOCK_DGRAM) as probe, pytest.raises(ConnectionRefusedError):
         probe.settimeout(60)
@@ -96,6 +99,8 @@ def far():
         with peer() as node:
             assert await_greeting(node) == "open"
         assert outsider.count_publishers("/hello") == 0
+    print("passed", flush=True)
+    sys.stdin.read()  # the cable goes with this process
 
 
 if __name__ == "__main__":
