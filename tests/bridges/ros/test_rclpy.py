@@ -59,7 +59,7 @@ def bridged(cell, take_commands):
     with Node(None, "lo", "/ulna", print) as node, ThreadPoolExecutor() as threads:
         loop = threads.submit(bridge_cell, client := Mortal(), node, take_commands)
         try:
-            yield
+            yield node
         finally:
             client.ended = True
             assert isinstance(loop.exception(), NoAnswer), loop.result()
@@ -159,6 +159,8 @@ def with_commands_on(lab, cell):
     # A publisher's first message, in two fragments
     kind, topic = lab.trajectory.msg_type, lab.trajectory.topic_name
     lab.trajectory = lab.node.create_publisher(kind, topic, 1)
+    [reader] = [each for each in lab.bridge.readers if each.topic.name == f"rt{topic}"]
+    lab.until(lambda: len(reader.get_matched_publications()) == 2, "the publisher")
     lab.until(lab.trajectory.get_subscription_count, "the subscriber")
     lab.heard["/ulna/joint_states"].clear()
     t = np.linspace(0, 1.5, 900)
@@ -220,7 +222,7 @@ def main():
             commands._POSE_TIMEOUT = 1.0  # less to simulate
             lab.advance = lambda: cell.sleep(0.01)
             for take_commands, check in ((False, with_commands_off), (True, with_commands_on)):
-                with bridged(cell, take_commands):
+                with bridged(cell, take_commands) as lab.bridge:
                     check(lab, cell)
                 lab.until(lambda: node.get_node_names() == ["peer"], "the node to leave")
         node.destroy_node()
