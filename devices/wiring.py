@@ -87,6 +87,7 @@ class _Wiring:
             return NetFtEmulator(port, self._world(), spec)
 
         place = self._place("force_sensor", layouts.FORCE, 0, spec.port or spec.address, spec)
+        self._check_world(place, "port" if spec.type == "ft300" else "address")
         driver = Ft300 if spec.type == "ft300" else NetFt
         self._add(place, partial(driver, place, self._locator(place, emulator), spec))
 
@@ -100,6 +101,7 @@ class _Wiring:
             return RobotiqEmulator(port, self._world(), fingers, spec)
 
         place = self._place("gripper", layouts.GRIPPER, 20 * MS, spec.port, spec)
+        self._check_world(place, "port")
         self._bus.create(place.arm, layouts.SIM_GRIPPER)
         self._add(place, partial(Robotiq, place, self._locator(place, emulator), spec))
 
@@ -115,11 +117,9 @@ class _Wiring:
             return Hand(place, EmulatedHand(self._world(), fingers, spec), spec)
 
         place = self._place("gripper", layouts.GRIPPER, 20 * MS, spec.address, spec)
+        self._check_world(place, "address")
         if place.where:
             check_library("gripper.address")
-        elif not self._bus.has(place.arm, layouts.SIM_STATE):
-            cure = "Give the control unit's. Only a simulated arm can have an emulated Hand."
-            raise InputError("is missing", cure, key="gripper.address")
         self._bus.create(place.arm, layouts.SIM_GRIPPER)
         self._add(place, driver)
 
@@ -141,6 +141,11 @@ class _Wiring:
 
         place = self._place("joystick", layouts.JOYSTICK, 10 * MS, " and ".join(spec.ports), spec)
         self._add(place, partial(hand_controller, place, spec, (place.arm, *groups)))
+
+    def _check_world(self, place: Place, key: str) -> None:
+        if not place.where and not self._bus.has(place.arm, layouts.SIM_STATE):
+            cure = f"Give it, or remove {place.key}. Only a simulated arm can have an emulated one."
+            raise InputError("is missing", cure, key=f"{place.key}.{key}")
 
     def _world(self) -> Reader:
         return self._bus.reader(self._arm.name, layouts.SIM_STATE)
