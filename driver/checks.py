@@ -86,11 +86,12 @@ def watch_following(watch: Record, motion: Record, state: Record) -> None:
     if watch.arm_silence:
         return
     for j in range(motion.joints):
-        error = abs(state.q[j] - motion.q[j])
+        behind, allowed = motion.q[j] - state.q[j], watch.lag[j] * motion.qd[j]
+        error = abs(behind - clip(behind, min(allowed, 0.0), max(allowed, 0.0)))
         if error > watch.following_error[j] and not state.failed_joints >> j & 1:
             watch.error_ticks += 1
             if watch.error_ticks * motion.dt >= _ERROR_TIME:
-                latch(watch, Fault.FOLLOWING, j, error)
+                latch(watch, Fault.FOLLOWING, j, abs(behind))
             return
     watch.error_ticks = 0
 

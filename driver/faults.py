@@ -22,6 +22,8 @@ def describe(arm: Arm, watch: Record) -> str:
     elif watch["mode"] == ServoMode.TORQUE:
         key = "soft_following_error"
 
+    keys = key if culprit < arm.on_rail or "soft" in key else f"{key} or driver.lag"
+
     def size(value: float) -> str:
         return f"{value * 1000:.1f} mm" if joint.prismatic else f"{math.degrees(value):.1f} deg"
 
@@ -35,7 +37,7 @@ def describe(arm: Arm, watch: Record) -> str:
         Fault.FOLLOWING: (
             f"following error: {name} is {size(amount)} from its command, and the limit is "
             f"{size(watch['following_error'][culprit])}. Is it blocked? If it only lags, "
-            f"move more slowly or raise driver.{key}."
+            f"move more slowly or raise driver.{keys}."
         ),
         Fault.OUT_OF_RANGE: (
             f"{name} is at {size(amount)}, well outside its range of {size(joint.lower)} to "

@@ -94,6 +94,7 @@ WATCH = np.dtype(
         ("rail_interval", "i8"),  # the longest gap between a healthy rail's samples
         ("halt_timeout", "i8"),  # how long the trajectory may take to stop the arm
         *each_joint("following_error", "tolerance"),  # tolerance: how far out of range to start
+        *each_joint("lag"),  # s of its motion that a joint may be behind, beyond following_error
         *each_joint("kept"),  # after a reset, a command this near the measurement stays as it is
         ("arm_silence", "i8"),
         ("measured_seq", "i8"),

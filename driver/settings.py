@@ -27,6 +27,7 @@ class Settings(Spec, frozen=True):
     following_error: Annotated[Angle, POSITIVE] = 0.1  # between command and measurement
     prismatic_following_error: Annotated[Length, POSITIVE] = 0.03
     rail_following_error: Annotated[Length, POSITIVE] = 0.15
+    lag: Annotated[float, Meta(ge=0, le=0.5)] | None = None  # s that the following error allows for
     closed_loop: bool = False  # on the sensed joints, around the arm's own position servos
     loop_gain: Annotated[float, Meta(ge=0.1, le=30)] = 10.0  # 1/s
     collision_thresholds: CollisionThresholds | None = None  # for an FR3

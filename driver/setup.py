@@ -57,6 +57,7 @@ def driver_record(arm: Arm, spec: DriverSpec, timing: Timing, rail_period: float
     errors[: arm.on_rail] = spec.rail_following_error
     kept[: arm.on_rail] = KEPT * spec.rail_following_error
     watch["following_error"][:n], watch["kept"][:n] = errors, kept
+    watch["lag"][int(arm.on_rail) : n] = spec.backend_class.lag if spec.lag is None else spec.lag
     watch["tolerance"][:n] = np.where(model.prismatic, *reversed(OUT_OF_RANGE))
 
     last = arm.equipped.links[-1]

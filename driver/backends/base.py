@@ -44,6 +44,7 @@ class Backend:
     # set this, and the driver leaves that out. The weight of a held object is always included.
     compensates_gravity = False
     max_torque_rate = math.inf  # N m/s that the control unit accepts
+    lag = 0.0  # s by which the joints may trail their command: the default of `driver.lag`
     own_clock = False  # `wait` sets the pace, in place of the driver's timer
     backlog = 0  # with `own_clock`: cycles that the arm has already run, after this tick's
     driver_log: Log  # `driver_log.warn(now, text)` tells the user; it is set before `open`
