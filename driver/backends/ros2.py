@@ -20,9 +20,13 @@ _WATCH = 0.25  # s between looks at the controller
 _REPEAT = 0.1  # s for which the last command is repeated, since any one message may be lost
 _SLOWEST = 0.041  # s between joint states
 _POLL = 0.01  # s
+_MOVED = 0.1  # of the following error limit: how far a joint at rest may leave its command
+_STILL = 0.02  # rad/s or m/s
 
 
 class Ros2(Backend):
+    lag = 0.05
+
     @classmethod
     def check(cls, arm: Arm, spec: Settings, timing: Timing) -> None:
         if spec.mode == "velocity" and not spec.watchdog:
@@ -55,6 +59,9 @@ class Ros2(Backend):
             raise InputError(f"{self.arm.name}: {error}") from None
         self._by_velocity = self.spec.mode == "velocity"  # a setpoint cannot change the controller
         self._sent = np.full_like(self.cmd, np.nan)
+        self._least_gap = self._sent.copy()  # from each joint to its command, since the last one
+        sliding, spec = self.arm.model.prismatic[self.joints], self.spec
+        self._limit = np.where(sliding, spec.prismatic_following_error, spec.following_error)
         self._repeats = self._ticks = self._age = 0
 
     def read(self, now: int) -> bool:
@@ -76,21 +83,32 @@ class Ros2(Backend):
 
         Otherwise an arm that was moved by hand would jump back when its controller was restarted.
         """
-        values = self.cmd_qd if self._by_velocity else self.cmd
-        if self._by_velocity or (values != self._sent).any():
-            self._sent[:], self._repeats = values, math.ceil(_REPEAT / self.period)
+        if self._by_velocity:
+            self._controller.send(self.cmd_qd)
+            return
+        if (self.cmd != self._sent).any():
+            if not self._repeats:
+                self._refuse_a_jump()
+            self._sent[:], self._repeats = self.cmd, math.ceil(_REPEAT / self.period)
+        gap = abs(self.q - self._sent)
+        self._least_gap = gap if self._repeats else np.minimum(self._least_gap, gap)
         if self._repeats:
             self._repeats -= 1
             self._controller.send(self._sent)
 
     def recover(self) -> None:
-        self._stop()  # nothing more is written until a state arrives
+        """Nothing more is written until a state arrives, and no old position ever again."""
+        self._stop()
+        self._sent[:], self._repeats = np.nan, 0
+        self._states.forget_turns()
         self._controller.watch()
 
     def close(self) -> None:
         try:
             for _ in range(round(_REPEAT / _POLL)):
                 self._stop()
+                if self._states.update() and self._is_stuck():
+                    self._sent[:], self._repeats = self._states.position, 1
                 time.sleep(_POLL)
         finally:
             self._ros.close()
@@ -100,6 +118,21 @@ class Ros2(Backend):
             self._controller.send(np.zeros_like(self.cmd))
         elif self._repeats:
             self._controller.send(self._sent)
+
+    def _refuse_a_jump(self) -> None:
+        """A forward controller takes a command in one step. Sag and lag were there all along."""
+        moved = (abs(self.q - self._sent) - self._least_gap) / self._limit
+        if moved.max() > _MOVED:
+            raise UlnaError(
+                f"joint {self.joints.start + moved.argmax() + 1} was moved while the arm was at "
+                "rest, and would jump back. Reset, to go on from where it is. If the arm is only "
+                "soft, raise driver.following_error."
+            )
+
+    def _is_stuck(self) -> bool:
+        """Whether the arm stands far from its command, to which it would leap when it is freed."""
+        far = (abs(self._states.position - self._sent) / self._limit).max() > 1
+        return bool(far and abs(self._states.velocity).max() < _STILL)
 
     def _connect(self) -> None:
         from ulna.driver.backends.ros2_controller import Controller
@@ -114,21 +147,28 @@ class Ros2(Backend):
             raise UlnaError(
                 f"no controller listens on {node}/commands in ROS domain {self._ros.domain}, on "
                 f"the interface '{spec.interface}'. Start it, or set controller, namespace, domain "
-                "or interface in driver."
+                "or interface in driver. It must use Fast DDS or Cyclone DDS, not Zenoh."
             )
-        self._learn_order(names)
+        confirmed = self._learn_order(names)
         state = _wait(controller.ask_state, SHORT_PATIENCE)
         if not _wait(lambda: states.find(controller.subscribers()), PATIENCE):
             raise UlnaError(states.why_not_found())
         controller.bind(states.process)
         controller.watch()
+        wanted = [f"{names[j]}/{spec.mode}" for j in controller.order]
+        if confirmed and state and (claims := controller.claims(len(names))) != wanted:
+            raise UlnaError(
+                f"{node} commands {', '.join(claims)}, which is not what its parameters say. If "
+                "they were changed after it was configured, unload it and load it again."
+            )
         if not state:
             self._warn(f"no controller manager says whether {node} is active. Make sure of it.")
         if spec.mode == "velocity":
             self._warn("if Ulna dies, only your watchdog stops this arm.")
         self._learn_rate(topic)
 
-    def _learn_order(self, names: list[str]) -> None:
+    def _learn_order(self, names: list[str]) -> bool:
+        """Returns whether the controller itself has confirmed the order."""
         controller, given = self._controller, list(self.spec.controller_joints)
         node, mode = controller.node, self.spec.mode
         answer = _wait(controller.ask_parameters, SHORT_PATIENCE if given else PATIENCE)
@@ -156,6 +196,7 @@ class Ros2(Backend):
         if not answer:
             self._warn(f"{node} does not confirm its joints' order, or that it commands {mode}.")
         controller.order = [names.index(name) for name in order]
+        return bool(answer)
 
     def _learn_rate(self, topic: str) -> None:
         period = _wait(self._states.measure_period, PATIENCE)

@@ -15,6 +15,7 @@ from ulna.common.ros.services import Client, GetParametersRequest, GetParameters
 
 _QUESTION = GetParametersRequest(["joints", "interface_name"])
 _NOTHING = Empty(0)
+_INTERFACE = re.compile(rb"([!-~]+/(?:position|velocity|acceleration|effort))\0")
 
 
 class Controller:
@@ -35,6 +36,7 @@ class Controller:
         service = f"{namespace}/controller_manager/list_controllers"
         self._manager = Client(ros, service, "controller_manager_msgs/ListControllers")
         self._entry, self._state = _entry_pattern(name), ""
+        self._details = b""  # what follows the state in the manager's list
         self._subscriptions: set[int] = set()
 
     def subscribers(self) -> dict[int, UUID]:
@@ -60,9 +62,13 @@ class Controller:
         """What the manager last said of it, such as "active"; or "" if it never has."""
         for reply in self._manager.replies():
             if entry := self._entry.search(reply):
-                self._state = entry[1].decode()
+                self._state, self._details = entry[1].decode(), reply[entry.end() :]
         self._manager.ask(_NOTHING)
         return self._state
+
+    def claims(self, count: int) -> list[str]:
+        """The first interfaces that an active controller holds, in the order of its commands."""
+        return [text.decode() for text in _INTERFACE.findall(self._details)[:count]]
 
     def watch(self) -> None:
         """Raise UlnaError unless the controller is there and active, and only we command it."""
@@ -84,8 +90,9 @@ class Controller:
 
     def send(self, values: Array) -> None:
         """Command the joints, which are given in the model's order."""
-        self._command.data = values.take(self.order).tolist()
-        self._writer.write(self._command)
+        if self._subscriptions:
+            self._command.data = values.take(self.order).tolist()
+            self._writer.write(self._command)
 
 
 def _entry_pattern(name: str) -> Any:

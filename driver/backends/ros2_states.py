@@ -26,9 +26,10 @@ class JointStates:
         self.position, self.velocity, self.effort = np.zeros((3, len(names)))
         self.process = UUID(int=0)  # the participant whose states these are
         self._topic, self._names, self._with_effort = topic, names, effort
-        self._endless = [
-            j for j, joint in enumerate(joints) if joint.upper == math.inf and not joint.prismatic
-        ]
+        # Some arms wrap the readings of joints that can turn by more than a whole turn.
+        self._wraps = np.array([not j.prismatic and j.upper - j.lower > math.tau for j in joints])
+        self._turns = np.zeros(len(names))  # rad that are added to undo it
+        self._unwrapping = False  # whether the next state goes on from `position`
         kind = undecoded("sensor_msgs::msg::dds_::JointState_", JointState.__annotations__)
         self._reader = ros.reader(topic, kind, quality(reliable=False, depth=_DEPTH))
         self._publisher = 0
@@ -82,6 +83,11 @@ class JointStates:
                 return True
         return False
 
+    def forget_turns(self) -> None:
+        """Take the arm's own readings again: during a silence, a real turn looks like a wrap."""
+        self.position -= self._turns
+        self._turns[:], self._unwrapping = 0, False
+
     def _is_ours(self, sample: Any) -> bool:
         return bool(sample.sample_info.publication_handle == self._publisher)
 
@@ -101,12 +107,14 @@ class JointStates:
         if len(state.position) != len(state.name) or not (stamp > self._newest or clock_set):
             return False
         position, velocity = pick(state.position), pick(state.velocity)
-        for j in self._endless if self._publisher else ():  # some arms wrap these at half a turn
-            if math.isfinite(turns := (self.position[j] - position[j]) / math.tau):
-                position[j] += math.tau * round(turns)
+        if self._unwrapping:
+            turns = math.tau * np.round((self.position - position) / math.tau)
+            np.copyto(self._turns, turns, where=self._wraps & np.isfinite(turns))
+            position += self._turns
         slope = (position - self.position) / (math.inf if clock_set else stamp - self._newest)
         self.velocity = np.where(np.isfinite(velocity), velocity, slope)
         self.position, self._newest = position, stamp
+        self._unwrapping = bool(self._publisher and self._wraps.any())
         if self._with_effort:
             self.effort = pick(state.effort)
         return True

@@ -2,12 +2,11 @@
 
 import multiprocessing
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import pytest
 from support import ros_namespace
-from support.driver import rig
 from support.models import ROBOTS
 from support.namespace import enter
 from support.ros2_control import ros2_control
@@ -17,7 +16,10 @@ import ulna
 from ulna.common.endpoints import live_cells
 from ulna.common.errors import InputError
 from ulna.driver.backends import ros2
+from ulna.driver.spec import DriverSpec
+from ulna.kinematics.arm import Arm, Tool
 from ulna.master.scenario.loading import parse_scenario
+from ulna.shm.process import Timing
 
 FR3 = [f"fr3_joint{j}" for j in range(1, 8)]
 UR = [f"{name}_joint" for name in ("shoulder_pan", "shoulder_lift", "elbow")]
@@ -27,6 +29,8 @@ CELL = f"""
 [units]
 length = "mm"
 angle = "deg"
+[control]
+rate = 100
 [[arm]]
 name = "left"
 model = "fr3"
@@ -49,25 +53,29 @@ controller_joints = {[*UR[2:], UR[1], UR[0]]} }}"""
 
 an_fr3 = {"joints": FR3, "start": np.radians(FR3_START).tolist()}
 ARMS = {
-    "left": an_fr3,
-    "right": {"joints": UR, "start": np.radians(UR_START).tolist(), "mode": "velocity", "rate": 125}
+    "left": an_fr3 | {"impostor": True, "rate": 50},
+    "right": {"joints": UR, "start": np.radians(UR_START).tolist(), "mode": "velocity", "rate": 50}
     | {"speeds": False, "parameters": False, "managed": False},
     "idle": an_fr3 | {"state": "inactive", "rate": 10},
     "busy": an_fr3 | {"rival": True, "rate": 10},
-    "blind": an_fr3 | {"broadcasts": False, "rate": 10},
-    "slow": an_fr3 | {"rate": 20},
+    "blind": an_fr3 | {"broadcasts": False, "impostor": True, "rate": 1},
+    "slow": an_fr3 | {"rate": 20, "humble": True},
+    "edited": an_fr3 | {"edited": True, "rate": 10},
 }
 VELOCITY = {"mode": "velocity", "watchdog": True}
-REFUSALS = [
+WAITS_IN_VAIN = [
     ("nowhere", {}, "no controller listens on /nowhere/forward_position_controller/commands"),
     ("right", VELOCITY, "copy its list of joints, in order, to driver.controller_joints"),
+    ("blind", {}, "another process than the controller's publishes on /blind/joint_states"),
+]
+REFUSALS = [
     ("idle", {}, "is inactive. Activate it"),
     ("idle", {"joint_prefix": ""}, 'Set driver.joint_prefix = "fr3_"'),
     ("idle", {"controller_joints": tuple(FR3)}, "Remove it: the list is fr3_joint3, fr3_joint4"),
     ("idle", {"controller": "forward_position_controller", **VELOCITY}, "commands position, and"),
     ("idle", {"effort": True}, "has no efforts"),
     ("busy", {}, "another node publishes on /busy/forward_position_controller/commands"),
-    ("blind", {}, "another process than the controller's publishes on /blind/joint_states"),
+    ("edited", {}, "commands fr3_joint3/position, fr3_joint4/position"),
     ("slow", {}, "under 25 Hz"),
 ]
 
@@ -93,6 +101,16 @@ def test_a_preview_refuses_bad_settings(keys, expected):
         ulna.run(scenario_with(keys), preview=True, capture=False)
 
 
+@pytest.mark.parametrize(
+    ("device", "key"),
+    [("gripper = {}", "gripper.port"), ('force_sensor = { type = "netft" }', "sensor.address")],
+)
+def test_a_device_cannot_be_emulated_on_a_real_arm(device, key):
+    scenario = parse_scenario(f'{K1207}{device}\ndriver.backend = "ros2"\n[[step]]\nwait = 0.1')
+    with pytest.raises(InputError, match=f"{key}: is missing.* simulated arm"):
+        ulna.run(scenario, real=True, capture=False)
+
+
 def test_it_needs_real():
     with pytest.raises(InputError, match="--real"):
         ulna.run(scenario_with("domain = 0"), capture=False)
@@ -102,24 +120,41 @@ def scenario_with(keys):
     return parse_scenario(f'{K1207}driver = {{ backend = "ros2", {keys} }}\n[[step]]\nwait = 0.1')
 
 
-def refusal(case):
-    settings = {"backend": "ros2", "namespace": case[0], "joint_prefix": "fr3_"} | case[1]
-    if case[0] not in ("nowhere", "right", "blind"):  # these are refused by waiting in vain
-        ros2.PATIENCE = ros2.SHORT_PATIENCE = 60
-    try:
-        with rig(ulna.load_model("fr3"), an_fr3["start"], **settings):
-            return "accepted"
-    except InputError as error:
-        return str(error)
+def refusals():
+    """They share one participant, since discovery is most of their cost."""
+    from ulna.common.ros import participant
+
+    arm = Arm("arm", ulna.load_model("fr3"), an_fr3["start"], Tool())
+    shared = participant.Participant()
+    participant.Participant, close, shared.close = lambda *_: shared, shared.close, lambda: None
+
+    def refusal(case):
+        spec = DriverSpec(**{"namespace": case[0], "joint_prefix": "fr3_"} | case[1])
+        backend = ros2.Ros2(None, arm, spec, Timing(10**7, 10**7), False)
+        with pytest.raises(InputError, match=case[2]):
+            backend.open()
+
+    ros2.PATIENCE = ros2.SHORT_PATIENCE = 60
+    for case in REFUSALS:
+        refusal(case)
+    for case in WAITS_IN_VAIN:  # an attempt that timed out too early is made again
+        for seconds in (0.3, 3, 30):
+            ros2.PATIENCE = ros2.SHORT_PATIENCE = seconds
+            with suppress(AssertionError):
+                refusal(case)
+                break
+        else:
+            refusal(case)
+    close()
 
 
 def check_refusals(tell):
-    import ulna.driver.backends.ros2_controller  # noqa: F401  (once for all the forks)
-
-    with multiprocessing.Pool(len(REFUSALS), maxtasksperchild=1) as pool:
-        for case, said in zip(REFUSALS, pool.map(refusal, REFUSALS, 1), strict=True):
-            assert case[2] in said, said
+    (process := multiprocessing.Process(target=refusals)).start()
+    process.join()
+    assert process.exitcode == 0
     assert not any(tell(name)[2] for name in ARMS), "a refused arm was commanded"
+    for name in ARMS.keys() - {"left", "right"}:
+        tell(name, period=1e6)
 
 
 @contextmanager

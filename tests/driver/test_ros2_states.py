@@ -110,6 +110,65 @@ def check_an_endless_joint_does_not_wrap_and_nan_is_a_fault():
         arm.publish(2.01, START * np.nan)
         driver.tick()
         assert "not finite" in driver.faults()[0]
+        reset(driver)  # it may really have turned, so the arm's own reading counts
+        arm.publish(2.02, START + np.eye(7)[4] * (math.tau - 0.01), np.zeros(7))
+        driver.tick()
+        assert np.isclose(arm.sent[-1][4], math.pi - 0.01)
+
+
+def live(driver, arm, q, seconds, path=lambda t: START):
+    """The arm reports `q()`, at 100 Hz."""
+    for _ in range(round(seconds * 100)):
+        arm.publish(2 + driver.ticks * driver.dt, q(), np.zeros(7))
+        driver.play(path, 0.01)
+
+
+def reset(driver):
+    driver.order(resets=driver.control.data["resets"] + 1)
+    driver.tick()
+
+
+def check_an_arm_that_was_moved_at_rest_does_not_jump_back_but_may_sag():
+    for moved in (0.0, 0.05):
+        with looped() as (driver, arm):
+            live(driver, arm, lambda: START - 0.03, 0.2)
+            count, there = len(arm.sent), START - 0.03 - moved * np.eye(7)[2]
+            live(driver, arm, lambda q=there: q, 0.1)
+            live(driver, arm, lambda q=there: q, 0.05, swing(delay=0.3))
+            if not moved:
+                assert len(arm.sent) > count and not driver.faults()
+                continue
+            assert len(arm.sent) == count and "joint 3 was moved" in driver.faults()[0]
+            reset(driver)
+            live(driver, arm, lambda q=there: q, 0.01, lambda t, q=there: q)
+            assert np.allclose(arm.sent[count:], there) and len(driver.faults()) == 1
+
+
+def check_a_refused_reset_leaves_no_old_position_to_send():
+    def inactive():
+        raise ulna.UlnaError("it is inactive")
+
+    with looped() as (driver, arm):
+        live(driver, arm, lambda: driver.cmd, 0.2, swing())
+        arm._controller.watch = inactive
+        while not driver.faults():
+            live(driver, arm, lambda: driver.cmd, 0.01, swing())
+        reset(driver)  # while it brakes
+        live(driver, arm, lambda: driver.cmd, 0.3)
+        arm.sent.clear()
+        live(driver, arm, lambda: START + 0.2, 0.1)  # another controller has moved it
+        arm._controller.watch = lambda: None
+        reset(driver)
+        live(driver, arm, lambda: START + 0.2, 0.01, lambda t: START + 0.2)
+        assert arm.sent and np.allclose(arm.sent, START + 0.2)
+
+
+def check_a_stuck_arm_is_left_with_its_own_position():
+    with looped() as (driver, arm):
+        live(driver, arm, lambda: START, 0.7, swing())
+        assert "following error" in driver.faults()[0] and abs(arm.sent[-1] - START).max() > 0.1
+        arm.publish(9.0, START, np.zeros(7))
+    assert np.allclose(arm.sent[-1], START)
 
 
 def check_velocities_end_with_zero_and_nothing_grows():

@@ -17,7 +17,7 @@ import numpy as np
 
 LAG = 0.04  # s
 LOSS = 0.05  # of the states, and of the commands
-WATCHDOG = 0.05  # s
+WATCHDOG = 0.1  # s
 
 
 @contextmanager
@@ -40,7 +40,7 @@ def ros2_control(**arms):
 
 
 class Arm:
-    def __init__(self, namespace, joints, start, mode="position", rate=100, **quirks):
+    def __init__(self, loop, namespace, joints, start, mode="position", rate=100, **quirks):
         import rclpy
         from rclpy.qos import qos_profile_system_default as default
         from sensor_msgs.msg import JointState
@@ -51,20 +51,22 @@ class Arm:
         self.state, self.silent, self.rival, self.gone = "active", False, False, False
         self.speeds, self.parameters, self.broadcasts, self.managed = True, True, True, True
         self.name, self.commands, self.idle = f"forward_{mode}_controller", 0, 0.0
+        self.humble = self.impostor = False
+        self.edited = False  # `joints` was set after the controller was configured
         vars(self).update(quirks)
         self.random, self.time = random.Random(0), 1000.0
         self.order = [*range(2, len(joints)), 1, 0]
         self.node = node = rclpy.create_node(
-            self.name, namespace=namespace, start_parameter_services=self.parameters
-        )
-        node.declare_parameter("joints", [joints[j] for j in self.order])
+            self.name, namespace=namespace, start_parameter_services=self.parameters,
+            enable_rosout=False,
+        )  # fmt: skip
+        node.declare_parameter("joints", joints if self.edited else [joints[j] for j in self.order])
         node.declare_parameter("interface_name", mode)
-        # No executor spins this node: the control loop takes the commands itself.
-        self.loop = rclpy.create_node("loop", namespace=namespace, start_parameter_services=False)
-        self.topic, self.types = f"{self.name}/commands", (Float64MultiArray, JointState)
+        self.loop, self.types = loop, (Float64MultiArray, JointState)
+        self.topic = f"/{namespace}/{self.name}/commands"
         self.subscription = self.loop.create_subscription(self.types[0], self.topic, print, default)
         self.publisher, self.fingers = (
-            self.loop.create_publisher(JointState, "joint_states", default) for _ in range(2)
+            loop.create_publisher(JointState, f"/{namespace}/joint_states", default) for _ in "ab"
         )
         self.other = None
 
@@ -106,7 +108,7 @@ class Arm:
 
 
 class Manager:
-    """Answers list_controllers, with the fields of ROS 2 Jazzy."""
+    """Answers list_controllers, with the fields of ROS 2 Humble, or of Jazzy and Kilted."""
 
     def __init__(self, ros, namespace, arm):
         from cyclonedds.idl import make_idl_struct
@@ -126,7 +128,11 @@ class Manager:
         fields = {"name": str, "state": str, "type": str, "is_async": bool, "update_rate": uint16}
         fields |= {"claimed": texts, "commands": texts, "states": texts}
         fields |= {"is_chainable": bool, "is_chained": bool, "exported": texts, "references": texts}
-        self.entry = make_idl_struct("Entry", "Entry", fields | {"chain": many(chain)})
+        fields |= {"chain": many(chain)}
+        for newer in ("is_async", "update_rate", "exported") if arm.humble else ():
+            del fields[newer]
+        self.blank = {key: 1 if kind in (bool, uint16) else [] for key, kind in fields.items()}
+        self.entry = make_idl_struct("Entry", "Entry", fields)
         header, self.arm = {"guid": uint64, "seq": int64}, arm
         self.request = make_idl_struct("Request", "Request", header | {"nothing": uint8})
         self.response = make_idl_struct("Response", "Response", header | {"list": many(self.entry)})
@@ -138,14 +144,21 @@ class Manager:
         replies = Topic(ros.dds, f"rr{service}Reply", self.reply)
         self.writer = DataWriter(ros.dds, replies, quality())
 
+    def describe(self, name, state, joints):
+        needed = [f"{joint}/{self.arm.mode}" for joint in joints]
+        fields = {"name": name, "state": state, "type": "forward/Forward", "commands": needed}
+        return self.entry(**self.blank | fields | {"claimed": needed * (state == "active")})
+
     def answer(self):
-        name = self.arm.name
-        listed = [("old_" + name, "unconfigured"), (name, self.arm.state), (name + "2", "active")]
+        arm = self.arm
         for sample in self.reader.take(10):
             if sample.sample_info.valid_data:
                 call = self.request.deserialize(sample.data)
-                rest = False, 100, ["a/position"], [], [], False, False, [], [], []
-                entries = [self.entry(*each, "forward/Forward", *rest) for each in listed]
+                entries = [
+                    self.describe("old_" + arm.name, "inactive", arm.joints),
+                    self.describe(arm.name, arm.state, [arm.joints[j] for j in arm.order]),
+                    self.describe(arm.name + "2", "active", ["finger"]),
+                ]
                 response = self.response(call.guid, call.seq, entries)
                 self.writer.write(self.reply(response.serialize()))
 
@@ -158,10 +171,13 @@ def main(settings):
     from ulna.common.ros.participant import Participant
 
     rclpy.init()
-    arms = {name: Arm(name, **each) for name, each in settings.items()}
+    # No executor spins this node: the control loop takes the commands itself.
+    loop = rclpy.create_node("loop", start_parameter_services=False, enable_rosout=False)
+    arms = {name: Arm(loop, name, **each) for name, each in settings.items()}
     ros = Participant()
     managers = [Manager(ros, name, arm) for name, arm in arms.items() if arm.managed]
-    impostors = [(ros.writer(f"/{name}/joint_states", JointState), arms[name]) for name in arms]
+    doubled = {f"/{name}/joint_states": arm for name, arm in arms.items() if arm.impostor}
+    impostors = [(ros.writer(topic, JointState), arm) for topic, arm in doubled.items()]
     executor = SingleThreadedExecutor()
     for arm in arms.values():
         executor.add_node(arm.node)
