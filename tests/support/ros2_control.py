@@ -54,7 +54,7 @@ class Arm:
         self.humble = self.impostor = False
         self.edited = False  # `joints` was set after the controller was configured
         vars(self).update(quirks)
-        self.random, self.time = random.Random(0), 1000.0
+        self.random, self.time, self.updated = random.Random(0), 1000.0, 0.0
         self.order = [*range(2, len(joints)), 1, 0]
         self.node = node = rclpy.create_node(
             self.name, namespace=namespace, start_parameter_services=self.parameters,
@@ -73,9 +73,12 @@ class Arm:
     def update(self):
         self.meddle()
         self.idle, self.time = self.idle + self.period, self.time + self.period
+        # After a stall only the last of the repeated commands is left, so that one is not lost.
+        last, self.updated = self.updated, time.monotonic()
+        loss = LOSS if self.updated - last < 2 * self.period else 0.0
         while not self.gone and (taken := self.subscription.handle.take_message(self.types[0], 0)):
             self.commands += 1
-            if self.random.random() > LOSS and self.state == "active":
+            if self.random.random() >= loss and self.state == "active":
                 self.command, self.idle = np.empty(len(self.q)), 0.0
                 self.command[self.order] = taken[0].data
         share = 1 - np.exp(-self.period / LAG)
