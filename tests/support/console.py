@@ -36,7 +36,7 @@ def console(*args, cwd):
         finally:
             process.terminate()
             process.wait(PATIENCE)
-        assert not process.errors
+        assert not process.errors, process.errors
 
 
 @contextmanager

@@ -104,7 +104,7 @@ def started(*args, cwd):
         try:
             until(lambda: process.poll() is not None or name in live_cells(), 300)
             assert process.poll() is None, process.errors
-            with ulna.connect(name, timeout=300) as client:
+            with ulna.connect(name, timeout=300, lease=5) as client:
                 yield process, client
         finally:
             process.terminate()

@@ -163,7 +163,8 @@ def test_a_real_controller_is_checked_before_anything_moves():
 
 
 def test_the_emulator_answers_as_grbl_does():
-    with Bench(only=["emulator"], rail={**SPEC, "home": True}) as bench:
+    later = [{"type": "silence", "at": 1000}]  # with a script, it is on a terminal
+    with Bench(only=["emulator"], rail={**SPEC, "home": True, "misbehave": later}) as bench:
         fd = os.open(bench.plug("rail"), os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK)
 
         def say(text):

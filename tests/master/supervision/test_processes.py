@@ -53,7 +53,8 @@ def test_ctrl_c_brakes_and_closes_the_capture(moving, tmp_path):
     process, pids, _ = moving
     for pid in pids.values():  # as a terminal does
         os.kill(pid, signal.SIGINT)
-    assert summary_of(process)["status"] == "interrupted"
+    summary = summary_of(process)
+    assert summary["status"] == "interrupted", summary["reason"]
     assert process.returncode == 3
     assert_braked(tmp_path / "c.mcap")
 
