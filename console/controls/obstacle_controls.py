@@ -100,7 +100,8 @@ class ObstacleControls:
             "Remove obstacle", lambda: client.remove_obstacle(self._choice.value), color="gray"
         )
         self._kind = gui.add_dropdown("New shape", SHAPES)
-        self._add_button = inbox.button("Add a sphere", lambda: self._add(_NEW[self._kind.value]))
+        self._offered = "sphere"  # what the button says: the list may already show another shape
+        self._add_button = inbox.button("Add a sphere", lambda: self._add(_NEW[self._offered]))
         self._unit = gui.add_dropdown("File's unit", ("mm", "m", "cm", "in"), visible=False)
         self._upload = gui.add_upload_button(
             "Add a mesh", mime_type=".stl,.obj,.dae", visible=False
@@ -167,7 +168,9 @@ class ObstacleControls:
             self._client.set_obstacle(**msgspec.to_builtins(edited))
 
     def _offer(self, shape: str) -> None:
-        self._add_button.label, self._add_button.visible = f"Add a {shape}", shape != "mesh"
+        self._add_button.visible = shape != "mesh"
+        if shape != "mesh":
+            self._offered, self._add_button.label = shape, f"Add a {shape}"
         self._unit.visible = self._upload.visible = shape == "mesh"
 
     def _fit(self, name: str, content: bytes) -> None:
