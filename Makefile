@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 FRANKA_SIM := $(VENV)/franka-sim
+ROS := $(VENV)/ros
 LEROBOT_PYTHON ?= python3.12
 LEROBOT_VENV ?= $(VENV)/lerobot
 PIP := -m pip install --quiet --disable-pip-version-check
@@ -16,7 +17,7 @@ COMMON_PROCESSOR = $(shell grep -qw avx2 /proc/cpuinfo && echo NUMBA_CPU_NAME=x8
 run: $(VENV)/.run
 	$(BIN)/ulna run triangle --plot
 
-test: tools $(VENV)/.test $(FRANKA_SIM)/.ready
+test: tools $(VENV)/.test $(FRANKA_SIM)/.ready $(ROS)/.ready
 	$(BIN)/ulna compile
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 
@@ -63,6 +64,12 @@ $(FRANKA_SIM)/.ready: tests/support/franka_sim.txt | $(VENV)/.test
 		echo "Installing franka-sim into $(FRANKA_SIM)" && \
 		$(BIN)/python -m venv $(FRANKA_SIM) && $(FRANKA_SIM)/bin/python $(PIP) -r $< && touch $@; \
 	fi
+
+$(ROS)/.ready: tests/support/ros.txt | $(BIN)/python
+	@echo "Installing rclpy into $(ROS)"
+	$(BIN)/python -m venv --clear $(ROS)
+	$(ROS)/bin/python $(PIP) --no-deps -r $<
+	@touch $@
 
 $(LEROBOT_VENV)/.ready: pyproject.toml tests/support/lerobot.txt $(wildcard deploy/lerobot_robot_ulna/*) | $(BIN)/python
 	@$(LEROBOT_PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12))' || { echo 'LeRobot needs Python 3.12: make test-lerobot LEROBOT_PYTHON=/path/to/python3.12'; exit 1; }

@@ -29,8 +29,9 @@ def run_isolated(script, *args, cwd, timeout, environment=None):
     if not can_make_a_namespace():
         cure = "allow user namespaces, or run as root (in a container, with CAP_SYS_ADMIN)"
         pytest.skip(f"`{' '.join(UNSHARE)} true` fails: {cure}")
-    paths = [str(Path(__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
-    environment = (environment or dict(os.environ)) | {
+    environment = environment or dict(os.environ)
+    paths = [str(Path(__file__).parents[1]), *filter(None, [environment.get("PYTHONPATH")])]
+    environment = environment | {
         "OUTER_NETWORK": os.readlink("/proc/self/ns/net"),
         "PYTHONPATH": os.pathsep.join(paths),
     }

@@ -5,19 +5,31 @@ A script with no node of its own calls `support.namespace.enter` instead.
 """
 
 import os
+import sys
+import sysconfig
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 from support.namespace import enter, run_isolated
 
 PATIENCE = 120  # s
+ROS = Path(sys.prefix) / "ros"
+PACKAGES = Path(sysconfig.get_path("purelib", "venv", {"base": ROS}))
 
 
 def run(script, *args, cwd, timeout=400):
     """Fast DDS's shared memory is off, because it reaches other namespaces and leaves files."""
+    import pytest
+
+    if not (PACKAGES / "rclpy").is_dir():
+        pytest.skip(f"needs rclpy, which `make test` installs into {ROS}")
     theirs = ("ROS_", "RMW_", "FASTDDS_", "FASTRTPS_", "CYCLONEDDS_")
     environment = {key: value for key, value in os.environ.items() if not key.startswith(theirs)}
     environment |= {"FASTDDS_BUILTIN_TRANSPORTS": "UDPv4", "ROS_HOME": str(cwd)}
+    libraries = [ROS / "lib", *PACKAGES.glob("ros_*.libs")]
+    for key, paths in (("PYTHONPATH", [PACKAGES]), ("LD_LIBRARY_PATH", libraries)):
+        environment[key] = os.pathsep.join(map(str, filter(None, [*paths, os.environ.get(key)])))
     run_isolated(script, *args, cwd=cwd, timeout=timeout, environment=environment)
 
 
