@@ -8,6 +8,7 @@ A first episode records MuJoCo's state and applied forces before each step of th
 Bare MuJoCo then takes the same model from each of those states through as many physics steps, in
 one call of `mj_step`, so it meets the same contacts. Only those calls are timed; the environment's
 time is that of its `step`. The two take turns, and each side's best of five counts.
+A reset's time is the mean of a hundred. The rates are the controller's; physics runs at 400 Hz.
 """
 
 import copy
@@ -23,7 +24,7 @@ import numpy as np
 from ulna import examples
 from ulna.bridges.gym import CellEnv
 
-RATE, STEPS, ROUNDS = 20, 200, 5
+RATE, STEPS, ROUNDS, RESETS = 20, 200, 5, 100
 clock = time.thread_time
 
 
@@ -75,21 +76,28 @@ def measure(name: str, scenario: Any, policy: Any) -> None:
         rounds = [(episode(env, policy), bare(record)) for _ in range(ROUNDS)]
         ours, theirs = np.min(rounds, axis=0)
         began = clock()
-        for _ in range(10):
+        for _ in range(RESETS):
             env.reset()
-        reset = (clock() - began) / 10
+        reset = (clock() - began) / RESETS
     figures = f"{STEPS / ours:8.0f} {STEPS / theirs:8.0f} {ours / theirs:6.1f} {1e3 * reset:9.1f}"
     print(f"{name:32} {figures}")
 
 
 def main() -> None:
+    table, arm = (examples.find(name).read_text() for name in ("pick-and-place", "triangle"))
+    block = '{{ name = "b{}", center = [{}, -450, 25], size = [40, 40, 50], mass = 0.2 }},\n'
+    blocks = "".join(block.format(k, 70 * k) for k in range(11))
+    worlds = {
+        "triangle": (arm, circle),
+        "pick-and-place": (table, pick),
+        "with twelve blocks": (table.replace("object = [\n", "object = [\n" + blocks), pick),
+    }
     print(f"{'world':32} {'steps/s':>8} {'MuJoCo':>8} {'ratio':>6} {'reset, ms':>9}")
     with tempfile.TemporaryDirectory() as folder:
-        for name, policy in (("pick-and-place", pick), ("triangle", circle)):
-            measure(name, name, policy)
-            slower = Path(folder, "slower.toml")
-            slower.write_text(examples.find(name).read_text() + "\n[control]\nrate = 100\n")
-            measure(f"{name}, control at 100 Hz", slower, policy)
+        for name, (text, policy) in worlds.items():
+            for rate in (400, 100):
+                (file := Path(folder, "world.toml")).write_text(f"{text}[control]\nrate = {rate}")
+                measure(f"{name}, at {rate} Hz", file, policy)
 
 
 if __name__ == "__main__":
