@@ -1,6 +1,7 @@
 """The cell's obstacles and the simulator's scenery, as RViz markers that follow frames in tf."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -27,11 +28,12 @@ class Markers:
     def __init__(self, scenery: Scenery) -> None:
         self._things = [thing for thing in scenery if thing["shapes"]]
         self._drawn: Any = None
+        self.message: Any = None  # all the markers, as of the last update
 
     def update(
         self, tables: Sequence[Mapping[str, Any]], state: State
-    ) -> tuple[dict[str, Array], ros.MarkerArray | None]:
-        """The pose of each thing's frame, and all the markers if a shape has changed."""
+    ) -> tuple[dict[str, Array], bool]:
+        """The pose of each thing's frame, and whether a shape has changed."""
         taken: set[str] = set()
         things = {unique(f"scene/{thing['name']}", taken): thing for thing in self._things}
         obstacles = {
@@ -42,7 +44,7 @@ class Markers:
         poses |= {frame: obstacle.frame() for frame, obstacle in obstacles.items()}
         forms = {frame: obstacle.at(np.eye(4)) for frame, obstacle in obstacles.items()}
         if forms == self._drawn:
-            return poses, None
+            return poses, False
         self._drawn = forms
         markers = [_marker("", 0, ("box", np.eye(4), (1, 1, 1), ()), _SOLID, _DELETE_ALL)]
         for frame, thing in things.items():
@@ -53,7 +55,9 @@ class Markers:
             colour = _SOLID if form.solid or form.mass else _KEEP_OUT
             parts = (part for piece in pack_obstacles([form]) for part in _parts(piece))
             markers += (_marker(frame, i, part, colour) for i, part in enumerate(parts))
-        return poses, ros.MarkerArray(markers)
+        self.message = ros.MarkerArray(markers)
+        self.message.serialize = cache(self.message.serialize)  # slow for a mesh, and sent again
+        return poses, True
 
 
 def _pose_of(thing: Mapping[str, Any], state: State) -> Array:

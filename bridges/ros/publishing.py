@@ -18,6 +18,8 @@ from ulna.kinematics.export import cell_urdf
 from ulna.kinematics.frame_tree import WORLD
 
 _SCENE_EVERY = 5  # states
+# By default RViz asks for no latched markers, and it forgets them when its fixed frame changes.
+_MARKERS_EVERY = 10 * _SCENE_EVERY
 _Edge = tuple[tuple[str, str], Sequence[float]]  # a parent and a child, and x y z qx qy qz qw
 
 
@@ -53,10 +55,10 @@ class Publisher:
         edges = [((WORLD, self._frames.tip(g)), row_of(at)) for g, at in state.groups.items()]
         edges += self._publish_arms(now, state)
         if self._count % _SCENE_EVERY == 0:
-            poses, markers = self._scene.update(self._client.obstacles(), state)
+            poses, changed = self._scene.update(self._client.obstacles(), state)
             edges += [((WORLD, frame), row_of(at)) for frame, at in poses.items()]
-            if markers:
-                self._markers.write(markers)
+            if changed or self._count % _MARKERS_EVERY == 0:
+                self._markers.write(self._scene.message)
         self._count += 1
         self._tf.write(_transforms(now, edges))
         if state.last_event != self._last_event:
