@@ -16,7 +16,7 @@ from ulna.client.link import NoAnswer
 from ulna.client.state import State
 from ulna.common.errors import InputError, UlnaError
 from ulna.common.poses import Array, Placement, distance
-from ulna.common.ros.messages import Header, seconds
+from ulna.common.ros.messages import seconds
 
 Command = PoseStamped | TwistStamped | JointTrajectory
 _OLDEST, _FARTHEST_AHEAD = 2.0, 10.0  # s
@@ -35,7 +35,8 @@ class Commands:
     def __init__(self, client: Client, frames: Frames, log: Callable[[str, str], None]) -> None:
         self._client, self._frames, self._log = client, frames, log
         self._commanding = False
-        self._barred_until = -math.inf
+        self._heard = -math.inf  # when the last command came
+        self._stopped = False  # the cell has been stopped since the senders were last quiet
         self._twisted = dict.fromkeys(frames.topics, -math.inf)  # when each last was told to move
         self._goals: dict[str, Array] = {}  # the last pose of each one's stream
         self._refusals: dict[str, tuple[str, float]] = {}
@@ -61,6 +62,7 @@ class Commands:
 
     def watch(self, state: State) -> None:
         """Once the cell is still, say which poses were not reached, and let others command."""
+        self._stopped |= bool(state.reason)
         if not self._commanding or state.state == "running":
             return
         for unit, goal in self._goals.items():
@@ -77,12 +79,13 @@ class Commands:
             self._client.cancel(unit)
             self._goals.pop(unit, None)
             return
-        if state.reason or self._client.time() < self._barred_until:
-            self._barred_until = self._client.time() + _QUIET
+        before, self._heard = self._heard, self._client.time()
+        self._stopped = bool(state.reason) or (self._stopped and self._heard < before + _QUIET)
+        if self._stopped:
             cure = f"After `ulna reset`, send nothing for {_QUIET:g} s: nothing resumes by itself."
             problem = f"is stopped ({state.reason})" if state.reason else "was stopped"
             raise CellError(f"the cell {problem}. {cure}")
-        delay, self._commanding = _delay(command.header, age), True
+        delay, self._commanding = _delay(command, age), True
         if isinstance(command, PoseStamped):
             self._pose(unit, command, state)
             return
@@ -127,11 +130,11 @@ class Commands:
             client.trajectory(t, q, lead_in=lead_in, arm=name, replace=True, block=False)
 
 
-def _delay(header: Header, age: float) -> float:
+def _delay(command: Command, age: float) -> float:
     """The time in s until a stamp, which may be zero for now. One that is far off is refused."""
-    if age > _OLDEST:  # it was latched, or held up
+    if age > (_TWIST_TIMEOUT if isinstance(command, TwistStamped) else _OLDEST):
         raise InputError(f"it was sent {age:.1f} s ago", "Send it again, or check the clocks.")
-    ahead = seconds(header.stamp) and seconds(header.stamp) - time.time()
+    ahead = (stamp := seconds(command.header.stamp)) and stamp - time.time()
     if not -_OLDEST <= ahead <= _FARTHEST_AHEAD:
         problem = f"its stamp is {abs(ahead):.1f} s in the {'future' if ahead > 0 else 'past'}"
         raise InputError(problem, "Synchronise the clocks, or leave the stamp at zero.")

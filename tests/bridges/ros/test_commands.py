@@ -169,6 +169,8 @@ def test_bad_commands_are_refused_and_say_why(rig):
         assert reason in rig.said[0], rig.said
     rig.send(make([1], [q + 0.1]), age=30)
     assert "sent 30.0 s ago" in rig.said[-1]
+    rig.send(twist(0.1, 0, 0), age=0.5)  # its sender has let go since
+    assert "sent 0.5 s ago" in rig.said[-1]
     rig.finish()
     assert rig.arm().cmd == pytest.approx(q, abs=1e-9)
 
@@ -210,6 +212,15 @@ def test_a_stream_does_not_resume_after_a_stop_and_a_reset(rig):
     rig.run(2.1)
     rig.run(0.5, down)
     assert rig.arm().position[2] < height - 0.01
+
+
+def test_a_slow_sender_does_not_resume_after_a_reset_that_it_never_saw(rig):
+    rig.send(move := rig.trajectory([1], [rig.arm().cmd + 0.2]))
+    rig.cell.stop()
+    rig.run(0.3)
+    rig.cell.reset()
+    rig.send(move)
+    assert "nothing resumes" in rig.said[0] and rig.cell.state().state == "idle"
 
 
 def test_two_arms_run_side_by_side_and_their_group_takes_twists():
