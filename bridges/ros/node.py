@@ -1,5 +1,7 @@
 """What makes a DDS participant a ROS 2 node: a place in the node list, and a log."""
 
+import socket
+import struct
 import time
 from collections.abc import Callable
 from typing import Any
@@ -11,12 +13,14 @@ from cyclonedds.topic import Topic
 from ulna.bridges.ros.messages import Gid, Log, NodeEntitiesInfo, ParticipantEntitiesInfo
 from ulna.common.errors import printable
 from ulna.common.ros.messages import stamp
-from ulna.common.ros.participant import Participant, quality, take
-from ulna.common.ros.setup import LOOPBACK, full_name
+from ulna.common.ros.participant import Participant, quality, sockets, take
+from ulna.common.ros.setup import LOOPBACK, domain_id, full_name
 
 _NAME = "bridge"
 _LEVELS = {"info": 20, "warning": 30, "fault": 40}
 _LONGEST_TEXT = 1000
+_FIRST_DATA_PORT = 11  # of a domain's. From there on, data and discovery take turns.
+_SO_MEMINFO, _DROPS = 55, struct.Struct("32xI")  # Linux's option, and the count in its answer
 
 
 class Node(Participant):
@@ -25,7 +29,13 @@ class Node(Participant):
     def __init__(
         self, domain: int | None, interface: str, namespace: str, echo: Callable[[str], None]
     ) -> None:
+        taken = {port for port, _ in sockets(domain_id(domain))}
         super().__init__(domain, interface, namespace)
+        [self._data_socket] = (
+            each.fileno()
+            for port, each in sockets(self.domain)
+            if port >= _FIRST_DATA_PORT and port % 2 and port not in taken
+        )
         self.name, self._echo = full_name(_NAME, namespace), echo
         self.interface, self.local = interface, interface == LOOPBACK
         self._rosout = self.writer("/rosout", Log, quality(latched=True, depth=20))
@@ -40,6 +50,11 @@ class Node(Participant):
         text, logger = printable(text[:_LONGEST_TEXT]), self.name[1:].replace("/", ".")
         self._rosout.write(Log(stamp(time.time()), _LEVELS[level], logger, text, "", "", 0))
         self._echo(text if level == "info" else f"{level}: {text}")
+
+    def drops(self) -> int:
+        """How many packets of messages have been lost because the socket was full."""
+        with socket.fromfd(self._data_socket, socket.AF_INET, socket.SOCK_DGRAM) as data:
+            return _DROPS.unpack(data.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _DROPS.size))[0]
 
     def join_node_list(self) -> None:
         """Call this now and then, once all the topics are made.

@@ -19,7 +19,11 @@ _ANY = SampleState.Any | ViewState.Any | InstanceState.Any
 
 
 class Subscriber:
-    """A stop goes straight to the cell, so it never waits for a long trajectory to be read."""
+    """A stop goes straight to the cell, so it never waits for a long trajectory to be read.
+
+    A packet that finds the socket full counts as a stop. DDS would resend a real one seconds later,
+    and never if it was its publisher's first message.
+    """
 
     def __init__(self, node: Node, client: Client, frames: Frames) -> None:
         self._node, self._client, self._readers = node, client, []
@@ -58,13 +62,21 @@ class Subscriber:
         return wait_set
 
     def _await_stops(self) -> None:
-        arrival = self._wait_set(self._stops)
+        arrival, drops = self._wait_set(self._stops), self._node.drops()
         while not self._closed.is_set():
-            if arrival.wait(100_000_000) and sum(len(take(reader)) for reader in self._stops):
-                try:
-                    self._client.stop("stopped from ROS")
-                except CellError as error:
-                    self._node.log("fault", f"a stop did not reach the cell: {error}")
+            if arrival.wait(50_000_000) and sum(len(take(reader)) for reader in self._stops):
+                self._stop("stopped from ROS")
+            before, drops = drops, self._node.drops()
+            if drops != before:
+                self._stop("ROS messages were lost, and one may have been a stop")
+                cure = "Send less at once, or raise net.core.rmem_max."
+                self._node.log("warning", f"messages came faster than they were read. {cure}")
+
+    def _stop(self, reason: str) -> None:
+        try:
+            self._client.stop(reason)
+        except CellError as error:
+            self._node.log("fault", f"a stop did not reach the cell: {error}")
 
 
 def _sent(message: Any) -> float:

@@ -2,6 +2,7 @@
 
 import os
 import socket
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, Self
 from xml.sax.saxutils import quoteattr
@@ -113,6 +114,12 @@ def take(reader: Any, most: int = 100) -> list[Any]:
 
 def _keep_to_loopback(domain: int) -> None:
     """Cyclone sends on its one interface, but would accept packets from any."""
+    for _, each in sockets(domain):
+        each.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, LOOPBACK.encode())
+
+
+def sockets(domain: int) -> Iterator[tuple[int, socket.socket]]:
+    """Lends each socket that this process has in a domain, with its port less the first."""
     first = _FIRST_PORT + _PORTS_IN_A_DOMAIN * domain
     for descriptor in map(int, os.listdir("/proc/self/fd")):
         try:
@@ -122,6 +129,6 @@ def _keep_to_loopback(domain: int) -> None:
         try:
             udp = (each.family, each.type) == (socket.AF_INET, socket.SOCK_DGRAM)
             if udp and first <= each.getsockname()[1] < first + _PORTS_IN_A_DOMAIN:
-                each.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, LOOPBACK.encode())
+                yield each.getsockname()[1] - first, each
         finally:
             each.detach()

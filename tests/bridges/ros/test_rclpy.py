@@ -3,6 +3,7 @@
 The arm moves in lockstep, where a busy machine is no fault. Then `ulna ros` has a served cell.
 """
 
+import os
 import signal
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from support.ros_namespace import peer, run, spin_until
 
 SCENARIO = """
@@ -121,17 +123,34 @@ class Lab:
         self.trajectory.publish(JointTrajectory(joint_names=names, points=points))
 
 
+def as_rviz(lab):
+    """Subscribes late, to the topics of the shipped configuration."""
+    from std_msgs.msg import String
+    from visualization_msgs.msg import MarkerArray
+
+    config = yaml.safe_load((Path(__file__).parents[3] / "deploy/ulna.rviz").read_text())
+    _, robot, scene = config["Visualization Manager"]["Displays"]
+    lab.listen(String, description := robot["Description Topic"]["Value"], lab.latched)
+    lab.listen(MarkerArray, markers := scene["Topic"]["Value"], 5)  # RViz's default quality
+    assert "<robot" in lab.last(description).data
+    lab.heard[markers].clear()  # as when its fixed frame changes
+    _, table = lab.last(markers).markers
+    assert (table.header.frame_id, table.type, table.scale.z) == ("scene/table", table.CUBE, 0.05)
+    for topic, latched in (("/tf", False), ("/tf_static", True)):  # as tf2's listener asks
+        [info] = lab.node.get_publishers_info_by_topic(topic)
+        assert info.qos_profile.reliability == lab.latched.reliability
+        assert (info.qos_profile.durability == lab.latched.durability) == latched
+
+
 def with_commands_off(lab, cell):
-    from std_msgs.msg import Empty, String
+    from std_msgs.msg import Empty
 
     lab.logged("Commands are off")
     lab.until(lambda: ("bridge", "/ulna") in lab.node.get_node_names_and_namespaces(), "the node")
     topics = dict(lab.node.get_publisher_names_and_types_by_node("bridge", "/ulna"))
     assert topics["/tf"] == topics["/tf_static"] == ["tf2_msgs/msg/TFMessage"]
-    assert topics["/ulna/markers"] == ["visualization_msgs/msg/MarkerArray"]
     assert lab.node.get_subscriber_names_and_types_by_node("bridge", "/ulna") == []
-    lab.listen(String, "/ulna/robot_description", lab.latched)  # late, as RViz is
-    assert "<robot" in lab.last("/ulna/robot_description").data
+    as_rviz(lab)
     assert lab.q() == pytest.approx(cell.state().arm.q, abs=1e-2)
     wrench = lab.last("/ulna/arm/wrench")  # the flange points down, and has the tool's weight
     assert wrench.header.frame_id == "arm/flange"
@@ -193,9 +212,19 @@ def with_commands_on(lab, cell):
     lab.logged("the cell is stopped")
 
 
-def from_the_command_line(lab):
-    from std_msgs.msg import Empty
+def overflow(lab, bridge):
+    """Sends a bridge that has stalled more than its socket holds. A stop could be lost so."""
+    lab.until(lab.trajectory.get_subscription_count, "the subscriber")
+    bulky = lab.trajectory.msg_type()
+    bulky.header.frame_id = "x" * 500_000
+    bridge.send_signal(signal.SIGSTOP)
+    os.waitpid(bridge.pid, os.WUNTRACED)
+    for _ in range(40):
+        lab.trajectory.publish(bulky)
+    bridge.send_signal(signal.SIGCONT)
 
+
+def from_the_command_line(lab):
     from ulna.common.endpoints import live_cells
 
     Path("cell.toml").write_text('[[arm]]\nmodel = "fr3"\ndriver = { backend = "ideal" }')
@@ -203,7 +232,9 @@ def from_the_command_line(lab):
         lab.until(lambda: live_cells() or served.poll() is not None, "the cell")
         with running("ros", "--commands") as bridge:
             lab.logged("can move the arms")
-            lab.until(lambda: lab.stop.publish(Empty()) or ": " in lab.status(), "a stop")
+            overflow(lab, bridge)
+            lab.logged("raise net.core.rmem_max")
+            lab.until(lambda: ": " in lab.status(), "a stop")
             served.terminate()
             lab.logged("the cell has ended")
             lab.until(lambda: lab.status() == "offline", "its status")
@@ -214,12 +245,12 @@ def from_the_command_line(lab):
 def main():
     from support.runs import lockstep
 
-    from ulna.bridges.ros import commands
+    from ulna.bridges.ros import commands, publishing
 
     with peer() as node:
         lab = Lab(node)
         with lockstep(SCENARIO) as cell:
-            commands._POSE_TIMEOUT = 1.0  # less to simulate
+            commands._POSE_TIMEOUT, publishing._MARKERS_EVERY = 1.0, 10  # less to simulate
             lab.advance = lambda: cell.sleep(0.01)
             for take_commands, check in ((False, with_commands_off), (True, with_commands_on)):
                 with bridged(cell, take_commands) as lab.bridge:
