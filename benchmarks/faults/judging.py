@@ -216,7 +216,7 @@ class Judge:
         began, ended = self.timeline.times(f"{arm}.simState")
         for gap in self.timeline.gaps_in(f"{arm}.aState"):
             ticks = (world["stamp"] > gap.stamp) & (began > gap.due) & (ended < gap.over)
-            during = world["braked"][ticks]
+            during = world["braked"][ticks & (ended > began)]  # not those that the campaign wrote
             if not during[round(BRAKING_DELAY / TICK) :].all():
                 late = (np.flatnonzero(~during)[-1] + 1) * TICK
                 yield f"{arm} did not brake by itself {late * 1000:.1f} ms after a command was due"
