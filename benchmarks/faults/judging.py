@@ -108,6 +108,9 @@ class Judge:
                 meant = process == fault.held and start < fault.began + TICK < end
                 if end - start > allowed and not meant:
                     return f"the machine stalled {process} for {(end - start) * 1000:.0f} ms"
+        for gap in self.timeline.serial_silences():
+            if not case.target.startswith(("emulator", gap.channel.partition(".")[2])):
+                return f"the kernel held up {gap.channel} for {(gap.over - gap.due) * 1000:.0f} ms"
         return ""
 
     def _stretch(self) -> float:

@@ -14,6 +14,7 @@ from benchmarks.faults.outside import END_TIMEOUT, Run
 
 _TIMES = np.arange(1, 41) / 10  # s: each chunk far outlasts the lease
 _PRESS = [{"type": "force", "force": [0, 0, -10], "axes": ["z"]}]
+_HICCUP = 0.015  # s
 _NOTICED = 0.05  # s after the lease by which braking must have begun
 
 
@@ -62,6 +63,10 @@ class ClientJudge(Judge):
 
     def _disturbed(self) -> str:
         """ZeroMQ's thread is an ordinary one, so a busy machine can hold a request back."""
+        for process in ("rail", "emulator", "trajectory") if self.case.move == "rail" else ():
+            # The arm holds its hand still while the carriage stops, and a late tick interrupts it.
+            if any(end > self.fault.began for _, end in self.timeline.stalls(process, _HICCUP)):
+                return f"the machine stalled {process} while the carriage was stopping"
         log = self.run.records("master.log")
         noticed = log["stamp"][np.char.find(log["text"], b"fell silent") >= 0] / 1e9
         late = len(noticed) and noticed[0] > self._lease_end() + _NOTICED / 2

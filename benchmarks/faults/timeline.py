@@ -53,7 +53,10 @@ class Timeline:
 
     def gaps(self, arm: str) -> Iterator[Gap]:
         """In the arm's setpoints and measurements, and in every sensor that the move uses."""
-        sensors = [n for n in self._run.readers if n.endswith((".force", ".rail", ".joystick"))]
+        used: tuple[str, ...] = (".force", ".rail", ".joystick")
+        if self._case.kind == "client":  # whose stream takes the place of the scenario's step
+            used = (".force",) if self._case.move == "contact" else (".rail",)
+        sensors = [name for name in self._run.readers if name.endswith(used)]
         for channel in (f"{arm}.rrGoal", f"{arm}.simState", *sensors):
             yield from self.gaps_in(channel)
 
@@ -75,7 +78,13 @@ class Timeline:
         for i in np.flatnonzero(over - due > _SHORTEST_GAP):
             yield Gap(channel, float(due[i]), float(over[i]), int(stamps[i]))
 
-    def stalls(self, process: str) -> list[tuple[float, float]]:
-        """From when to when a process did not run, wherever that was 50 ms or more."""
+    def serial_silences(self) -> Iterator[Gap]:
+        """Of 50 ms or more, which ended, from the devices whose bytes a kernel thread passes on."""
+        serial = (".rail", ".force") if self._case.sensor == "ft300" else (".rail",)
+        for channel in (name for name in self._run.readers if name.endswith(serial)):
+            yield from (gap for gap in self.gaps_in(channel) if 0.05 <= gap.over - gap.due < np.inf)
+
+    def stalls(self, process: str, shortest: float = 0.05) -> list[tuple[float, float]]:
+        """From when to when a process did not run, for `shortest` seconds or more."""
         t = self.ticks(process)[1]
-        return [(t[i], t[i + 1]) for i in np.flatnonzero(np.diff(t) >= 0.05)]
+        return [(t[i], t[i + 1]) for i in np.flatnonzero(np.diff(t) >= shortest)]
