@@ -49,6 +49,17 @@ def _next_state(driver: Record, state: Record, ready: bool) -> int:
     return STALE if overdue >= watch.grace else FOLLOWING
 
 
+@inline
+def _stay_at_rest(driver: Record, state: Record) -> None:
+    """Setpoints that return during a stop must not restart an arm that has braked without them.
+
+    They begin again from where it stands. Torque mode holds the arm by itself.
+    """
+    if driver.watch.mode in MODES and not checks.moving(driver.motion):
+        restart(driver.curve, driver.motion)
+        state.generation, state.driver_state = state.generation + 1, HOLDING
+
+
 @kernel
 def _write_command(driver: Record, goal: Record, state: Record, command: Record) -> None:
     """Apply the mode's law, then hold its speeds to the velocity and acceleration limits."""
@@ -110,6 +121,8 @@ def cycle(
         checks.watch_halt(watch, motion, control.halt, orphaned)
 
     state.driver_state = _next_state(driver, state, ready)
+    if control.halt and was == STALE and state.driver_state == FOLLOWING:
+        _stay_at_rest(driver, state)
     if state.driver_state == FOLLOWING or state.driver_state == STALE:
         sample(driver.curve, motion, now)
     if state.driver_state == FOLLOWING:

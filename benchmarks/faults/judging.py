@@ -207,7 +207,9 @@ class Judge:
                 during = (t > gap.due) & (t < gap.over)
                 if during.sum() < 10 or speed[during][0] <= MOVING:
                     continue
-                delay = motion.braking_delay(t, speed, gap.due)
+                # Silence is counted in ticks, so those lost before a record was due put it off.
+                ticks = t[t > gap.began][: round((gap.due - gap.began) / TICK)]
+                delay = motion.braking_delay(t, speed, max(gap.due, ticks[-1]))
                 self.delays.append(delay)
                 if delay > BRAKING_DELAY:
                     yield f"{arm} began to brake {delay * 1000:.1f} ms after {gap.channel} was due"

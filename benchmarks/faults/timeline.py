@@ -20,6 +20,7 @@ class Gap:
     due: float  # when the next good record should have come
     over: float  # when one did
     stamp: int  # of the last one
+    began: float  # when that was written
 
 
 class Timeline:
@@ -76,7 +77,7 @@ class Timeline:
         following = np.searchsorted(beats["stamp"], stamps[unseen], "right")
         over[unseen] = np.append(woke, np.inf)[following]
         for i in np.flatnonzero(over - due > _SHORTEST_GAP):
-            yield Gap(channel, float(due[i]), float(over[i]), int(stamps[i]))
+            yield Gap(channel, float(due[i]), float(over[i]), int(stamps[i]), float(ended[i]))
 
     def serial_silences(self) -> Iterator[Gap]:
         """Of 50 ms or more, which ended, from the devices whose bytes a kernel thread passes on."""

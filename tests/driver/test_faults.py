@@ -139,6 +139,21 @@ def test_a_halt_that_the_trajectory_ignores():
         assert_stopped(r, "had not stopped")
 
 
+def test_late_setpoints_do_not_restart_an_arm_that_has_come_to_rest_in_a_stop():
+    with rig(timeout=1.0) as r:
+        r.play(PATH, 0.5)
+        r.tick(200)
+        r.order(halt=True)
+        rest, generation = r.cmd, r.state["generation"]
+        assert r.state["driver_state"] == DriverState.STALE and not r.state["cmd_qd"].any()
+        r.send(rest + 0.05)
+        r.tick(40)
+        assert (r.cmd == rest).all() and r.state["generation"] == generation + 1 and not r.faults()
+        r.order(halt=False, resets=1)
+        r.play(lambda t: rest + 0.01, 0.5)
+        assert r.cmd == pytest.approx(rest + 0.01)
+
+
 def test_an_arm_that_braked_while_the_driver_was_frozen():
     with rig() as r:
         r.play(PATH, 0.5)
