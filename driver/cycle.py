@@ -53,9 +53,11 @@ def _next_state(driver: Record, state: Record, ready: bool) -> int:
 def _stay_at_rest(driver: Record, state: Record) -> None:
     """Setpoints that return during a stop must not restart an arm that has braked without them.
 
-    They begin again from where it stands. Torque mode holds the arm by itself.
+    They begin again from where it stands. Torque mode holds the arm by itself. An arm on a rail is
+    left to finish, since setpoints that began again would make up for the carriage's lag twice.
     """
-    if driver.watch.mode in MODES and not checks.moving(driver.motion):
+    watch = driver.watch
+    if watch.mode in MODES and not watch.on_rail and not checks.moving(driver.motion):
         restart(driver.curve, driver.motion)
         state.generation, state.driver_state = state.generation + 1, HOLDING
 

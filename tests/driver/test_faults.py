@@ -154,6 +154,19 @@ def test_late_setpoints_do_not_restart_an_arm_that_has_come_to_rest_in_a_stop():
         assert r.cmd == pytest.approx(rest + 0.01)
 
 
+def test_late_setpoints_in_a_stop_do_not_begin_a_rails_compensation_again():
+    model = ulna.load_model("k1207").on_rail(Joint("rail", -1, 1, 0.3, 1.0, 10.0), (1, 0, 0))
+    with rig(model, start := np.append(0.0, START), on_rail=True, timeout=1.0) as r:
+        r.order(halt=True)
+        for tick in range(80):
+            r.rail.data["ready"] = True
+            r.rail.publish(r.ticks * r.timing.servo)
+            if not 40 < tick < 60:
+                r.send(start)
+            r.tick()
+        assert DriverState.STALE in r.column("driver_state") and r.state["generation"] == 1
+
+
 def test_an_arm_that_braked_while_the_driver_was_frozen():
     with rig() as r:
         r.play(PATH, 0.5)
