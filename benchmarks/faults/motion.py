@@ -36,6 +36,7 @@ def unbroken(states: Any, joints: int) -> Any:
     commands = states["cmd"][:, :joints]
     restarts = np.diff(states["generation"], prepend=states["generation"][:1]) > 0
     steps = np.diff(commands, axis=0, prepend=commands[:1])
+    steps -= states["cmd_qd"][:, :joints] * TICK  # a soft arm may park while its command moves
     return commands - np.cumsum(steps * restarts[:, None], axis=0)
 
 
