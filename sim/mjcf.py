@@ -31,9 +31,8 @@ _FIXED = {"contype": geoms.FIXED_BIT, "conaffinity": 0, "group": VISIBLE, "frict
 _DOOR = {"contype": 4, "conaffinity": 17, "group": VISIBLE}
 _LOOSE = {"contype": 8, "conaffinity": 31, "group": VISIBLE, "priority": 1}
 _FIRM = {"solref": (0.006, 1), "solimp": (0.99, 0.99, 0.001)}
-_KEPT: WeakKeyDictionary[SimArm, Any] = (
-    WeakKeyDictionary()
-)  # what a world is made of, and its model
+# By a world's first arm: what else the world is made of, and its model
+_KEPT: WeakKeyDictionary[SimArm, Any] = WeakKeyDictionary()
 
 
 def compiled(

@@ -25,6 +25,7 @@ from ulna.shm.layouts import (
     Level,
 )
 from ulna.shm.process import SECOND
+from ulna.trajectory.records import numbers
 
 _START_TIMEOUT = 120 * SECOND  # a rail may have to home first
 _SETTLING = 3 * SECOND  # the longest wait for a soft arm to come to rest after the last step
@@ -68,8 +69,8 @@ class Master:
         self._setpoints = {name: bus.reader(name, RR_GOAL) for name in cell.scenario.arms}
         self._control = bus.writer("cell", CONTROL)
         self._heartbeat = bus.writer("master", HEARTBEAT)
-        self._late, self._worst, self._ticks = (
-            self._heartbeat.array[key].data for key in ("late", "worst", "ticks")
+        self._late, self._worst, self._ticks = numbers(
+            self._heartbeat.array, "late", "worst", "ticks"
         )
         self._logs = [bus.reader(channel.owner, LOG) for channel in bus if channel.layout is LOG]
         self._optional = {process.name for process in cell.processes if not process.essential}
